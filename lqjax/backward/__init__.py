@@ -1,0 +1,1 @@
+"""Riccati passes, from the final time back to the first."""

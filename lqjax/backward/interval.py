@@ -1,0 +1,100 @@
+"""An interval of a constant system as the map x₁ = Fx₀ − Gλ₁, λ₀ = Hx₀ + Eλ₁.
+
+Unlike the exponential, this map holds nothing that grows where the closed loop is stable. All
+players' costates are stacked in λ, and P has their matrices one above the other.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from lqjax.linalg.exponential import expm1_small
+from lqjax.linalg.small import congruence, identity_like, matmul, solve, symmetric_part
+from lqjax.shapes import Matrices, Matrix, Tree
+
+# Enough terms for the cost's series at twice the norm that `expm1_small` accepts.
+_COST_TERMS = 16
+
+
+def centred(K: Matrix, centre: Matrices) -> Matrix:
+    """The system whose Riccati solution is P − centre."""
+    n = centre.shape[-1]
+    left = K[:, :n] + matmul(K[:, n:], centre)
+    K = jnp.concatenate([left, K[:, n:]], axis=1)
+    return jnp.concatenate([K[:n], K[n:] - matmul(centre, K[:n])])
+
+
+class Interval(NamedTuple):
+    #: F − I and E − I, which keep the digits of slow modes. `e` is None where it is fᵀ.
+    f: Matrix
+    e: Matrix | None
+    G: Matrices
+    H: Matrices
+    #: The players' costs over the interval, as forms in (x₀, λ₁).
+    costs: Matrices | None
+
+    @classmethod
+    def short(cls, hK: Matrix, n: int, symmetric: bool, rates: Matrices | None) -> "Interval":
+        """The map of a length h with ‖hK‖ ≤ SMALL_NORM. `rates` are h times the cost rates."""
+        N = expm1_small(-hK)
+        top = solve(identity_like(N[:n, :n]) + N[:n, :n], N[:n])
+        f, G = -top[:, :n], top[:, n:]
+        H = N[n:, :n] + matmul(N[n:, :n], f)
+        e = None if symmetric else N[n:, n:] - matmul(N[n:, :n], G)
+        if rates is None:
+            return cls(f, e, G, H, None)
+        late = jnp.eye(len(hK), dtype=hK.dtype).at[:n].add(-top)
+        return cls(f, e, G, H, congruence(_integrate(hK, rates), late))
+
+    def _e(self) -> Matrix:
+        return self.f.mT if self.e is None else self.e
+
+    def pivot(self, P: Matrices) -> Matrix:
+        """I + GP, which is singular when a pole of P lies at the start of the interval."""
+        return identity_like(self.f) + matmul(self.G, P)
+
+    def doubled(self) -> tuple["Interval", Matrix]:
+        """The map of twice the length, and the pivot of the join."""
+        f, e, G, H, n = self.f, self._e(), self.G, self.H, len(self.f)
+        GH = matmul(G, H)
+        pivot = identity_like(f) + GH
+        # The state at the join is (I + y) x₀ − z λ₂.
+        middle = solve(pivot, jnp.concatenate([f - GH, G + matmul(G, e)], axis=1))
+        y, z = middle[:, :n], middle[:, n:]
+        Hm = H + matmul(H, y)
+        G2, H2 = G + z + matmul(f, z), H + Hm + matmul(e, Hm)
+        f2 = f + y + matmul(f, y)
+        if self.e is None and self.costs is None:
+            return Interval(f2, None, symmetric_part(G2), symmetric_part(H2), None), pivot
+        w = e - matmul(H, z)
+        e2 = None if self.e is None else e + w + matmul(e, w)
+        return Interval(f2, e2, G2, H2, self._doubled_costs(y, z, Hm, w)), pivot
+
+    def _doubled_costs(self, y: Matrix, z: Array, Hm: Array, w: Matrix) -> Matrices | None:
+        if self.costs is None:
+            return None
+        n, identity = len(y), identity_like(self.costs)
+        first = identity.at[n:].add(jnp.concatenate([Hm, w], axis=1))
+        second = identity.at[:n].add(jnp.concatenate([y, -z], axis=1))
+        return congruence(self.costs, first) + congruence(self.costs, second)
+
+    def apply(self, P: Matrices, cost_form: Matrices | None) -> tuple[Array, Matrix, Tree, Matrix]:
+        """From P and the costs at the end: P at the start, the link, the costs, and the pivot."""
+        pivot = self.pivot(P)
+        link = solve(pivot, identity_like(self.f) + self.f)
+        costate = matmul(P, link)
+        if self.costs is not None and cost_form is not None:
+            ends = jnp.concatenate([identity_like(link), costate])
+            cost_form = congruence(cost_form, link) + congruence(self.costs, ends)
+        return self.H + costate + matmul(self._e(), costate), link, cost_form, pivot
+
+
+def _integrate(hK: Matrix, rates: Matrices) -> Matrices:
+    """∫₀¹ exp(−s hK)ᵀ rates exp(−s hK) ds, by Horner's rule."""
+
+    def add_term(total: Matrices, k: Array) -> tuple[Matrices, None]:
+        product = matmul(total, hK)
+        return rates - (product + product.mT) / k, None
+
+    return lax.scan(add_term, rates, jnp.arange(_COST_TERMS, 1, -1, dtype=hK.dtype))[0]

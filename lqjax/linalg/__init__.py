@@ -1,0 +1,1 @@
+"""Matrix kernels. Nothing here knows about control."""

@@ -1,0 +1,34 @@
+"""Diagonal scaling by powers of two, which changes no digit and undoes a choice of units."""
+
+import jax.numpy as jnp
+from jax import lax
+
+from lqjax.autodiff.trees import batch_max
+from lqjax.shapes import Matrix, Scalar, Tree, Vector
+
+_MAX_SWEEPS = 200
+
+
+def balance(a: Matrix, floor: Scalar, hamiltonian: bool) -> Vector:
+    """Scales s for which a[i, j] s[j] / s[i] has rows and columns of like size.
+
+    Entries below `floor` are left alone, which stops a triangular matrix from being scaled
+    without end. With `hamiltonian`, the second half of s is the reciprocal of the first.
+    """
+    a, floor = jnp.abs(lax.stop_gradient(a)), lax.stop_gradient(floor)
+
+    def sweep(state: Tree) -> Tree:
+        count, active, scale = state
+        scaled = a * scale / scale[:, None]
+        imbalance = (scaled.sum(1) + floor) / (scaled.sum(0) + floor)
+        # Half of the exact correction, because all the scales move at once.
+        scale = jnp.where(active, scale * jnp.sqrt(jnp.sqrt(imbalance)), scale)
+        return count + 1, active & jnp.any((imbalance > 1.5) | (imbalance < 1 / 1.5)), scale
+
+    start = (0, jnp.asarray(True), jnp.ones(len(a), a.dtype))
+    scale = lax.while_loop(lambda s: (s[0] < _MAX_SWEEPS) & batch_max(s[1]), sweep, start)[2]
+    exponent = jnp.nan_to_num(jnp.round(jnp.log2(scale)), posinf=0, neginf=0).astype(jnp.int32)
+    if hamiltonian:
+        half = exponent[: len(a) // 2]
+        exponent = jnp.concatenate([half, -half])
+    return jnp.ldexp(jnp.ones_like(scale), exponent)

@@ -1,0 +1,78 @@
+"""The optimal control problem."""
+
+from typing import Any
+
+from lqjax.problems.base import LinearQuadratic
+
+
+class Problem(LinearQuadratic):
+    """Minimise e(T)ᵀQT e(T) + ∫ eᵀQe + 2eᵀNv + vᵀRv dt subject to x′ = Ax + Bu + c.
+
+    Here e = x − x_ref and v = u − u_ref. A coefficient is an array, or a function of a scalar t
+    that JAX can trace. What is not given is zero.
+
+    Args:
+        A: The dynamics, `(n, n)`.
+        B: The input matrix, `(n, r)`; a 1-D array is one input.
+        Q: The state weight, `(n, n)`. It may be indefinite.
+        R: The control weight, `(r, r)`, positive definite.
+        T: The final time. `solve` needs it; `steady_state` does not.
+        x0: The state at `t0`, `(n,)`. `solve` needs it.
+        QT: The weight of the final state, `(n, n)`.
+        t0: The initial time.
+        N: The cross weight, `(n, r)`.
+        c: The drift, `(n,)`.
+        x_ref: The state to track, `(n,)`.
+        u_ref: The control to track, `(r,)`.
+        breakpoints: Times at which a coefficient jumps or kinks. No step crosses one.
+    """
+
+    def __init__(
+        self,
+        A: Any,
+        B: Any,
+        Q: Any,
+        R: Any,
+        *,
+        T: Any = None,
+        x0: Any = None,
+        QT: Any = None,
+        t0: Any = 0.0,
+        N: Any = None,
+        c: Any = None,
+        x_ref: Any = None,
+        u_ref: Any = None,
+        breakpoints: Any = None,
+    ) -> None:
+        given = dict(A=A, B=B, Q=Q, R=R, T=T, x0=x0, QT=QT, t0=t0, N=N, c=c)
+        read = self._read_common(given | dict(x_ref=x_ref, u_ref=u_ref, breakpoints=breakpoints))
+        n = self.n
+        self.B, (_, r) = read.one(B, "B", (n, None))
+        self.control_sizes = (r,)
+        self.Q, self.QT = read.state_weight(Q, "Q", n), read.state_weight(QT, "QT", n)
+        self.R = read.one(R, "R", (r, r))[0]
+        self.N = read.optional(N, "N", (n, r))
+        self.x_ref = read.optional(x_ref, "x_ref", (n,))
+        self.u_ref = read.optional(u_ref, "u_ref", (r,))
+
+    @staticmethod
+    def from_system(sys: Any, Q: Any, R: Any, **options: Any) -> "Problem":
+        """The problem for a continuous state-space system of python-control or `scipy.signal`.
+
+        Q weighs the state, as in `control.lqr`; to weigh the output y = Cx, pass CᵀWC. The
+        keywords are those of `Problem`.
+        """
+        if not (hasattr(sys, "A") and hasattr(sys, "B")):
+            raise ValueError(
+                f"sys must be a state-space system with A and B; got {type(sys).__name__}. Q weighs "
+                "states, so choose them first with control.ss(sys) or sys.to_ss()."
+            )
+        if getattr(sys, "dt", None):
+            raise ValueError(
+                f"sys must be a continuous-time system; got a discrete-time one (dt = {sys.dt}). "
+                "Its A and B step the state, and lqjax would read them as rates."
+            )
+        return Problem(sys.A, sys.B, Q, R, **options)
+
+    def _form(self) -> str:
+        return "control"

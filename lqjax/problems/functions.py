@@ -1,0 +1,174 @@
+"""Functions of time as pytrees: a hashable list of operations, and the numbers it captured.
+
+Two closures that differ only in their numbers get equal programs, so `jit` compiles once, and
+derivatives and batches reach whatever they captured. Operations that do not depend on the time
+are done once, when the function is recorded.
+"""
+
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from contextvars import ContextVar
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.extend.core import Literal, jaxprs_in_params
+from jax.typing import ArrayLike, DTypeLike
+
+from lqjax.autodiff.trees import is_float
+from lqjax.shapes import Scalar, Tree
+
+# Operations that can make a function jump or kink.
+_ROUGH = frozenset("lt le gt ge eq ne floor ceil round rem sign abs max min clamp argmax".split())
+
+_recording: ContextVar[tuple[Any, list[Array]] | None] = ContextVar("recording", default=None)
+
+
+def announce_knots(t: Any, knots: Sequence[Array]) -> None:
+    """Tell the function being recorded, if `t` is its argument, where it is not smooth."""
+    recording = _recording.get()
+    if recording is not None and recording[0] is t:
+        recording[1].extend(k for k in knots if not any(k is seen for seen in recording[1]))
+
+
+class _Operation(NamedTuple):
+    primitive: Any
+    params: dict[str, Any]
+    #: Positions in the list of values so far, or literals.
+    inputs: tuple[Any, ...]
+
+
+@dataclass(frozen=True)
+class Program:
+    """Operations on the list [t, *captured]; each appends its results to the list."""
+
+    key: Hashable = field(repr=False)
+    structure: Any = field(repr=False)
+    dtype: Any
+    shapes: tuple[tuple[int, ...], ...]
+    #: For each result, whether it depends on the time.
+    varies: tuple[bool, ...]
+    rough: bool
+    operations: tuple[_Operation, ...] = field(compare=False, repr=False)
+    outputs: tuple[Any, ...] = field(compare=False, repr=False)
+    digest: int = field(repr=False)
+
+    def __hash__(self) -> int:
+        return self.digest
+
+    @property
+    def constant(self) -> bool:
+        return not any(self.varies)
+
+
+class TimeFunction(eqx.Module):
+    """A recorded function of a scalar time."""
+
+    captured: tuple[Array, ...]
+    knots: tuple[Array, ...]
+    program: Program = eqx.field(static=True)
+
+    def __call__(self, t: ArrayLike) -> Tree:
+        announce_knots(t, self.knots)
+        values = [jnp.asarray(t, self.program.dtype), *self.captured]
+        read = lambda slot: slot.val if isinstance(slot, Literal) else values[slot]
+        for operation in self.program.operations:
+            values += _bind(operation, [read(slot) for slot in operation.inputs])
+        return self.program.structure.unflatten(
+            [jnp.asarray(read(s)) for s in self.program.outputs]
+        )
+
+
+def record(function: Callable[[Scalar], Tree], dtype: DTypeLike, lift: bool = True) -> TimeFunction:
+    """Trace `function`. With `lift`, Python floats in it count as captured numbers too."""
+
+    def with_knots(t: Scalar) -> Tree:
+        knots: list[Array] = []
+        token = _recording.set((t, knots))
+        try:
+            return function(t), knots
+        finally:
+            _recording.reset(token)
+
+    time = jax.ShapeDtypeStruct((), dtype)
+    closed, (shapes, knot_shapes) = jax.make_jaxpr(with_knots, return_shape=True)(time)
+    jaxpr, count = closed.jaxpr, len(closed.jaxpr.outvars) - len(knot_shapes)
+    known, varying = _run_constant_part(jaxpr, closed.consts)
+    value = lambda atom: atom.val if isinstance(atom, Literal) else known[atom]
+
+    results = jaxpr.outvars[:count]
+    used = [atom for eqn in varying for atom in eqn.invars] + list(results)
+    lifted = lambda atom: (
+        lift and is_float(atom.val) if isinstance(atom, Literal) else atom in known
+    )
+    captured = list({id(atom): atom for atom in used if lifted(atom)}.values())
+    order = [jaxpr.invars[0], *captured, *(out for eqn in varying for out in eqn.outvars)]
+    slots = {id(atom): position for position, atom in enumerate(order)}
+    locate = lambda atoms: tuple(slots.get(id(atom), atom) for atom in atoms)
+
+    operations = tuple(_Operation(e.primitive, e.params, locate(e.invars)) for e in varying)
+    key = _key(([tuple(o) for o in operations], locate(results), [a.aval for a in captured]))
+    program = Program(
+        key=key,
+        structure=jax.tree.structure(shapes),
+        dtype=np.dtype(dtype),
+        shapes=tuple(atom.aval.shape for atom in results),
+        varies=tuple(not (isinstance(atom, Literal) or atom in known) for atom in results),
+        rough=not _ROUGH.isdisjoint(_names(varying)),
+        operations=operations,
+        outputs=locate(results),
+        digest=hash(key),
+    )
+    arrays = lambda atoms: tuple(jnp.array(value(atom), atom.aval.dtype) for atom in atoms)
+    return TimeFunction(arrays(captured), arrays(jaxpr.outvars[count:]), program)
+
+
+def _bind(operation: Any, inputs: list[Any]) -> list[Array]:
+    primitive = operation.primitive
+    result = primitive.bind(*inputs, **primitive.get_bind_params(operation.params))
+    return list(result) if primitive.multiple_results else [result]
+
+
+def _run_constant_part(jaxpr: Any, consts: Sequence[Any]) -> tuple[dict[Any, Any], list[Any]]:
+    """The values that do not depend on the time, and the equations that do."""
+    known = dict(zip(jaxpr.constvars, consts, strict=True))
+    varying = []
+    for eqn in jaxpr.eqns:
+        if all(isinstance(atom, Literal) or atom in known for atom in eqn.invars):
+            inputs = [a.val if isinstance(a, Literal) else known[a] for a in eqn.invars]
+            known.update(zip(eqn.outvars, _bind(eqn, inputs), strict=True))
+        else:
+            varying.append(eqn)
+    return known, varying
+
+
+def _names(eqns: Sequence[Any]) -> Iterator[str]:
+    for eqn in eqns:
+        yield eqn.primitive.name
+        for inner in jaxprs_in_params(eqn.params):
+            yield from _names(inner.eqns)
+
+
+def _key(value: Any) -> Hashable:
+    """A hashable stand-in that is equal only for values that compute the same thing."""
+    if isinstance(value, Literal):
+        return value.aval, np.asarray(value.val).tobytes()
+    if isinstance(value, dict):
+        return tuple((name, _key(item)) for name, item in value.items())
+    if isinstance(value, list | tuple):
+        return tuple(map(_key, value))
+    if hasattr(value, "eqns") and not len(getattr(value, "consts", ())):
+        return _jaxpr_key(getattr(value, "jaxpr", value))
+    return value if isinstance(value, Hashable) else object()
+
+
+def _jaxpr_key(jaxpr: Any) -> Hashable:
+    inputs = [*jaxpr.constvars, *jaxpr.invars]
+    order = [*inputs, *(out for eqn in jaxpr.eqns for out in eqn.outvars)]
+    slots = {id(atom): position for position, atom in enumerate(order)}
+    locate = lambda atoms: [slots.get(id(atom), atom) for atom in atoms]
+    steps = [(eqn.primitive, eqn.params, locate(eqn.invars)) for eqn in jaxpr.eqns]
+    return _key(([atom.aval for atom in inputs], steps, locate(jaxpr.outvars)))

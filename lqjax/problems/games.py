@@ -1,0 +1,194 @@
+"""Differential games."""
+
+from collections.abc import Iterator
+from typing import Any, Literal
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from lqjax.linalg.small import combine, symmetric_part
+from lqjax.problems.arrays import concrete
+from lqjax.problems.base import LinearQuadratic
+from lqjax.problems.control import Problem
+from lqjax.problems.functions import record
+from lqjax.problems.reader import Reader
+from lqjax.problems.reductions import cooperative_terms
+from lqjax.shapes import PerPlayer, Scalar
+
+_EQUILIBRIA = ("open_loop", "feedback", "stackelberg")
+
+
+class Game(LinearQuadratic):
+    """A game with x′ = Ax + ΣBᵢuᵢ + c, in which each player has the cost of a `Problem`.
+
+    Player i also pays Σⱼ uⱼᵀR_cross[i][j]uⱼ for the others' controls. `B`, `Q`, `R`, `QT`, `N`,
+    `x_ref` and `u_ref` are per player: a list with an entry each, where control sizes may differ,
+    or one array or function with a leading player axis. Shape `(players,)` is a scalar each.
+    The other arguments are those of `Problem`.
+
+    Args:
+        equilibrium: `"open_loop"` Nash, `"feedback"` Nash, or `"stackelberg"` (open loop, two
+            players, player 0 leads).
+        R_cross: Nested lists, or an array of shape `(players, players, r, r)`. Its diagonal is
+            not used.
+    """
+
+    R_cross: Any
+    equilibrium: str = eqx.field(static=True)
+
+    def __init__(
+        self,
+        A: Any,
+        B: Any,
+        Q: Any,
+        R: Any,
+        *,
+        T: Any = None,
+        x0: Any = None,
+        QT: Any = None,
+        t0: Any = 0.0,
+        equilibrium: Literal["open_loop", "feedback", "stackelberg"] = "open_loop",
+        R_cross: Any = None,
+        N: Any = None,
+        c: Any = None,
+        x_ref: Any = None,
+        u_ref: Any = None,
+        breakpoints: Any = None,
+    ) -> None:
+        if equilibrium not in _EQUILIBRIA:
+            raise ValueError(f"equilibrium must be one of {_EQUILIBRIA}; got {equilibrium!r}.")
+        given = dict(A=A, B=B, Q=Q, R=R, T=T, x0=x0, QT=QT, t0=t0, R_cross=R_cross, N=N, c=c)
+        read = self._read_common(given | dict(x_ref=x_ref, u_ref=u_ref, breakpoints=breakpoints))
+        n = self.n
+        self.B, shapes = read.each(B, "B", (n, None))
+        sizes = self.control_sizes = tuple(r for _, r in shapes)
+        if equilibrium == "stackelberg" and len(sizes) != 2:
+            raise ValueError(f'equilibrium="stackelberg" needs two players; got {len(sizes)}.')
+        self.equilibrium = equilibrium
+        self.Q = read.state_weights(Q, "Q", n, len(sizes))
+        self.QT = read.state_weights(QT, "QT", n, len(sizes))
+        self.R = read.each(R, "R", [(r, r) for r in sizes])[0]
+        self.R_cross = read.cross_weights(R_cross, sizes)
+        self.N = read.each_optional(N, "N", shapes)
+        self.x_ref = read.each_optional(x_ref, "x_ref", [(n,)] * len(sizes))
+        self.u_ref = read.each_optional(u_ref, "u_ref", [(r,) for r in sizes])
+
+    def cooperative(self, weights: Any = None) -> Problem:
+        """The `Problem` that minimises Σ weights[i] Jᵢ over all the controls, joined in order.
+
+        Its solution has each player's own cost in `player_costs` and in `player(i).cost`.
+
+        Args:
+            weights: A non-negative number for each player; by default all are 1.
+        """
+        return Cooperation(self, np.ones(self.players, self._dtype) if weights is None else weights)
+
+    def _form(self) -> str:
+        return self.equilibrium if self.players > 1 else "control"
+
+    def _cross_weight(self, t: Scalar) -> Array | None:
+        if self.R_cross is None:
+            return None
+        if isinstance(self.R_cross, tuple):
+            cross = jnp.stack([self._stack("R", t, row) for row in self.R_cross])
+        else:
+            cross = self._stack("R", t, self.R_cross)
+        cross = cross.reshape(self.players, self.players, *cross.shape[-2:])
+        return jnp.where(
+            np.eye(self.players, dtype=bool)[..., None, None], 0, symmetric_part(cross)
+        )
+
+    def _named_values(self, t: Scalar) -> Iterator[tuple[str, Array]]:
+        yield from super()._named_values(t)
+        if (cross := self._cross_weight(t)) is not None:
+            yield "R_cross", cross
+
+
+class ZeroSumGame(LinearQuadratic):
+    """Player 0 minimises, and player 1 maximises, x(T)ᵀQT x(T) + ∫ xᵀQx + u₁ᵀR₁u₁ − u₂ᵀR₂u₂ dt.
+
+    The other arguments are those of `Problem`.
+
+    Args:
+        B: `[B1, B2]`.
+        R: `[R1, R2]`, both positive definite.
+    """
+
+    def __init__(
+        self,
+        A: Any,
+        B: Any,
+        Q: Any,
+        R: Any,
+        *,
+        T: Any = None,
+        x0: Any = None,
+        QT: Any = None,
+        t0: Any = 0.0,
+        c: Any = None,
+        breakpoints: Any = None,
+    ) -> None:
+        given = dict(A=A, B=B, Q=Q, R=R, T=T, x0=x0, QT=QT, t0=t0, c=c, breakpoints=breakpoints)
+        read = self._read_common(given)
+        self.B, shapes = read.each(B, "B", [(self.n, None)] * 2)
+        self.control_sizes = tuple(r for _, r in shapes)
+        self.R = read.each(R, "R", [(r, r) for r in self.control_sizes])[0]
+        self.Q, self.QT = read.state_weight(Q, "Q", self.n), read.state_weight(QT, "QT", self.n)
+        self.N = self.x_ref = self.u_ref = None
+
+    def _form(self) -> str:
+        return "zero_sum"
+
+    def _state_weight(self, name: str, t: Scalar) -> PerPlayer:
+        weight = super()._state_weight(name, t)
+        return jnp.concatenate([weight, -weight])
+
+    def _cross_weight(self, t: Scalar) -> Array:
+        return (np.eye(2) - 1).astype(self._dtype)[..., None, None] * self._control_weight(t)
+
+
+class Cooperation(Problem):
+    """A game played as one team. It is solved from `game` and `weights`.
+
+    `B`, `Q`, `R`, `N` and `QT` show the team's weights; the players' targets stay in `game`.
+    """
+
+    game: Game
+    weights: Array
+
+    def __init__(self, game: Game, weights: Any) -> None:
+        read = Reader({"dtype": game.t0})
+        self.game, self.weights = game, read.fixed(weights, "weights", (game.players,))
+        if (given := concrete(self.weights)) is not None and np.any(given < 0):
+            raise ValueError(f"weights must not be negative; got {given}.")
+        if given is not None and game.R_cross is None and np.any(given == 0):
+            raise ValueError(
+                f"weights must be positive, or the team's R is singular: the control of player "
+                f"{int(np.argmin(given))} would cost nothing; got {given}."
+            )
+        n, used, weights = game.n, np.flatnonzero(game._controls), self.weights
+
+        def team(part: Any) -> Any:
+            function = record(
+                lambda t: part(cooperative_terms(game._terms(t), weights)), read.dtype
+            )
+            return function(game.t0) if function.program.constant else function
+
+        self.B = team(lambda terms: terms.B[0, :n][:, used])
+        self.Q = team(lambda terms: terms.Q[0, :n, :n])
+        self.R = team(lambda terms: terms.R[0][np.ix_(used, used)])
+        self.N = None if game.N is None else team(lambda terms: terms.N[0, :n][:, used])
+        self.QT = combine(weights, game._state_weight("QT", game.t0 if game.T is None else game.T))
+        self.A, self.c, self.x0, self.t0, self.T = game.A, game.c, game.x0, game.t0, game.T
+        self.breakpoints, self.x_ref, self.u_ref = game.breakpoints, None, None
+        self.n, self.control_sizes = n, (len(used),)
+
+    def _form(self) -> str:
+        return "cooperative"
+
+
+def players_of(problem: LinearQuadratic) -> LinearQuadratic:
+    """The problem whose players own the controls and the costs."""
+    return problem.game if isinstance(problem, Cooperation) else problem

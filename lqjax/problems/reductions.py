@@ -1,0 +1,75 @@
+"""Games that are, formally, the stationary point of one quadratic cost."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from lqjax.linalg.small import combine, congruence
+from lqjax.linalg.spectrum import definite_inverse
+from lqjax.problems.terms import Terms
+from lqjax.shapes import Matrices, PerPlayer
+
+
+def _side_by_side(blocks: Matrices) -> Matrices:
+    return jnp.moveaxis(blocks, 0, 1).reshape(1, blocks.shape[1], -1)
+
+
+def _block_diagonal(blocks: Matrices) -> Matrices:
+    p, r, _ = blocks.shape
+    spread = jnp.eye(p, dtype=blocks.dtype)[:, None, :, None] * blocks[:, :, None, :]
+    return spread.reshape(1, p * r, p * r)
+
+
+def zero_sum_terms(game: Terms) -> Terms:
+    """The saddle point: the maximiser's control has a negative weight."""
+    sign = jnp.array([1, -1], game.R.dtype)[:, None, None]
+    G = (sign * game.G).reshape(1, -1, len(game.A))
+    return Terms(game.A, _side_by_side(game.B), game.Q[:1], _block_diagonal(sign * game.R), G)
+
+
+def cooperative_terms(game: Terms, weights: Array) -> Terms:
+    """The weighted sum of the players' costs."""
+    each = jnp.where(weights >= 0, weights, jnp.nan)[:, None, None]
+    R = each * game.R
+    if game.cross is not None:
+        # A padded control keeps a unit weight even where its owner's weight is zero.
+        R += combine(weights, game.cross)
+        idle = jnp.all(game.B == 0, axis=1) & (jnp.diagonal(R, axis1=1, axis2=2) == 0)
+        R += jax.vmap(jnp.diag)(idle.astype(R.dtype))
+    return Terms.build(
+        game.A,
+        _side_by_side(game.B),
+        combine(weights, game.Q)[None],
+        _block_diagonal(R),
+        _block_diagonal(definite_inverse(R)),
+        None if game.N is None else _side_by_side(each * game.N),
+        game=game,
+    )
+
+
+def stackelberg_weight(Q: PerPlayer) -> PerPlayer:
+    return jnp.block([[Q[0], Q[1]], [Q[1], jnp.zeros_like(Q[1])]])[None]
+
+
+def stackelberg_terms(game: Terms) -> Terms:
+    """The leader's Lagrangian: their cost, plus the first variation of the follower's.
+
+    The variation is a response ψ′ = Aψ + B₁w, ψ(t0) = 0, to a change w of the follower's control.
+    The state is (x, ψ), the control (u₀, u₁, w), and the costate (the leader's, the follower's).
+    """
+    (B0, B1), (R0, R1) = game.B, game.R
+    nn, nr, rr = jnp.zeros_like(game.A), jnp.zeros_like(B0), jnp.zeros_like(R0)
+    R01 = rr if game.cross is None else game.cross[0, 1]
+    I0, I1 = definite_inverse(game.R)
+    N = None
+    if game.N is not None:
+        N = jnp.block([[game.N[0], nr, game.N[1]], [nr, game.N[1], nr]])[None]
+    return Terms.build(
+        jnp.block([[game.A, nn], [nn, game.A]]),
+        jnp.block([[B0, B1, nr], [nr, nr, B1]])[None],
+        stackelberg_weight(game.Q),
+        jnp.block([[R0, rr, rr], [rr, R01, R1], [rr, R1, rr]])[None],
+        jnp.block([[I0, rr, rr], [rr, rr, I1], [rr, I1, -congruence(R01, I1)]])[None],
+        N,
+        game=game,
+    )

@@ -1,0 +1,1 @@
+"""Implicit passes for stiff problems whose coefficients vary, and for stiff feedback games."""

@@ -1,0 +1,48 @@
+"""What users see of a path: their own states, controls and gains."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from lqjax.linalg.small import matvec
+from lqjax.problems.base import LinearQuadratic
+from lqjax.problems.games import Game, players_of
+from lqjax.problems.system import System
+from lqjax.problems.terms import Terms
+from lqjax.shapes import PerPlayer, Scalar, Vector
+
+
+class Values(NamedTuple):
+    """A solution at the times `t`, with u = −K x + feedforward."""
+
+    t: Array
+    x: Array
+    u: Array
+    P: Array
+    K: Array
+    feedforward: Array
+
+
+def joined(problem: LinearQuadratic, gains: Array) -> Array:
+    """The rows of padded, stacked `gains` that belong to real controls, in order."""
+    real = players_of(problem)._controls.ravel()
+    rows = gains.reshape(-1, gains.shape[-1])[: len(real)]
+    return rows if real.all() else rows[np.flatnonzero(real)]
+
+
+def shown(problem: LinearQuadratic, per_player: Array) -> Array:
+    """Only a `Game` keeps its player axis."""
+    return per_player if isinstance(problem, Game) else per_player[0]
+
+
+def values_at(
+    problem: LinearQuadratic, system: System, terms: Terms, t: Scalar, x: Vector, P: PerPlayer
+) -> Values:
+    n, gain = system.n, joined(problem, terms.gain(P))
+    K, feedforward = gain[:, :n], jnp.zeros(len(gain), gain.dtype)
+    if len(x) > n:
+        feedforward = -matvec(gain[:, n:], x[n:])
+    u = feedforward - matvec(K, x[:n])
+    return Values(t, x[:n], u, shown(problem, system.visible(P)), K, feedforward)
