@@ -1,9 +1,18 @@
-"""Linear-quadratic optimal control and differential games in JAX."""
+"""Linear-quadratic optimal control and differential games in JAX.
 
+The names here, `lqjax.plot` and `lqjax.examples` are the interface. All other modules are internal.
+"""
+
+import importlib
+from types import ModuleType
+
+from lqjax import examples
+from lqjax.analysis import nash_gap
 from lqjax.backward.doubling import Doubling
 from lqjax.backward.extrapolation import Extrapolation
 from lqjax.backward.magnus import CommutatorFree, Magnus
 from lqjax.backward.runge_kutta import DormandPrince
+from lqjax.batch import sweep
 from lqjax.forward.base import Transition
 from lqjax.forward.composition import Composition
 from lqjax.forward.near_integrable import NearIntegrable
@@ -11,8 +20,55 @@ from lqjax.forward.splitting import SP2, SP4, SP6, Splitting
 from lqjax.forward.tableau import Tableau
 from lqjax.problems.control import Problem
 from lqjax.problems.games import Game, ZeroSumGame
+from lqjax.problems.linearization import linearize
+from lqjax.problems.padding import pad_players
 from lqjax.problems.sampled import Sampled
 from lqjax.problems.weights import PositiveDefinite
 from lqjax.solution import Solution
 from lqjax.solver import solve
 from lqjax.status import SolveError, Status
+from lqjax.steady import steady_state
+from lqjax.stepper import Stepper
+from lqjax.tuning import tune
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "SP2",
+    "SP4",
+    "SP6",
+    "CommutatorFree",
+    "Composition",
+    "DormandPrince",
+    "Doubling",
+    "Extrapolation",
+    "Game",
+    "Magnus",
+    "NearIntegrable",
+    "PositiveDefinite",
+    "Problem",
+    "Sampled",
+    "Solution",
+    "SolveError",
+    "Splitting",
+    "Status",
+    "Stepper",
+    "Tableau",
+    "Transition",
+    "ZeroSumGame",
+    "examples",
+    "linearize",
+    "nash_gap",
+    "pad_players",
+    "solve",
+    "steady_state",
+    "sweep",
+    "tune",
+]
+
+
+def __getattr__(name: str) -> ModuleType:
+    # Matplotlib is optional and slow to import.
+    if name == "plot":
+        return importlib.import_module("lqjax.plot")
+    raise AttributeError(f"module 'lqjax' has no attribute {name!r}")

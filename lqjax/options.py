@@ -110,6 +110,12 @@ def read_times(ts: Any, problem: LinearQuadratic, slack: float) -> AnyArray:
     return times
 
 
+def read_state(x: AnyArray, n: int) -> AnyArray:
+    if x.size != n or (x.ndim > 1 and max(x.shape) != n):
+        raise ValueError(f"x must have shape ({n},); got shape {x.shape}.")
+    return x.reshape(n)
+
+
 def require_room(problem: LinearQuadratic, times: int, remedy: str) -> None:
     size = _COPIES * times * players_of(problem).players * problem.n**2 * problem._dtype.itemsize
     require_memory(size, f"P with n = {problem.n} at {times:,} times", remedy)

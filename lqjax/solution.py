@@ -15,7 +15,7 @@ from lqjax.autodiff.rules import void_unless
 from lqjax.autodiff.trees import is_traced
 from lqjax.failures import raise_first
 from lqjax.linalg.small import matvec
-from lqjax.options import require_within
+from lqjax.options import read_state, require_within
 from lqjax.problems.arrays import as_real, concrete
 from lqjax.problems.base import LinearQuadratic
 from lqjax.problems.games import Game, ZeroSumGame, players_of
@@ -153,10 +153,7 @@ class Solution(eqx.Module):
     def control(self, t: ArrayLike, x: ArrayLike) -> Array:
         """The feedback law −K(t) x + feedforward(t), at any time in the horizon and any state."""
         state, n = as_real(x, "x"), self._problem.n
-        if state.shape[-1:] != (n,):
-            if state.size != n:
-                raise ValueError(f"x must have shape ({n},); got shape {state.shape}.")
-            state = state.reshape(n)
+        state = state if state.shape[-1:] == (n,) else read_state(state, n)
         values = self.evaluate(t)
         return _control(values.K, values.feedforward, state)
 

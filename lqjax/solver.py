@@ -4,6 +4,7 @@ import functools
 import warnings
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -63,22 +64,50 @@ def solve(
         ValueError: An argument is invalid.
         SolveError: The problem has no solution, or the accuracy was not reached.
     """
-    problem, chosen = options.read_problem(problem), options.read_method(method)
-    steps = None if steps is None else options.read_steps(steps)
-    rtol = None if rtol is None else options.read_rtol(rtol)
-    ts = None if ts is None else options.read_times(ts, problem, _SLACK)
-    outputs = len(ts) if ts is not None else steps + 1 if steps else _DEFAULT_OUTPUTS
-    options.require_room(problem, outputs, "Ask for fewer output times with ts.")
-
-    loose = problem._dtype == np.float32 if rtol is None else not is_traced(rtol) and rtol >= _LOOSE
-    fields = with_care(functools.partial(_solve, problem, ts, rtol, chosen, steps, bool(loose)))
-    solution = Solution(*fields, problem)  # type: ignore[call-arg]
-    if not is_traced((problem, ts, rtol, solution.status)):
+    problem = options.read_problem(problem)
+    request = Request.read(problem, method, steps=steps, rtol=rtol, ts=ts)
+    solution = with_care(functools.partial(request.solve, problem))
+    if not is_traced((problem, request, solution.status)):
         if throw:
             solution.raise_for_status()
-        if steps and rtol is None:
-            warn_if_poor(float(solution.error), steps)
+        if request.steps and rtol is None:
+            warn_if_poor(float(solution.error), request.steps)
     return solution
+
+
+class Request(eqx.Module):
+    """The options of a solve, checked."""
+
+    ts: Any
+    rtol: Any
+    method: Method = eqx.field(static=True)
+    steps: int | None = eqx.field(static=True)
+    loose: bool = eqx.field(static=True)
+
+    @classmethod
+    def read(
+        cls,
+        problem: LinearQuadratic,
+        method: Any = None,
+        *,
+        steps: Any = None,
+        rtol: Any = None,
+        ts: Any = None,
+    ) -> "Request":
+        steps = None if steps is None else options.read_steps(steps)
+        rtol = None if rtol is None else options.read_rtol(rtol)
+        ts = None if ts is None else options.read_times(ts, problem, _SLACK)
+        outputs = len(ts) if ts is not None else steps + 1 if steps else _DEFAULT_OUTPUTS
+        options.require_room(problem, outputs, "Ask for fewer output times with ts.")
+        loose = problem._dtype == np.float32
+        if rtol is not None:
+            loose = not is_traced(rtol) and rtol >= _LOOSE
+        return cls(ts, rtol, options.read_method(method), steps, bool(loose and not steps))
+
+    def solve(self, problem: LinearQuadratic, careful: bool) -> tuple[Solution, Flag]:
+        """The solution, and whether it needs a pass that only a `careful` solve compiles."""
+        fields, deferred = _solve(problem, self, careful)
+        return Solution(*fields, problem), deferred  # type: ignore[call-arg]
 
 
 def warn_if_poor(error: float, steps: int) -> None:
@@ -118,17 +147,10 @@ def _knots(system: System, ts: Times, valid: Flag) -> Times:
     return jnp.concatenate([system.t0[None], inside, system.T[None]])
 
 
-@functools.partial(jax.jit, static_argnums=(3, 4, 5, 6))
-def _solve(
-    problem: LinearQuadratic,
-    ts: Times | None,
-    rtol: Scalar | None,
-    method: Method,
-    steps: int | None,
-    loose: bool,
-    careful: bool,
-) -> tuple[Tree, Flag]:
-    ts, rtol = jax.tree.map(lambda a: jnp.asarray(a, problem._dtype), (ts, rtol))
+@functools.partial(jax.jit, static_argnums=2)
+def _solve(problem: LinearQuadratic, request: Request, careful: bool) -> tuple[Tree, Flag]:
+    request = jax.tree.map(lambda a: jnp.asarray(a, problem._dtype), request)
+    ts, rtol, method, steps = request.ts, request.rtol, request.method, request.steps
     system, invalid = sound_system(problem, ts, rtol)
     method._check(system)
     valid, default = invalid == 0, jnp.asarray(routes.default_rtol(system), system.dtype)
@@ -139,7 +161,7 @@ def _solve(
         knots = _knots(system, ts, valid)
 
     if steps is None:
-        order = 5 if loose and not system.rough else 8
+        order = 5 if request.loose and not system.rough else 8
         path = routes.variable_path(system, method, knots, tolerance, order, careful)
         limit = _ROUNDING_ALLOWANCE * default
     else:

@@ -19,7 +19,7 @@ from lqjax.forward.base import Marching, Method, Point
 from lqjax.forward.grid import Grid, Run, restarts, sweep_on
 from lqjax.linalg.small import largest, ratio
 from lqjax.problems.system import System
-from lqjax.shapes import Count, PerPlayer, Scalar, Times, Tree, Vector
+from lqjax.shapes import Count, Flag, PerPlayer, Scalar, Times, Tree, Vector
 from lqjax.status import Report
 
 _LONGEST_SINGLE_BLOCK = 512
@@ -151,6 +151,14 @@ def _trace_blocks(
     return _Trace(nodes, system.cost(P0, cost_form), front.arrived, sizes.max(axis=0), report)
 
 
+def trace_grid(
+    system: System, method: Method, times: Times, wanted: Array | None, rtol: Scalar
+) -> _Trace:
+    """Step through `times`, and keep the `wanted` nodes; by default all."""
+    trace = _trace_whole if len(times) - 1 <= _LONGEST_SINGLE_BLOCK else _trace_blocks
+    return trace(system, method, times, wanted, rtol)
+
+
 def _between(
     system: System, method: Method, rtol: Scalar, times: Times, early: _Node, late: _Node
 ) -> _Node:
@@ -173,8 +181,7 @@ def fixed_path(
         )
         before = jnp.clip(found - 1, 0, len(times) - 2)
         wanted = jnp.concatenate([before, before + 1])
-    trace = _trace_whole if len(times) - 1 <= _LONGEST_SINGLE_BLOCK else _trace_blocks
-    nodes, cost, arrived, sizes, report = trace(system, method, times, wanted, rtol)
+    nodes, cost, arrived, sizes, report = trace_grid(system, method, times, wanted, rtol)
 
     off_grid = jnp.asarray(False)
     if knots is not None:
@@ -187,14 +194,19 @@ def fixed_path(
             brackets, early, late
         )
         nodes = if_any(off_grid | is_perturbed(brackets), partial, nearest)
-    if isinstance(method, Marching):
-        report = report._replace(steps=jnp.int32(0), evaluations=jnp.int32(0))
-        report = report.counting(len(times) - 1, (len(times) - 1) * method._evaluations)
-        report = report.erring(_forward_error(sizes, off_grid))
     return Path(
         nodes.P,
         nodes.x,
         cost,
         arrived - system.QT,
-        report._replace(steps=jnp.int32(len(times) - 1)),
+        summed(method, report, sizes, len(times) - 1, off_grid),
     )
+
+
+def summed(method: Method, report: Report, sizes: Array, steps: int, off_grid: Flag) -> Report:
+    """The backward pass's report, completed with the forward pass."""
+    report = report._replace(steps=jnp.int32(steps))
+    if not isinstance(method, Marching):
+        return report
+    report = report._replace(evaluations=jnp.int32(steps * method._evaluations))
+    return report.erring(_forward_error(sizes, off_grid))

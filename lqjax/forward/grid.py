@@ -19,9 +19,12 @@ from lqjax.shapes import Count, Flag, PerPlayer, Scalar, Times, Tree
 WIDEST_DOUBLED = 128
 
 
+def equal_time(t0: Scalar, T: Scalar, step: Array, steps: int) -> Array:
+    return jnp.where(step == steps, T, t0 + (T - t0) * (step.astype(t0.dtype) / steps))
+
+
 def equal_times(t0: Scalar, T: Scalar, steps: int) -> Times:
-    fractions = jnp.arange(steps + 1, dtype=t0.dtype) / steps
-    return jnp.where(fractions == 1, T, t0 + (T - t0) * fractions)
+    return equal_time(t0, T, jnp.arange(steps + 1), steps)
 
 
 class Grid(NamedTuple):

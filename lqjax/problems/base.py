@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -62,6 +62,10 @@ class LinearQuadratic(eqx.Module):
     def _controls(self) -> np.ndarray:
         """Which of the padded controls, of shape (players, r), are real."""
         return np.arange(max(self.control_sizes)) < np.array(self.control_sizes)[:, None]
+
+    def _with(self, **fields: Any) -> Self:
+        where = lambda problem: [getattr(problem, name) for name in fields]
+        return eqx.tree_at(where, self, list(fields.values()), is_leaf=lambda a: a is None)
 
     @abc.abstractmethod
     def _form(self) -> str:

@@ -22,7 +22,7 @@ from lqjax.autodiff.trees import is_float
 from lqjax.shapes import Scalar, Tree
 
 # Operations that can make a function jump or kink.
-_ROUGH = frozenset("lt le gt ge eq ne floor ceil round rem sign abs max min clamp argmax".split())
+_ROUGH = frozenset(["lt", "le", "gt", "ge", "eq", "ne", "floor", "ceil", "round", "rem", "sign", "abs", "max", "min", "clamp", "argmax"])
 
 _recording: ContextVar[tuple[Any, list[Array]] | None] = ContextVar("recording", default=None)
 
@@ -132,11 +132,21 @@ def _bind(operation: Any, inputs: list[Any]) -> list[Array]:
     return list(result) if primitive.multiple_results else [result]
 
 
+def _needed(jaxpr: Any) -> list[Any]:
+    """The equations that the results depend on."""
+    live, needed = set(map(id, jaxpr.outvars)), []
+    for eqn in reversed(jaxpr.eqns):
+        if eqn.effects or not live.isdisjoint(map(id, eqn.outvars)):
+            needed.append(eqn)
+            live.update(map(id, eqn.invars))
+    return needed[::-1]
+
+
 def _run_constant_part(jaxpr: Any, consts: Sequence[Any]) -> tuple[dict[Any, Any], list[Any]]:
     """The values that do not depend on the time, and the equations that do."""
     known = dict(zip(jaxpr.constvars, consts, strict=True))
     varying = []
-    for eqn in jaxpr.eqns:
+    for eqn in _needed(jaxpr):
         if all(isinstance(atom, Literal) or atom in known for atom in eqn.invars):
             inputs = [a.val if isinstance(a, Literal) else known[a] for a in eqn.invars]
             known.update(zip(eqn.outvars, _bind(eqn, inputs), strict=True))

@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from lqjax.autodiff.trees import is_traced
 from lqjax.linalg.small import combine, symmetric_part
-from lqjax.problems.arrays import concrete
+from lqjax.problems.arrays import as_real, concrete
 from lqjax.problems.base import LinearQuadratic
 from lqjax.problems.control import Problem
 from lqjax.problems.functions import record
@@ -36,6 +37,8 @@ class Game(LinearQuadratic):
     """
 
     R_cross: Any
+    #: Which players take part; None if all do.
+    _active: Array | None
     equilibrium: str = eqx.field(static=True)
 
     def __init__(
@@ -66,7 +69,7 @@ class Game(LinearQuadratic):
         sizes = self.control_sizes = tuple(r for _, r in shapes)
         if equilibrium == "stackelberg" and len(sizes) != 2:
             raise ValueError(f'equilibrium="stackelberg" needs two players; got {len(sizes)}.')
-        self.equilibrium = equilibrium
+        self.equilibrium, self._active = equilibrium, None
         self.Q = read.state_weights(Q, "Q", n, len(sizes))
         self.QT = read.state_weights(QT, "QT", n, len(sizes))
         self.R = read.each(R, "R", [(r, r) for r in sizes])[0]
@@ -85,6 +88,24 @@ class Game(LinearQuadratic):
         """
         return Cooperation(self, np.ones(self.players, self._dtype) if weights is None else weights)
 
+    def with_active(self, count: Any) -> "Game":
+        """This game with only its first `count` players; the rest are inactive padding.
+
+        An inactive player has no control and no cost. Shapes stay the same and `count` may be
+        traced, so games with different numbers of players run in one compiled batch.
+        """
+        number = as_real(count, "count")
+        if number.shape or not (is_traced(number) or number in range(1, self.players + 1)):
+            raise ValueError(f"count must be an integer from 1 to {self.players}; got {count!r}.")
+        return self._with(_active=jnp.arange(self.players) < number)
+
+    def _stack(self, name: str, t: Scalar, value: Any = None) -> Array:
+        stack = super()._stack(name, t, value)
+        if self._active is None or value is not None or name in ("A", "c"):
+            return stack
+        idle = jnp.eye(stack.shape[-1], dtype=stack.dtype) if name == "R" else 0
+        return jnp.where(self._active.reshape(-1, *[1] * (stack.ndim - 1)), stack, idle)
+
     def _form(self) -> str:
         return self.equilibrium if self.players > 1 else "control"
 
@@ -96,9 +117,10 @@ class Game(LinearQuadratic):
         else:
             cross = self._stack("R", t, self.R_cross)
         cross = cross.reshape(self.players, self.players, *cross.shape[-2:])
-        return jnp.where(
-            np.eye(self.players, dtype=bool)[..., None, None], 0, symmetric_part(cross)
-        )
+        used = ~np.eye(self.players, dtype=bool)
+        if self._active is not None:
+            used = self._active[:, None] & self._active & used
+        return jnp.where(used[..., None, None], symmetric_part(cross), 0)
 
     def _named_values(self, t: Scalar) -> Iterator[tuple[str, Array]]:
         yield from super()._named_values(t)

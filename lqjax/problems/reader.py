@@ -77,7 +77,7 @@ def trace_function(function: Callable[[Any], Any], name: str, dtype: np.dtype) -
         if str(error).startswith(f"{name} must"):
             raise
         raise ValueError(
-            f"{name} must be a function of one scalar t that JAX can trace. Write jax.numpy "
+            f"{name} must be a function that JAX can trace with a scalar t. Write jax.numpy "
             "(jnp.sin, jnp.array) for numpy or math, jnp.where(t < 1, a, b) for `if t < 1`, and "
             f"lqjax.Sampled for tabulated data. Calling it raised {type(error).__name__}: "
             f"{str(error).partition(chr(10))[0]}"

@@ -114,12 +114,20 @@ class Terms(NamedTuple):
             Q += sum_of_products(others.mT, matmul(self.cross[player], others))
         return own._replace(A=self.A - sum_of_products(self.B, others), Q=Q)
 
+    def leading(self, n: int) -> "Terms":
+        """The terms of the first n states alone."""
+        N, H = (
+            (None, None) if self.N is None or self.H is None else (self.N[:, :n], self.H[..., :n])
+        )
+        A, B, Q, G = self.A[:n, :n], self.B[:, :n], self.Q[:, :n, :n], self.G[..., :n]
+        return Terms(A, B, Q, self.R, G, N, H, self.cross)
+
     def is_convex(self, n: int) -> Flag:
         """Whether every player's cost rate is convex in their control and the first n states."""
-        Q = self.Q[:, :n, :n]
-        if self.N is not None and self.H is not None:
-            Q = Q - matmul(self.N[:, :n], self.H[:, :, :n])
-        return is_semidefinite(Q)
+        own = self.leading(n)
+        return is_semidefinite(
+            own.Q if own.N is None or own.H is None else own.Q - matmul(own.N, own.H)
+        )
 
 
 def frame(P: PerPlayer) -> Frame:

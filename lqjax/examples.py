@@ -1,0 +1,145 @@
+"""Ready problems. Their numeric arguments may be traced, so they suit `tune` and `sweep`."""
+
+from collections.abc import Callable
+from typing import Any, Literal
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from lqjax.autodiff.trees import is_traced
+from lqjax.problems.games import Game, ZeroSumGame
+
+__all__ = ["lending_game", "platoon", "pollution_game", "pursuit_evasion"]
+
+Equilibrium = Literal["open_loop", "feedback"]
+
+
+def pollution_game(
+    players: int = 10,
+    *,
+    a: Any = 1.0,
+    b: Any = 1.0,
+    c: Any = None,
+    d: Any = None,
+    rho: Any = 0.0,
+    T: Any = 1.0,
+    x0: Any = 10.0,
+    equilibrium: Equilibrium = "open_loop",
+) -> Game:
+    """The paper's regions, which emit a pollutant: x′ = −a x + b Σuᵢ.
+
+    Region i pays ∫ exp(−ρt) (cᵢuᵢ² + dᵢx²) dt. The defaults are the paper's first example.
+
+    Args:
+        players: The number of regions.
+        a: The rate at which nature removes the pollutant: a number, or a function of t.
+        b: The effect of emissions.
+        c: The costs of emission. By default (10 + i) / 2 for i = 1, …, players.
+        d: The costs of pollution. By default 1 / c.
+        rho: The discount rate.
+        T: The final time.
+        x0: The initial excess of the pollutant.
+        equilibrium: As for `Game`.
+    """
+    ones = jnp.ones(players)
+    c = (10 + jnp.arange(1, players + 1)) / 2 if c is None else jnp.asarray(c) * ones
+    d = 1 / c if d is None else jnp.asarray(d) * ones
+
+    def discounted(weights: Array) -> Array | Callable[[Array], Array]:
+        return weights if not is_traced(rho) and rho == 0 else lambda t: weights * jnp.exp(-rho * t)
+
+    A = (lambda t: -a(t)) if callable(a) else -a
+    return Game(A, b * ones, discounted(d), discounted(c), T=T, x0=x0, equilibrium=equilibrium)
+
+
+def pursuit_evasion(
+    *,
+    pursuer: Any = 1.0,
+    evader: Any = 4.0,
+    miss: Any = 100.0,
+    T: Any = 5.0,
+    x0: Any = (10, 5, 0, 2),
+) -> ZeroSumGame:
+    """Two point masses in a plane. The state is their relative position and velocity.
+
+    Args:
+        pursuer: The price of the pursuer's acceleration.
+        evader: The price of the evader's. If it is much below the pursuer's, there is no value.
+        miss: The weight of the squared distance at T.
+        T: The final time.
+        x0: The evader's position and velocity relative to the pursuer.
+    """
+    A, push = np.eye(4, k=2, dtype=int), np.eye(4, 2, k=-2, dtype=int)
+    R = [pursuer * jnp.eye(2), evader * jnp.eye(2)]
+    return ZeroSumGame(
+        A, [-push, push], 0, R, T=T, x0=x0, QT=miss * jnp.diag(jnp.array([1, 1, 0, 0]))
+    )
+
+
+def platoon(
+    vehicles: int = 4,
+    *,
+    spacing: Any = 1.0,
+    speed: Any = 0.5,
+    effort: Any = 1.0,
+    T: Any = 10.0,
+    x0: Any = None,
+    equilibrium: Equilibrium = "feedback",
+) -> Game:
+    """Vehicles in a line behind a leader at constant speed. Each chooses its own acceleration.
+
+    The state holds, for each vehicle, the error in its gap to the one ahead and its speed
+    relative to that one. Each pays for its own two errors and its acceleration.
+
+    Args:
+        vehicles: The number of followers.
+        spacing: The weight of the gap's error.
+        speed: The weight of the relative speed.
+        effort: The weight of the acceleration.
+        T: The final time.
+        x0: By default the first gap is 2 too large and all else is in order.
+        equilibrium: As for `Game`.
+    """
+    own = np.eye(vehicles, dtype=int)
+    A = np.kron(own, [[0, 1], [0, 0]])
+    B = np.kron(np.eye(vehicles, k=1, dtype=int) - own, [0, 1])[:, :, None]
+    weights = jnp.diag(jnp.array([spacing, speed]))
+    Q = jnp.stack([jnp.kron(np.diag(row), weights) for row in own])
+    x0 = 2 * np.eye(2 * vehicles, dtype=int)[0] if x0 is None else x0
+    return Game(A, B, Q, effort * jnp.ones(vehicles), T=T, x0=x0, equilibrium=equilibrium)
+
+
+def lending_game(
+    banks: int = 5,
+    *,
+    a: Any = 1.0,
+    q: Any = 1.0,
+    epsilon: Any = 2.0,
+    c: Any = 1.0,
+    T: Any = 1.0,
+    x0: Any = None,
+    equilibrium: Equilibrium = "feedback",
+) -> Game:
+    """The interbank game of Carmona, Fouque and Sun, Mean Field Games and Systemic Risk.
+
+    With mᵢ the mean log-reserve less bank i's own, xᵢ′ = a mᵢ + uᵢ, and the bank pays
+    c mᵢ(T)² + ∫ uᵢ² − 2q uᵢmᵢ + ε mᵢ² dt: twice their cost. Their noise, which does not change
+    the strategies, is left out.
+
+    Args:
+        banks: The number of banks.
+        a: The rate of lending between banks.
+        q: The incentive to borrow or lend.
+        epsilon: The penalty for leaving the mean; at least q² for a convex cost.
+        c: The final penalty.
+        T: The final time.
+        x0: By default spread evenly over [−1, 1].
+        equilibrium: As for `Game`.
+    """
+    m = 1 / banks - jnp.eye(banks)
+    square = m[:, :, None] * m[:, None, :]
+    x0 = jnp.linspace(-1, 1, banks) if x0 is None else x0
+    own = dict(QT=c * square, N=-q * m[:, :, None], T=T, x0=x0)
+    B, R = jnp.eye(banks)[:, :, None], jnp.ones(banks)
+    return Game(a * m, B, epsilon * square, R, equilibrium=equilibrium, **own)

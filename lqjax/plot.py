@@ -1,0 +1,133 @@
+"""Matplotlib views. Each draws on `ax`, or on a new figure, and returns the axes."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from lqjax.problems.games import players_of
+from lqjax.solution import Solution
+from lqjax.tuning import TuneResult
+
+try:
+    from matplotlib import pyplot
+    from matplotlib.axes import Axes
+    from matplotlib.cm import ScalarMappable
+    from matplotlib.colors import Normalize
+    from matplotlib.ticker import MaxNLocator
+except ImportError as error:
+    raise ImportError("lqjax.plot needs Matplotlib: pip install matplotlib") from error
+
+__all__ = ["controls", "eigenvalues", "gains", "heatmap", "history", "states"]
+
+# With more groups of lines than this, a colour bar replaces the legend.
+_LEGEND = 10
+_DASHES = ("-", "--", ":", "-.")
+
+
+def _axes(ax: Axes | None) -> Axes:
+    return pyplot.subplots(layout="constrained")[1] if ax is None else ax
+
+
+def _require_plottable(solution: Solution) -> None:
+    if solution.ts.ndim > 1:
+        raise ValueError(
+            "solution must be a single solution; got a batch. Take a member with "
+            "jax.tree.map(lambda a: a[i], solution)."
+        )
+    solution.raise_for_status()
+
+
+def _draw(ax: Axes | None, ts: Any, groups: Sequence[Any], kind: str, quantity: str) -> Axes:
+    """One colour for each group of lines."""
+    ax, count = _axes(ax), len(groups)
+    shades = ScalarMappable(Normalize(0, count - 1), "viridis")
+    for i, group in enumerate(groups):
+        colour = f"C{i}" if count <= _LEGEND else shades.to_rgba(np.array(i))
+        for j, line in enumerate(np.asarray(group).reshape(len(ts), -1).T):
+            style = dict(
+                color=colour, ls=_DASHES[j % len(_DASHES)], lw=1.5 if count <= _LEGEND else 0.8
+            )
+            ax.plot(np.asarray(ts), line, label=None if j else f"{kind} {i}", **style)  # type: ignore[arg-type]
+    if count > _LEGEND:
+        ax.figure.colorbar(shades, ax=ax, label=kind, ticks=MaxNLocator(integer=True))
+    elif count > 1:
+        ax.legend(fontsize="small", ncols=1 + count // 6, frameon=False)
+    ax.set(xlabel="t", ylabel=quantity)
+    return ax
+
+
+def _by_player(solution: Solution, field: str, ax: Axes | None, quantity: str) -> Axes:
+    """Group by player in a game, and by control otherwise."""
+    _require_plottable(solution)
+    sizes = players_of(solution._problem).control_sizes
+    kind, sizes = ("player", sizes) if len(sizes) > 1 else ("control", (1,) * sizes[0])
+    groups = np.split(np.asarray(getattr(solution, field)), np.cumsum(sizes)[:-1], axis=1)
+    return _draw(ax, solution.ts, groups, kind, quantity)
+
+
+def states(solution: Solution, ax: Axes | None = None) -> Axes:
+    """The states against time."""
+    _require_plottable(solution)
+    return _draw(ax, solution.ts, list(np.asarray(solution.x).T), "state", "state x")
+
+
+def controls(solution: Solution, ax: Axes | None = None) -> Axes:
+    """The controls against time, with one colour for each player."""
+    return _by_player(solution, "u", ax, "control u")
+
+
+def gains(solution: Solution, ax: Axes | None = None) -> Axes:
+    """The entries of K against time, with one colour for each player."""
+    return _by_player(solution, "K", ax, "gain K")
+
+
+def eigenvalues(solution: Solution, ax: Axes | None = None) -> Axes:
+    """The eigenvalues of P against time: their real parts, where P is not symmetric."""
+    _require_plottable(solution)
+    P = np.asarray(solution.P)
+    values = np.sort(np.linalg.eigvals(P.reshape(len(P), -1, *P.shape[-2:])).real)[..., ::-1]
+    return _draw(ax, solution.ts, list(values.swapaxes(0, 1)), "player", "eigenvalues of P")
+
+
+def history(result: TuneResult, ax: Axes | None = None) -> Axes:
+    """The loss at each iteration of `tune`, on a log scale if it spans decades."""
+    ax, losses = _axes(ax), np.asarray(result.history)
+    ax.plot(losses, marker=".")
+    decades = 0 <= 30 * losses.min() < losses.max()
+    ax.set(xlabel="iteration", ylabel="loss", yscale="log" if decades else "linear")
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    return ax
+
+
+def heatmap(
+    x: Any,
+    y: Any,
+    values: Any,
+    ax: Axes | None = None,
+    *,
+    xlabel: str = "",
+    ylabel: str = "",
+    label: str = "",
+) -> Axes:
+    """The result of a sweep over a grid. Members that failed are grey.
+
+    Args:
+        x: The values along the horizontal axis.
+        y: The values along the vertical axis.
+        values: Of shape `(len(x), len(y))`, or flattened from that.
+        ax: The axes to draw on.
+        xlabel: The name of `x`.
+        ylabel: The name of `y`.
+        label: The name of `values`.
+    """
+    x, y, values = np.asarray(x), np.asarray(y), np.asarray(values)
+    if values.shape not in ((len(x), len(y)), (len(x) * len(y),)):
+        raise ValueError(
+            f"values must have shape {(len(x), len(y))}, or be flat; got shape {values.shape}."
+        )
+    ax, shades = _axes(ax), pyplot.get_cmap("viridis").with_extremes(bad="0.8")
+    mesh = ax.pcolormesh(x, y, values.reshape(len(x), len(y)).T, shading="nearest", cmap=shades)
+    ax.figure.colorbar(mesh, ax=ax, label=label)
+    ax.set(xlabel=xlabel, ylabel=ylabel)
+    return ax
