@@ -11,7 +11,7 @@ from jax import Array, lax
 from lqjax import options
 from lqjax.autodiff.branch import with_care
 from lqjax.linalg.magnus import gauss
-from lqjax.linalg.small import combine, matvec, sum_of_products
+from lqjax.linalg.products import combine, matvec, sum_of_products
 from lqjax.problems.arrays import concrete
 from lqjax.problems.base import LinearQuadratic
 from lqjax.problems.functions import record

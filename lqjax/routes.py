@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from lqjax.autodiff.branch import if_careful
-from lqjax.autodiff.trees import select
+from lqjax.autodiff.trees import select, settle
 from lqjax.backward.base import Path
 from lqjax.backward.doubling import Doubling, doubling_sweep
 from lqjax.backward.explicit import explicit_sweep
@@ -12,9 +12,9 @@ from lqjax.backward.runge_kutta import DormandPrince
 from lqjax.forward.base import Marching, Method
 from lqjax.forward.fixed import fixed_path
 from lqjax.forward.grid import backward_for, is_doubled
-from lqjax.linalg.small import largest, ratio
+from lqjax.linalg.entries import largest, ratio
 from lqjax.problems.system import System
-from lqjax.problems.terms import Terms
+from lqjax.problems.terms import Terms, stacked
 from lqjax.shapes import Flag, Scalar, Times, Tree
 from lqjax.status import Cause, Report, first_cause
 from lqjax.stiff.state import stiff_path
@@ -36,7 +36,7 @@ def stiffness(system: System) -> Scalar:
 
     def rate(terms: Terms) -> Scalar:
         def twice(y: Array, _: None) -> tuple[Array, Scalar]:
-            y = terms.linear_field(terms.linear_field(y))
+            y = stacked(*terms.linear_field(*settle(terms.linear_field(y[0], y[1:]))))
             size = jnp.max(jnp.abs(y))
             return ratio(y, size), size
 
@@ -153,7 +153,9 @@ def check_players(system: System, report: Report, careful: bool) -> Report:
 def check_results(path: Path, limit: Scalar) -> Report:
     """Fail if a result is not finite, or the estimate is above `limit`."""
     report = path.report
-    finite = jnp.isfinite(largest(path.x) + largest(path.P) + largest(path.cost))
+    # This bounds the cost too, without making a solve compute a cost that nobody reads.
+    size = largest(path.x)
+    finite = jnp.isfinite(largest(path.P) * size * size + size)
     poor = ~(report.error <= limit)
     # A pole at t0, or at an output time, leaves no accurate answer either.
     at_pole = (poor | ~finite) & ~jnp.isnan(report.escape_time)

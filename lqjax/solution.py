@@ -14,7 +14,7 @@ from lqjax.autodiff.branch import with_care
 from lqjax.autodiff.rules import void_unless
 from lqjax.autodiff.trees import is_traced
 from lqjax.failures import raise_first
-from lqjax.linalg.small import matvec
+from lqjax.linalg.products import matvec
 from lqjax.options import read_state, require_within
 from lqjax.problems.arrays import as_real, concrete
 from lqjax.problems.base import LinearQuadratic

@@ -13,14 +13,15 @@ from jax.typing import ArrayLike
 
 from lqjax import options, routes
 from lqjax.autodiff.branch import with_care
+from lqjax.autodiff.lanes import batch_last
 from lqjax.autodiff.rules import void_unless
 from lqjax.autodiff.trees import is_traced, pick, select
 from lqjax.backward.base import Backward, Path
 from lqjax.forward.base import Method
 from lqjax.forward.grid import equal_times
-from lqjax.linalg.small import combine
+from lqjax.linalg.products import combine
 from lqjax.problems.base import LinearQuadratic
-from lqjax.problems.games import Cooperation
+from lqjax.problems.games import Cooperation, players_of
 from lqjax.problems.system import System, build_system
 from lqjax.shapes import Flag, Scalar, Times, Tree
 from lqjax.solution import Record, Solution, Stats
@@ -36,6 +37,9 @@ _LOOSE = 1e-5
 _ROUNDING_ALLOWANCE = 100
 # How far outside the horizon, in roundings, an output time may fall.
 _SLACK = 8
+# Batches with up to this many states run with the batch last, in chunks that fit in cache.
+_LARGEST_IN_LANES = 8
+_LANE_ENTRIES = 4096
 
 
 def solve(
@@ -149,9 +153,20 @@ def _knots(system: System, ts: Times, valid: Flag) -> Times:
 
 @functools.partial(jax.jit, static_argnums=2)
 def _solve(problem: LinearQuadratic, request: Request, careful: bool) -> tuple[Tree, Flag]:
+    if problem.n > _LARGEST_IN_LANES:
+        return _solve_one(careful, False, (problem, request))
+    chunk = max(_LANE_ENTRIES // ((players_of(problem).players + 1) * problem.n**2), 32)
+    return batch_last(functools.partial(_solve_one, careful), (problem, request), chunk)
+
+
+def _solve_one(
+    careful: bool, batched: bool, args: tuple[LinearQuadratic, Request]
+) -> tuple[Tree, Flag]:
+    problem, request = args
     request = jax.tree.map(lambda a: jnp.asarray(a, problem._dtype), request)
     ts, rtol, method, steps = request.ts, request.rtol, request.method, request.steps
     system, invalid = sound_system(problem, ts, rtol)
+    system = system.replace(batched=batched)
     method._check(system)
     valid, default = invalid == 0, jnp.asarray(routes.default_rtol(system), system.dtype)
     tolerance = default if rtol is None else jnp.where(valid, rtol, default)
@@ -172,7 +187,7 @@ def _solve(problem: LinearQuadratic, request: Request, careful: bool) -> tuple[T
 
     outputs = slice(None) if ts is None else slice(1, -1)
     terms = system.sample(knots[outputs])
-    bad_time = terms.bad_time()
+    bad_time = terms.bad_time(jnp.asarray(True))
     report = Report.blank(system.dtype).failing(invalid)
     report = report.failing(first_cause((bad_time > -jnp.inf, Cause.BAD_DATA)), bad_time)
     report = select(report.ok, routes.check_players(system, path.report, careful), report)

@@ -6,7 +6,6 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.linalg import lu_factor, lu_solve
 
 from lqjax import options
 from lqjax.autodiff.rules import void_unless
@@ -15,9 +14,11 @@ from lqjax.backward.base import require_narrow
 from lqjax.backward.doubling import doubling_sweep
 from lqjax.failures import raise_first
 from lqjax.limits import require_memory
+from lqjax.linalg.elimination import inverse, solve
+from lqjax.linalg.entries import identity_like, largest, ratio
 from lqjax.linalg.exponential import expm
 from lqjax.linalg.lyapunov import Lyapunov
-from lqjax.linalg.small import identity_like, largest, ratio, solve
+from lqjax.linalg.products import matvec
 from lqjax.linalg.spectrum import spectral_size
 from lqjax.problems.base import LinearQuadratic
 from lqjax.problems.functions import record
@@ -100,7 +101,7 @@ def _steady_state(problem: LinearQuadratic) -> tuple[SteadyState, Report]:
     gain = joined(problem, extended.gain(_with_offsets(whole, extended, P)))
     feedforward = -jnp.sum(gain[:, n:], axis=1)
     cause = first_cause(
-        (whole.sample(zero[None]).bad_time() > -jnp.inf, Cause.BAD_DATA),
+        (whole.sample(zero[None]).bad_time(jnp.asarray(True)) > -jnp.inf, Cause.BAD_DATA),
         (~settled, Cause.NO_STEADY_STATE),
         (~(error < jnp.sqrt(default_rtol(system))), Cause.INACCURATE),
     )
@@ -150,8 +151,8 @@ def _inverse_jacobian(residual: Callable, terms: Terms, P: PerPlayer, symmetric:
     require_memory(
         24 * P.size**2, "The Jacobian of this game's steady state", "Solve over a long horizon."
     )
-    factors = lu_factor(jax.jacfwd(residual)(P).reshape(P.size, P.size))
-    return lambda C: lu_solve(factors, C.ravel()).reshape(C.shape)
+    inverted = inverse(jax.jacfwd(residual)(P).reshape(P.size, P.size))
+    return lambda C: matvec(inverted, C.ravel()).reshape(C.shape)
 
 
 def _polish(system: System, terms: Terms, P: PerPlayer, rate: Scalar) -> tuple[PerPlayer, Scalar]:
@@ -164,19 +165,19 @@ def _polish(system: System, terms: Terms, P: PerPlayer, rate: Scalar) -> tuple[P
         return system.riccati(terms, system.tidy(P)) + rate * (P - P.mT)
 
     frozen = lax.stop_gradient(terms)
-    inverse = _inverse_jacobian(lambda P: residual(P, frozen), frozen, P, system.symmetric)
+    correct = _inverse_jacobian(lambda P: residual(P, frozen), frozen, P, system.symmetric)
 
     def newton(function: Callable, P: PerPlayer) -> tuple[PerPlayer, Scalar]:
-        step = inverse(function(P))
-        left = largest(inverse(function(P - step)))
+        step = correct(function(P))
+        left = largest(correct(function(P - step)))
         # On an ill-conditioned equation a step adds more rounding than it removes.
         better = left < largest(step) / 8
         error = ratio(jnp.where(better, left, largest(step)), largest(P))
         return jnp.where(better, P - step, P), jnp.where(largest(P - step) == 0, 0, error)
 
     def tangent_solve(apply: Callable, b: PerPlayer) -> PerPlayer:
-        transposed = lambda _, c: jax.linear_transpose(inverse, b)(c)[0]
-        return lax.custom_linear_solve(apply, b, lambda _, c: inverse(c), transposed)
+        transposed = lambda _, c: jax.linear_transpose(correct, b)(c)[0]
+        return lax.custom_linear_solve(apply, b, lambda _, c: correct(c), transposed)
 
     P, error = lax.custom_root(lambda P: residual(P, terms), P, newton, tangent_solve, has_aux=True)
     return system.tidy(P), lax.stop_gradient(error)

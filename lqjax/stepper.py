@@ -18,7 +18,7 @@ from lqjax.failures import raise_first
 from lqjax.forward.base import Marching, Method, Point
 from lqjax.forward.fixed import summed, trace_grid
 from lqjax.forward.grid import Grid, Run, equal_time, restarts, sweep_on
-from lqjax.linalg.small import matmul
+from lqjax.linalg.products import matmul
 from lqjax.problems.arrays import as_real
 from lqjax.problems.base import LinearQuadratic
 from lqjax.shapes import Count, Flag, PerPlayer, Scalar, Tree

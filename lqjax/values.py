@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from lqjax.linalg.small import matvec
+from lqjax.linalg.products import matvec
 from lqjax.problems.base import LinearQuadratic
 from lqjax.problems.games import Game, players_of
 from lqjax.problems.system import System

@@ -139,6 +139,27 @@ def unwind(
     return loop(back, count, (slots, adjoint), (count, args), tape)[1]
 
 
+def packed_while(
+    running: Callable[[Tree], Array], body: Callable[[Tree], Tree], state: Tree
+) -> Tree:
+    """`lax.while_loop`, with the state's scalars carried in one array: one kernel, not one each."""
+    # The first leaf stays apart, so that a count or flag shared by a batch remains so.
+    scalar = [i > 0 and jnp.ndim(a) == 0 for i, a in enumerate(jax.tree.leaves(state))]
+    types = [jnp.result_type(a) for a in pick(state, scalar)]
+    dtype, other = jnp.result_type(*types), [not s for s in scalar]
+
+    def pack(state: Tree) -> Tree:
+        return jnp.stack([a.astype(dtype) for a in pick(state, scalar)]), pick(state, other)
+
+    def unpack(packed: Tree) -> Tree:
+        scalars = [packed[0][i].astype(kind) for i, kind in enumerate(types)]
+        return put(put(state, scalars, scalar), packed[1], other)
+
+    return unpack(
+        lax.while_loop(lambda s: running(unpack(s)), lambda s: pack(body(unpack(s))), pack(state))
+    )
+
+
 def scan_steps(step: Callable, state: Tree, inputs: Tree, reverse: bool = False) -> Tree:
     """`lax.scan`. Reverse mode recomputes the inside of each step if there are many."""
     if len(jax.tree.leaves(inputs)[0]) > _STORED_STEPS:

@@ -6,6 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
 
 from lqjax.shapes import Flag, Tree
 
@@ -55,19 +57,39 @@ def put(tree: Tree, chosen: Sequence[Array], mask: Sequence[bool] | None = None)
     return structure.unflatten([next(new) if m else a for a, m in zip(leaves, mask, strict=True)])
 
 
-@jax.custom_batching.custom_vmap
+SETTLE = Primitive("lqjax_settle")
+SETTLE.def_impl(lambda a: a)
+SETTLE.def_abstract_eval(lambda a: a)
+ad.deflinear2(SETTLE, lambda cotangent, _: [SETTLE.bind(cotangent)])
+batching.defvectorized(SETTLE)
+mlir.register_lowering(SETTLE, lambda _, a: [a])
+_divided = lambda a: lax.div(a, lax.select(a == a, lax.full_like(a, 1), lax.full_like(a, 2)))
+mlir.register_lowering(SETTLE, mlir.lower_fun(_divided, multiple_results=False), platform="cpu")
+
+
+def settle(tree: Tree) -> Tree:
+    """`tree`, computed once.
+
+    On the CPU, XLA fuses cheap operations into each of their users, and repeats them for every
+    entry that reads them. It does not do so with a division, and cannot see that this one is by 1.
+    """
+    return jax.tree.map(lambda a: SETTLE.bind(a) if is_float(a) else a, tree)
+
+
+BATCH_MAX = Primitive("lqjax_batch_max")
+BATCH_MAX.def_impl(lambda value: value)
+BATCH_MAX.def_abstract_eval(lambda value: value)
+mlir.register_lowering(BATCH_MAX, lambda _, value: [value])
+batching.primitive_batchers[BATCH_MAX] = lambda args, axes: (batch_max(args[0].max(axes[0])), None)
+
+
 def batch_max(value: Array) -> Array:
-    """The largest `value` in any enclosing `vmap`, unbatched.
+    """The largest of an integer or flag in any enclosing `vmap`, unbatched.
 
     A loop or branch on it stays a loop or branch. On a batched condition JAX would run both
     sides of a branch, and copy a loop's whole carry in every iteration.
     """
-    return value
-
-
-@batch_max.def_vmap
-def _batch_max_rule(size: int, batched: list[bool], value: Array) -> tuple[Array, bool]:
-    return batch_max(jnp.max(value, axis=0) if batched[0] else value), False
+    return BATCH_MAX.bind(jnp.asarray(value))
 
 
 def if_any(needed: Flag, compute: Callable[[], Tree], otherwise: Tree) -> Tree:

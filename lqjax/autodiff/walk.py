@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from lqjax.autodiff.loops import LONG, loop, unwind
+from lqjax.autodiff.loops import LONG, loop, packed_while, unwind
 from lqjax.autodiff.rules import with_rules
 from lqjax.autodiff.trees import batch_max, pick, put, select, zeros_like
 from lqjax.shapes import Count, Flag, Tree
@@ -91,7 +91,7 @@ def _value(inputs: tuple[Walk, Tree]) -> Tree:
 
     def attempt(previous: Tree) -> Tree:
         settings = previous[1]
-        count, state = lax.while_loop(
+        count, state = packed_while(
             lambda s: batch_max(walk.running(s[1][1])) & (s[0] < MAX_STEPS),
             lambda s: (s[0] + 1, _advance(s[0], s[1], walk)),
             (jnp.int32(0), walk.start(settings)),
@@ -125,7 +125,7 @@ def _pull(inputs: Tree, aux: Tree, mask: Sequence[bool], cotangents: list[Array]
 
     def begin(active: list[Array]) -> Tree:
         carry, control, table = put(inputs, active, mask)[0].start(settings)
-        return carry, (lax.stop_gradient(control), table)
+        return (carry, table), lax.stop_gradient(control)
 
     def advance(_: Count, state: Tree, inputs: Tree) -> Tree:
         return tuple(_move(inputs[0], *state)[:2])
@@ -146,10 +146,10 @@ def _pull(inputs: Tree, aux: Tree, mask: Sequence[bool], cotangents: list[Array]
         return d_carry, _write(d_table, d_rows, move.index), d_active
 
     active = pick(inputs, mask)
-    carry, back, (control, table) = jax.vjp(begin, active, has_aux=True)
+    (carry, table), back, control = jax.vjp(begin, active, has_aux=True)
     adjoint = (*put((carry, table), cotangents), zeros_like(active))
-    d_carry, _, d_active = unwind(advance, retreat, count, (carry, control), adjoint, inputs, LONG)
-    return jax.tree.map(jnp.add, d_active, back(d_carry)[0])
+    *d_start, d_active = unwind(advance, retreat, count, (carry, control), adjoint, inputs, LONG)
+    return jax.tree.map(jnp.add, d_active, back(tuple(d_start))[0])
 
 
 _march = with_rules(_value, _push, _pull)

@@ -10,7 +10,8 @@ from jaxtyping import Float
 
 from lqjax.autodiff.rules import is_perturbed
 from lqjax.limits import MAX_DENSE_WIDTH
-from lqjax.linalg.small import identity_like, largest, matvec, ratio
+from lqjax.linalg.entries import identity_like, largest, ratio
+from lqjax.linalg.products import matvec
 from lqjax.problems.system import System
 from lqjax.shapes import Count, Flag, Frame, Matrices, PerPlayer, Scalar, Times, Tree, Vector
 from lqjax.status import Report

@@ -15,8 +15,9 @@ from lqjax.backward.interval import Interval, centred
 from lqjax.backward.pace import at_pole, is_growing
 from lqjax.linalg.arrow import dense_apply
 from lqjax.linalg.balance import balance
+from lqjax.linalg.entries import identity_like, largest, ratio, symmetric_part, trace
 from lqjax.linalg.exponential import SMALL_NORM, expm, halved, halvings, norm
-from lqjax.linalg.small import identity_like, largest, matmul, ratio, symmetric_part
+from lqjax.linalg.products import matmul
 from lqjax.linalg.spectrum import growth, stays_regular
 from lqjax.problems.system import System
 from lqjax.shapes import Count, Flag, Frame, Matrices, Matrix, Scalar, Times, Tree, Vector
@@ -187,7 +188,7 @@ class _Doubling(Walk):
         lands, onward = piece.length == gap, matmul(carry.link, link)
 
         t = entry(self.agenda.knots, control.pending) - carry.covered - piece.length
-        growing = is_growing(carry.P, P, jnp.trace(link) - n)
+        growing = is_growing(carry.P, P, trace(link) - n)
         cause = first_cause(
             (control.guarded & ~lands & growing & at_pole(system, piece.length), Cause.ESCAPE),
             (~jnp.isfinite(largest(P) + largest(onward)), Cause.OVERFLOW),

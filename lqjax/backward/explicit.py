@@ -12,7 +12,9 @@ from lqjax.autodiff.walk import Move, Walk, march
 from lqjax.backward.base import Agenda, Backward, Rows, Sweep
 from lqjax.backward.pace import Pace, Verdict, is_growing
 from lqjax.backward.step import Step, evaluations, take_step
-from lqjax.linalg.small import identity_like, inverse, largest, matmul, ratio
+from lqjax.linalg.elimination import inverse
+from lqjax.linalg.entries import identity_like, largest, ratio, trace
+from lqjax.linalg.products import matmul
 from lqjax.linalg.spectrum import growth
 from lqjax.problems.system import System
 from lqjax.shapes import Count, Flag, Matrix, PerPlayer, Scalar, Times, Tree
@@ -139,11 +141,11 @@ class _Explicit(Walk):
         load = step.size / jnp.maximum(control.tolerance * share, 2 * system.eps)
         # Stepping over a pole is harmless; ending a step next to it is not.
         admissible = jnp.where(control.guarded, step.regular, lands | (growth(step.link) < 50 + n))
-        contraction = n - jnp.trace(step.Y[0])
+        contraction = n - trace(step.Y[0])
         # The second case is a pole so near that even the shortest step passes over it.
         passed = ~step.regular & (contraction > 0.75)
         growing = is_growing(carry.P, step.P, contraction) | passed
-        bad_time = step.stages.terms.bad_time()
+        bad_time = step.bad_time()
         verdict = Verdict(h, load, admissible, growing & control.guarded, bad_time)
         order, work = self.backward.order, evaluations(self.backward)
         if self.carrier is not None:

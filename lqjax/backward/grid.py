@@ -6,7 +6,7 @@ from jax import lax
 from lqjax.autodiff.loops import scan_steps
 from lqjax.backward.base import Backward, Rows, Sweep
 from lqjax.backward.step import evaluations, take_step
-from lqjax.linalg.small import largest
+from lqjax.linalg.entries import largest
 from lqjax.problems.system import System
 from lqjax.shapes import Times, Tree
 from lqjax.status import Cause, Report, first_cause
@@ -21,7 +21,7 @@ def grid_sweep(system: System, grid: Times, backward: Backward) -> Sweep:
         step = take_step(system, backward, P, *ends)
         P_error = step.P_error(system, P_error)
         row = Rows(step.P, step.link, step.link_error(), largest(system.visible(P_error)))
-        checks = (step.regular & (step.size < _BLIND), step.stages.terms.bad_time())
+        checks = (step.regular & (step.size < _BLIND), step.bad_time())
         return (step.P, step.cost_form(cost_form), P_error), (row, checks)
 
     start = (system.QT, system.final_cost(), jnp.zeros_like(system.QT))

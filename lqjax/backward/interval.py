@@ -9,8 +9,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from lqjax.linalg.elimination import solve
+from lqjax.linalg.entries import identity_like, symmetric_part
 from lqjax.linalg.exponential import expm1_small
-from lqjax.linalg.small import congruence, identity_like, matmul, solve, symmetric_part
+from lqjax.linalg.products import congruence, matmul
 from lqjax.shapes import Matrices, Matrix, Tree
 
 # Enough terms for the cost's series at twice the norm that `expm1_small` accepts.

@@ -9,7 +9,7 @@ from lqjax.backward.base import Backward, require_linear, require_narrow
 from lqjax.linalg.arrow import Arrow, dense_apply
 from lqjax.linalg.exponential import expm
 from lqjax.linalg.magnus import gauss, magnus
-from lqjax.linalg.small import combine
+from lqjax.linalg.products import combine
 from lqjax.problems.system import System
 from lqjax.problems.terms import Terms
 from lqjax.shapes import Frame, Scalar

@@ -5,7 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from lqjax.linalg.small import largest
+from lqjax.autodiff.trees import settle
+from lqjax.linalg.entries import largest
 from lqjax.problems.system import System
 from lqjax.shapes import Count, Flag, PerPlayer, Scalar
 from lqjax.status import Cause, Report, first_cause
@@ -61,13 +62,18 @@ class Pace(NamedTuple):
         """The end of the next of equal steps from t to `target`, and whether that is `target`."""
         count = jnp.ceil(lax.stop_gradient(jnp.abs(target - t)) / (1.05 * self.h))
         lands = ~(count > 1)
-        return jnp.where(lands, target, t + (target - t) / jnp.where(lands, 1, count)), lands
+        return settle(
+            jnp.where(lands, target, t + (target - t) / jnp.where(lands, 1, count))
+        ), lands
 
     def judge(
         self, system: System, t: Scalar, step: Verdict, order: int, evaluations: int
     ) -> tuple[Flag, "Pace"]:
         """Whether to accept `step`, and the pace for the next."""
         step, t = lax.stop_gradient((step, t))
+        # The many scalars below all read these, which would otherwise be computed for each.
+        h, load, admissible, growing = settle(jnp.stack([a.astype(t.dtype) for a in step[:4]]))
+        step = Verdict(h, load, admissible > 0, growing > 0, step.bad_time)
         finite, cornered = jnp.isfinite(step.load), self.h <= shortest_step(system)
         passed = step.admissible & (step.load <= 1)
         accepted = passed | (cornered & finite)

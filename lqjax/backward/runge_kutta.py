@@ -8,15 +8,25 @@ import functools
 from typing import NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from lqjax.autodiff.trees import entry
+from lqjax.autodiff.trees import entry, settle
 from lqjax.backward.base import Backward
-from lqjax.linalg.small import combine
+from lqjax.linalg.products import combine
 from lqjax.problems.system import Samples, System
+from lqjax.problems.terms import stacked
 from lqjax.shapes import Count, Frame, Scalar
+
+#: U and V apart, since XLA does not vectorise a kernel that joins them.
+Pair = tuple[Array, ...]
+#: A list where the stages are written out one by one; a stack where they run in a loop.
+Increments = list[Pair] | Array
+
+# From this size of frame, arithmetic outweighs the time it takes to compile every stage.
+_WRITTEN_OUT = 512
 
 
 class Table(NamedTuple):
@@ -59,20 +69,47 @@ def table(order: int) -> Table:
     return Table(12, a, DOP853.B, c, errors, np.vstack([_hermite(a, 12), DOP853.D]), 9)
 
 
+def _sparse_sum(weights: np.ndarray, pairs: list[Pair]) -> Pair:
+    def total(*parts: Array) -> Array:
+        terms = [float(w) * part for w, part in zip(weights, parts, strict=False) if w]
+        return sum(terms[1:], terms[0]) if terms else jnp.zeros_like(parts[0])
+
+    return jax.tree.map(total, *pairs)
+
+
+def _mix(weights: np.ndarray, increments: Increments) -> Array:
+    """Linear combinations of the increments, one for each row of `weights`."""
+    if not isinstance(increments, list):
+        return settle(combine(weights[..., : len(increments)], increments))
+    if weights.ndim > 1:
+        return jnp.stack([_mix(row, increments) for row in weights])
+    return stacked(*settle(_sparse_sum(weights, increments)))
+
+
 def _fill(
-    system: System, a: np.ndarray, terms: Samples, Y: Frame, h: Scalar, known: Array
-) -> Array:
+    system: System, a: np.ndarray, terms: Samples, Y: Frame, h: Scalar, known: Increments
+) -> Increments:
     """Extend the `known` increments h·Y′ by one for each row of `a`."""
-    weights = jnp.asarray(a, Y.dtype)
+    if isinstance(known, list):
+        known, start = list(known), (Y[0], Y[1:])
+        for i, row in enumerate(a):
+            value = (
+                settle(jax.tree.map(jnp.add, start, _sparse_sum(row, known))) if known else start
+            )
+            known.append(settle(tuple(h * slope for slope in system.slopes(terms[i], *value))))
+        return known
 
-    def stage(i: Count, increments: Array) -> Array:
-        value = Y + combine(entry(weights, i), increments)
-        increment = h * system.field(terms[i], value)
-        return lax.dynamic_update_index_in_dim(
-            increments, increment, i + len(known), 0, allow_negative_indices=False
-        )
+    weights = jnp.asarray(a[:, :-1], Y.dtype)
 
-    return lax.fori_loop(0, len(a), stage, jnp.pad(known, [(0, len(a))] + [(0, 0)] * Y.ndim))
+    # Storing an increment one round late keeps its kernel apart from the store, and vectorised.
+    def stage(i: Count, state: tuple[Array, Frame]) -> tuple[Array, Frame]:
+        at = jnp.maximum(i + len(known) - 1, 0)
+        stored = lax.dynamic_update_index_in_dim(*state, at, 0, allow_negative_indices=False)
+        return stored, h * system.field(terms[i], settle(Y + combine(entry(weights, i), stored)))
+
+    stored = jnp.pad(known, [(0, len(a) - 1)] + [(0, 0)] * Y.ndim)
+    stored, last = lax.fori_loop(0, len(a), stage, (stored, known[-1] if len(known) else 0 * Y))
+    return jnp.concatenate([stored, last[None]])
 
 
 class Stages(NamedTuple):
@@ -83,17 +120,18 @@ class Stages(NamedTuple):
     late: Scalar
     early: Scalar
     terms: Samples
-    increments: Array
+    increments: Increments
 
     @classmethod
     def take(cls, system: System, order: int, Y: Frame, late: Scalar, early: Scalar) -> "Stages":
         rk, h = table(order), early - late
         terms = system.sample(late + h * rk.c[: rk.stages].astype(Y.dtype), late)
-        increments = _fill(system, rk.a[: rk.stages, : rk.stages], terms, Y, h, Y[None][:0])
+        empty: Increments = [] if system.batched or Y.size >= _WRITTEN_OUT else Y[None][:0]
+        increments = _fill(system, rk.a[: rk.stages, : rk.stages], terms, Y, h, empty)
         return cls(rk, Y, late, early, terms, increments)
 
     def combined(self, weights: np.ndarray) -> Array:
-        return combine(weights[..., : self.table.stages], self.increments)
+        return _mix(weights, self.increments)
 
     def interpolate(self, system: System, theta: Array) -> Array:
         """The frames at the fractions `theta` of the step."""
@@ -104,7 +142,9 @@ class Stages(NamedTuple):
         powers = [
             theta ** (k // 2 + 1) * (1 - theta) ** ((k + 1) // 2) for k in range(len(rk.dense))
         ]
-        return self.start + combine(jnp.stack(powers, axis=-1), combine(rk.dense, increments))
+        return self.start + settle(
+            combine(*settle((jnp.stack(powers, axis=-1), _mix(rk.dense, increments))))
+        )
 
 
 class DormandPrince(Backward):

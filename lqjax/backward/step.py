@@ -10,9 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from lqjax.autodiff.trees import settle
 from lqjax.backward.base import Backward
 from lqjax.backward.runge_kutta import DormandPrince, Stages
-from lqjax.linalg.small import combine, congruence, inverse, largest, matmul, ratio
+from lqjax.linalg.elimination import inverse
+from lqjax.linalg.entries import largest, ratio
+from lqjax.linalg.products import combine, congruence, matmul
 from lqjax.linalg.spectrum import stays_regular
 from lqjax.problems.system import System
 from lqjax.problems.terms import Terms, frame
@@ -33,6 +36,9 @@ class Step(NamedTuple):
     #: U stayed well away from singular, so that P has no pole in the step.
     regular: Flag
 
+    def bad_time(self) -> Scalar:
+        return self.stages.terms.bad_time(~jnp.isfinite(self.size))
+
     def cost_form(self, later: PerPlayer | None) -> PerPlayer | None:
         return (
             None if later is None or self.cost is None else congruence(later + self.cost, self.link)
@@ -40,15 +46,15 @@ class Step(NamedTuple):
 
     def link_error(self) -> Matrix:
         link = lax.stop_gradient(self.link)
-        return -matmul(link, matmul(self.error[0], link))
+        return settle(-matmul(link, settle(matmul(self.error[0], link))))
 
     def P_error(self, system: System, later: PerPlayer) -> PerPlayer:
         """The error of P after the step, given that before it."""
         P, link = lax.stop_gradient((self.P, self.link))
         if not system.linear:
-            return congruence(later, link) + self.error[1:]
+            return settle(congruence(later, link) + self.error[1:])
         local = self.error[1:] - matmul(P, self.error[0])
-        return matmul(matmul(link.mT, later) + local, link)
+        return settle(matmul(settle(matmul(link.mT, later) + local), link))
 
 
 def evaluations(backward: Backward) -> int:
@@ -97,7 +103,8 @@ def _local_error(estimates: Array, change: Array, scale: Array) -> tuple[Array, 
         # the step lies further down still. At a jump they do not, and both are too small.
         falloff = ratio(size, sizes[2])
         size *= jnp.minimum(1, 10 * falloff) + jnp.minimum(25, (40 * falloff) ** 3)
-    return estimates[0] * ratio(size, sizes[1]), jnp.where(jnp.isnan(size), jnp.inf, size)
+    size = settle(jnp.where(jnp.isnan(size), jnp.inf, size))
+    return estimates[0] * ratio(size, sizes[1]), size
 
 
 def _integrate_cost(system: System, stages: Stages) -> tuple[PerPlayer, Scalar]:
@@ -108,7 +115,7 @@ def _integrate_cost(system: System, stages: Stages) -> tuple[PerPlayer, Scalar]:
     def rate(terms: Terms, Y: Frame) -> PerPlayer:
         return terms.running_cost(Y[0], terms.effort(Y[0], Y[1:]))
 
-    rates = stages.terms.only(used).map(rate, stages.start + stages.combined(rk.a[used]))
+    rates = stages.terms.only(used).map(rate, settle(stages.start + stages.combined(rk.a[used])))
     cost = h * combine(rk.b[used], rates)
     varies = system.varies
     if not (varies.cross or varies.game is not None):

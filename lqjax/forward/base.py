@@ -8,7 +8,7 @@ import numpy as np
 
 from lqjax.backward.base import Backward
 from lqjax.forward.tableau import Tableau
-from lqjax.linalg.small import identity_like
+from lqjax.linalg.entries import identity_like
 from lqjax.problems.system import System
 from lqjax.shapes import Matrices, Matrix, PerPlayer, Scalar, Tree
 

@@ -7,7 +7,7 @@ from jax import Array, lax
 from lqjax.backward.base import Backward
 from lqjax.forward.splitting import Alternating
 from lqjax.forward.tableau import COMPOSITIONS, composed
-from lqjax.linalg.small import symmetric_part
+from lqjax.linalg.entries import symmetric_part
 from lqjax.problems.system import System
 from lqjax.problems.terms import Terms, frame, riccati_of
 from lqjax.shapes import PerPlayer, Scalar

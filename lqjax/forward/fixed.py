@@ -17,7 +17,7 @@ from lqjax.autodiff.trees import if_any, select, take
 from lqjax.backward.base import Path, Sweep
 from lqjax.forward.base import Marching, Method, Point
 from lqjax.forward.grid import Grid, Run, restarts, sweep_on
-from lqjax.linalg.small import largest, ratio
+from lqjax.linalg.entries import largest, ratio
 from lqjax.problems.system import System
 from lqjax.shapes import Count, Flag, PerPlayer, Scalar, Times, Tree, Vector
 from lqjax.status import Report

@@ -10,9 +10,10 @@ from lqjax.autodiff.trees import entry
 from lqjax.backward.base import Backward, require_linear
 from lqjax.forward.base import Marching, Point
 from lqjax.forward.tableau import NEAR_INTEGRABLE
+from lqjax.linalg.elimination import inverse
 from lqjax.linalg.exponential import expm, expm_times
 from lqjax.linalg.magnus import gauss, magnus
-from lqjax.linalg.small import congruence, inverse, matmul, sum_of_products
+from lqjax.linalg.products import congruence, matmul, sum_of_products
 from lqjax.problems.system import System
 from lqjax.problems.terms import Terms, frame, riccati_of
 from lqjax.shapes import Count, Matrix, PerPlayer, Scalar, Tree

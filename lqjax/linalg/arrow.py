@@ -6,8 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from lqjax.linalg.elimination import inverse
+from lqjax.linalg.entries import identity_like
 from lqjax.linalg.exponential import exp_action
-from lqjax.linalg.small import identity_like, inverse, matmul, sum_of_products
+from lqjax.linalg.products import matmul, sum_of_products
 from lqjax.shapes import Frame, Matrices, Matrix, PerPlayer, Scalar
 
 

@@ -1,5 +1,6 @@
 """Matrix exponentials: dense, as a difference from the identity, and as an action."""
 
+import functools
 import math
 from collections.abc import Callable
 
@@ -9,13 +10,15 @@ import numpy as np
 from jax import Array, lax
 
 from lqjax.autodiff.loops import Tape, repeat
-from lqjax.autodiff.trees import if_any
-from lqjax.linalg.small import matmul, ratio
+from lqjax.autodiff.trees import entry, if_any, settle
+from lqjax.linalg.elimination import one_at_a_time
+from lqjax.linalg.entries import ratio
+from lqjax.linalg.products import combine, matmul
 from lqjax.shapes import Count, Matrices, Matrix, Scalar, Tree
 
 #: The largest norm at which `expm1_small` is exact to double precision.
 SMALL_NORM = 0.25
-_MAX_HALVINGS = 128
+_MAX_HALVINGS = 120
 _ACTION_TAPE = Tape(8, 5)
 _MAX_SUBSTEPS = 1024
 
@@ -31,9 +34,21 @@ def halvings(size: Scalar, target: float) -> Count:
 
 
 def halved(a: Array, times: Count) -> Array:
-    return a * jnp.ldexp(jnp.ones((), a.dtype), -times)
+    return a * entry(jnp.asarray(0.5 ** np.arange(_MAX_HALVINGS + 1), a.dtype), times)
 
 
+@jax.custom_jvp
+def _short_expm(a: Matrix) -> Matrix:
+    return one_at_a_time(functools.partial(jax.scipy.linalg.expm, max_squarings=0), a)
+
+
+@_short_expm.defjvp
+def _short_expm_rule(primals: tuple[Matrix], tangents: tuple[Matrix]) -> tuple[Matrix, Matrix]:
+    # One series compiles much faster than the derivatives of five Padé approximants.
+    return _short_expm(*primals), jax.jvp(expm1_small, primals, tangents)[1]
+
+
+@jax.jit
 def expm(a: Matrix) -> Matrix:
     """`jax.scipy.linalg.expm`, scaled and squared here.
 
@@ -42,21 +57,19 @@ def expm(a: Matrix) -> Matrix:
     """
     if a.shape[-1] == 1:
         return jnp.exp(a)
-    squarings = halvings(norm(a), 2.0)
-    root = jax.scipy.linalg.expm(halved(a, squarings), max_squarings=0)
+    squarings = halvings(norm(a), SMALL_NORM)
+    root = _short_expm(halved(a, squarings))
     return repeat(lambda _, power, __: matmul(power, power), squarings, root, None)
 
 
 def expm1_small(a: Matrix) -> Matrix:
     """exp(a) − I for ‖a‖ ≤ SMALL_NORM: the series to degree 12, in five products."""
-    square = matmul(a, a)
-    cube = matmul(square, a)
+    square = settle(matmul(a, a))
+    powers = jnp.stack([a, square, settle(matmul(square, a))])
     weights = np.array([1 / math.factorial(k) for k in range(1, 13)]).reshape(4, 3)
-    groups = [w[0] * a + w[1] * square + w[2] * cube for w in weights.tolist()]
-    result = groups[3]
-    for group in groups[2::-1]:
-        result = group + matmul(cube, result)
-    return result
+    groups = combine(weights, powers)
+    horner = lambda total, group: (group + matmul(powers[2], total), None)
+    return lax.scan(horner, groups[3], groups[:3], reverse=True)[0]
 
 
 def _degree(size: Scalar) -> Count:

@@ -5,7 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from lqjax.linalg.small import congruence, inverse
+from lqjax.linalg.elimination import inverse
+from lqjax.linalg.products import congruence
 from lqjax.linalg.spectrum import spectral_size
 from lqjax.shapes import Matrices, Matrix
 

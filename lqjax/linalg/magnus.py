@@ -8,7 +8,7 @@ import functools
 
 import numpy as np
 
-from lqjax.linalg.small import combine, matmul
+from lqjax.linalg.products import combine, matmul
 from lqjax.shapes import Matrices, Matrix
 
 

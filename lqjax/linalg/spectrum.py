@@ -3,7 +3,10 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from lqjax.linalg.small import identity_like, inverse, largest, matmul
+from lqjax.autodiff.trees import settle
+from lqjax.linalg.elimination import inverse, is_definite
+from lqjax.linalg.entries import diagonal, identity_like, largest, trace
+from lqjax.linalg.products import matmul
 from lqjax.shapes import Flag, Matrices
 
 
@@ -14,7 +17,7 @@ def spectral_size(a: Matrices) -> Array:
 
 def growth(a: Matrices) -> Array:
     """|tr a| or √|tr a²|, whichever is larger: large only if an eigenvalue is."""
-    first = jnp.abs(jnp.trace(a, axis1=-2, axis2=-1))
+    first = jnp.abs(trace(a))
     return jnp.maximum(first, jnp.sqrt(jnp.abs(jnp.sum(a * a.mT, axis=(-2, -1)))))
 
 
@@ -26,23 +29,18 @@ def stays_regular(a: Matrices) -> Flag:
     power = (2 * identity_like(a) - lax.stop_gradient(a)) / 1.75
     if a.shape[-1] > 1:
         for _ in range(3):
-            power = matmul(power, power)
+            power = settle(matmul(power, power))
     return jnp.all(spectral_size(power) < 1)
 
 
 def _clears(a: Matrices, margin: float) -> Array:
     """Whether a, scaled to a unit diagonal, has all eigenvalues above `margin`."""
     a = lax.stop_gradient(a)
-    diagonal = jnp.abs(jnp.diagonal(a, axis1=-2, axis2=-1))
+    sizes = jnp.abs(diagonal(a))
     if margin < 0:
-        eps = jnp.finfo(a.dtype).eps
-        diagonal += eps * largest(diagonal, -1)[..., None]
-    root = jnp.sqrt(jnp.maximum(diagonal, jnp.finfo(a.dtype).tiny))
-    shifted = a / (root[..., :, None] * root[..., None, :]) - margin * identity_like(a)
-    if a.shape[-1] == 2:
-        first = shifted[..., 0, 0]
-        return (first > 0) & (first * shifted[..., 1, 1] > shifted[..., 0, 1] ** 2)
-    return lax.linalg.cholesky(shifted, symmetrize_input=False)[..., -1, -1] > 0
+        sizes += jnp.finfo(a.dtype).eps * largest(sizes, -1)[..., None]
+    scale = lax.rsqrt(jnp.maximum(sizes, jnp.finfo(a.dtype).tiny))
+    return is_definite(a * scale[..., :, None] * scale[..., None, :] - margin * identity_like(a))
 
 
 def is_semidefinite(a: Matrices) -> Flag:

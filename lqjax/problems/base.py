@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from lqjax.linalg.small import congruence, matmul, symmetric_part
+from lqjax.linalg.entries import symmetric_part
+from lqjax.linalg.products import congruence, matmul
 from lqjax.linalg.spectrum import definite_inverse
 from lqjax.problems.reader import Coefficient, Coefficients, Reader
 from lqjax.problems.terms import Terms

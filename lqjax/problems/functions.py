@@ -18,11 +18,17 @@ from jax import Array
 from jax.extend.core import Literal, jaxprs_in_params
 from jax.typing import ArrayLike, DTypeLike
 
-from lqjax.autodiff.trees import is_float
+from lqjax.autodiff.trees import is_float, settle
 from lqjax.shapes import Scalar, Tree
 
 # Operations that can make a function jump or kink.
-_ROUGH = frozenset(["lt", "le", "gt", "ge", "eq", "ne", "floor", "ceil", "round", "rem", "sign", "abs", "max", "min", "clamp", "argmax"])
+_ROUGH = frozenset(
+    {"lt", "le", "gt", "ge", "eq", "ne", "floor", "ceil", "round", "rem", "sign", "abs"}
+    | {"max", "min", "clamp", "argmax", "argmin", "reduce_max", "reduce_min"}
+)
+
+# XLA counts these as cheap, and would repeat them for every entry of a matrix they scale.
+_REPEATED = ("sin", "cos")
 
 _recording: ContextVar[tuple[Any, list[Array]] | None] = ContextVar("recording", default=None)
 
@@ -76,7 +82,8 @@ class TimeFunction(eqx.Module):
         values = [jnp.asarray(t, self.program.dtype), *self.captured]
         read = lambda slot: slot.val if isinstance(slot, Literal) else values[slot]
         for operation in self.program.operations:
-            values += _bind(operation, [read(slot) for slot in operation.inputs])
+            results = _bind(operation, [read(slot) for slot in operation.inputs])
+            values += settle(results) if operation.primitive.name in _REPEATED else results
         return self.program.structure.unflatten(
             [jnp.asarray(read(s)) for s in self.program.outputs]
         )

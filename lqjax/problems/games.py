@@ -9,7 +9,8 @@ import numpy as np
 from jax import Array
 
 from lqjax.autodiff.trees import is_traced
-from lqjax.linalg.small import combine, symmetric_part
+from lqjax.linalg.entries import symmetric_part
+from lqjax.linalg.products import combine
 from lqjax.problems.arrays import as_real, concrete
 from lqjax.problems.base import LinearQuadratic
 from lqjax.problems.control import Problem

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from lqjax.linalg.small import combine, congruence
+from lqjax.linalg.products import combine, congruence
 from lqjax.linalg.spectrum import definite_inverse
 from lqjax.problems.terms import Terms
 from lqjax.shapes import Matrices, PerPlayer

@@ -10,8 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from lqjax.autodiff.trees import entry, pick, put, take
-from lqjax.linalg.small import combine, matmul, matvec, symmetric_part
+from lqjax.autodiff.trees import entry, if_any, pick, put, settle, take
+from lqjax.linalg.entries import identity_like, symmetric_part
+from lqjax.linalg.products import combine, matmul, matvec
 from lqjax.linalg.spectrum import is_semidefinite
 from lqjax.problems.base import LinearQuadratic
 from lqjax.problems.functions import TimeFunction, record
@@ -22,7 +23,7 @@ from lqjax.problems.reductions import (
     stackelberg_weight,
     zero_sum_terms,
 )
-from lqjax.problems.terms import Terms, frame
+from lqjax.problems.terms import Terms, stacked
 from lqjax.shapes import Flag, Frame, Matrix, PerPlayer, Scalar, Times, Tree, Vector
 
 _CONVEXITY_SAMPLES = 33
@@ -39,7 +40,8 @@ class Samples(eqx.Module):
         return put(self.terms, moving, self.varies)
 
     def __getitem__(self, index: Array | int) -> Terms:
-        return self._at([entry(a, index) for a in pick(self.terms, self.varies)])
+        read = (lambda a: a[index]) if isinstance(index, int) else lambda a: entry(a, index)
+        return self._at([read(a) for a in pick(self.terms, self.varies)])
 
     def only(self, indices: np.ndarray | slice) -> "Samples":
         moving = take(pick(self.terms, self.varies), indices)
@@ -50,10 +52,13 @@ class Samples(eqx.Module):
         at = lambda moving, *rest: function(self._at(moving), *rest)
         return jax.vmap(at, axis_size=len(self.ts))(pick(self.terms, self.varies), *stacks)
 
-    def bad_time(self) -> Scalar:
-        """The latest time at which a term is NaN or infinite, or −∞."""
-        finite = lambda terms: jnp.all(jnp.array([jnp.isfinite(a).all() for a in pick(terms)]))
-        return lax.stop_gradient(jnp.max(jnp.where(self.map(finite), -jnp.inf, self.ts)))
+    def bad_time(self, suspected: Flag) -> Scalar:
+        """The latest time at which a term is NaN or infinite, if that is `suspected`; else −∞."""
+        frozen, never = lax.stop_gradient(self), jnp.full((), -jnp.inf, self.ts.dtype)
+        finite = lambda terms: jnp.isfinite(sum(jnp.sum(0 * a) for a in pick(terms)))
+        return if_any(
+            suspected, lambda: jnp.max(jnp.where(frozen.map(finite), never, frozen.ts)), never
+        )
 
 
 class System(eqx.Module):
@@ -72,6 +77,8 @@ class System(eqx.Module):
     form: str = eqx.field(static=True)
     #: A coefficient may jump although no breakpoint is declared.
     rough: bool = eqx.field(static=True)
+    #: It is being solved as one of many, so each operation has more work than its shapes show.
+    batched: bool = eqx.field(static=True, default=False)
 
     def replace(self, **changes: Any) -> "System":
         return dataclasses.replace(self, **changes)
@@ -151,17 +158,20 @@ class System(eqx.Module):
         found = self.breaks[jnp.maximum(jnp.sum(self.breaks < t) - 1, 0)]
         return jnp.where((found < t) & (found > self.t0), found, self.t0)
 
+    def slopes(self, terms: Terms, U: Matrix, V: PerPlayer) -> tuple[Matrix, PerPlayer]:
+        return terms.linear_field(U, V) if self.linear else terms.feedback_field(U, V)
+
     def field(self, terms: Terms, Y: Frame) -> Frame:
-        return terms.linear_field(Y) if self.linear else terms.feedback_field(Y)
+        return stacked(*self.slopes(terms, Y[0], Y[1:]))
 
     def riccati(self, terms: Terms, P: PerPlayer) -> PerPlayer:
         """P′."""
-        slope = self.field(terms, frame(P))
-        return slope[1:] - matmul(P, slope[0]) if self.linear else slope[1:]
+        dU, dV = self.slopes(terms, identity_like(P), P)
+        return dV - matmul(P, settle(dU)) if self.linear else dV
 
     def riccati_of(self, Y: Frame, link: Matrix) -> PerPlayer:
         """P, given the inverse of U."""
-        return self.tidy(matmul(Y[1:], link) if self.linear else Y[1:])
+        return settle(self.tidy(matmul(Y[1:], link) if self.linear else Y[1:]))
 
     def tidy(self, P: PerPlayer) -> PerPlayer:
         """P without any asymmetry that is only rounding."""

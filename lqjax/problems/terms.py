@@ -5,9 +5,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from lqjax.autodiff.trees import take
+from lqjax.autodiff.trees import settle, take
 from lqjax.linalg.arrow import Arrow
-from lqjax.linalg.small import congruence, identity_like, inverse, matmul, sum_of_products
+from lqjax.linalg.elimination import inverse
+from lqjax.linalg.entries import identity_like
+from lqjax.linalg.products import congruence, matmul, sum_of_products
 from lqjax.linalg.spectrum import is_semidefinite
 from lqjax.shapes import Flag, Frame, Matrices, Matrix, PerPlayer
 
@@ -50,31 +52,28 @@ class Terms(NamedTuple):
     def effort(self, U: Matrix, V: Matrices) -> Matrices:
         """Minus the controls that go with states U and costates V."""
         effort = matmul(self.G, V)
-        return effort if self.H is None else effort + matmul(self.H, U)
+        return settle(effort if self.H is None else effort + matmul(self.H, U))
 
     def gain(self, P: PerPlayer) -> Matrices:
         gain = matmul(self.G, P)
-        return gain if self.H is None else gain + self.H
+        return settle(gain if self.H is None else gain + self.H)
 
     def closed_loop(self, P: PerPlayer) -> Matrix:
         return self.A - sum_of_products(self.B, self.gain(P))
 
-    def linear_field(self, Y: Frame) -> Frame:
+    def linear_field(self, U: Matrix, V: Matrices) -> tuple[Matrix, Matrices]:
         """The derivative of (U, V) in the linear form of the Riccati equation."""
-        U, V = Y[0], Y[1:]
         effort = self.effort(U, V)
         dU = matmul(self.A, U) - sum_of_products(self.B, effort)
         dV = -matmul(self.Q, U) - matmul(self.A.mT, V)
-        return jnp.concatenate([dU[None], dV if self.N is None else dV + matmul(self.N, effort)])
+        return dU, dV if self.N is None else dV + matmul(self.N, effort)
 
-    def feedback_field(self, Y: Frame) -> Frame:
+    def feedback_field(self, U: Matrix, P: PerPlayer) -> tuple[Matrix, PerPlayer]:
         """The derivative of (U, P) in the feedback Nash equations, which have no linear form."""
-        U, P = Y[0], Y[1:]
         gain = self.gain(P)
-        F = self.A - sum_of_products(self.B, gain)
-        PF = matmul(P, F)
-        dP = -PF - PF.mT - self.Q - self._control_cost(None, gain)
-        return jnp.concatenate([matmul(F, U)[None], dP])
+        F = settle(self.A - sum_of_products(self.B, gain))
+        PF = settle(matmul(P, F))
+        return matmul(F, U), -PF - PF.mT - self.Q - self._control_cost(None, gain)
 
     def arrow(self) -> Arrow:
         """The matrix of `linear_field`."""
@@ -130,9 +129,13 @@ class Terms(NamedTuple):
         )
 
 
+def stacked(U: Matrix, V: Matrices) -> Frame:
+    return jnp.concatenate([U[None], V])
+
+
 def frame(P: PerPlayer) -> Frame:
     """(U, V) = (I, P)."""
-    return jnp.concatenate([identity_like(P)[None], P])
+    return stacked(identity_like(P), P)
 
 
 def riccati_of(Y: Frame) -> PerPlayer:

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from lqjax.autodiff.trees import entry
-from lqjax.linalg.small import combine
+from lqjax.linalg.products import combine
 from lqjax.shapes import Count, Scalar, Times
 
 STAGES = 7

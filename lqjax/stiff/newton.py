@@ -6,10 +6,11 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.linalg import lu_factor, lu_solve
 
+from lqjax.linalg.elimination import inverse
+from lqjax.linalg.entries import identity_like, largest, ratio
 from lqjax.linalg.lyapunov import Lyapunov
-from lqjax.linalg.small import combine, identity_like, largest, ratio
+from lqjax.linalg.products import combine, matvec
 from lqjax.problems.system import System
 from lqjax.problems.terms import Terms
 from lqjax.shapes import PerPlayer, Scalar, Tree
@@ -33,7 +34,7 @@ class Shifted(NamedTuple):
         if P.size <= (_DENSE_ALONE if len(P) == 1 else _DENSE_GAME):
             slope = lambda P: system.riccati(terms, system.tidy(P))
             minus_J = jax.jacfwd(slope)(P).reshape(P.size, P.size)
-            return cls(jax.vmap(lu_factor)(shifts * identity_like(minus_J) + h * minus_J))
+            return cls(inverse(shifts * identity_like(minus_J) + h * minus_J))
         M = shifts / 2 * identity_like(P) - h * terms.closed_loop(P)
         return cls(jax.vmap(lambda M: Lyapunov.factor(M, _SIGN_ITERATIONS))(M))
 
@@ -41,7 +42,7 @@ class Shifted(NamedTuple):
     def _solve(factors: Tree, C: Array) -> Array:
         if isinstance(factors, Lyapunov):
             return factors.solve(C)
-        return lu_solve(factors, C.ravel()).reshape(C.shape)
+        return matvec(factors, C.ravel()).reshape(C.shape)
 
     def stages(self, residual: Array) -> Array:
         """The Newton correction for all stages."""

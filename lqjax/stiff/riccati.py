@@ -9,7 +9,8 @@ from jax import Array, lax
 
 from lqjax.autodiff.walk import Move, Walk, march
 from lqjax.backward.pace import Pace, Verdict, is_growing
-from lqjax.linalg.small import combine, largest, ratio
+from lqjax.linalg.entries import diagonal, largest, ratio, trace
+from lqjax.linalg.products import combine
 from lqjax.problems.system import System
 from lqjax.shapes import Count, Flag, PerPlayer, Scalar, Tree
 from lqjax.status import Cause, Report, first_cause
@@ -42,7 +43,7 @@ def _entry_scale(P: PerPlayer, changes: Array) -> PerPlayer:
     """√|Pᵢᵢ Pⱼⱼ|, with a floor. A cheap control magnifies the smallest entries of P into gains."""
     size = jnp.maximum(jnp.abs(P), jnp.abs(P + changes[-1]))
     floor = 1e-4 * jnp.max(size, axis=(-2, -1))[:, None]
-    root = jnp.sqrt(jnp.diagonal(size, axis1=-2, axis2=-1) + floor)
+    root = jnp.sqrt(diagonal(size) + floor)
     return jnp.maximum(root[:, :, None] * root[:, None, :], size)
 
 
@@ -85,9 +86,11 @@ class _Riccati(Walk):
         total = jnp.maximum(defect_size(load(errors, frozen)), left / 30)
 
         P_early = system.tidy(P + Z[-1])
-        contraction = h * jnp.trace(at_probes[0].closed_loop(P))
+        contraction = h * trace(at_probes[0].closed_loop(P))
         growing = is_growing(P, P_early, contraction)
-        verdict = Verdict(h, total, jnp.asarray(True), growing, terms.bad_time())
+        verdict = Verdict(
+            h, total, jnp.asarray(True), growing, terms.bad_time(~jnp.isfinite(total))
+        )
         accepted, after = pace.judge(system, t, verdict, STAGES + 1, STAGES + 2)
         size = jnp.maximum(largest(system.visible(P)), largest(system.visible(P_early)))
         error = ratio(defect_size(largest(system.visible(errors), axis=(1, 2, 3))), size)

@@ -9,7 +9,9 @@ from lqjax.autodiff.trees import entry, select
 from lqjax.autodiff.walk import Move, Walk, march
 from lqjax.backward.base import Path
 from lqjax.backward.pace import Verdict
-from lqjax.linalg.small import combine, identity_like, largest, matmul, ratio, solve
+from lqjax.linalg.elimination import solve
+from lqjax.linalg.entries import identity_like, largest, ratio
+from lqjax.linalg.products import combine, matmul
 from lqjax.problems.system import System
 from lqjax.problems.terms import Terms
 from lqjax.shapes import Count, Flag, Matrices, Scalar, Times, Tree
@@ -69,7 +71,9 @@ class _State(Walk):
         higher = jnp.maximum(peak, size)
         tolerance = allowed_error(self.rtol, pace.report.steps) + 64 * system.eps
         load = largest(ratio(error, tolerance * jnp.maximum(size, 1e-4 * higher)))
-        verdict = Verdict(h, load, jnp.asarray(True), jnp.asarray(False), terms.bad_time())
+        verdict = Verdict(
+            h, load, jnp.asarray(True), jnp.asarray(False), terms.bad_time(~jnp.isfinite(load))
+        )
         accepted, after = pace.judge(system, t, verdict, STAGES + 1, STAGES + 2)
 
         if system.cost_T is not None:

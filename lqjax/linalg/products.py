@@ -1,0 +1,87 @@
+"""Products of stacks of matrices, with the kernel chosen by static size."""
+
+from functools import reduce
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+
+from lqjax.autodiff.lanes import lane_rule
+from lqjax.autodiff.trees import settle
+from lqjax.shapes import Matrices
+
+# Up to these sizes a product written out as a sum fuses with its neighbours, and beats a call
+# to the matrix library several times over.
+_SHORT, _THIN_INNER, _THIN = 8, 16, 6
+
+# A primitive of its own, so that its derivatives are such products too.
+_product = Primitive("lqjax_product")
+
+
+def _written_out(a: Array, b: Array, trailing: int = 0) -> Array:
+    column = lambda k: lax.slice_in_dim(a, k, k + 1, axis=-1 - trailing)
+    row = lambda k: lax.slice_in_dim(b, k, k + 1, axis=-2 - trailing)
+    return reduce(lax.add, (lax.mul(column(k), row(k)) for k in range(a.shape[-1 - trailing])))
+
+
+def _small_product(a: Matrices, b: Matrices) -> Matrices:
+    batch, dtype = np.broadcast_shapes(a.shape[:-2], b.shape[:-2]), jnp.result_type(a, b)
+    spread = lambda m: jnp.broadcast_to(jnp.asarray(m, dtype), batch + m.shape[-2:])
+    return _product.bind(spread(a), spread(b))
+
+
+def _batch(args: Any, axes: Any) -> tuple[Array, int]:
+    a, b = (m if i is None else jnp.moveaxis(m, i, 0) for m, i in zip(args, axes, strict=True))
+    return _small_product(a, b), 0
+
+
+_product.def_impl(jax.jit(_written_out))
+_product.def_abstract_eval(lambda a, b: jax.core.ShapedArray((*a.shape[:-1], b.shape[-1]), a.dtype))
+mlir.register_lowering(_product, mlir.lower_fun(_written_out, multiple_results=False))
+ad.defbilinear(_product, lambda c, _, b: matmul(c, b.mT), lambda c, a, _: matmul(a.mT, c))
+batching.primitive_batchers[_product] = _batch
+lane_rule(_product.name)(lambda eqn, a, b: _written_out(a, b, 1))
+
+
+def matmul(a: Matrices, b: Matrices) -> Matrices:
+    """a @ b in full precision, which GPUs otherwise lower."""
+    inner, outer = a.shape[-1], (a.shape[-2], b.shape[-1])
+    short = inner <= _SHORT and min(outer) <= _SHORT
+    if (
+        inner == 1
+        or short
+        or (inner <= _THIN_INNER and min(outer) <= _THIN and max(outer) <= _THIN_INNER)
+    ):
+        return _small_product(a, b)
+    if outer == (1, 1):
+        return jnp.sum(a.mT * b, axis=-2, keepdims=True)
+    return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+
+
+def matvec(a: Matrices, x: Array) -> Array:
+    return matmul(a, x[..., None])[..., 0]
+
+
+def sum_of_products(a: Matrices, b: Matrices) -> Matrices:
+    """Σᵢ a[i] @ b[i] over the third axis from the end."""
+    wide = jnp.moveaxis(a, -3, -2).reshape(*a.shape[:-3], a.shape[-2], -1)
+    tall = b.reshape(*b.shape[:-3], -1, b.shape[-1])
+    return matmul(wide, tall)
+
+
+def combine(weights: Array | np.ndarray, stack: Array) -> Array:
+    """Linear combinations of the entries of `stack`, one for each row of `weights`."""
+    rows = jnp.asarray(weights, stack.dtype).reshape(-1, len(stack))
+    product = _small_product if len(stack) <= _THIN_INNER else matmul
+    return product(rows, stack.reshape(len(stack), -1)).reshape(
+        weights.shape[:-1] + stack.shape[1:]
+    )
+
+
+def congruence(middle: Matrices, outer: Matrices) -> Matrices:
+    """outerᵀ middle outer."""
+    return matmul(outer.mT, settle(matmul(middle, outer)))
