@@ -91,15 +91,19 @@ def _inner(closed: Any) -> tuple[Any, Sequence[Any]]:
     return getattr(closed, "jaxpr", closed), getattr(closed, "consts", ())
 
 
-def _loop_parts(eqn: Any) -> tuple[Any, int, int] | None:
-    """A loop's body, the position of its first operand among the loop's, and of its carry."""
+def _loop_parts(eqn: Any) -> tuple[Any, int, slice] | None:
+    """A loop's body, and where among the loop's operands those of the body and the carry lie."""
     params = eqn.params
     if eqn.primitive.name == "while":
         first = params["cond_nconsts"]
-        return params["body_jaxpr"], first, first + params["body_nconsts"]
-    if eqn.primitive.name == "scan" and "num_consts" in params:
-        return params["jaxpr"], 0, params["num_consts"]
-    return None
+        return params["body_jaxpr"], first, slice(first + params["body_nconsts"], len(eqn.invars))
+    if eqn.primitive.name != "scan":
+        return None
+    if "num_consts" in params:
+        consts, carry = params["num_consts"], params["num_carry"]
+    else:
+        consts, carry = (len(part) for part in params["ft_in"].unpack()[:2])
+    return params["jaxpr"], 0, slice(consts, consts + carry)
 
 
 class _Lanes:
@@ -145,8 +149,7 @@ class _Lanes:
         """The flags of a loop's operands and results; None unless all members loop alike."""
         if (parts := _loop_parts(eqn)) is None:
             return None
-        body, first, start = parts
-        carried = slice(start, start + eqn.params.get("num_carry", len(given) - start))
+        body, first, carried = parts
         while True:
             results, before = self.flags(body, given[first:]), given
             given = list(given)
@@ -206,8 +209,8 @@ class _Lanes:
 
     def _loop(self, eqn: Any, arrays: list[Array], given: list[bool], results: list[bool]) -> Any:
         params = eqn.params
-        body, first, start = _loop_parts(eqn)  # type: ignore[misc]
-        count = params.get("num_carry", len(given) - start)
+        body, first, carried = _loop_parts(eqn)  # type: ignore[misc]
+        start, count = carried.start, carried.stop - carried.start
         step = lambda rest: self.forced(
             self.run(body, arrays[first:start] + rest, given[first:]), results
         )

@@ -11,6 +11,7 @@ from lqjax.autodiff.trees import entry, if_any, select, take
 from lqjax.autodiff.walk import Move, Walk, march
 from lqjax.backward.base import Agenda, Backward, Rows, Sweep
 from lqjax.backward.pace import Pace, Verdict, is_growing
+from lqjax.backward.runge_kutta import DormandPrince
 from lqjax.backward.step import Step, evaluations, take_step
 from lqjax.linalg.elimination import inverse
 from lqjax.linalg.entries import identity_like, largest, ratio, trace
@@ -205,7 +206,13 @@ def explicit_sweep(
     rtol = lax.stop_gradient(jnp.asarray(rtol, system.dtype))
     agenda = Agenda.of(knots)
     walk = _Explicit(system, agenda, rtol, jnp.asarray(needed), backward, carrier, persistent)
-    settings = _Settings(rtol / 2, jnp.full_like(rtol, jnp.nan), jnp.int32(0), jnp.zeros_like(rtol))
+    # The embedded estimates lie well above the error of an eighth-order step, and less so between
+    # its ends. Any other error is estimated as it is.
+    eighth = carrier is None and backward == DormandPrince(8) and not system.rough
+    slack = (2 if walk.window == 1 else 1) if eighth else 0.5
+    settings = _Settings(
+        slack * rtol, jnp.full_like(rtol, jnp.nan), jnp.int32(0), jnp.zeros_like(rtol)
+    )
     carry, table, control, settings = march(walk, settings)
     rows, P = agenda.unpack(table, system.QT)
     escape_time = jnp.fmax(settings.escape_time, control.pace.report.escape_time)

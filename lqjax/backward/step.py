@@ -73,7 +73,7 @@ def take_step(
     Y = stages.start + change
     scale = _scale(*lax.stop_gradient((P, Y)))
     estimates = lax.stop_gradient(stages.combined(rk.errors))
-    error, size = _local_error(estimates, lax.stop_gradient(change), scale)
+    error, size = _local_error(system, estimates, lax.stop_gradient(change), scale)
     if not plain:
         reference, Y = Y, backward._flow(system, stages.start, late, early)
         error += lax.stop_gradient(Y - reference)
@@ -93,7 +93,9 @@ def _scale(P: PerPlayer, Y: Frame) -> Frame:
     return jnp.concatenate([1 + jnp.abs(Y[:1]), jnp.broadcast_to(sizes, P.shape)])
 
 
-def _local_error(estimates: Array, change: Array, scale: Array) -> tuple[Array, Scalar]:
+def _local_error(
+    system: System, estimates: Array, change: Array, scale: Array
+) -> tuple[Array, Scalar]:
     """The error of a step and its relative size, from the embedded estimates."""
     stack = ratio(jnp.concatenate([change[None], estimates]), scale)
     sizes = largest(stack.reshape(len(stack), -1), axis=1)
@@ -102,7 +104,9 @@ def _local_error(estimates: Array, change: Array, scale: Array) -> tuple[Array, 
         # Where all is smooth the estimates fall off quickly with their order, and the error of
         # the step lies further down still. At a jump they do not, and both are too small.
         falloff = ratio(size, sizes[2])
-        size *= jnp.minimum(1, 10 * falloff) + jnp.minimum(25, (40 * falloff) ** 3)
+        # A small jump can hide behind the smooth part, so a rough system gets no such credit.
+        smooth = 3 if system.rough else jnp.minimum(1, 10 * falloff)
+        size *= smooth + jnp.minimum(25, (40 * falloff) ** 3)
     size = settle(jnp.where(jnp.isnan(size), jnp.inf, size))
     return estimates[0] * ratio(size, sizes[1]), size
 
@@ -124,4 +128,4 @@ def _integrate_cost(system: System, stages: Stages) -> tuple[PerPlayer, Scalar]:
     rates, h = lax.stop_gradient((rates, h))
     scale = system.span * largest(rates, axis=(0, -2, -1))[:, None, None]
     estimates = h * combine(rk.errors[:, used], rates)
-    return cost, _local_error(estimates, lax.stop_gradient(cost), scale)[1]
+    return cost, _local_error(system, estimates, lax.stop_gradient(cost), scale)[1]

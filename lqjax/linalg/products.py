@@ -17,6 +17,7 @@ from lqjax.shapes import Matrices
 # Up to these sizes a product written out as a sum fuses with its neighbours, and beats a call
 # to the matrix library several times over.
 _SHORT, _THIN_INNER, _THIN = 8, 16, 6
+_REDUCED = 4096
 
 # A primitive of its own, so that its derivatives are such products too.
 _product = Primitive("lqjax_product")
@@ -26,6 +27,13 @@ def _written_out(a: Array, b: Array, trailing: int = 0) -> Array:
     column = lambda k: lax.slice_in_dim(a, k, k + 1, axis=-1 - trailing)
     row = lambda k: lax.slice_in_dim(b, k, k + 1, axis=-2 - trailing)
     return reduce(lax.add, (lax.mul(column(k), row(k)) for k in range(a.shape[-1 - trailing])))
+
+
+def _on_cpu(a: Array, b: Array) -> Array:
+    """Very small products compile and run faster as one reduction."""
+    if a.shape[-1] < 3 or a.size * b.shape[-1] >= _REDUCED:
+        return _written_out(a, b)
+    return lax.reduce_sum(lax.mul(a[..., None], b[..., None, :, :]), (a.ndim - 1,))
 
 
 def _small_product(a: Matrices, b: Matrices) -> Matrices:
@@ -42,6 +50,7 @@ def _batch(args: Any, axes: Any) -> tuple[Array, int]:
 _product.def_impl(jax.jit(_written_out))
 _product.def_abstract_eval(lambda a, b: jax.core.ShapedArray((*a.shape[:-1], b.shape[-1]), a.dtype))
 mlir.register_lowering(_product, mlir.lower_fun(_written_out, multiple_results=False))
+mlir.register_lowering(_product, mlir.lower_fun(_on_cpu, multiple_results=False), platform="cpu")
 ad.defbilinear(_product, lambda c, _, b: matmul(c, b.mT), lambda c, a, _: matmul(a.mT, c))
 batching.primitive_batchers[_product] = _batch
 lane_rule(_product.name)(lambda eqn, a, b: _written_out(a, b, 1))

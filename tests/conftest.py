@@ -1,0 +1,23 @@
+import os
+from pathlib import Path
+
+# The tests spend most of their time compiling, and little running.
+os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
+os.environ.setdefault("MPLBACKEND", "Agg")
+
+import jax  # noqa: E402
+import pytest  # noqa: E402
+from hypothesis import settings  # noqa: E402
+
+jax.config.update("jax_enable_x64", True)
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=25)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def reference():
+    default = Path(__file__).parents[2] / "shared" / "reference"
+    folder = Path(os.environ.get("LQJAX_REFERENCE", default))
+    if not folder.is_dir():
+        pytest.skip(f"no reference problems in {folder}; set LQJAX_REFERENCE")
+    return folder

@@ -1,0 +1,82 @@
+import jax
+import jax.numpy as jnp
+import mpmath
+import numpy as np
+import pytest
+import scipy.linalg
+
+from lqjax.linalg.arrow import Arrow
+from lqjax.linalg.elimination import is_definite, solve
+from lqjax.linalg.exponential import expm
+from lqjax.linalg.products import matmul
+from lqjax.linalg.spectrum import stays_regular
+
+from .oracles import distance
+
+draw = lambda *shape: np.random.default_rng(sum(shape)).normal(size=shape)
+
+
+@pytest.mark.parametrize("angle", [1e-3, 5.3, 10.7, 1e6])
+def test_expm_where_jax_scales_too_little(angle):
+    cos, sin = float(mpmath.cos(angle)), float(mpmath.sin(angle))
+    rotation = lambda angle: expm(angle * jnp.array([[0.0, 1], [-1, 0]]))
+    value, slope = jax.jvp(rotation, (angle,), (1.0,))
+    np.testing.assert_allclose(value, [[cos, sin], [-sin, cos]], atol=2e-15 * (1 + angle))
+    np.testing.assert_allclose(slope, [[-sin, cos], [-cos, -sin]], atol=2e-15 * (1 + angle))
+
+
+def test_arrow_equals_its_dense_matrix():
+    arrow, y = Arrow(draw(2, 2), draw(3, 2, 2), -draw(3, 2, 2).mT, draw(1, 2, 2)), draw(4, 2, 2)
+    K, tall = np.asarray(jax.jit(Arrow.dense)(arrow)), y.reshape(8, 2)
+    assert (
+        distance(jax.jit(Arrow.exp_action)(arrow, y).reshape(8, 2), scipy.linalg.expm(K) @ tall)
+        < 1e-13
+    )
+    cayley = np.linalg.solve(np.eye(8) - K / 2, tall + K @ tall / 2)
+    assert distance(jax.jit(Arrow.cayley)(arrow, y).reshape(8, 2), cayley) < 1e-12
+
+
+@pytest.mark.parametrize(
+    "step",
+    [
+        Arrow.cayley,
+        Arrow.exp_action,
+        lambda K, y: (expm(K.dense()) @ y.reshape(6, 6)).reshape(y.shape),
+    ],
+)
+def test_riccati_steps_are_symplectic(step):
+    A, S, Q = draw(3, 3, 3) / 2
+    arrow = Arrow(A, -(S @ S.T)[None], -(Q @ Q.T)[None], -A.T[None])
+    flow = np.asarray(jax.jit(step)(arrow, np.eye(6).reshape(2, 3, 6))).reshape(6, 6)
+    J = np.eye(6, k=3) - np.eye(6, k=-3)
+    np.testing.assert_allclose(flow.T @ J @ flow, J, atol=1e-13)
+    Y = flow @ np.vstack([np.eye(3), Q @ Q.T])
+    P = Y[3:] @ np.linalg.inv(Y[:3])
+    assert distance(P.T, P) < 1e-12
+
+
+@pytest.mark.parametrize("shape", [(3, 2), (5, 5), (300, 7)])
+def test_small_products_and_their_gradients(shape):
+    count, n = shape
+    a, b = draw(count, n, n), draw(n, n + 1)
+    both = lambda product: jax.jit(
+        jax.value_and_grad(lambda a, b: jnp.sum(jnp.sin(product(a, b))), (0, 1))
+    )(a, b)
+    for got, wanted in zip(*map(jax.tree.leaves, (both(matmul), both(jnp.matmul))), strict=True):
+        assert distance(got, wanted) < 1e-12
+
+
+@pytest.mark.parametrize("n", [2, 7, 20])
+def test_elimination(n):
+    a, b = draw(4, n, n), draw(4, n, 3)
+    a[:, 0, 0] = 0
+    assert distance(jax.vmap(solve)(a, b), np.linalg.solve(a, b)) < 1e-11
+    square = a @ a.mT
+    shifts = np.linalg.eigvalsh(square)[:, 0] * [0.99, 1.01, -1, 50]
+    definite = jax.jit(is_definite)(square - shifts[:, None, None] * np.eye(n))
+    np.testing.assert_array_equal(definite, [True, False, True, False])
+
+
+def test_two_sign_changes_are_not_regular():
+    assert not stays_regular(-jnp.eye(2))
+    assert stays_regular(jnp.array([[1, 1e9], [1e-11, 0.8]]))

@@ -1,0 +1,89 @@
+import json
+import socket
+import subprocess
+import sys
+
+import jax
+import numpy as np
+import pytest
+
+import lqjax as lq
+from lqjax.examples import pollution_game
+
+from .oracles import distance, scalar_problem
+
+WEIGHTS = np.linspace(-1, 3, 23)
+
+
+def loop():
+    return [lq.solve(scalar_problem(Q=Q), throw=False) for Q in WEIGHTS]
+
+
+def test_sweep_equals_a_loop_and_failures_stay_apart():
+    swept = lq.sweep(lambda Q: scalar_problem(Q=Q), WEIGHTS, batch_size=9, progress=False)
+    for name in ("x", "u", "cost", "status", "escape_time"):
+        np.testing.assert_allclose(
+            getattr(swept, name), [getattr(s, name) for s in loop()], rtol=1e-10, atol=1e-14
+        )
+    np.testing.assert_array_equal(swept.ok, WEIGHTS > -((np.pi / 4) ** 2))
+    assert "ok=20 of 23" in repr(swept)
+
+
+@pytest.mark.parametrize(("devices", "processes"), [(4, 1), (1, 2)])
+def test_devices_and_processes(devices, processes):
+    with socket.socket() as free:
+        free.bind(("127.0.0.1", 0))
+        port = free.getsockname()[1]
+    command = lambda rank: [
+        sys.executable,
+        "-m",
+        "tests.sweep_worker",
+        *map(str, (devices, processes, rank, port)),
+    ]
+    workers = [
+        subprocess.Popen(command(rank), stdout=subprocess.PIPE, text=True)
+        for rank in range(processes)
+    ]
+    try:
+        printed = [worker.communicate(timeout=240)[0] for worker in workers]
+    finally:
+        for worker in workers:
+            worker.kill()
+            worker.wait()
+    for text in printed:
+        result = json.loads(text.splitlines()[-1])
+        assert result["devices"] == devices * processes
+        np.testing.assert_allclose(result["costs"], [s.cost for s in loop()], rtol=1e-10)
+
+
+def test_number_of_players_in_one_batch():
+    options = {"select": lambda s: s.cost, "progress": False, "ts": [1.0]}
+    counts = [2, 10, 200]
+    masked = lq.sweep(lambda count: pollution_game(200).with_active(count), counts, **options)
+    padded = lq.sweep(
+        lambda game: game, lq.pad_players([pollution_game(k) for k in counts]), **options
+    )
+    assert distance(padded, masked) < 1e-12
+    assert masked[1, 0] == pytest.approx(7.53830773854, rel=1e-9)
+    np.testing.assert_array_equal(np.count_nonzero(masked, axis=1), counts)
+
+
+def test_sweep_under_a_transformation():
+    costs = lambda Qs: lq.sweep(
+        lambda Q: scalar_problem(Q=Q), Qs, select=lambda s: s.cost, batch_size=2
+    )
+    np.testing.assert_allclose(jax.jit(costs)(np.array([1.0, 4])), [np.tanh(2), 2 * np.tanh(4)])
+
+
+@pytest.mark.parametrize(
+    ("params", "options", "message"),
+    [
+        ((np.ones(2), np.ones(3)), {}, "one common leading axis"),
+        (np.ones(0), {}, "not empty"),
+        (np.ones(2), {"batch_size": 0}, "batch_size must be"),
+        (np.ones(2), {"devices": 99}, "devices must be"),
+    ],
+)
+def test_bad_sweeps(params, options, message):
+    with pytest.raises(ValueError, match=message):
+        lq.sweep(lambda Q: scalar_problem(Q=Q), params, **options)

@@ -1,0 +1,111 @@
+"""`jit`, `vmap` and export, and the fast paths against the plain ones."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import lqjax as lq
+from benchmarks.workloads import constant, random_params, reweighted, varying
+from lqjax.autodiff.lanes import batch_last
+
+from .oracles import distance, scalar_problem
+
+
+@pytest.fixture
+def compilations():
+    seen = []
+    listener = lambda event, *_, **__: seen.append(event) if "backend_compile" in event else None
+    jax.monitoring.register_event_duration_secs_listener(listener)
+    yield seen
+    jax.monitoring.unregister_event_duration_listener(listener)
+
+
+def test_new_numbers_do_not_recompile(compilations):
+    def cost(a, T, rtol):
+        return lq.solve(
+            scalar_problem(A=lambda t: a * jnp.cos(t), Q=a, T=T), rtol=rtol, ts=[0, T / 3]
+        ).cost
+
+    first = cost(0.5, 2.0, 1e-8)
+    assert compilations
+    compilations.clear()
+    assert cost(0.75, 3.0, 1e-9) != first
+    assert not compilations
+
+
+@pytest.mark.parametrize(
+    ("model", "options"),
+    [(varying, {}), (constant, {"method": lq.SP4(), "steps": 30, "ts": [1.234]})],
+    ids=["adaptive", "fixed"],
+)
+def test_batch_equals_its_members(model, options):
+    batch = reweighted(random_params(3, 2, 1), 11)
+    solve = lambda p: lq.solve(model(p).problem(), **options)
+    together = jax.vmap(solve)(batch)
+    for i in (0, 10):
+        alone = solve(jax.tree.map(lambda a, i=i: a[i], batch))
+        for name in ("x", "u", "P", "cost"):
+            assert distance(getattr(together, name)[i], getattr(alone, name)) < 1e-11
+        assert together.stats.steps[i] == alone.stats.steps
+
+
+def test_batch_last_equals_vmap():
+    def function(_, args):
+        table, index, shared = args
+        row = jax.lax.dynamic_slice_in_dim(table, index, 2)
+        table = jax.lax.dynamic_update_slice_in_dim(table, jnp.sin(row) + shared, 3 - index, 0)
+        total, rows = jax.lax.scan(
+            lambda c, r: (c + r.T[::-1], jnp.sort(c.ravel())), jnp.ones((2, 2)), table
+        )
+        count = jax.lax.while_loop(lambda k: k < index, lambda k: k + 1, 0)
+        either = jax.lax.cond(index > 1, jnp.cos, jnp.tanh, jnp.pad(total, 1))
+        return either, rows, count, shared
+
+    tables = np.random.default_rng(0).normal(size=(21, 5, 2, 2))
+    args, axes = (tables, np.arange(21) % 4, 0.5), ((0, 0, None),)
+    got = jax.jit(jax.vmap(lambda args: batch_last(function, args, chunk=8), axes))(args)
+    for a, b in zip(
+        got, jax.jit(jax.vmap(lambda args: function(False, args), axes))(args), strict=True
+    ):
+        np.testing.assert_allclose(a, b, rtol=1e-14)
+
+
+def test_traced_size_does_not_grow_with_players_or_steps():
+    def lines(players, steps):
+        solve = lambda game: lq.solve(game, lq.SP6(exponential="taylor"), steps=steps).x
+        return len(
+            jax.jit(solve)
+            .lower(lq.examples.pollution_game(players, rho=0.1))
+            .as_text()
+            .splitlines()
+        )
+
+    assert lines(10_000, 100) == pytest.approx(lines(1000, 20), rel=0.02)
+
+
+METHODS = [
+    (None, None, varying),
+    (None, None, constant),
+    (lq.SP6(), 4, constant),
+    (lq.SP4(exponential="taylor", backward=lq.Magnus(8)), 4, varying),
+    (lq.Composition(4, backward=lq.Extrapolation(4)), 4, lambda p: varying(p, feedback=True)),
+    (lq.NearIntegrable(backward=lq.CommutatorFree()), 4, varying),
+]
+
+
+@pytest.mark.parametrize(("method", "steps", "model"), METHODS)
+def test_exports_for_cuda_with_no_host_callback(method, steps, model):
+    cost = lambda p: jnp.sum(lq.solve(model(p).problem(), method, steps=steps).x)
+    params = random_params(3, 2, 1)
+
+    def everything(params, batch):
+        return jax.value_and_grad(cost)(params), jax.vmap(cost)(batch)
+
+    exported = jax.export.export(jax.jit(everything), platforms=["cuda"])(
+        params, reweighted(params, 8)
+    )
+    module = exported.mlir_module()
+    assert "callback" not in module
+    assert "lapack" not in module
+    assert "precision = [DEFAULT" not in module

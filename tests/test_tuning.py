@@ -1,0 +1,68 @@
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+
+import lqjax as lq
+from lqjax import tuning
+
+from .oracles import scalar_problem
+
+QUICK = {"method": lq.DormandPrince(), "steps": 12, "progress": False}
+
+
+def test_recovers_the_weights_of_three_players():
+    traced = []
+
+    def game(weights):
+        traced.append(1)
+        return lq.Game(lambda t: -1 - t, [1, 2, 0.5], weights["Q"], [1, 2, 3], T=1, x0=1)
+
+    true = np.array([1.0, 2, 3])
+    seen = lq.solve(game({"Q": true})).u
+    start = {"Q": lq.PositiveDefinite(true * [3, 1 / 3, 3]), "name": "untouched"}
+    result = lq.tune(
+        game, start, lambda solution: jnp.mean((solution.u - seen) ** 2), progress=False
+    )
+    np.testing.assert_allclose(result.params["Q"].value, true, rtol=1e-6)
+    assert result.converged
+    assert result.params["name"] == "untouched"
+    assert result.loss == result.history.min() < result.history[0]
+    assert len(traced) <= 4 < len(result.history)
+
+
+def test_backs_away_from_points_with_no_solution():
+    # The first step lands at a Q for which P escapes.
+    loss = lambda solution: (solution.cost - np.sqrt(0.25) * -np.tan(1)) ** 2
+    result = lq.tune(
+        lambda Q: scalar_problem(Q=Q), 1, loss, optimizer=optax.sgd(20.0), iterations=8, **QUICK
+    )
+    assert np.isfinite(result.history).all()
+    assert result.loss == result.history.min() < result.history[0]
+    assert result.params > -((np.pi / 4) ** 2)
+    assert not result.converged
+
+
+def test_interrupt_returns_what_was_reached(monkeypatch):
+    step, calls = tuning._Search.step, []
+
+    def interrupted(*args):
+        calls.append(1)
+        if len(calls) > 3:
+            raise KeyboardInterrupt
+        return step(*args)
+
+    monkeypatch.setattr(tuning._Search, "step", interrupted)
+    result = lq.tune(
+        lambda Q: scalar_problem(Q=Q), 1.0, lambda s: s.cost, optimizer=optax.adam(0.1), **QUICK
+    )
+    assert len(result.history) == 4
+    assert result.params == pytest.approx(0.7, abs=0.01)
+    assert not result.converged
+
+
+def test_bad_requests():
+    with pytest.raises(ValueError, match="loss must return one real number"):
+        lq.tune(lambda Q: scalar_problem(Q=Q), 1.0, lambda solution: solution.x, **QUICK)
+    with pytest.raises(ValueError, match="at least one number"):
+        lq.tune(scalar_problem, {}, lambda solution: solution.cost)
