@@ -36,7 +36,7 @@ def equations(model, product):
 
 
 def runner(solver, adaptive, max_steps, ts, product=jnp.matmul, differentiated=False):
-    """`run(model, setting) -> (x, u, steps)`; the setting is a tolerance, or a number of steps."""
+    """`run(model, setting) -> (x, u, steps, P(0))`; the setting is a tolerance, or a number of steps."""
 
     def run(model, setting):
         riccati, state, control = equations(model, product)
@@ -56,6 +56,7 @@ def runner(solver, adaptive, max_steps, ts, product=jnp.matmul, differentiated=F
             term, solver, 0.0, model.T, h(1), model.x0, saveat=saved, **options
         )
         u = jax.vmap(lambda t, x: control(t, x, back.evaluate(t)))(jnp.asarray(ts), forth.ys)
-        return forth.ys, u, jnp.maximum(back.stats["num_steps"], forth.stats["num_steps"])
+        steps = jnp.maximum(back.stats["num_steps"], forth.stats["num_steps"])
+        return forth.ys, u, steps, back.evaluate(0.0)
 
     return run

@@ -72,11 +72,16 @@ class Workload(NamedTuple):
         return float(np.nan_to_num(worst, nan=np.inf))
 
 
+def _namespace(array):
+    """NumPy parameters make a NumPy model, for SciPy."""
+    return np if isinstance(array, np.ndarray) else jnp
+
+
 def pollution(c):
-    c = c[:, None, None]
-    A = lambda t: -(2 + jnp.tanh(5 * (t - 0.5))).reshape(1, 1)
-    Q, R = lambda t: jnp.exp(-0.1 * t) / c, lambda t: jnp.exp(-0.1 * t) * c
-    return Model(A, jnp.ones_like(c), Q, R, jnp.zeros_like(c), jnp.array([10.0]), 1.0)
+    xp, c = _namespace(c), c[:, None, None]
+    A = lambda t: -(2 + xp.tanh(5 * (t - 0.5))).reshape(1, 1)
+    Q, R = lambda t: xp.exp(-0.1 * t) / c, lambda t: xp.exp(-0.1 * t) * c
+    return Model(A, xp.ones(c.shape), Q, R, xp.zeros(c.shape), xp.array([10.0]), 1.0)
 
 
 def emission_costs(players):
@@ -99,12 +104,13 @@ def random_params(n, players, controls, seed=0):
 
 def varying(p, T=3.0, feedback=False):
     Q, R = ((p[name] + p[name].mT) / 2 for name in "QR")
-    A = lambda t: p["A0"] + jnp.sin(2 * t) * p["A1"]
-    return Model(A, p["B"], lambda t: (1 + jnp.cos(t) / 2) * Q, R, Q / 2, p["x0"], T, feedback)
+    xp = _namespace(p["A0"])
+    A = lambda t: p["A0"] + xp.sin(2 * t) * p["A1"]
+    return Model(A, p["B"], lambda t: (1 + xp.cos(t) / 2) * Q, R, Q / 2, p["x0"], T, feedback)
 
 
 def constant(p, T=3.0):
-    return Model(p["A0"], p["B"], p["Q"], p["R"], p["Q"] / 2, p["x0"], T)
+    return Model(p["A0"], p["B"], p["Q"], p["R"], 0 * p["Q"], p["x0"], T)
 
 
 def reweighted(params, count):

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from lqjax import options
+from lqjax import compilation, options
 from lqjax.autodiff.branch import with_care
 from lqjax.linalg.magnus import gauss
 from lqjax.linalg.products import combine, matvec, sum_of_products
@@ -115,7 +115,7 @@ def _played(terms: Terms, strategies: _Strategies, x0: Array) -> Array:
     return lax.scan(across, x0, widths * (terms.A - sum_of_products(terms.B, strategies.gains)))[1]
 
 
-@functools.partial(jax.jit, static_argnums=3)
+@compilation.jit(3)
 def _gaps(game: LinearQuadratic, edges: Times, values: Values, careful: bool) -> tuple[Array, Flag]:
     dtype, ts = edges.dtype, values.t.astype(edges.dtype)
     # With a drift, the state is (x, 1), in which the others' controls can be written.

@@ -1,6 +1,5 @@
 """`sweep`: many problems, in chunks, on all devices."""
 
-import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -11,7 +10,7 @@ from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from tqdm.auto import tqdm
 
-from lqjax import options
+from lqjax import compilation, options
 from lqjax.autodiff.trees import is_staging, is_traced, take
 from lqjax.limits import require_memory
 from lqjax.problems.base import LinearQuadratic
@@ -142,7 +141,7 @@ def _solve_chunk(problems: LinearQuadratic, request: Request, mesh: Mesh) -> Sol
     return _solve_shards(problems, request, mesh, True)[0] if deferred else solutions
 
 
-@functools.partial(jax.jit, static_argnums=(2, 3))
+@compilation.jit(2, 3)
 def _solve_shards(problems: LinearQuadratic, request: Request, mesh: Mesh, careful: bool) -> Tree:
     """Each device runs its own loops, and waits for no other's slowest member."""
 

@@ -1,10 +1,10 @@
 """Chooses the passes for a solve, and checks what no single pass can."""
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
 
 from lqjax.autodiff.branch import if_careful
-from lqjax.autodiff.trees import select, settle
+from lqjax.autodiff.trees import select
 from lqjax.backward.base import Path
 from lqjax.backward.doubling import Doubling, doubling_sweep
 from lqjax.backward.explicit import explicit_sweep
@@ -12,9 +12,9 @@ from lqjax.backward.runge_kutta import DormandPrince
 from lqjax.forward.base import Marching, Method
 from lqjax.forward.fixed import fixed_path
 from lqjax.forward.grid import backward_for, is_doubled
-from lqjax.linalg.entries import largest, ratio
+from lqjax.linalg.entries import largest
+from lqjax.problems.stiffness import stiffness
 from lqjax.problems.system import System
-from lqjax.problems.terms import Terms, stacked
 from lqjax.shapes import Flag, Scalar, Times, Tree
 from lqjax.status import Cause, Report, first_cause
 from lqjax.stiff.state import stiff_path
@@ -27,24 +27,6 @@ _FEW_PLAYERS = 3
 
 def default_rtol(system: System) -> float:
     return 1e-8 if system.dtype == jnp.float64 else 1e-4
-
-
-def stiffness(system: System) -> Scalar:
-    """Roughly the fastest rate times the horizon, from a power iteration at a few times."""
-    system = lax.stop_gradient(system)
-    shape = (len(system.QT) + 1, len(system.x0), 1)
-
-    def rate(terms: Terms) -> Scalar:
-        def twice(y: Array, _: None) -> tuple[Array, Scalar]:
-            y = stacked(*terms.linear_field(*settle(terms.linear_field(y[0], y[1:]))))
-            size = jnp.max(jnp.abs(y))
-            return ratio(y, size), size
-
-        start = jnp.cos(jnp.arange(system.width, dtype=system.dtype)).reshape(shape)
-        return jnp.prod(jnp.sqrt(jnp.sqrt(lax.scan(twice, start, length=4)[1][2:])))
-
-    fractions = jnp.array([0.5] if system.constant else [0.02, 0.37, 0.63, 0.98], system.dtype)
-    return system.span * jnp.max(system.sample(system.t0 + system.span * fractions).map(rate))
 
 
 def _stiff_route(args: Tree) -> Path:

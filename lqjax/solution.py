@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from lqjax import compilation
 from lqjax.autodiff.branch import with_care
 from lqjax.autodiff.rules import void_unless
 from lqjax.autodiff.trees import is_traced
@@ -179,7 +180,7 @@ def _control(K: Array, feedforward: Array, x: Array) -> Array:
     return feedforward - matvec(K, x.astype(K.dtype))
 
 
-@functools.partial(jax.jit, static_argnums=3)
+@compilation.jit(3)
 def _evaluate(
     problem: LinearQuadratic, record: Record, t: Any, careful: bool
 ) -> tuple[Values, Flag]:

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from lqjax import options, routes
+from lqjax import compilation, options, routes
 from lqjax.autodiff.branch import with_care
 from lqjax.autodiff.lanes import batch_last
 from lqjax.autodiff.rules import void_unless
@@ -151,7 +151,7 @@ def _knots(system: System, ts: Times, valid: Flag) -> Times:
     return jnp.concatenate([system.t0[None], inside, system.T[None]])
 
 
-@functools.partial(jax.jit, static_argnums=2)
+@compilation.jit(2)
 def _solve(problem: LinearQuadratic, request: Request, careful: bool) -> tuple[Tree, Flag]:
     if problem.n > _LARGEST_IN_LANES:
         return _solve_one(careful, False, (problem, request))

@@ -1,5 +1,6 @@
 """The infinite horizon: follow the finite one until it settles, then polish by Newton's method."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -7,9 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from lqjax import options
+from lqjax import compilation, options
 from lqjax.autodiff.rules import void_unless
-from lqjax.autodiff.trees import is_traced, pick
+from lqjax.autodiff.trees import is_traced, pick, select
 from lqjax.backward.base import require_narrow
 from lqjax.backward.doubling import doubling_sweep
 from lqjax.failures import raise_first
@@ -18,13 +19,14 @@ from lqjax.linalg.elimination import inverse, solve
 from lqjax.linalg.entries import identity_like, largest, ratio
 from lqjax.linalg.exponential import expm
 from lqjax.linalg.lyapunov import Lyapunov
-from lqjax.linalg.products import matvec
+from lqjax.linalg.products import accurate_matmul, matvec
 from lqjax.linalg.spectrum import spectral_size
 from lqjax.problems.base import LinearQuadratic
 from lqjax.problems.functions import record
+from lqjax.problems.stiffness import stiffness
 from lqjax.problems.system import System, build_system
 from lqjax.problems.terms import Terms
-from lqjax.routes import default_rtol, stiffness
+from lqjax.routes import default_rtol
 from lqjax.shapes import Flag, PerPlayer, Scalar, Tree
 from lqjax.status import Cause, Report, Status, first_cause, status_of
 from lqjax.stiff.riccati import riccati_pieces
@@ -35,6 +37,7 @@ _STEPS_PER_WINDOW = 4096
 # Past this many unknowns, one player's Newton step is solved as a Lyapunov equation.
 _DENSE_ALONE = 400
 _SIGN_ITERATIONS = 32
+_NEWTON_STEPS = 4
 
 
 class SteadyState(NamedTuple):
@@ -81,7 +84,7 @@ def steady_state(problem: LinearQuadratic, *, throw: bool = True) -> SteadyState
     return result
 
 
-@jax.jit
+@compilation.jit()
 def _steady_state(problem: LinearQuadratic) -> tuple[SteadyState, Report]:
     zero, n = jnp.zeros((), problem._dtype), problem.n
     whole = build_system(problem._with(t0=zero, T=zero + 1, x0=jnp.zeros(n, zero.dtype)))
@@ -155,6 +158,14 @@ def _inverse_jacobian(residual: Callable, terms: Terms, P: PerPlayer, symmetric:
     return lambda C: matvec(inverted, C.ravel()).reshape(C.shape)
 
 
+def _accurate_residual(terms: Terms, P: PerPlayer) -> PerPlayer:
+    """P′ for one player. Near the root its terms cancel, so they are summed in extra precision."""
+    (B,), (Q,), (K,), (own,) = terms.B, terms.Q, terms.gain(P), P
+    W = accurate_matmul(own, B) if terms.N is None else accurate_matmul(own, B) + terms.N[0]
+    left, right = [identity_like(Q), terms.A.T, own, -W], [Q, own, terms.A, K]
+    return -accurate_matmul(jnp.hstack(left), jnp.vstack(right))[None]
+
+
 def _polish(system: System, terms: Terms, P: PerPlayer, rate: Scalar) -> tuple[PerPlayer, Scalar]:
     """The root of P′ = 0 next to `P`, with implicit derivatives, and its estimated error."""
 
@@ -168,12 +179,16 @@ def _polish(system: System, terms: Terms, P: PerPlayer, rate: Scalar) -> tuple[P
     correct = _inverse_jacobian(lambda P: residual(P, frozen), frozen, P, system.symmetric)
 
     def newton(function: Callable, P: PerPlayer) -> tuple[PerPlayer, Scalar]:
-        step = correct(function(P))
-        left = largest(correct(function(P - step)))
-        # On an ill-conditioned equation a step adds more rounding than it removes.
-        better = left < largest(step) / 8
-        error = ratio(jnp.where(better, left, largest(step)), largest(P))
-        return jnp.where(better, P - step, P), jnp.where(largest(P - step) == 0, 0, error)
+        remainder = functools.partial(_accurate_residual, frozen) if len(P) == 1 else function
+
+        def improve(state: Tree, _: None) -> Tree:
+            moved = system.tidy(state[0] - state[1])
+            step = correct(remainder(moved))
+            # On an ill-conditioned equation a step may add more rounding than it removes.
+            return select(largest(step) < largest(state[1]) / 4, (moved, step), state), None
+
+        P, step = lax.scan(improve, (P, correct(remainder(P))), length=_NEWTON_STEPS)[0]
+        return P, ratio(largest(step), largest(P))
 
     def tangent_solve(apply: Callable, b: PerPlayer) -> PerPlayer:
         transposed = lambda _, c: jax.linear_transpose(correct, b)(c)[0]

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from lqjax import options, routes
+from lqjax import compilation, options, routes
 from lqjax.autodiff.branch import with_care
 from lqjax.autodiff.loops import LONG, repeat
 from lqjax.autodiff.rules import void_unless
@@ -17,7 +17,7 @@ from lqjax.backward.base import Backward, Path
 from lqjax.failures import raise_first
 from lqjax.forward.base import Marching, Method, Point
 from lqjax.forward.fixed import summed, trace_grid
-from lqjax.forward.grid import Grid, Run, equal_time, restarts, sweep_on
+from lqjax.forward.grid import Grid, Run, equal_time, sweep_on
 from lqjax.linalg.products import matmul
 from lqjax.problems.arrays import as_real
 from lqjax.problems.base import LinearQuadratic
@@ -68,7 +68,7 @@ class Stepper:
         problem = options.read_problem(problem)
         self._method, self._steps = options.read_method(method), options.read_steps(steps)
         options.require_room(
-            problem, self._steps // (_spacing(self._method) or self._steps), "Restart less often."
+            problem, self._steps // (self._method._spacing or self._steps), "Restart less often."
         )
         self._plan = with_care(functools.partial(_make_plan, problem, self._method, self._steps))
         if not is_traced((problem, self._plan)):
@@ -110,18 +110,13 @@ class Stepper:
         return stepper
 
 
-def _spacing(method: Method) -> int | None:
-    """Nodes from one checkpoint to the next."""
-    return method.restart_every if isinstance(method, Marching) else 1
-
-
-@functools.partial(jax.jit, static_argnums=(1, 2, 3))
+@compilation.jit(1, 2, 3)
 def _make_plan(
     problem: LinearQuadratic, method: Method, steps: int, careful: bool
 ) -> tuple[_Plan, Flag]:
     system, invalid = sound_system(problem, None, None)
     method._check(system)
-    grid, spacing = Grid.of(system, steps), _spacing(method)
+    grid, spacing = Grid.of(system, steps), method._spacing
     rtol, count = jnp.asarray(routes.default_rtol(system), system.dtype), len(grid.times)
     kept = jnp.arange(0, count, spacing or count)
     nodes, cost, arrived, sizes, report = trace_grid(system, method, grid.times, kept, rtol)
@@ -170,10 +165,12 @@ def _advance(
         ).links[0]
         return Point(matmul(link, point.x), P)
     point = plan.run.step(method, point, early, late)
-    if plan.checkpoints is None or method.restart_every is None:
+    if plan.checkpoints is None or method._spacing is None:
         return point
-    restarted = plan.checkpoints[node // method.restart_every]
-    return point._replace(P=jnp.where(restarts(method, node), restarted, point.P))
+    restarted = plan.checkpoints[node // method._spacing]
+    return point._replace(
+        P=jnp.where(plan.run.restarts(method, node, early, late), restarted, point.P)
+    )
 
 
 @functools.partial(jax.jit, static_argnums=(3, 4))

@@ -14,7 +14,7 @@ import optax
 from jax import Array
 from tqdm.auto import tqdm
 
-from lqjax import options
+from lqjax import compilation, options
 from lqjax.problems.base import LinearQuadratic
 from lqjax.shapes import Flag, Scalar, Tree
 from lqjax.solution import Solution
@@ -64,8 +64,8 @@ class _Search:
         self.careful = False
         self.optimizer = optax.with_extra_args_support(optimizer)
         self._objective = objective
-        self._evaluate = jax.jit(jax.value_and_grad(objective, has_aux=True), static_argnums=1)
-        self._update = jax.jit(self._propose, static_argnums=5)
+        self._evaluate = compilation.jit(1)(jax.value_and_grad(objective, has_aux=True))
+        self._update = compilation.jit(5)(self._propose)
 
     def at(self, params: Tree) -> _Point | None:
         """None where there is no solution."""

@@ -1,8 +1,12 @@
 import os
+from importlib.metadata import version
 from pathlib import Path
 
 # The tests spend most of their time compiling, and little running.
-os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
+flags = "--xla_backend_optimization_level=0"
+if version("jaxlib").startswith("0.10."):
+    flags += " --xla_cpu_use_fusion_emitters=false"
+os.environ.setdefault("XLA_FLAGS", flags)
 os.environ.setdefault("MPLBACKEND", "Agg")
 
 import jax  # noqa: E402

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy.interpolate import make_interp_spline
 from scipy.linalg import block_diag
 
 import lqjax as lq
@@ -56,6 +57,7 @@ def test_tolerance_is_met_and_estimated(rtol):
     [lq.SP4(), lq.NearIntegrable((8, 4), backward=lq.CommutatorFree())],
     ids=["SP4", "near"],
 )
+@pytest.mark.slow
 def test_variable_steps(method):
     model = random_model(coupled=False)
     loose, tight = (lq.solve(model.game(), method, rtol=rtol) for rtol in (1e-6, 1e-10))
@@ -65,6 +67,7 @@ def test_variable_steps(method):
 
 
 @pytest.mark.parametrize("method", [lq.Composition(6), None], ids=["forward", "transition"])
+@pytest.mark.slow
 def test_outputs_between_fixed_steps(method):
     model = with_targets(random_model(sizes=(2,)))
     solution = lq.solve(model.problem(), method, steps=16, ts=[0.3, 0.3, 1.01, 1.75])
@@ -72,6 +75,7 @@ def test_outputs_between_fixed_steps(method):
     assert solution.stats.steps == 16
 
 
+@pytest.mark.slow
 def test_many_steps_run_in_blocks():
     model = random_model(n=2, coupled=False)
     solution = lq.solve(
@@ -117,7 +121,7 @@ def test_zero_sum_game_is_the_feedback_game_with_opposite_costs():
     assert_matches(general, riccati(model, feedback=True))
     assert distance(saddle.u, general.u) < 1e-8
     assert distance(saddle.player(1).P, general.player(1).P) < 1e-8
-    assert saddle.cost == -saddle.player(1).cost == pytest.approx(general.cost[0], rel=1e-8)
+    assert saddle.cost == -saddle.player(1).cost == pytest.approx(float(general.cost[0]), rel=1e-8)
 
 
 def test_scalar_saddle_point():
@@ -130,8 +134,6 @@ def test_scalar_saddle_point():
 def test_a_player_who_deviates_does_worse(kind, player):
     game, model = zero_sum() if kind == "zero_sum" else (random_model().game(kind), random_model())
     solution = lq.solve(game)
-    from scipy.interpolate import make_interp_spline
-
     K, u = (make_interp_spline(solution.ts, values, k=7) for values in (solution.K, solution.u))
 
     def cost(size):
@@ -142,7 +144,7 @@ def test_a_player_who_deviates_does_worse(kind, player):
 
         return simulate(model, controls)[1][player]
 
-    assert cost(0) == pytest.approx(solution.player(player).cost, rel=1e-7)
+    assert cost(0) == pytest.approx(float(solution.player(player).cost), rel=1e-7)
     assert min(cost(0.01), cost(-0.01)) > cost(0) + 1e-6
 
 

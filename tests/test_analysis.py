@@ -23,6 +23,7 @@ def test_no_stabilising_solution(problem):
         lq.steady_state(lq.Problem(*problem))
 
 
+@pytest.mark.slow
 def test_steady_state_with_cross_term_and_target():
     model = random_model(n=2, sizes=(1,), varying=False).but(
         c=np.ones(2), x_ref=[np.array([1.0, 2])], T=300.0
@@ -38,12 +39,13 @@ def test_steady_state_with_cross_term_and_target():
 
 
 @pytest.mark.parametrize(("equilibrium", "quadratic"), [("open_loop", 2), ("feedback", 3)])
+@pytest.mark.slow
 def test_steady_games_and_their_implicit_derivatives(equilibrium, quadratic):
     P = lambda q: lq.steady_state(lq.Game(-1, [1, 1], [q, q], [1, 1], equilibrium=equilibrium)).P[
         0, 0, 0
     ]
     exact = lambda q: (jnp.sqrt(1 + quadratic * q) - 1) / quadratic
-    assert jax.value_and_grad(P)(2.0) == pytest.approx(jax.value_and_grad(exact)(2.0), rel=1e-11)
+    np.testing.assert_allclose(*(jax.value_and_grad(f)(2.0) for f in (P, exact)), rtol=1e-11)
 
 
 def test_steady_state_refuses_varying_coefficients():
@@ -79,6 +81,7 @@ def pendulum(t, x, u, xp=jnp):
     return xp.array([x[1], -xp.sin(x[0]) + u[0]])
 
 
+@pytest.mark.slow
 def test_linearised_law_tracks_a_nonlinear_plant_inside_scipy():
     x_ref, u_ref = lambda t: jnp.array([t**2 / 2, t]), lambda t: jnp.array([1 + jnp.sin(t**2 / 2)])
     A, B, c = lq.linearize(pendulum, x_ref, u_ref)

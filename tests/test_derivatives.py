@@ -74,7 +74,10 @@ CASES = [
 ]
 
 
-@pytest.mark.parametrize(("kind", "options", "mode"), CASES)
+@pytest.mark.parametrize(
+    ("kind", "options", "mode"),
+    [CASES[3], *(pytest.param(*case, marks=pytest.mark.slow) for case in CASES[:3] + CASES[4:])],
+)
 def test_first_derivatives(kind, options, mode):
     function = outputs(kind, options)
     wanted = along(function)
@@ -91,6 +94,7 @@ def test_first_derivatives(kind, options, mode):
     [{"ts": [2.0]}, {"method": lq.SP2(backward=lq.DormandPrince()), "steps": 40}],
     ids=["default", "fixed"],
 )
+@pytest.mark.slow
 def test_hessian(options):
     def cost(p):
         return lq.solve(scalar_problem(Q=p[0], x0=p[1]), **options).cost
@@ -100,6 +104,7 @@ def test_hessian(options):
     assert distance(jax.hessian(cost)(p), jax.hessian(exact)(p)) < 1e-8
 
 
+@pytest.mark.slow
 def test_gradient_of_a_batch_is_the_batch_of_gradients():
     Qs = jnp.linspace(0.5, 2, 9)
     cost = lambda Q: lq.solve(scalar_problem(A=lambda t: 0 * t, Q=Q), ts=[1.0]).cost
@@ -108,13 +113,15 @@ def test_gradient_of_a_batch_is_the_batch_of_gradients():
 
 
 @pytest.mark.parametrize("rate", [1.0, 1e5])
+@pytest.mark.slow
 def test_stiff_varying_gradient(rate):
     # With no control, P = ∫ Q exp(2∫A), and A = −rate / (1 + t) makes that a power of 1 + t.
     cost = lambda k: lq.solve(scalar_problem(A=lambda t: -k / (1 + t), B=0.0), ts=[1.0]).cost
     exact = lambda k: (1 - 3 ** (1 - 2 * k)) / (2 * k - 1)
-    assert jax.grad(cost)(rate) == pytest.approx(jax.grad(exact)(rate), rel=1e-6)
+    assert jax.grad(cost)(rate) == pytest.approx(float(jax.grad(exact)(rate)), rel=1e-6)
 
 
+@pytest.mark.slow
 def test_no_nan_where_everything_is_zero_or_repeated():
     def total(game):
         solution = lq.solve(game, ts=[0, 0.5, 1])
@@ -128,6 +135,7 @@ def test_no_nan_where_everything_is_zero_or_repeated():
     np.testing.assert_allclose(gradient.Q, 1.5)
 
 
+@pytest.mark.slow
 def test_reverse_mode_memory_grows_more_slowly_than_the_steps():
     def memory(steps):
         cost = lambda R: lq.solve(

@@ -90,6 +90,7 @@ def test_weight_that_turns_invalid_names_the_player_and_time():
     assert lq.solve(game, throw=False).status == lq.Status.INVALID_INPUT
 
 
+@pytest.mark.slow
 def test_each_member_of_a_batch_fails_alone():
     def cost(row):
         solution = lq.solve(

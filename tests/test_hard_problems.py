@@ -40,12 +40,14 @@ def test_huge_final_weight(A):
     np.testing.assert_allclose(solution.x[:, 0], 1 - solution.ts / 2, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_many_players_on_a_long_horizon():
     solution = lq.solve(lq.examples.pollution_game(c=2.0, T=1e6))
     # With ten equal players, 0 = q − 2P − 10 s P², where q = s = 1/2.
     np.testing.assert_allclose(solution.P[0], (np.sqrt(14) - 2) / 10, rtol=1e-12)
 
 
+@pytest.mark.slow
 def test_heat_equation_with_changing_conductivity():
     n = 50
     laplacian = 1700 * (np.eye(n, k=1) + np.eye(n, k=-1) - 2 * np.eye(n))
@@ -80,6 +82,7 @@ def test_heat_equation_with_changing_conductivity():
 
 
 @pytest.mark.parametrize("equilibrium", ["feedback", "open_loop"])
+@pytest.mark.slow
 def test_stiff_games_cost_steps_by_accuracy(equilibrium):
     def model(rate):
         A = lambda t, xp: (
@@ -129,6 +132,7 @@ def test_declared_switches(rounding, options):
 
 
 @pytest.mark.parametrize("switch", [0.013, 0.5, 0.7071, 1.99])
+@pytest.mark.slow
 def test_undeclared_switch_is_resolved_or_shows_in_the_estimate(switch):
     problem = lq.Problem(
         lambda t: jnp.where(t < switch, *MODES), [0, 1], np.eye(2), 1, T=2, x0=[1, 0]

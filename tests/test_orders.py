@@ -10,7 +10,7 @@ import lqjax as lq
 from .oracles import distance, random_model, riccati
 
 pytestmark = pytest.mark.filterwarnings("ignore:With . steps")
-MODEL = random_model(coupled=False)
+MODEL = random_model(coupled=False, T=3.0)
 
 
 @functools.cache
@@ -52,9 +52,10 @@ def observed(method, coarse, equilibrium="open_loop"):
     ],
     ids=lambda value: " ".join(str(value).split()),
 )
+@pytest.mark.slow
 def test_order(method, order, coarse):
     seen = observed(method, coarse)
-    assert seen >= 7.5 if order == 8 else abs(seen - order) < 0.3
+    assert seen >= 7.5 if order == 8 else abs(seen - order) < 0.3, seen
 
 
 def test_feedback_composition_and_extrapolation():
@@ -65,11 +66,13 @@ def test_feedback_composition_and_extrapolation():
 @pytest.mark.parametrize(
     "method", [lq.SP4(), lq.SP6(exponential="taylor")], ids=["P first", "x first"]
 )
+@pytest.mark.slow
 def test_reusing_the_last_stage_keeps_the_order(method):
     errors = [distance(lq.solve(MODEL.game(), method, steps=k).x[-1], exact()) for k in (8, 16)]
     assert abs(np.log2(errors[0] / errors[1]) - method.tableau.order) < 0.3
 
 
+@pytest.mark.slow
 def test_near_integrable_error_falls_with_the_square_of_the_perturbation():
     def error(size):
         model = random_model(varying=False, coupled=False)

@@ -20,6 +20,7 @@ def models(reference, limit=LARGEST, also=LARGE):
     return [row for row in found if row[1].n <= limit or row[0] in also]
 
 
+@pytest.mark.slow
 def test_finite_horizon(reference):
     for name, problem, data in models(reference):
         solution = lq.solve(problem, throw=False)
@@ -32,6 +33,7 @@ def test_finite_horizon(reference):
         assert miss < 10 * max(1e-8, solution.error), name
 
 
+@pytest.mark.slow
 def test_steady_state(reference):
     for name, problem, data in models(reference, 4, LARGE[1:]):
         if "X" not in data:
@@ -46,6 +48,7 @@ def test_steady_state(reference):
 
 
 @pytest.mark.parametrize("name", LARGE)
+@pytest.mark.slow
 def test_gradient_of_the_cost_on_stiff_models(reference, name):
     problem, data = load(reference / "control" / f"{name}.npz")
     gradient = jax.grad(lambda x0: lq.solve(problem._with(x0=x0)).cost)(problem.x0)

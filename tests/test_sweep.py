@@ -30,6 +30,7 @@ def test_sweep_equals_a_loop_and_failures_stay_apart():
 
 
 @pytest.mark.parametrize(("devices", "processes"), [(4, 1), (1, 2)])
+@pytest.mark.slow
 def test_devices_and_processes(devices, processes):
     with socket.socket() as free:
         free.bind(("127.0.0.1", 0))
@@ -56,6 +57,7 @@ def test_devices_and_processes(devices, processes):
         np.testing.assert_allclose(result["costs"], [s.cost for s in loop()], rtol=1e-10)
 
 
+@pytest.mark.slow
 def test_number_of_players_in_one_batch():
     options = {"select": lambda s: s.cost, "progress": False, "ts": [1.0]}
     counts = [2, 10, 200]
@@ -68,6 +70,7 @@ def test_number_of_players_in_one_batch():
     np.testing.assert_array_equal(np.count_nonzero(masked, axis=1), counts)
 
 
+@pytest.mark.slow
 def test_sweep_under_a_transformation():
     costs = lambda Qs: lq.sweep(
         lambda Q: scalar_problem(Q=Q), Qs, select=lambda s: s.cost, batch_size=2

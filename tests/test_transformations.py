@@ -1,5 +1,7 @@
 """`jit`, `vmap` and export, and the fast paths against the plain ones."""
 
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -30,7 +32,7 @@ def test_new_numbers_do_not_recompile(compilations):
     first = cost(0.5, 2.0, 1e-8)
     assert compilations
     compilations.clear()
-    assert cost(0.75, 3.0, 1e-9) != first
+    assert float(cost(0.75, 3.0, 1e-9)) != float(first)
     assert not compilations
 
 
@@ -39,8 +41,9 @@ def test_new_numbers_do_not_recompile(compilations):
     [(varying, {}), (constant, {"method": lq.SP4(), "steps": 30, "ts": [1.234]})],
     ids=["adaptive", "fixed"],
 )
+@pytest.mark.slow
 def test_batch_equals_its_members(model, options):
-    batch = reweighted(random_params(3, 2, 1), 11)
+    batch = jax.device_put(reweighted(random_params(3, 2, 1), 11))
     solve = lambda p: lq.solve(model(p).problem(), **options)
     together = jax.vmap(solve)(batch)
     for i in (0, 10):
@@ -95,6 +98,7 @@ METHODS = [
 
 
 @pytest.mark.parametrize(("method", "steps", "model"), METHODS)
+@pytest.mark.slow
 def test_exports_for_cuda_with_no_host_callback(method, steps, model):
     cost = lambda p: jnp.sum(lq.solve(model(p).problem(), method, steps=steps).x)
     params = random_params(3, 2, 1)
@@ -106,6 +110,6 @@ def test_exports_for_cuda_with_no_host_callback(method, steps, model):
         params, reweighted(params, 8)
     )
     module = exported.mlir_module()
-    assert "callback" not in module
-    assert "lapack" not in module
+    targets = re.findall(r"custom_call @(\w+)", module)
+    assert not [name for name in targets if "callback" in name or "lapack" in name]
     assert "precision = [DEFAULT" not in module

@@ -11,6 +11,7 @@ from .oracles import scalar_problem
 QUICK = {"method": lq.DormandPrince(), "steps": 12, "progress": False}
 
 
+@pytest.mark.slow
 def test_recovers_the_weights_of_three_players():
     traced = []
 
@@ -43,6 +44,7 @@ def test_backs_away_from_points_with_no_solution():
     assert not result.converged
 
 
+@pytest.mark.slow
 def test_interrupt_returns_what_was_reached(monkeypatch):
     step, calls = tuning._Search.step, []
 

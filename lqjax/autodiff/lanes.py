@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import Literal
 
-from lqjax.autodiff.trees import BATCH_MAX, put
+from lqjax.autodiff.trees import BATCH_MAX, TOKEN, batched_with, put
 from lqjax.shapes import Tree
 
 # Smaller batches do not fill the vector registers.
@@ -134,7 +134,8 @@ class _Lanes:
 
     def _result_flags(self, eqn: Any, given: list[bool]) -> list[bool]:
         name, count = eqn.primitive.name, len(eqn.outvars)
-        if not any(given) or eqn.primitive is BATCH_MAX:
+        # No derivative is taken of what runs here, so a token has nothing to keep in step.
+        if not any(given) or eqn.primitive in (BATCH_MAX, TOKEN):
             return [False] * count
         if name in _CALLS:
             return self.flags(eqn.params[_CALLS[name]], given)
@@ -182,7 +183,7 @@ class _Lanes:
             [v.array for v in operands],
             [v.batched for v in operands],
         )
-        if not any(given):
+        if not any(given) or eqn.primitive is TOKEN:
             return _bind(eqn, *arrays)
         if eqn.primitive is BATCH_MAX:
             return BATCH_MAX.bind(jnp.max(arrays[0], axis=-1))
@@ -301,7 +302,7 @@ def _plain_jvp(plain: Callable, primals: Tree, tangents: Tree) -> Tree:
     moving = [not isinstance(t, jax.custom_derivatives.SymbolicZero) for t in tangents]
     chosen = lambda leaves: [a for a, m in zip(leaves, moving, strict=True) if m]
     return jax.jvp(
-        lambda active: plain(*put(list(primals), active, moving)),
+        lambda active: batched_with(primals, plain(*put(list(primals), active, moving))),
         [chosen(primals)],
         [chosen(tangents)],
     )

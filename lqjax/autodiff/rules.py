@@ -17,7 +17,7 @@ from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from lqjax.autodiff.trees import pick, put
+from lqjax.autodiff.trees import batched_with, pick, put
 from lqjax.shapes import Flag, Tree
 
 #: (inputs, aux, mask of the perturbed input leaves, tangents or cotangents) -> the other kind.
@@ -88,7 +88,11 @@ def with_rules(value: Callable[[Tree], tuple[Tree, Tree]], push: Rule, pull: Rul
     `push` maps tangents of the perturbed inputs to those of `out`, and `pull` is its transpose;
     both sides are flat lists. None of the three may close over a traced value.
     """
-    function = jax.custom_jvp(value)
+
+    @jax.custom_jvp
+    def function(inputs: Tree) -> tuple[Tree, Tree]:
+        out, aux = value(inputs)
+        return put(out, batched_with(inputs, pick(out))), aux
 
     def rule(primals: tuple[Tree], tangents: tuple[Tree]) -> Any:
         out, aux = function(*primals)
@@ -125,7 +129,7 @@ def _is_perturbed_rule(primals: Any, tangents: Any) -> Any:
 @jax.custom_jvp
 def void_unless(ok: Flag, results: Tree, inputs: Tree) -> Tree:
     """`results` if `ok`; otherwise NaN, with a NaN derivative with respect to all of `inputs`."""
-    return jax.tree.map(lambda a: jnp.where(ok, a, jnp.nan), results)
+    return jax.tree.map(lambda a: jnp.where(ok, a, jnp.nan), batched_with(inputs, results))
 
 
 @partial(void_unless.defjvp, symbolic_zeros=True)

@@ -92,6 +92,30 @@ def batch_max(value: Array) -> Array:
     return BATCH_MAX.bind(jnp.asarray(value))
 
 
+TOKEN = Primitive("lqjax_token")
+TOKEN.def_impl(lambda *_: jnp.asarray(True))
+TOKEN.def_abstract_eval(lambda *_: jax.core.ShapedArray((), np.dtype(bool)))
+mlir.register_lowering(TOKEN, mlir.lower_fun(lambda *_: jnp.asarray(True), multiple_results=False))
+ad.primitive_jvps[TOKEN] = lambda args, _: (TOKEN.bind(*args), np.zeros((), jax.dtypes.float0))
+
+
+def _batch_token(args: Sequence[Array], axes: Sequence[int | None]) -> tuple[Array, int]:
+    size = next(a.shape[i] for a, i in zip(args, axes, strict=True) if i is not None)
+    return jnp.broadcast_to(TOKEN.bind(*args), (size,)), 0
+
+
+batching.primitive_batchers[TOKEN] = _batch_token
+
+
+def batched_with(inputs: Tree, results: Tree) -> Tree:
+    """`results`, which under `vmap` are all batched if any of `inputs` is.
+
+    JAX needs a function and its derivative rule to agree on which results are batched.
+    """
+    token = TOKEN.bind(*jax.tree.leaves(inputs))
+    return jax.tree.map(lambda a: lax.select(token, a, a), results)
+
+
 def if_any(needed: Flag, compute: Callable[[], Tree], otherwise: Tree) -> Tree:
     """`compute()` where `needed`, else `otherwise`; skipped unless some batch member needs it."""
     return lax.cond(

@@ -1,7 +1,7 @@
 """What the forward methods have in common."""
 
 import abc
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import equinox as eqx
 import numpy as np
@@ -11,6 +11,8 @@ from lqjax.forward.tableau import Tableau
 from lqjax.linalg.entries import identity_like
 from lqjax.problems.system import System
 from lqjax.shapes import Matrices, Matrix, PerPlayer, Scalar, Tree
+
+Restarts = int | Literal["auto"] | None
 
 
 class Method(eqx.Module):
@@ -24,6 +26,11 @@ class Method(eqx.Module):
                 "backward must be a backward pass, such as Magnus(6), Extrapolation(8) or "
                 f"Doubling(); got {self.backward!r}."
             )
+
+    @property
+    def _spacing(self) -> int | None:
+        """Nodes from one that may need the backward pass's P to the next."""
+        return 1
 
     def _check(self, system: System) -> None:
         """Raise `ValueError` if this method cannot solve `system`."""
@@ -56,13 +63,19 @@ class Marching(Method):
     """A method that carries P forward together with x."""
 
     tableau: Tableau = eqx.field(static=True, repr=False)
-    restart_every: int | None = eqx.field(static=True)
+    restart_every: Restarts = eqx.field(static=True)
 
     def __check_init__(self) -> None:
         every = self.restart_every
         whole = isinstance(every, int | np.integer) and not isinstance(every, bool)
-        if not (every is None or (whole and every > 0)):
-            raise ValueError(f"restart_every must be a positive integer or None; got {every!r}.")
+        if not (every in (None, "auto") or (whole and every > 0)):
+            raise ValueError(
+                f'restart_every must be a positive integer, "auto" or None; got {every!r}.'
+            )
+
+    @property
+    def _spacing(self) -> int | None:
+        return 1 if self.restart_every == "auto" else self.restart_every
 
     @property
     def _order(self) -> int:

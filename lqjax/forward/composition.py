@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from lqjax.backward.base import Backward
+from lqjax.forward.base import Restarts
 from lqjax.forward.splitting import Alternating
 from lqjax.forward.tableau import COMPOSITIONS, composed
 from lqjax.linalg.entries import symmetric_part
@@ -43,7 +44,7 @@ class Composition(Alternating):
     order: int = eqx.field(static=True)
 
     def __init__(
-        self, order: int = 4, *, restart_every: int | None = 1, backward: Backward | None = None
+        self, order: int = 4, *, restart_every: Restarts = 1, backward: Backward | None = None
     ) -> None:
         if order not in tuple(COMPOSITIONS):
             raise ValueError(f"order must be one of {tuple(COMPOSITIONS)}; got {order!r}.")

@@ -16,7 +16,7 @@ from lqjax.autodiff.rules import is_perturbed
 from lqjax.autodiff.trees import if_any, select, take
 from lqjax.backward.base import Path, Sweep
 from lqjax.forward.base import Marching, Method, Point
-from lqjax.forward.grid import Grid, Run, restarts, sweep_on
+from lqjax.forward.grid import Grid, Run, sweep_on
 from lqjax.linalg.entries import largest, ratio
 from lqjax.problems.system import System
 from lqjax.shapes import Count, Flag, PerPlayer, Scalar, Times, Tree, Vector
@@ -57,7 +57,7 @@ def _block(
     def advance(state: Tree, row: Tree) -> Tree:
         node, early, late, P = row
         moved = run.step(method, state[0], early, late)
-        point = moved._replace(P=jnp.where(restarts(method, node), P, moved.P))
+        point = moved._replace(P=jnp.where(run.restarts(method, node, early, late), P, moved.P))
         # Empty steps only pad the last block.
         state = select((late > early) | bool(len(system.breaks)), (point, moved.P), state)
         return state, (_Node(state[0].x[:, 0], state[0].P), largest(system.visible(state[1] - P)))

@@ -12,11 +12,14 @@ from lqjax.backward.explicit import explicit_sweep
 from lqjax.backward.grid import grid_sweep
 from lqjax.backward.runge_kutta import DormandPrince
 from lqjax.forward.base import Marching, Method, Point
+from lqjax.problems.stiffness import stiffness
 from lqjax.problems.system import System
 from lqjax.shapes import Count, Flag, PerPlayer, Scalar, Times, Tree
 
 #: The widest stacked matrix of a game that is doubled unless the user names a pass.
 WIDEST_DOUBLED = 128
+# Between automatic restarts, an error in P grows by about exp(2 × this), or 150.
+_DRIFT = 2.5
 
 
 def equal_time(t0: Scalar, T: Scalar, step: Array, steps: int) -> Array:
@@ -75,26 +78,31 @@ class Run(NamedTuple):
 
     system: System
     shared: Tree
+    #: With automatic restarts, the time between them.
+    patience: Scalar | None = None
 
     @classmethod
     def start(
         cls, system: System, method: Marching, times: Times, P: PerPlayer
     ) -> tuple["Run", Point]:
-        point = Point(system.x0[:, None], P)
+        point, patience = Point(system.x0[:, None], P), None
+        if method.restart_every == "auto":
+            patience = system.span * jnp.minimum(_DRIFT / stiffness(system), 2)
         if len(system.breaks):
-            return cls(system, None), point
+            return cls(system, None, patience), point
         shared = method._prepare(system, times[1] - times[0])
-        return cls(system, shared), point._replace(
-            first=method._first(system, shared, P, *times[:2])
-        )
+        first = method._first(system, shared, P, *times[:2])
+        return cls(system, shared, patience), point._replace(first=first)
 
     def step(self, method: Marching, point: Point, early: Scalar, late: Scalar) -> Point:
         if len(self.system.breaks):
             return method._step(self.system, point, early, late)
         return method._advance(self.system, self.shared, point, early, late)
 
-
-def restarts(method: Marching, node: Count) -> Flag | bool:
-    """Whether P is taken from the backward pass again at a node of the grid."""
-    every = method.restart_every
-    return every is not None and (every == 1 or node % every == 0)
+    def restarts(self, method: Marching, node: Count, early: Scalar, late: Scalar) -> Flag | bool:
+        """Whether P is taken from the backward pass again after the step that ends at `node`."""
+        if self.patience is not None:
+            period = lambda t: jnp.floor((t - self.system.t0) / self.patience)
+            return (period(late) > period(early)) | (late == self.system.T)
+        every = method._spacing
+        return every is not None and (every == 1 or node % every == 0)

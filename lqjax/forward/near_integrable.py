@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from lqjax.autodiff.trees import entry
 from lqjax.backward.base import Backward, require_linear
-from lqjax.forward.base import Marching, Point
+from lqjax.forward.base import Marching, Point, Restarts
 from lqjax.forward.tableau import NEAR_INTEGRABLE
 from lqjax.linalg.elimination import inverse
 from lqjax.linalg.exponential import expm, expm_times
@@ -73,7 +73,7 @@ class NearIntegrable(Marching):
         self,
         order: tuple[int, ...] = (8, 4),
         *,
-        restart_every: int | None = 1,
+        restart_every: Restarts = "auto",
         backward: Backward | None = None,
     ) -> None:
         if not isinstance(order, tuple | list) or tuple(order) not in NEAR_INTEGRABLE:

@@ -12,7 +12,7 @@ from jax import Array, lax
 from lqjax.autodiff.trees import entry
 from lqjax.backward.base import Backward, require_linear, require_narrow
 from lqjax.forward import tableau as tables
-from lqjax.forward.base import Marching, Point
+from lqjax.forward.base import Marching, Point, Restarts
 from lqjax.forward.tableau import Tableau
 from lqjax.linalg.arrow import dense_apply
 from lqjax.linalg.exponential import expm, expm_times
@@ -114,8 +114,9 @@ class Splitting(Alternating):
             `"taylor"` applies a series to it unformed, at a cost linear in players. The default
             is `"expm"`, except in games where (players + 1) × n exceeds 128.
         restart_every: With fixed steps, take P from the backward pass again after this many.
-            `None` is the algorithm as printed, which is unstable on long horizons. Variable
-            steps always restart.
+            `None` is the algorithm as printed, which is unstable on long horizons. `"auto"`
+            follows it until errors in P could have grown about 150 times. Variable steps always
+            restart.
         backward: The backward pass, run on the same steps. By default it is `Doubling` for
             constant coefficients, and otherwise takes its own steps, close to full precision.
     """
@@ -127,7 +128,7 @@ class Splitting(Alternating):
         tableau: Tableau,
         *,
         exponential: Exponential = None,
-        restart_every: int | None = 1,
+        restart_every: Restarts = 1,
         backward: Backward | None = None,
     ) -> None:
         if not isinstance(tableau, Tableau):
@@ -178,7 +179,7 @@ class _Published(Splitting):
         self,
         *,
         exponential: Exponential = None,
-        restart_every: int | None = 1,
+        restart_every: Restarts = 1,
         backward: Backward | None = None,
     ) -> None:
         options = dict(exponential=exponential, restart_every=restart_every, backward=backward)

@@ -94,3 +94,22 @@ def combine(weights: Array | np.ndarray, stack: Array) -> Array:
 def congruence(middle: Matrices, outer: Matrices) -> Matrices:
     """outerᵀ middle outer."""
     return matmul(outer.mT, settle(matmul(middle, outer)))
+
+
+def accurate_matmul(a: Matrices, b: Matrices) -> Matrices:
+    """a @ b with about half as many digits again, so that a sum that cancels keeps some.
+
+    Each factor is split so that the product of the leading parts is exact (Ozaki, Ogita, Oishi
+    and Rump, Numerical Algorithms 59, 2012).
+    """
+    bits = (jnp.finfo(a.dtype).nmant - 2 - a.shape[-1].bit_length()) // 2
+
+    def leading(m: Matrices, axis: int) -> Matrices:
+        m = lax.stop_gradient(m)
+        exponent = jnp.frexp(jnp.max(jnp.abs(m), axis=axis, keepdims=True))[1] - bits
+        return jnp.ldexp(jnp.round(jnp.ldexp(m, -exponent)), exponent)
+
+    a_high, b_high = leading(a, -1), leading(b, -2)
+    return settle(matmul(a_high, b_high)) + settle(
+        matmul(a_high, b - b_high) + matmul(a - a_high, b)
+    )

@@ -128,12 +128,12 @@ class System(eqx.Module):
         return lax.stop_gradient(jnp.maximum(jnp.abs(self.t0), jnp.abs(self.T)))
 
     def at(self, t: Scalar, step_end: Scalar) -> Terms:
-        """The terms at t, on the side of any breakpoint where the step ending at `step_end` lies."""
-        if not len(self.breaks):
+        """The terms at t, on the side of any jump where the step ending at `step_end` lies."""
+        if not (len(self.breaks) or self.rough):
             return self.terms(t)
-        breaks, now = lax.stop_gradient((self.breaks, t))
-        before = jnp.max(jnp.where(breaks < step_end, breaks, -jnp.inf))
-        after = jnp.min(jnp.where(breaks >= step_end, breaks, jnp.inf))
+        breaks, now, t0, T = lax.stop_gradient((self.breaks, t, self.t0, self.T))
+        before = jnp.max(jnp.where(breaks < step_end, breaks, -jnp.inf), initial=t0)
+        after = jnp.min(jnp.where(breaks >= step_end, breaks, jnp.inf), initial=T)
         # A function's own switch may be a few roundings away from the declared time.
         margin = 8 * self.eps * self.time_scale
         return self.terms(t + (jnp.clip(now, before + margin, after - margin) - now))
@@ -201,7 +201,7 @@ class System(eqx.Module):
         return self.terms(self.T).is_convex(n) & is_semidefinite(self.QT[:, :n, :n])
 
     def players_convex(self) -> Flag:
-        """Whether, at a grid of times and between all breakpoints, every player's cost is convex."""
+        """Whether all players' costs are convex, at a grid of times and between breakpoints."""
         own = lambda terms: terms if terms.game is None else terms.game
         varies, ts = own(self.varies), self.t0[None]
         if varies.Q or varies.H:
@@ -212,7 +212,7 @@ class System(eqx.Module):
         return jnp.all(running) & is_semidefinite(final[:, : self.n, : self.n])
 
     def alone(self, player: Array) -> "System":
-        """The control problem that `player` of an open-loop game faces when the rest stand still."""
+        """The control problem of `player` in an open-loop game when the rest stand still."""
 
         def terms(t: Scalar) -> Terms:
             joint = self.terms(t)
