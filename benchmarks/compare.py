@@ -226,9 +226,8 @@ def report(results, titles):
         if speeds := [
             s for key in keys if key in results and (s := results[key].speed(name, peer))
         ]:
-            print(
-                f"{title}: geometric mean {times(geometric_mean(speeds))}, least {times(min(speeds))}"
-            )
+            mean, least = times(geometric_mean(speeds)), times(min(speeds))
+            print(f"{title}: geometric mean {mean}, least {least}")
 
 
 def main():

@@ -1,5 +1,6 @@
 """Overheads and memory: `python -m benchmarks.costs`."""
 
+import functools
 import multiprocessing
 import resource
 import sys
@@ -52,10 +53,8 @@ def stiffness_and_horizon():
         "T": constant(params, 3000.0),
         "the fastest rate": constant(cheap),
     }
-    solve = jax.jit(lq.solve)
-    calls = {
-        name: lambda problem=model.problem(): solve(problem).x for name, model in problems.items()
-    }  # noqa: B008
+    solve = jax.jit(lambda problem: lq.solve(problem).x)
+    calls = {name: functools.partial(solve, model.problem()) for name, model in problems.items()}
     time = best_times(calls)
     for name in ("T", "the fastest rate"):
         yield (

@@ -36,7 +36,7 @@ def equations(model, product):
 
 
 def runner(solver, adaptive, max_steps, ts, product=jnp.matmul, differentiated=False):
-    """`run(model, setting) -> (x, u, steps, P(0))`; the setting is a tolerance, or a number of steps."""
+    """`run(model, setting) -> (x, u, steps, P(0))`, for a tolerance or a number of steps."""
 
     def run(model, setting):
         riccati, state, control = equations(model, product)

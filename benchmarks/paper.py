@@ -68,10 +68,10 @@ class Run(NamedTuple):
 
 
 def _lqjax_runs(example, method, exact, counts):
+    game = example.game()
     for steps in counts:
         with warnings.catch_warnings(action="ignore"):
             call = lambda steps=steps: lq.solve(game, method, steps=steps)
-            game = example.game()
             solution, time = call(), best_times({"": call}, 2)[""]
         yield Run(
             int(solution.stats.evaluations),

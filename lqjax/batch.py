@@ -107,7 +107,8 @@ def _read_params(params: Any) -> tuple[Tree, int]:
     shapes = [a.shape for a in jax.tree.leaves(params)]
     if len({shape[:1] for shape in shapes}) != 1 or shapes[0][:1] in ((), (0,)):
         raise ValueError(
-            f"params must be arrays with one common leading axis that is not empty; got shapes {shapes}."
+            "params must be arrays with one common leading axis that is not empty; "
+            f"got shapes {shapes}."
         )
     return params, shapes[0][0]
 
@@ -124,7 +125,8 @@ def _read_devices(devices: Sequence[Any] | int | None) -> list[Any]:
         return available[:devices]
     if isinstance(devices, int) or not len(devices):
         raise ValueError(
-            f"devices must be a list of devices, or a number from 1 to {len(available)}; got {devices!r}."
+            f"devices must be a list of devices, or a number from 1 to {len(available)}; "
+            f"got {devices!r}."
         )
     return list(devices)
 

@@ -3,6 +3,7 @@
 import math
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from lqjax.autodiff.walk import MAX_STEPS
@@ -70,7 +71,7 @@ def _bad_data(problem: LinearQuadratic, time: float) -> str:
     """Find the argument that was invalid at `time`."""
     game = players_of(problem)
     when = "" if math.isnan(time) else f" at t = {time:.9g}"
-    t = np.asarray(game.t0 if math.isnan(time) else time, game._dtype)
+    t = jnp.asarray(game.t0 if math.isnan(time) else time, game._dtype)
     named = [*game._named_values(t), ("QT", game._stack("QT", t if game.T is None else game.T))]
     named += [(name, getattr(game, name)) for name in ("x0", "breakpoints")]
     try:
@@ -115,6 +116,8 @@ def raise_first(problem: LinearQuadratic, report: Report) -> None:
     if not failed.ndim:
         raise failure(problem, report)
     index = tuple(int(i) for i in np.argwhere(failed)[0])
-    member = jax.tree.map(lambda a: np.asarray(a)[index], (problem, report))
+    problem, report = jax.tree.map(lambda a: np.asarray(a)[index], (problem, report))
     shown = index[0] if len(index) == 1 else index
-    raise failure(*member, f"{failed.sum()} of {failed.size} solves failed. Member {shown}: ")
+    raise failure(
+        problem, report, f"{failed.sum()} of {failed.size} solves failed. Member {shown}: "
+    )

@@ -132,7 +132,7 @@ def check_players(system: System, report: Report, careful: bool) -> Report:
     )
 
 
-def check_results(path: Path, limit: Scalar) -> Report:
+def check_results(path: Path, limit: Scalar | float) -> Report:
     """Fail if a result is not finite, or the estimate is above `limit`."""
     report = path.report
     # This bounds the cost too, without making a solve compute a cost that nobody reads.

@@ -13,7 +13,7 @@ from jax.typing import ArrayLike
 
 from lqjax import compilation, options, routes
 from lqjax.autodiff.branch import with_care
-from lqjax.autodiff.lanes import batch_last
+from lqjax.autodiff.lanes.batching import batch_last
 from lqjax.autodiff.rules import void_unless
 from lqjax.autodiff.trees import is_traced, pick, select
 from lqjax.backward.base import Backward, Path

@@ -109,8 +109,10 @@ def _steady_state(problem: LinearQuadratic) -> tuple[SteadyState, Report]:
         (~(error < jnp.sqrt(default_rtol(system))), Cause.INACCURATE),
     )
     report = Report.blank(zero.dtype).erring(error).failing(cause)
-    results = void_unless(report.ok, (shown(problem, P), gain[:, :n], feedforward), pick(problem))
-    return SteadyState(*results, error, status_of(report.cause)), report
+    P, K, feedforward = void_unless(
+        report.ok, (shown(problem, P), gain[:, :n], feedforward), pick(problem)
+    )
+    return SteadyState(P, K, feedforward, error, status_of(report.cause)), report
 
 
 def _long_horizon(system: System, rate: Scalar) -> tuple[PerPlayer, Flag]:

@@ -199,7 +199,7 @@ def open_loop_bvp(model):
 
 
 def stackelberg_bvp(model):
-    """The leader's conditions, with the follower's costate as a state: (x, λ₀, λ₁, γ). N is zero."""
+    """The leader's conditions for N = 0. The unknowns are x, both costates, and γ."""
     final = model.at(model.T)
 
     def controls(m, y):

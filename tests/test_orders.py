@@ -10,7 +10,7 @@ import lqjax as lq
 from .oracles import distance, random_model, riccati
 
 pytestmark = pytest.mark.filterwarnings("ignore:With . steps")
-MODEL = random_model(coupled=False, T=3.0)
+MODEL = random_model(coupled=False)
 
 
 @functools.cache
@@ -36,19 +36,19 @@ def observed(method, coarse, equilibrium="open_loop"):
         (lq.SP2(exponential="taylor", backward=lq.Extrapolation(4)), 2, 8),
         (lq.SP4(exponential="expm", restart_every=3), 4, 8),
         (lq.SP4(exponential="taylor", restart_every=None), 4, 8),
-        (lq.SP6(exponential="expm"), 6, 8),
-        (lq.SP6(exponential="taylor"), 6, 8),
+        (lq.SP6(exponential="expm", restart_every=None), 6, 8),
+        (lq.SP6(exponential="taylor"), 6, 24),
         (lq.Composition(2), 2, 8),
         (lq.Composition(4), 4, 8),
         (lq.Composition(6), 6, 8),
-        (lq.Composition(8), 8, 4),
-        (lq.NearIntegrable((8, 6, 4)), 4, 16),
+        (lq.Composition(8, restart_every=None), 8, 6),
+        (lq.NearIntegrable((8, 6, 4), restart_every=1), 4, 16),
         (lq.Magnus(4), 4, 8),
         (lq.Magnus(6), 6, 8),
         (lq.Magnus(8), 8, 6),
         (lq.CommutatorFree(), 4, 8),
         (lq.Extrapolation(6), 6, 16),
-        (lq.DormandPrince(), 8, 6),
+        (lq.DormandPrince(), 8, 2),
     ],
     ids=lambda value: " ".join(str(value).split()),
 )
@@ -64,7 +64,7 @@ def test_feedback_composition_and_extrapolation():
 
 
 @pytest.mark.parametrize(
-    "method", [lq.SP4(), lq.SP6(exponential="taylor")], ids=["P first", "x first"]
+    "method", [lq.SP4(), lq.SP2(exponential="taylor")], ids=["P first", "x first"]
 )
 @pytest.mark.slow
 def test_reusing_the_last_stage_keeps_the_order(method):
@@ -77,7 +77,7 @@ def test_near_integrable_error_falls_with_the_square_of_the_perturbation():
     def error(size):
         model = random_model(varying=False, coupled=False)
         model = model.but(Q=[size * Q for Q in model.Q], R=[R / size for R in model.R])
-        solution = lq.solve(model.game(), lq.NearIntegrable((10, 6, 4)), steps=3)
+        solution = lq.solve(model.game(), lq.NearIntegrable((10, 6, 4), restart_every=1), steps=3)
         return distance(solution.x[-1], riccati(model).x([model.T])[0])
 
     assert error(0.01) < error(0.1) / 80 < 1e-8

@@ -25,7 +25,7 @@ def test_sweep_equals_a_loop_and_failures_stay_apart():
         np.testing.assert_allclose(
             getattr(swept, name), [getattr(s, name) for s in loop()], rtol=1e-10, atol=1e-14
         )
-    np.testing.assert_array_equal(swept.ok, WEIGHTS > -((np.pi / 4) ** 2))
+    np.testing.assert_array_equal(swept.ok, -((np.pi / 4) ** 2) < WEIGHTS)
     assert "ok=20 of 23" in repr(swept)
 
 

@@ -9,7 +9,7 @@ import pytest
 
 import lqjax as lq
 from benchmarks.workloads import constant, random_params, reweighted, varying
-from lqjax.autodiff.lanes import batch_last
+from lqjax.autodiff.lanes.batching import batch_last
 
 from .oracles import distance, scalar_problem
 

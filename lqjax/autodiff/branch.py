@@ -7,8 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from lqjax.autodiff.hints import batch_max
 from lqjax.autodiff.rules import with_rules
-from lqjax.autodiff.trees import batch_max, is_staging, is_traced, pick, put, zeros_like
+from lqjax.autodiff.trees import is_staging, is_traced, pick, put, zeros_like
 from lqjax.shapes import Flag, Tree
 
 

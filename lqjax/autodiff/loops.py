@@ -12,8 +12,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from lqjax.autodiff.hints import batch_max
 from lqjax.autodiff.rules import with_rules
-from lqjax.autodiff.trees import batch_max, pick, put, select
+from lqjax.autodiff.trees import pick, put, select
 from lqjax.shapes import Count, Tree
 
 #: (iteration, state, arguments) -> state. It must not close over a traced value.

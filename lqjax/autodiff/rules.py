@@ -17,7 +17,8 @@ from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from lqjax.autodiff.trees import batched_with, pick, put
+from lqjax.autodiff.hints import batched_with
+from lqjax.autodiff.trees import pick, put
 from lqjax.shapes import Flag, Tree
 
 #: (inputs, aux, mask of the perturbed input leaves, tangents or cotangents) -> the other kind.
@@ -82,6 +83,13 @@ def _no_tangent(leaf: Array) -> Any:
     return SymbolicZero(jax.core.ShapedArray(np.shape(leaf), dtype))
 
 
+def _bound(
+    rule: Rule, structure: Any, known: list[Array], mask: Sequence[bool], linear: Tree
+) -> Tree:
+    inputs, aux = jax.tree.unflatten(structure, known)
+    return rule(inputs, aux, mask, linear)
+
+
 def with_rules(value: Callable[[Tree], tuple[Tree, Tree]], push: Rule, pull: Rule) -> Any:
     """Make `value(inputs) -> (out, aux)` differentiable in the floating-point leaves of `out`.
 
@@ -101,8 +109,8 @@ def with_rules(value: Callable[[Tree], tuple[Tree, Tree]], push: Rule, pull: Rul
         moved = _linear.bind(
             *known,
             *pick(tangents, mask),
-            forward=lambda res, t: push(*structure.unflatten(res), mask, t),
-            backward=lambda res, c: pull(*structure.unflatten(res), mask, c),
+            forward=lambda res, t: _bound(push, structure, res, mask, t),
+            backward=lambda res, c: _bound(pull, structure, res, mask, c),
             known=len(known),
             shapes=tuple((leaf.shape, leaf.dtype) for leaf in pick(out)),
         )

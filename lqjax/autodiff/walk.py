@@ -9,9 +9,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from lqjax.autodiff.hints import batch_max
 from lqjax.autodiff.loops import LONG, loop, packed_while, unwind
 from lqjax.autodiff.rules import with_rules
-from lqjax.autodiff.trees import batch_max, pick, put, select, zeros_like
+from lqjax.autodiff.trees import pick, put, select, zeros_like
 from lqjax.shapes import Count, Flag, Tree
 
 #: The most steps, accepted or not, in one pass.
@@ -21,14 +22,14 @@ MAX_STEPS = LONG.reach - 1
 class Move(NamedTuple):
     """One attempted step.
 
-    `rows` are written at `index` even if the step is rejected or the walk has ended, so the
-    index must then point at rows that are overwritten later or never read.
+    `rows` are written from `first_row` even if the step is rejected or the walk has ended, so it
+    must then point at rows that are overwritten later or never read.
     """
 
     carry: Tree
     control: Tree
     accepted: Flag
-    index: Count
+    first_row: Count
     rows: Tree
 
 
@@ -83,7 +84,7 @@ def _write(table: Tree, rows: Tree, index: Count) -> Tree:
 def _advance(_: Count, state: Tree, walk: Walk) -> Tree:
     carry, control, table = state
     move = _move(walk, carry, control)
-    return move.carry, move.control, _write(table, move.rows, move.index)
+    return move.carry, move.control, _write(table, move.rows, move.first_row)
 
 
 def _value(inputs: tuple[Walk, Tree]) -> Tree:
@@ -137,13 +138,13 @@ def _pull(inputs: Tree, aux: Tree, mask: Sequence[bool], cotangents: list[Array]
 
         d_carry, d_table, d_active = adjoint
         _, back, move = jax.vjp(step, state[0], pick(inputs, mask), has_aux=True)
-        read = lambda a, b: lax.dynamic_slice_in_dim(a, move.index, len(b), 0)
+        read = lambda a, b: lax.dynamic_slice_in_dim(a, move.first_row, len(b), 0)
         d_rows = jax.tree.map(read, d_table, move.rows)
         before, extra = back((d_carry, d_rows))
         # A rejected step may hold NaN, which a zero cotangent would not cancel.
         new = (before, jax.tree.map(jnp.add, d_active, extra), zeros_like(d_rows))
         d_carry, d_active, d_rows = select(move.accepted, new, (d_carry, d_active, d_rows))
-        return d_carry, _write(d_table, d_rows, move.index), d_active
+        return d_carry, _write(d_table, d_rows, move.first_row), d_active
 
     active = pick(inputs, mask)
     (carry, table), back, control = jax.vjp(begin, active, has_aux=True)

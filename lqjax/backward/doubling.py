@@ -7,8 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from lqjax.autodiff.hints import if_any
 from lqjax.autodiff.loops import repeat
-from lqjax.autodiff.trees import entry, if_any, select, take
+from lqjax.autodiff.trees import entry, select, take
 from lqjax.autodiff.walk import Move, Walk, march
 from lqjax.backward.base import Agenda, Backward, Rows, Sweep, require_linear, require_narrow
 from lqjax.backward.interval import Interval, centred
@@ -201,9 +202,15 @@ class _Doubling(Walk):
         )
         row = Rows.at_end((P * self._P_units()).reshape(system.QT.shape), 1)
         row = row._replace(link=take(onward * self.units[:n, None] / self.units[:n], None))
-        rest = select(lands, (identity_like(link), 0 * gap), (onward, carry.covered + piece.length))
+        onward, covered = select(
+            lands, (identity_like(link), 0 * gap), (onward, carry.covered + piece.length)
+        )
         return Move(
-            _Carry(P, *rest, cost_form, piece), after, jnp.asarray(True), control.pending, row
+            _Carry(P, onward, covered, cost_form, piece),
+            after,
+            jnp.asarray(True),
+            control.pending,
+            row,
         )
 
     def review(self, settings: _Settings, carry: _Carry, control: _Control, table: Rows) -> Tree:

@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from lqjax.autodiff.trees import entry, if_any, select, take
+from lqjax.autodiff.hints import if_any
+from lqjax.autodiff.trees import entry, select, take
 from lqjax.autodiff.walk import Move, Walk, march
 from lqjax.backward.base import Agenda, Backward, Rows, Sweep
 from lqjax.backward.pace import Pace, Verdict, is_growing
@@ -109,7 +110,7 @@ class _Explicit(Walk):
             miss = lax.stop_gradient(link - step.link)
             size = largest(miss / (1 + jnp.abs(lax.stop_gradient(step.link))))
             step, link_error = step._replace(size=step.size + size), link_error + miss
-            defect = jnp.where(carry.t == system.T, P_late - carry.P, defect)
+            defect = select(carry.t == system.T, P_late - carry.P, defect)
         accepted, pace = self._judge(carry, control, step, early, lands)
 
         P_error = step.P_error(system, control.P_error)

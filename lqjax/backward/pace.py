@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from lqjax.autodiff.trees import settle
+from lqjax.autodiff.hints import settle
 from lqjax.linalg.entries import largest
 from lqjax.problems.system import System
 from lqjax.shapes import Count, Flag, PerPlayer, Scalar

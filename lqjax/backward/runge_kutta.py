@@ -13,7 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from lqjax.autodiff.trees import entry, settle
+from lqjax.autodiff.hints import settle
+from lqjax.autodiff.trees import entry
 from lqjax.backward.base import Backward
 from lqjax.linalg.products import combine
 from lqjax.problems.system import Samples, System

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from lqjax.autodiff.trees import settle
+from lqjax.autodiff.hints import settle
 from lqjax.backward.base import Backward
 from lqjax.backward.runge_kutta import DormandPrince, Stages
 from lqjax.linalg.elimination import inverse

@@ -11,9 +11,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from lqjax.autodiff.hints import if_any
 from lqjax.autodiff.loops import scan_steps
 from lqjax.autodiff.rules import is_perturbed
-from lqjax.autodiff.trees import if_any, select, take
+from lqjax.autodiff.trees import select, take
 from lqjax.backward.base import Path, Sweep
 from lqjax.forward.base import Marching, Method, Point
 from lqjax.forward.grid import Grid, Run, sweep_on

@@ -106,7 +106,7 @@ class NearIntegrable(Marching):
             if shared is None:
                 flows = _free_flows(system, start, length, late)
             else:
-                flows = tuple(entry(stack, i) for stack in shared)
+                flows = entry(shared[0], i), entry(shared[1], i)
             return _drift(system, flows, point, start, length, late)
 
         x, P, _ = lax.fori_loop(0, len(a), stage, point)

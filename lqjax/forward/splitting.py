@@ -135,8 +135,8 @@ class Splitting(Alternating):
             raise ValueError(f"tableau must be a lqjax.Tableau(a, b, order); got {tableau!r}.")
         if exponential not in (None, "expm", "taylor"):
             raise ValueError(
-                f'exponential must be "expm" or "taylor"; got {exponential!r}. A Cayley step would '
-                "cost these tableaus their order: for that, use Composition."
+                f'exponential must be "expm" or "taylor"; got {exponential!r}. A Cayley step '
+                "would cost these tableaus their order: for that, use Composition."
             )
         self.tableau, self.exponential = tableau, exponential
         self.restart_every, self.backward = restart_every, backward
@@ -153,7 +153,7 @@ class Splitting(Alternating):
         return self.exponential == "expm"
 
     def _prepare(self, system: System, h: Scalar) -> tuple[Array, Array] | None:
-        """With constant coefficients: the distinct stage exponentials, and which each stage uses."""
+        """With constant coefficients: the distinct stage exponentials, and which each stage has."""
         if not (system.constant and self._is_dense(system)):
             return None
         weights = list(dict.fromkeys(self.tableau.b))

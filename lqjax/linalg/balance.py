@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import lax
 
-from lqjax.autodiff.trees import batch_max
+from lqjax.autodiff.hints import batch_max
 from lqjax.shapes import Matrix, Scalar, Tree, Vector
 
 _MAX_SWEEPS = 200

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from lqjax.autodiff.trees import settle
+from lqjax.autodiff.hints import settle
 from lqjax.linalg.products import matmul
 from lqjax.shapes import Count, Matrices
 
@@ -103,5 +103,5 @@ def is_definite(a: Matrices) -> Array:
         row = _line(a, k, -2)
         return a - jnp.where(later(k), _line(a, k, -1) / _line(row, k, -1), 0) * row
 
-    pivots = eliminate(0, a) if n == 2 else lax.fori_loop(0, n - 1, eliminate, a)
+    pivots = eliminate(jnp.int32(0), a) if n == 2 else lax.fori_loop(0, n - 1, eliminate, a)
     return jnp.all(jnp.where(jnp.eye(n, dtype=bool), pivots > 0, True), axis=(-2, -1))

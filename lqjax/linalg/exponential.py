@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from lqjax.autodiff.hints import if_any, settle
 from lqjax.autodiff.loops import Tape, repeat
-from lqjax.autodiff.trees import entry, if_any, settle
+from lqjax.autodiff.trees import entry
 from lqjax.linalg.elimination import one_at_a_time
 from lqjax.linalg.entries import ratio
 from lqjax.linalg.products import combine, matmul

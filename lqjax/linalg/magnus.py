@@ -5,6 +5,7 @@ applications, Physics Reports 470 (2009).
 """
 
 import functools
+from collections.abc import Callable
 
 import numpy as np
 
@@ -36,7 +37,8 @@ def magnus(samples: Matrices, order: int) -> Matrix:
     if samples.shape[-1] == 1:
         return mean
     alphas = combine(_taylor_weights(len(samples), order // 2), samples)
-    return mean + {4: _fourth, 6: _sixth, 8: _eighth}[order](*alphas)
+    commutators: dict[int, Callable[..., Matrix]] = {4: _fourth, 6: _sixth, 8: _eighth}
+    return mean + commutators[order](*alphas)
 
 
 def _fourth(a1: Matrix, a2: Matrix) -> Matrix:

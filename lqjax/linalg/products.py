@@ -10,8 +10,8 @@ from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from lqjax.autodiff.lanes import lane_rule
-from lqjax.autodiff.trees import settle
+from lqjax.autodiff.hints import settle
+from lqjax.autodiff.lanes.rules import lane_rule
 from lqjax.shapes import Matrices
 
 # Up to these sizes a product written out as a sum fuses with its neighbours, and beats a call

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from lqjax.autodiff.trees import settle
+from lqjax.autodiff.hints import settle
 from lqjax.linalg.elimination import inverse, is_definite
 from lqjax.linalg.entries import diagonal, identity_like, largest, trace
 from lqjax.linalg.products import matmul

@@ -64,8 +64,8 @@ class Problem(LinearQuadratic):
         """
         if not (hasattr(sys, "A") and hasattr(sys, "B")):
             raise ValueError(
-                f"sys must be a state-space system with A and B; got {type(sys).__name__}. Q weighs "
-                "states, so choose them first with control.ss(sys) or sys.to_ss()."
+                f"sys must be a state-space system with A and B; got {type(sys).__name__}. "
+                "Q weighs states, so choose them first with control.ss(sys) or sys.to_ss()."
             )
         if getattr(sys, "dt", None):
             raise ValueError(

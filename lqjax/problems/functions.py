@@ -18,7 +18,8 @@ from jax import Array
 from jax.extend.core import Literal, jaxprs_in_params
 from jax.typing import ArrayLike, DTypeLike
 
-from lqjax.autodiff.trees import is_float, settle
+from lqjax.autodiff.hints import settle
+from lqjax.autodiff.trees import is_float
 from lqjax.shapes import Scalar, Tree
 
 # Operations that can make a function jump or kink.

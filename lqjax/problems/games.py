@@ -118,7 +118,7 @@ class Game(LinearQuadratic):
         else:
             cross = self._stack("R", t, self.R_cross)
         cross = cross.reshape(self.players, self.players, *cross.shape[-2:])
-        used = ~np.eye(self.players, dtype=bool)
+        used: Any = ~np.eye(self.players, dtype=bool)
         if self._active is not None:
             used = self._active[:, None] & self._active & used
         return jnp.where(used[..., None, None], symmetric_part(cross), 0)

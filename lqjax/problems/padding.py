@@ -1,6 +1,7 @@
 """Games with different numbers of players, made into one batch."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -28,7 +29,7 @@ def _padded(game: Game, players: int) -> Game:
         )
     # Padding repeats the last player, which is valid data, and is then switched off.
     rows = np.minimum(np.arange(players), game.players - 1)
-    own = {
+    own: dict[str, Any] = {
         name: np.asarray(game._stack(name, game.t0))[rows]
         for name in _PER_PLAYER
         if given[name] is not None

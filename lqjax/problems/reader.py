@@ -46,7 +46,7 @@ def _fit(given: tuple[int, ...], wanted: Shape) -> tuple[int, ...] | None:
     """`wanted` with its free size filled in, if `given` can be read as that in only one way."""
     if len(given) == len(wanted):
         filled = tuple(g if w is None else w for g, w in zip(given, wanted, strict=True))
-        return filled if filled == given and math.prod(given) else None
+        return filled if filled == given and 0 not in given else None
     size, fixed = math.prod(given), math.prod(w for w in wanted if w is not None)
     filled = tuple(size // fixed if w is None else w for w in wanted)
     is_line = lambda shape: len(shape) <= 2 and sum(s != 1 for s in shape) <= 1

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from lqjax.autodiff.trees import settle
+from lqjax.autodiff.hints import settle
 from lqjax.linalg.entries import ratio
 from lqjax.problems.system import System
 from lqjax.problems.terms import Terms, stacked

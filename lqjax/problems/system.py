@@ -10,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from lqjax.autodiff.trees import entry, if_any, pick, put, settle, take
+from lqjax.autodiff.hints import if_any, settle
+from lqjax.autodiff.trees import entry, pick, put, take
 from lqjax.linalg.entries import identity_like, symmetric_part
 from lqjax.linalg.products import combine, matmul, matvec
 from lqjax.linalg.spectrum import is_semidefinite

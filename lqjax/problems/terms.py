@@ -5,7 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from lqjax.autodiff.trees import settle, take
+from lqjax.autodiff.hints import settle
+from lqjax.autodiff.trees import take
 from lqjax.linalg.arrow import Arrow
 from lqjax.linalg.elimination import inverse
 from lqjax.linalg.entries import identity_like

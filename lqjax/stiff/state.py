@@ -18,7 +18,8 @@ from lqjax.shapes import Count, Flag, Matrices, Scalar, Times, Tree
 from lqjax.stiff.collocation import STAGES, Pieces, allowed_error, defect_size, radau
 from lqjax.stiff.riccati import Progress, riccati_pieces
 
-_TABLE_BYTES = 32e6
+# Under `jit` every solve reserves the tables, used or not, and large ones slow it down.
+_TABLE_BYTES = 4e6
 
 
 def collocate(slopes: np.ndarray, hF: Matrices, x: Matrices) -> Matrices:
@@ -93,11 +94,13 @@ def stiff_path(system: System, knots: Times, rtol: Scalar, stiffness: Scalar) ->
     """Solve by Radau collocation, giving up once explicit steps would have been cheaper."""
     row = (STAGES + 1) * system.QT.size * system.dtype.itemsize
     extra = 32 * len(system.breaks)
-    capacity = int(np.clip(_TABLE_BYTES / row, 384, 8192)) + min(extra, int(8 * _TABLE_BYTES / row))
+    capacity = int(np.clip(_TABLE_BYTES / row, 384, 2048)) + min(
+        extra, int(64 * _TABLE_BYTES / row)
+    )
     budget = jnp.minimum(384 + extra + stiffness / 8, capacity).astype(jnp.int32)
     riccati, P0, report = riccati_pieces(system, rtol, budget, capacity)
     count = jnp.where(report.ok, report.steps, 0)
-    (t, x, cost), states, control, _ = march(_State(system, riccati, count, rtol, 8 * capacity))
+    (t, x, cost), states, control, _ = march(_State(system, riccati, count, rtol, 6 * capacity))
     forward = control[0].report(t)
     final = system.final_cost()
     cost = (

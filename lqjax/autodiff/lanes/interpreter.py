@@ -1,11 +1,6 @@
-"""`vmap` with the batch as the fastest axis.
+"""Runs a jaxpr with the batch last, through its calls, branches and loops."""
 
-JAX puts a batch axis first. Where each member is a few small matrices, that leaves the inner loops
-too short for vector instructions. This interpreter keeps the batch last instead, for the
-operations it knows, and hands any other to `jax.vmap`.
-"""
-
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -13,14 +8,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import Literal
 
-from lqjax.autodiff.trees import BATCH_MAX, TOKEN, batched_with, put
+from lqjax.autodiff.hints import BATCH_MAX, TOKEN
+from lqjax.autodiff.lanes.rules import RULES, bind, own_rows
 from lqjax.shapes import Tree
 
-# Smaller batches do not fill the vector registers.
-_FEWEST_LANES = 8
-
-#: By primitive: (equation, *operands with the batch last) -> its results with the batch last.
-_RULES: dict[str, Callable[..., Any]] = {}
 _CALLS = {
     "jit": "jaxpr",
     "closed_call": "call_jaxpr",
@@ -33,58 +24,6 @@ _CALLS = {
 class _Value(NamedTuple):
     array: Any
     batched: bool
-
-
-def lane_rule(*names: str) -> Callable[[Callable], None]:
-    """Register how primitives act on operands that all have the batch last."""
-    return lambda rule: _RULES.update(dict.fromkeys(names, rule))
-
-
-def _bind(eqn: Any, *operands: Any, **changes: Any) -> Any:
-    return eqn.primitive.bind(*operands, **eqn.primitive.get_bind_params(eqn.params | changes))
-
-
-@lane_rule(
-    *"""abs add add_any and ceil clamp convert_element_type copy cos div eq exp exp2 expm1 floor ge gt
-    integer_pow is_finite le lqjax_settle log log1p logistic lt max min mul ne neg not or pow rem round rsqrt
-    select_n shift_left shift_right_arithmetic shift_right_logical sign sin sqrt square
-    stop_gradient sub tanh xor""".split()
-)
-def _entrywise(eqn: Any, *operands: Array) -> Array:
-    shape = (*eqn.outvars[0].aval.shape, operands[0].shape[-1])
-    return _bind(eqn, *(jnp.broadcast_to(a, shape) for a in operands))
-
-
-@lane_rule(
-    *"argmax concatenate cumsum reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum rev squeeze".split()
-)
-def _leading_axes(eqn: Any, *operands: Array) -> Array:
-    return _bind(eqn, *operands)
-
-
-@lane_rule("broadcast_in_dim")
-def _broadcast(eqn: Any, a: Array) -> Array:
-    shape = eqn.params["shape"]
-    return lax.broadcast_in_dim(
-        a, (*shape, a.shape[-1]), (*eqn.params["broadcast_dimensions"], len(shape))
-    )
-
-
-@lane_rule("reshape")
-def _reshape(eqn: Any, a: Array) -> Array:
-    order = eqn.params["dimensions"] or range(a.ndim - 1)
-    return a.transpose(*order, a.ndim - 1).reshape(*eqn.outvars[0].aval.shape, a.shape[-1])
-
-
-@lane_rule("transpose")
-def _transpose(eqn: Any, a: Array) -> Array:
-    return a.transpose(*eqn.params["permutation"], a.ndim - 1)
-
-
-@lane_rule("slice")
-def _slice(eqn: Any, a: Array) -> Array:
-    start, limit, strides = (eqn.params[k] for k in ("start_indices", "limit_indices", "strides"))
-    return lax.slice(a, (*start, 0), (*limit, a.shape[-1]), strides and (*strides, 1))
 
 
 def _inner(closed: Any) -> tuple[Any, Sequence[Any]]:
@@ -106,7 +45,7 @@ def _loop_parts(eqn: Any) -> tuple[Any, int, slice] | None:
     return params["jaxpr"], 0, slice(consts, consts + carry)
 
 
-class _Lanes:
+class Lanes:
     def __init__(self, size: int) -> None:
         self.size = size
         self._known: dict[Any, list[bool]] = {}
@@ -184,11 +123,11 @@ class _Lanes:
             [v.batched for v in operands],
         )
         if not any(given) or eqn.primitive is TOKEN:
-            return _bind(eqn, *arrays)
+            return bind(eqn, *arrays)
         if eqn.primitive is BATCH_MAX:
             return BATCH_MAX.bind(jnp.max(arrays[0], axis=-1))
-        if name in _RULES:
-            return _RULES[name](eqn, *map(self.spread, operands))
+        if name in RULES:
+            return RULES[name](eqn, *map(self.spread, operands))
         if name in _CALLS:
             return self.forced(self.run(eqn.params[_CALLS[name]], arrays, given), batched)
         if name == "cond" and not given[0]:
@@ -205,7 +144,7 @@ class _Lanes:
             [-1 if flag else None for flag in given],
             [-1 if flag else None for flag in batched],
         )
-        one = lambda *a: list(_bind(eqn, *a)) if eqn.primitive.multiple_results else _bind(eqn, *a)
+        one = lambda *a: list(bind(eqn, *a)) if eqn.primitive.multiple_results else bind(eqn, *a)
         return jax.vmap(one, axes, out_axes if eqn.primitive.multiple_results else -1)(*arrays)
 
     def _loop(self, eqn: Any, arrays: list[Array], given: list[bool], results: list[bool]) -> Any:
@@ -242,86 +181,7 @@ class _Lanes:
             return lax.pad(arrays[0], rest[0].array, (*eqn.params["padding_config"], (0, 0, 0)))
         starts = [v.array for v in rest] + [jnp.zeros_like(rest[0].array, shape=())]
         if rest[0].batched:
-            return _own_rows(eqn, arrays, starts)
+            return own_rows(eqn, arrays, starts)
         if name == "dynamic_slice":
-            return _bind(eqn, *arrays, *starts, slice_sizes=(*eqn.params["slice_sizes"], self.size))
-        return _bind(eqn, *arrays, *starts)
-
-
-def _own_rows(eqn: Any, arrays: list[Array], starts: list[Array]) -> Array | None:
-    """Read or write whole rows of a table, from a first row that differs between members."""
-    table = arrays[0]
-    window = arrays[1].shape if len(arrays) > 1 else (*eqn.params["slice_sizes"], table.shape[-1])
-    if window[1:] != table.shape[1:]:
-        return None
-    first = jnp.clip(starts[0], 0, len(table) - window[0])
-    rows = lambda count: jnp.arange(count, dtype=first.dtype).reshape(-1, *[1] * (table.ndim - 1))
-    if len(arrays) == 1:
-        return jnp.take_along_axis(table, rows(window[0]) + first, axis=0, mode="clip")
-    offset = rows(len(table)) - first
-    new = (
-        arrays[1] if window[0] == 1 else jnp.take_along_axis(arrays[1], offset, axis=0, mode="clip")
-    )
-    return jnp.where((offset >= 0) & (offset < window[0]), new, table)
-
-
-def batch_last(function: Callable[[bool, Tree], Tree], args: Tree, chunk: int) -> Tree:
-    """`function(False, args)`; under `vmap`, `function(True, args)` with the batch last.
-
-    That runs on `chunk` members at a time. Derivatives are taken of the plain function, which must
-    not close over a traced value.
-    """
-    leaves, structure = jax.tree.flatten(args)
-    trace = lambda wide: jax.make_jaxpr(
-        lambda *a: function(wide, structure.unflatten(a)), return_shape=True
-    )(*specs)
-    specs = [
-        jax.ShapeDtypeStruct(a.shape, a.dtype, weak_type=a.weak_type)
-        for a in map(jax.typeof, leaves)
-    ]
-    closed, shapes = trace(False)
-    plain = lambda *a: jax.core.eval_jaxpr(closed.jaxpr, closed.consts, *a)
-    laned = jax.custom_batching.custom_vmap(plain)
-
-    @laned.def_vmap
-    def rule(size: int, batched: list[bool], *arrays: Array) -> Tree:
-        if size < _FEWEST_LANES:
-            results = jax.vmap(plain, [0 if flag else None for flag in batched])(*arrays)
-        else:
-            results = _in_chunks(trace(True)[0], list(arrays), list(batched), size, chunk)
-        return results, [True] * len(results)
-
-    differentiable = jax.custom_jvp(laned)
-    differentiable.defjvp(
-        lambda primals, tangents: _plain_jvp(plain, primals, tangents), symbolic_zeros=True
-    )
-    return jax.tree.structure(shapes).unflatten(differentiable(*leaves))
-
-
-def _plain_jvp(plain: Callable, primals: Tree, tangents: Tree) -> Tree:
-    moving = [not isinstance(t, jax.custom_derivatives.SymbolicZero) for t in tangents]
-    chosen = lambda leaves: [a for a, m in zip(leaves, moving, strict=True) if m]
-    return jax.jvp(
-        lambda active: batched_with(primals, plain(*put(list(primals), active, moving))),
-        [chosen(primals)],
-        [chosen(tangents)],
-    )
-
-
-def _in_chunks(
-    closed: Any, arrays: list[Array], batched: list[bool], size: int, chunk: int
-) -> list[Array]:
-    count = -(-size // chunk)
-    lanes = _Lanes(-(-size // count))
-
-    def split(a: Array) -> Array:
-        padded = jnp.pad(a, [(0, count * lanes.size - size)] + [(0, 0)] * (a.ndim - 1), mode="edge")
-        return jnp.moveaxis(padded.reshape(count, lanes.size, *a.shape[1:]), 1, -1)
-
-    def run(own: list[Array]) -> list[Array]:
-        return [lanes.spread(v) for v in lanes.run(closed, put(arrays, own, batched), batched)]
-
-    results = lax.map(run, [split(a) for a, flag in zip(arrays, batched, strict=True) if flag])
-    return [
-        jnp.moveaxis(a, -1, 1).reshape(count * lanes.size, *a.shape[1:-1])[:size] for a in results
-    ]
+            return bind(eqn, *arrays, *starts, slice_sizes=(*eqn.params["slice_sizes"], self.size))
+        return bind(eqn, *arrays, *starts)
