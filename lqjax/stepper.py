@@ -140,8 +140,11 @@ def _make_plan(
 
 
 def _state(plan: _Plan, t: Scalar, point: Point, step: Count, ok: Flag) -> StepperState:
-    system = plan.run.system
-    values = values_at(plan.problem, system, system.terms(t), t, point.x[:, 0], point.P)
+    system, P = plan.run.system, point.P
+    if plan.run.patience is not None and plan.checkpoints is not None:
+        regular = None if plan.grid is None else plan.grid.regular
+        P = plan.checkpoints[step if regular is None else regular[step]]
+    values = values_at(plan.problem, system, system.terms(t), t, point.x[:, 0], P)
     x, u = void_unless(ok & plan.report.ok, (values.x, values.u), pick(plan.problem))
     return StepperState(t, x, u, step, point)
 

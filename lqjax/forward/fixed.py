@@ -61,12 +61,15 @@ def _block(
         point = moved._replace(P=jnp.where(run.restarts(method, node, early, late), P, moved.P))
         # Empty steps only pad the last block.
         state = select((late > early) | bool(len(system.breaks)), (point, moved.P), state)
-        return state, (_Node(state[0].x[:, 0], state[0].P), largest(system.visible(state[1] - P)))
+        shown = P if method.restart_every == "auto" else state[0].P
+        return state, (_Node(state[0].x[:, 0], shown), largest(system.visible(state[1] - P)))
 
     rows = (first + jnp.arange(1, len(times)), times[:-1], times[1:], sweep.P[1:])
     (point, arrived), (nodes, misses) = scan_steps(advance, (front.point, front.arrived), rows)
     nodes = jax.tree.map(
-        lambda a, b: jnp.concatenate([a[None], b]), _Node(front.point.x[:, 0], front.point.P), nodes
+        lambda a, b: jnp.concatenate([a[None], b]),
+        _Node(front.point.x[:, 0], sweep.P[0] if method.restart_every == "auto" else front.point.P),
+        nodes,
     )
     x, P = exact.x[:, : system.n], system.visible(exact.P)
     sizes = (nodes.x[:, : system.n] - x, x, system.visible(nodes.P) - P, misses, P)

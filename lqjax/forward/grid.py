@@ -103,6 +103,6 @@ class Run(NamedTuple):
         """Whether P is taken from the backward pass again after the step that ends at `node`."""
         if self.patience is not None:
             period = lambda t: jnp.floor((t - self.system.t0) / self.patience)
-            return (period(late) > period(early)) | (late == self.system.T)
+            return period(late) > period(early)
         every = method._spacing
         return every is not None and (every == 1 or node % every == 0)
