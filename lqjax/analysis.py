@@ -83,7 +83,9 @@ class _Strategies(NamedTuple):
     @classmethod
     def read(cls, game: LinearQuadratic, edges: Times, values: Values) -> "_Strategies":
         if game._form() in ("feedback", "zero_sum"):
-            rows = jnp.concatenate([values.K, -values.feedforward[..., None]], axis=-1)
+            origin, offset = game._origin(), -values.feedforward
+            offset = offset if origin is None else offset + matvec(values.K, origin)
+            rows = jnp.concatenate([values.K, offset[..., None]], axis=-1)
         else:
             rows = jnp.concatenate([0 * values.K, -values.u[..., None]], axis=-1)
         real, panels = game._controls, rows.shape[:2]

@@ -103,6 +103,8 @@ def _steady_state(problem: LinearQuadratic) -> tuple[SteadyState, Report]:
     P, error = _polish(system, terms, limit, rate)
     gain = joined(problem, extended.gain(_with_offsets(whole, extended, P)))
     feedforward = -jnp.sum(gain[:, n:], axis=1)
+    if whole.origin is not None:
+        feedforward += matvec(gain[:, :n], whole.origin)
     cause = first_cause(
         (whole.sample(zero[None]).bad_time(jnp.asarray(True)) > -jnp.inf, Cause.BAD_DATA),
         (~settled, Cause.NO_STEADY_STATE),

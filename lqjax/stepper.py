@@ -179,9 +179,15 @@ def _advance(
 @functools.partial(jax.jit, static_argnums=(3, 4))
 def _step(plan: _Plan, state: StepperState, x: Any, method: Method, steps: int) -> StepperState:
     system, step = plan.run.system, state.step + 1
-    placed = lambda point, x: point._replace(
-        x=point.x.at[: system.n, 0].set(x.astype(system.dtype))
-    )
+
+    def placed(point: Point, x: Array) -> Point:
+        x = (
+            x.astype(system.dtype)
+            if system.origin is None
+            else x.astype(system.dtype) - system.origin
+        )
+        return point._replace(x=point.x.at[: system.n, 0].set(x))
+
     point = placed(state.carry, state.x)
     if plan.grid is None or plan.grid.regular is None:
         t = equal_time(system.t0, system.T, step, steps)

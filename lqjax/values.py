@@ -45,4 +45,6 @@ def values_at(
     if len(x) > n:
         feedforward = -matvec(gain[:, n:], x[n:])
     u = feedforward - matvec(K, x[:n])
-    return Values(t, x[:n], u, shown(problem, system.visible(P)), K, feedforward)
+    if system.origin is not None:
+        feedforward += matvec(K, system.origin)
+    return Values(t, system.states(x), u, shown(problem, system.visible(P)), K, feedforward)

@@ -77,6 +77,13 @@ def test_nash_gap(equilibrium):
         )
 
 
+@pytest.mark.slow
+def test_nash_gap_with_targets():
+    game = lq.Game(-1, [1, 1], [1, 3], [1, 2], T=2, x0=10, x_ref=[11, 8], equilibrium="feedback")
+    solution = lq.solve(game)
+    assert np.all(lq.nash_gap(game, solution) < 1e-12 * solution.cost)
+
+
 def pendulum(t, x, u, xp=jnp):
     return xp.array([x[1], -xp.sin(x[0]) + u[0]])
 

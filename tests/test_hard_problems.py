@@ -101,6 +101,16 @@ def test_stiff_games_cost_steps_by_accuracy(equilibrium):
     assert stiffer.stats.steps < 3 * stiff.stats.steps < 1500
 
 
+@pytest.mark.parametrize("A", [0.0, lambda t: 0 * t], ids=["constant", "varying"])
+def test_small_deviation_from_a_distant_target(A):
+    solution = lq.solve(scalar_problem(A=A, x0=1e7 + 1, x_ref=1e7))
+    assert solution.cost == pytest.approx(np.tanh(2), rel=1e-9)
+    np.testing.assert_allclose(
+        solution.x[:, 0] - 1e7, np.cosh(2 - solution.ts) / np.cosh(2), atol=1e-8
+    )
+    assert solution.control(1.0, 1e7 + 2) == pytest.approx(-2 * np.tanh(1), rel=1e-7)
+
+
 MODES = np.array([[[0, 1], [-2, -0.5]], [[0.5, -1], [3, 0]]])
 
 

@@ -37,7 +37,7 @@ def observed(method, coarse, equilibrium="open_loop"):
         (lq.SP4(exponential="expm", restart_every=3), 4, 8),
         (lq.SP4(exponential="taylor", restart_every=None), 4, 8),
         (lq.SP6(exponential="expm", restart_every=None), 6, 8),
-        (lq.SP6(exponential="taylor"), 6, 24),
+        (lq.SP6(exponential="taylor"), 6, 12),
         (lq.Composition(2), 2, 8),
         (lq.Composition(4), 4, 8),
         (lq.Composition(6), 6, 8),

@@ -16,7 +16,7 @@ from .oracles import distance, double_integrator, random_model, scalar_problem, 
             lq.Composition(4, restart_every=3),
         ),
         (lambda: double_integrator(), lq.Transition()),
-        (lambda: scalar_problem(A=-2, T=4), lq.NearIntegrable()),
+        (lambda: scalar_problem(A=-2, T=2, x_ref=1.2), lq.NearIntegrable()),
     ],
 )
 def test_steps_reproduce_solve(make, method):

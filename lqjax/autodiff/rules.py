@@ -83,10 +83,15 @@ def _no_tangent(leaf: Array) -> Any:
     return SymbolicZero(jax.core.ShapedArray(np.shape(leaf), dtype))
 
 
+def _arrays(tree: Tree) -> Tree:
+    """JAX may hand a constant flag to a rule as a Python bool, for which ~ is not negation."""
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf) if isinstance(leaf, bool) else leaf, tree)
+
+
 def _bound(
     rule: Rule, structure: Any, known: list[Array], mask: Sequence[bool], linear: Tree
 ) -> Tree:
-    inputs, aux = jax.tree.unflatten(structure, known)
+    inputs, aux = _arrays(jax.tree.unflatten(structure, known))
     return rule(inputs, aux, mask, linear)
 
 
@@ -99,7 +104,7 @@ def with_rules(value: Callable[[Tree], tuple[Tree, Tree]], push: Rule, pull: Rul
 
     @jax.custom_jvp
     def function(inputs: Tree) -> tuple[Tree, Tree]:
-        out, aux = value(inputs)
+        out, aux = value(_arrays(inputs))
         return put(out, batched_with(inputs, pick(out))), aux
 
     def rule(primals: tuple[Tree], tangents: tuple[Tree]) -> Any:

@@ -118,7 +118,7 @@ class Rows(NamedTuple):
 
         start = jnp.stack([system.x0, 0 * system.x0])
         pairs = lax.scan(advance, start, (self.link, self.link_error))[1][..., : system.n]
-        size = jnp.maximum(largest(pairs[:, 0]), largest(system.x0[: system.n]))
+        size = jnp.maximum(largest(system.states(pairs[:, 0])), largest(system.states(system.x0)))
         in_P = ratio(largest(self.P_error), largest(system.visible(P)))
         return jnp.maximum(ratio(largest(pairs[:, 1]), size), in_P)
 

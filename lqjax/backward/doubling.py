@@ -218,7 +218,7 @@ class _Doubling(Walk):
         attempt with the data moved by about their own rounding measures it."""
         system, report = self.system, control.report
         rows, P = self.agenda.unpack(table, system.QT)
-        x = Sweep(P, rows.link, None, report).states(system.x0)
+        x = system.states(Sweep(P, rows.link, None, report).states(system.x0))
         rounding = system.eps * (
             4 + norm(self.K) * system.span + report.steps.astype(P.dtype) ** 0.5
         )
@@ -226,13 +226,11 @@ class _Doubling(Walk):
         bound = rounding * control.strain + rows._replace(link_error=drift).error(system, P)
         differ = lambda a, b: ratio(largest(a - b), largest(a))
         visible, first = system.visible(P), settings.jitter == 0
-        measured = jnp.maximum(differ(visible, settings.P), differ(x[:, : system.n], settings.x))
+        measured = jnp.maximum(differ(visible, settings.P), differ(x, settings.x))
         settings = settings._replace(error=jnp.where(first, bound, 4 * measured + 8 * system.eps))
         cross = report.escaped & (self.persistent and system.open_loop)
         twin = report.ok & first & ~(bound < self.rtol / 10)
-        second = settings._replace(
-            jitter=settings.jitter + 2 * system.eps, P=visible, x=x[:, : system.n]
-        )
+        second = settings._replace(jitter=settings.jitter + 2 * system.eps, P=visible, x=x)
         settings = select(twin, second, settings)
         escape_time = jnp.where(cross, report.escape_time, settings.escape_time)
         return cross | twin, settings._replace(escape_time=escape_time)

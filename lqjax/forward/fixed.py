@@ -71,8 +71,8 @@ def _block(
         _Node(front.point.x[:, 0], sweep.P[0] if method.restart_every == "auto" else front.point.P),
         nodes,
     )
-    x, P = exact.x[:, : system.n], system.visible(exact.P)
-    sizes = (nodes.x[:, : system.n] - x, x, system.visible(nodes.P) - P, misses, P)
+    x, P = system.states(exact.x), system.visible(exact.P)
+    sizes = (system.states(nodes.x) - x, x, system.visible(nodes.P) - P, misses, P)
     return _Front(point, exact.x[-1], arrived), nodes, jnp.stack([largest(a) for a in sizes])
 
 

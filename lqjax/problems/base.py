@@ -7,10 +7,10 @@ from typing import Any, Self
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from lqjax.linalg.entries import symmetric_part
-from lqjax.linalg.products import congruence, matmul
+from lqjax.linalg.products import congruence, matmul, matvec
 from lqjax.linalg.spectrum import definite_inverse
 from lqjax.problems.reader import Coefficient, Coefficients, Reader
 from lqjax.problems.terms import Terms
@@ -113,10 +113,25 @@ class LinearQuadratic(eqx.Module):
     def _cross_weight(self, t: Scalar) -> Array | None:
         return None
 
+    def _origin(self) -> Vector | None:
+        """What the state is measured from, if not zero.
+
+        Where it starts near a distant target, the cost is otherwise a small difference of large
+        numbers.
+        """
+        if self.x_ref is None or self.x0 is None:
+            return None
+        target = self._stack("x_ref", self.t0)[0]
+        return lax.stop_gradient(
+            jnp.where(2 * jnp.abs(self.x0 - target) < jnp.abs(target), target, 0)
+        )
+
     def _deviation(self, t: Scalar) -> Array:
-        """The matrices that take (x, 1) to x − x_ref."""
+        """The matrices that take (x − origin, 1) to x − x_ref."""
         shape = (self.players, self.n)
         target = jnp.zeros(shape, self._dtype) if self.x_ref is None else self._stack("x_ref", t)
+        if (origin := self._origin()) is not None:
+            target -= origin
         identity = jnp.broadcast_to(jnp.eye(self.n, dtype=self._dtype), (*shape, self.n))
         return jnp.concatenate([identity, -target[..., None]], axis=-1)
 
@@ -131,6 +146,8 @@ class LinearQuadratic(eqx.Module):
         N = None if self.N is None else self._stack("N", t)
         if self._affine:
             drift = jnp.zeros_like(A[0]) if self.c is None else self._stack("c", t)[0]
+            if (origin := self._origin()) is not None:
+                drift += matvec(A, origin)
             A = jnp.pad(jnp.column_stack([A, drift]), ((0, 1), (0, 0)))
             B = jnp.pad(B, ((0, 0), (0, 1), (0, 0)))
             Q, N = self._tracking_weights(t, Q, R, N)

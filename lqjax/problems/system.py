@@ -78,6 +78,8 @@ class System(eqx.Module):
     form: str = eqx.field(static=True)
     #: A coefficient may jump although no breakpoint is declared.
     rough: bool = eqx.field(static=True)
+    #: What the first n states are measured from, if not zero.
+    origin: Vector | None = None
     #: It is being solved as one of many, so each operation has more work than its shapes show.
     batched: bool = eqx.field(static=True, default=False)
 
@@ -178,6 +180,10 @@ class System(eqx.Module):
         """P without any asymmetry that is only rounding."""
         return symmetric_part(P) if self.symmetric else P
 
+    def states(self, x: Array) -> Array:
+        """The user's states, from those along the last axis of x."""
+        return x[..., : self.n] if self.origin is None else x[..., : self.n] + self.origin
+
     def visible(self, P: PerPlayer) -> PerPlayer:
         """The part of P that users see: each costate's dependence on their n states."""
         n, half = self.n, P.shape[-1] // 2
@@ -234,6 +240,8 @@ def build_system(problem: LinearQuadratic) -> System:
     t0, T, x0 = (jnp.asarray(a, game._dtype) for a in (problem.t0, problem.T, problem.x0))
     QT = game._terminal(T)
     cost_T = QT if form in ("open_loop", "stackelberg", "cooperative") else None
+    if (origin := game._origin()) is not None:
+        x0 -= origin
     if game._affine:
         x0 = jnp.append(x0, jnp.ones((), x0.dtype))
     reduce: Any = lambda terms: terms
@@ -249,4 +257,4 @@ def build_system(problem: LinearQuadratic) -> System:
     breaks = breaks[:0] if terms.program.constant else jnp.sort(breaks)
     functions = jax.tree.leaves(game, is_leaf=lambda node: isinstance(node, TimeFunction))
     rough = any(isinstance(f, TimeFunction) and f.program.rough for f in functions)
-    return System(terms, QT, cost_T, x0, t0, T, breaks, problem.n, form, rough)
+    return System(terms, QT, cost_T, x0, t0, T, breaks, problem.n, form, rough, origin)

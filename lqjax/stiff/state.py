@@ -69,6 +69,8 @@ class _State(Walk):
         error = defect_size(largest(errors, axis=1))
         size = largest(lax.stop_gradient(x + Z)[:, : system.n], axis=(0, 1))
         size = jnp.maximum(size, largest(lax.stop_gradient(x)[: system.n], axis=0))
+        if system.origin is not None:
+            size += 1e-4 * largest(system.origin) * np.array([1, 0], size.dtype)
         higher = jnp.maximum(peak, size)
         tolerance = allowed_error(self.rtol, pace.report.steps) + 64 * system.eps
         load = largest(ratio(error, tolerance * jnp.maximum(size, 1e-4 * higher)))
