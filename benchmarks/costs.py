@@ -15,7 +15,7 @@ from benchmarks.workloads import constant, emission_costs, pollution, random_par
 
 
 def gradient_against_value():
-    params = random_params(4, 3, 2)
+    params = jax.device_put(random_params(4, 3, 2))
     for label, options in (
         ("no options", {"ts": np.linspace(0, 3, 11)}),
         ("10 steps", {"steps": 10}),

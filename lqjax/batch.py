@@ -65,35 +65,52 @@ def sweep(
     # Members may have different horizons, so ts is checked against each during its solve.
     request = Request.read(sample._with(T=None), **solve_options)
     shapes = jax.eval_shape(lambda problem: request.solve(problem, False)[0], sample)
-    kept = jax.eval_shape(keep, shapes)
-    require_memory(
-        2 * count * _bytes(kept),
-        f"The results of {count:,} solves",
-        "Keep less, with select or ts.",
-    )
-    default = mesh.size * int(np.clip(_CHUNK_BYTES // _bytes(shapes), 1, _LARGEST_CHUNK))
-    size = -(-min(batch_size or default, count) // mesh.size) * mesh.size
-
-    whole = NamedSharding(mesh, PartitionSpec())
-    make, finish = (
-        jax.jit(jax.vmap(build), out_shardings=NamedSharding(mesh, PartitionSpec(_AXIS))),
-        jax.jit(jax.vmap(keep), out_shardings=whole),
-    )
-    results = jax.tree.map(lambda a: np.empty((count, *a.shape), a.dtype), kept)
+    size = _chunk_size(batch_size, count, _bytes(shapes), mesh.size)
+    results = _allocate(jax.eval_shape(keep, shapes), count)
+    run = _chunk_runner(build, keep, request, mesh, throw)
     with tqdm(total=count, disable=not progress or jax.process_index() > 0, desc="sweep") as bar:
         for first in range(0, count, size):
             # The last chunk repeats its last member, so that it has the shape already compiled.
-            chunk = take(params, np.minimum(np.arange(first, first + size), count - 1))
-            solutions = _solve_chunk(make(_shard(chunk, mesh)), request, mesh)
-            if throw:
-                jax.jit(lambda s: s, out_shardings=whole)(solutions).raise_for_status()
+            kept = run(take(params, np.minimum(np.arange(first, first + size), count - 1)))
             real = min(size, count - first)
-            for total, part in zip(
-                *map(jax.tree.leaves, (results, finish(solutions))), strict=True
-            ):
+            for total, part in zip(jax.tree.leaves(results), jax.tree.leaves(kept), strict=True):
                 total[first : first + real] = np.asarray(part)[:real]
             bar.update(real)
     return jax.tree.map(jnp.asarray, results)
+
+
+def _chunk_size(asked: int | None, count: int, solution_bytes: int, devices: int) -> int:
+    """Rounded up, so that every device gets as many members."""
+    default = devices * int(np.clip(_CHUNK_BYTES // solution_bytes, 1, _LARGEST_CHUNK))
+    return -(-min(asked or default, count) // devices) * devices
+
+
+def _allocate(shapes: Tree, count: int) -> Tree:
+    what = f"The results of {count:,} solves"
+    require_memory(2 * count * _bytes(shapes), what, "Keep less, with select or ts.")
+    return jax.tree.map(lambda a: np.empty((count, *a.shape), a.dtype), shapes)
+
+
+def _chunk_runner(
+    build: Callable, keep: Callable, request: Request, mesh: Mesh, throw: bool
+) -> Callable[[Tree], Tree]:
+    """The user's functions are traced anew for each sweep; the solve between them is cached."""
+    whole, shared = NamedSharding(mesh, PartitionSpec()), NamedSharding(mesh, PartitionSpec(_AXIS))
+    make = jax.jit(jax.vmap(build), out_shardings=shared)
+    finish = jax.jit(jax.vmap(keep), out_shardings=whole)
+    gather = jax.jit(lambda solutions: solutions, out_shardings=whole)
+
+    def run(chunk: Tree) -> Tree:
+        place = lambda a: jax.make_array_from_callback(a.shape, shared, a.__getitem__)
+        problems = make(jax.tree.map(place, chunk))
+        solutions, deferred = _solve_shards(problems, request, mesh, False)
+        if deferred:
+            solutions, _ = _solve_shards(problems, request, mesh, True)
+        if throw:
+            gather(solutions).raise_for_status()
+        return finish(solutions)
+
+    return run
 
 
 def _bytes(tree: Tree) -> int:
@@ -129,18 +146,6 @@ def _read_devices(devices: Sequence[Any] | int | None) -> list[Any]:
             f"got {devices!r}."
         )
     return list(devices)
-
-
-def _shard(chunk: Tree, mesh: Mesh) -> Tree:
-    sharding = NamedSharding(mesh, PartitionSpec(_AXIS))
-    return jax.tree.map(
-        lambda a: jax.make_array_from_callback(a.shape, sharding, a.__getitem__), chunk
-    )
-
-
-def _solve_chunk(problems: LinearQuadratic, request: Request, mesh: Mesh) -> Solution:
-    solutions, deferred = _solve_shards(problems, request, mesh, False)
-    return _solve_shards(problems, request, mesh, True)[0] if deferred else solutions
 
 
 @compilation.jit(2, 3)

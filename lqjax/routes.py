@@ -10,7 +10,6 @@ from lqjax.backward.doubling import Doubling, doubling_sweep
 from lqjax.backward.explicit import explicit_sweep
 from lqjax.backward.runge_kutta import DormandPrince
 from lqjax.forward.base import Marching, Method
-from lqjax.forward.fixed import fixed_path
 from lqjax.forward.grid import backward_for, is_doubled
 from lqjax.linalg.entries import largest
 from lqjax.problems.stiffness import stiffness
@@ -88,13 +87,6 @@ def variable_path(
     if isinstance(backward, Doubling):
         return doubling_sweep(system, knots, rtol).path(system)
     return explicit_sweep(system, knots, rtol, backward).path(system)
-
-
-def equal_steps_path(
-    system: System, method: Method, steps: int, knots: Times | None, rtol: Scalar, careful: bool
-) -> Path:
-    path = fixed_path(system, method, steps, knots, rtol)
-    return locate_pole(system, method, path, careful)
 
 
 def locate_pole(system: System, method: Method, path: Path, careful: bool) -> Path:

@@ -18,11 +18,12 @@ from lqjax.autodiff.rules import void_unless
 from lqjax.autodiff.trees import is_traced, pick, select
 from lqjax.backward.base import Backward, Path
 from lqjax.forward.base import Method
+from lqjax.forward.fixed import fixed_path
 from lqjax.forward.grid import equal_times
 from lqjax.linalg.products import combine
 from lqjax.problems.base import LinearQuadratic
 from lqjax.problems.games import Cooperation, players_of
-from lqjax.problems.system import System, build_system
+from lqjax.problems.system import Samples, System, build_system
 from lqjax.shapes import Flag, Scalar, Times, Tree
 from lqjax.solution import Record, Solution, Stats
 from lqjax.status import Cause, Report, first_cause, status_of
@@ -162,47 +163,59 @@ def _solve(problem: LinearQuadratic, request: Request, careful: bool) -> tuple[T
 def _solve_one(
     careful: bool, batched: bool, args: tuple[LinearQuadratic, Request]
 ) -> tuple[Tree, Flag]:
-    problem, request = args
-    request = jax.tree.map(lambda a: jnp.asarray(a, problem._dtype), request)
-    ts, rtol, method, steps = request.ts, request.rtol, request.method, request.steps
-    system, invalid = sound_system(problem, ts, rtol)
+    problem = args[0]
+    request = jax.tree.map(lambda a: jnp.asarray(a, problem._dtype), args[1])
+    system, invalid = sound_system(problem, request.ts, request.rtol)
     system = system.replace(batched=batched)
-    method._check(system)
-    valid, default = invalid == 0, jnp.asarray(routes.default_rtol(system), system.dtype)
-    tolerance = default if rtol is None else jnp.where(valid, rtol, default)
-    if ts is None:
-        knots = equal_times(system.t0, system.T, steps or _DEFAULT_OUTPUTS - 1)
+    request.method._check(system)
+    if request.ts is None:
+        knots = equal_times(system.t0, system.T, request.steps or _DEFAULT_OUTPUTS - 1)
     else:
-        knots = _knots(system, ts, valid)
+        knots = _knots(system, request.ts, invalid == 0)
+    path, limit = _find_path(system, request, knots, invalid == 0, careful)
 
-    if steps is None:
-        order = 5 if request.loose and not system.rough else 8
-        path = routes.variable_path(system, method, knots, tolerance, order, careful)
-        limit = _ROUNDING_ALLOWANCE * default
-    else:
-        path = routes.equal_steps_path(
-            system, method, steps, None if ts is None else knots, tolerance, careful
-        )
-        limit = jnp.asarray(jnp.inf, system.dtype)
-
-    outputs = slice(None) if ts is None else slice(1, -1)
-    terms = system.sample(knots[outputs])
+    terms = system.sample(knots if request.ts is None else knots[1:-1])
     bad_time = terms.bad_time(jnp.asarray(True))
     report = Report.blank(system.dtype).failing(invalid)
     report = report.failing(first_cause((bad_time > -jnp.inf, Cause.BAD_DATA)), bad_time)
     report = select(report.ok, routes.check_players(system, path.report, careful), report)
-    report = routes.check_results(
-        path._replace(report=report), limit if rtol is None else tolerance
-    )
+    report = routes.check_results(path._replace(report=report), limit)
+    fields = _fields(problem, system, request.ts, knots, terms, path._replace(report=report))
+    return fields, report.deferred
 
+
+def _find_path(
+    system: System, request: Request, knots: Times, valid: Flag, careful: bool
+) -> tuple[Path, Scalar | float]:
+    """The path, and the largest estimate with which it stands."""
+    method, default = request.method, jnp.asarray(routes.default_rtol(system), system.dtype)
+    rtol = default if request.rtol is None else jnp.where(valid, request.rtol, default)
+    if request.steps is None:
+        order = 5 if request.loose and not system.rough else 8
+        path = routes.variable_path(system, method, knots, rtol, order, careful)
+        return path, _ROUNDING_ALLOWANCE * default if request.rtol is None else rtol
+    path = fixed_path(system, method, request.steps, None if request.ts is None else knots, rtol)
+    path = routes.locate_pole(system, method, path, careful)
+    return path, jnp.inf if request.rtol is None else rtol
+
+
+def _fields(
+    problem: LinearQuadratic,
+    system: System,
+    ts: Times | None,
+    knots: Times,
+    terms: Samples,
+    path: Path,
+) -> Tree:
+    """The fields of a `Solution`, in order, without the problem."""
+    report, outputs = path.report, slice(None) if ts is None else slice(1, -1)
     at = functools.partial(values_at, problem, system)
     values = terms.map(at, terms.ts, path.x[outputs], path.P[outputs])
     results = (*values[1:], *_costs(problem, path), shown(problem, system.visible(path.defect)))
     *results, defect, x, P = void_unless(report.ok, (*results, path.x, path.P), pick((problem, ts)))
     error = jnp.where(report.ok | (report.cause == Cause.INACCURATE.value), report.error, jnp.nan)
     facts = (status_of(report.cause), report.escape_time, Stats(report.steps, report.evaluations))
-    times = knots if ts is None else ts
-    return (times, *results, error, defect, *facts, Record(knots, x, P, report)), report.deferred
+    return knots if ts is None else ts, *results, error, defect, *facts, Record(knots, x, P, report)
 
 
 def _costs(problem: LinearQuadratic, path: Path) -> tuple[Array, Array]:

@@ -16,8 +16,8 @@ from lqjax.autodiff.trees import is_traced, pick
 from lqjax.backward.base import Backward, Path
 from lqjax.failures import raise_first
 from lqjax.forward.base import Marching, Method, Point
-from lqjax.forward.fixed import summed, trace_grid
 from lqjax.forward.grid import Grid, Run, equal_time, sweep_on
+from lqjax.forward.trace import summed, trace_grid
 from lqjax.linalg.products import matmul
 from lqjax.problems.arrays import as_real
 from lqjax.problems.base import LinearQuadratic
