@@ -86,13 +86,10 @@ def million_games():
     return f"{len(scales) / time:,.0f} games/s with compilation"
 
 
-def long_gradient():
+def long_gradient(method):
     params = jax.device_put(random_params(8, 1, 2))
     loss = lambda Q: jnp.sum(
-        lq.solve(
-            varying(params | {"Q": Q}).problem(), lq.SP4(exponential="taylor"), steps=100_000
-        ).x
-        ** 2
+        lq.solve(varying(params | {"Q": Q}).problem(), method, steps=100_000).x ** 2
     )
     time, gradient = once(lambda: jax.jit(jax.grad(loss))(params["Q"]))
     assert np.isfinite(gradient).all()
@@ -110,9 +107,11 @@ def _with_peak(task):
 
 def peak_memory():
     """Each in a process of its own, whose whole resident memory counts."""
+    gradient = "gradient of a 100,000-step solve, n = 8"
     tasks = {
         "a million 10-player pollution games, keeping costs": million_games,
-        "gradient of a 100,000-step SP4 solve, n = 8": long_gradient,
+        f"{gradient}, `Transition`": functools.partial(long_gradient, None),
+        f"{gradient}, SP4": functools.partial(long_gradient, lq.SP4(exponential="taylor")),
     }
     for title, task in tasks.items():
         with multiprocessing.get_context("spawn").Pool(1) as pool:

@@ -130,7 +130,7 @@ def draw(ax, example, found, cost="evaluations"):
         ax.loglog(x, y, ".-" if name in example.methods else ".--", label=name)
         # Only with one player must P stay non-negative.
         negative = [run.lowest_P < NEGATIVE and len(example.c) == 1 for run in series]
-        ax.loglog(x[negative], y[negative], "o", ms=9, mfc="none", mec="black")
+        ax.loglog(x[negative], y[negative], "o", ms=9, mfc="none", color="black")
     ax.set(title=example.title, xlabel=cost, ylabel="error in x(T)")
     ax.legend(fontsize="small", frameon=False, ncols=2)
 

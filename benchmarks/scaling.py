@@ -4,6 +4,7 @@ import diffrax
 import jax
 import jax.numpy as jnp
 from matplotlib import pyplot
+from matplotlib.ticker import NullFormatter
 
 import lqjax as lq
 from benchmarks.diffrax_peer import broadcast_product, runner
@@ -61,7 +62,8 @@ def work_precision(ax, workload):
         }
         errors = [workload.error(call(), reference) for call in calls.values()]
         ax.loglog(list(best_times(calls, 5).values()), errors, ".-", label=name)
-    ax.set(title=workload.title, xlabel="seconds", ylabel="achieved error")
+    ax.xaxis.set_minor_formatter(NullFormatter())
+    ax.set(xlim=(1e-4, 1e-2), title=workload.title, xlabel="seconds", ylabel="achieved error")
     ax.legend(fontsize="small", frameon=False)
 
 

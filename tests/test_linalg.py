@@ -66,6 +66,11 @@ def test_small_products_and_their_gradients(shape):
         assert distance(got, wanted) < 1e-12
 
 
+def test_long_sums():
+    a, b = draw(2, 1, 20_001), draw(20_001, 1)
+    assert distance(jax.jit(matmul)(a, b), a @ b) < 1e-12
+
+
 @pytest.mark.parametrize("n", [2, 7, 20])
 def test_elimination(n):
     a, b = draw(4, n, n), draw(4, n, 3)

@@ -229,7 +229,7 @@ class _Doubling(Walk):
         measured = jnp.maximum(differ(visible, settings.P), differ(x, settings.x))
         settings = settings._replace(error=jnp.where(first, bound, 4 * measured + 8 * system.eps))
         cross = report.escaped & (self.persistent and system.open_loop)
-        twin = report.ok & first & ~(bound < self.rtol / 10)
+        twin = report.ok & first & ~(bound < self.rtol)
         second = settings._replace(jitter=settings.jitter + 2 * system.eps, P=visible, x=x)
         settings = select(twin, second, settings)
         escape_time = jnp.where(cross, report.escape_time, settings.escape_time)

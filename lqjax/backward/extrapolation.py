@@ -33,7 +33,7 @@ def _schedule(order: int) -> np.ndarray:
 class Extrapolation(Backward):
     """Extrapolation of a symmetric second-order rule. It needs no linear form and no exponential.
 
-    Args:
+    Attributes:
         order: An even number from 2 to 12.
     """
 

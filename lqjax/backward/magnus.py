@@ -18,7 +18,7 @@ from lqjax.shapes import Frame, Scalar
 class Magnus(Backward):
     """A Magnus integrator: one dense exponential of the stacked matrix in each step.
 
-    Args:
+    Attributes:
         order: 4, 6 or 8.
     """
 

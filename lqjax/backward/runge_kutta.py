@@ -153,7 +153,7 @@ class DormandPrince(Backward):
 
     It works for every kind of problem, at a cost linear in the number of players.
 
-    Args:
+    Attributes:
         order: 5 or 8.
     """
 

@@ -41,7 +41,8 @@ class Arrow(NamedTuple):
     def size(self) -> Scalar:
         """A bound on the 1-norm once rows and columns are scaled against each other."""
         norms = [jnp.abs(b).sum(-2).max(-1) for b in lax.stop_gradient(self)]
-        return jnp.maximum(norms[0], norms[3].max()) + jnp.sqrt(jnp.sum(norms[1] * norms[2]))
+        coupling = matmul(norms[1][None], norms[2][:, None])[0, 0]
+        return jnp.maximum(norms[0], norms[3].max()) + jnp.sqrt(coupling)
 
     def exp_action(self, y: Frame) -> Frame:
         return exp_action(Arrow.apply, self, self.size(), y)

@@ -56,6 +56,15 @@ batching.primitive_batchers[_product] = _batch
 lane_rule(_product.name)(lambda eqn, a, b: _written_out(a, b, 1))
 
 
+def _long_sum(a: Array) -> Array:
+    """Σ over the last axis, folded first: XLA's threads would cost more than they save."""
+    while a.shape[-1] > _REDUCED // 2:
+        part = -(-a.shape[-1] // _SHORT)
+        padded = jnp.pad(a, [(0, 0)] * (a.ndim - 1) + [(0, _SHORT * part - a.shape[-1])])
+        a = settle(reduce(jnp.add, jnp.split(padded, _SHORT, axis=-1)))
+    return jnp.sum(a, axis=-1)
+
+
 def matmul(a: Matrices, b: Matrices) -> Matrices:
     """a @ b in full precision, which GPUs otherwise lower."""
     inner, outer = a.shape[-1], (a.shape[-2], b.shape[-1])
@@ -67,7 +76,7 @@ def matmul(a: Matrices, b: Matrices) -> Matrices:
     ):
         return _small_product(a, b)
     if outer == (1, 1):
-        return jnp.sum(a.mT * b, axis=-2, keepdims=True)
+        return _long_sum(a[..., 0, :] * b[..., 0])[..., None, None]
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
 
 

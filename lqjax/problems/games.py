@@ -25,7 +25,7 @@ _EQUILIBRIA = ("open_loop", "feedback", "stackelberg")
 class Game(LinearQuadratic):
     """A game with x′ = Ax + ΣBᵢuᵢ + c, in which each player has the cost of a `Problem`.
 
-    Player i also pays Σⱼ uⱼᵀR_cross[i][j]uⱼ for the others' controls. `B`, `Q`, `R`, `QT`, `N`,
+    Player i also pays Σⱼ uⱼᵀRᵢⱼuⱼ for the others' controls. `B`, `Q`, `R`, `QT`, `N`,
     `x_ref` and `u_ref` are per player: a list with an entry each, where control sizes may differ,
     or one array or function with a leading player axis. Shape `(players,)` is a scalar each.
     The other arguments are those of `Problem`.
@@ -33,8 +33,8 @@ class Game(LinearQuadratic):
     Args:
         equilibrium: `"open_loop"` Nash, `"feedback"` Nash, or `"stackelberg"` (open loop, two
             players, player 0 leads).
-        R_cross: Nested lists, or an array of shape `(players, players, r, r)`. Its diagonal is
-            not used.
+        R_cross: The Rᵢⱼ: nested lists, or an array of shape `(players, players, r, r)`. Its
+            diagonal is not used.
     """
 
     R_cross: Any

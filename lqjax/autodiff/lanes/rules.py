@@ -17,7 +17,7 @@ stop_gradient sub tanh xor
 # Their parameters name axes from the front, so an extra last axis changes none of them.
 _ALONG_AXES = """
 argmax concatenate cumsum reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum rev
-squeeze
+split squeeze
 """
 
 
