@@ -84,7 +84,8 @@ def test_traced_size_does_not_grow_with_players_or_steps():
             .splitlines()
         )
 
-    assert lines(10_000, 100) == pytest.approx(lines(1000, 20), rel=0.02)
+    # Both sizes fold their sums over players once.
+    assert lines(16_000, 100) == pytest.approx(lines(2500, 20), rel=0.02)
 
 
 METHODS = [
