@@ -181,11 +181,8 @@ def _step(plan: _Plan, state: StepperState, x: Any, method: Method, steps: int) 
     system, step = plan.run.system, state.step + 1
 
     def placed(point: Point, x: Array) -> Point:
-        x = (
-            x.astype(system.dtype)
-            if system.origin is None
-            else x.astype(system.dtype) - system.origin
-        )
+        x = x.astype(system.dtype)
+        x = x if system.origin is None else x - system.origin
         return point._replace(x=point.x.at[: system.n, 0].set(x))
 
     point = placed(state.carry, state.x)

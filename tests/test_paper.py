@@ -52,7 +52,7 @@ def test_cost_is_integrated_and_not_read_from_P():
 def test_error_at_four_steps(make, final, method, error):
     solution = lq.solve(make(), method, steps=4)
     assert abs(solution.x[-1, 0] - final) == pytest.approx(error, rel=0.05)
-    assert error / 10 < 1.05 * solution.error < 1e-3
+    assert error / 10 < 1.05 * solution.error < error
     assert np.abs(solution.defect).max() < (1e-13 if isinstance(method, lq.Splitting) else 1e-4)
 
 
