@@ -13,7 +13,6 @@ from jax.typing import ArrayLike
 
 from lqjax import compilation, options, routes
 from lqjax.autodiff.branch import with_care
-from lqjax.autodiff.lanes.batching import batch_last
 from lqjax.autodiff.rules import void_unless
 from lqjax.autodiff.trees import is_traced, pick, select
 from lqjax.backward.base import Backward, Path
@@ -22,7 +21,7 @@ from lqjax.forward.fixed import fixed_path
 from lqjax.forward.grid import equal_times
 from lqjax.linalg.products import combine
 from lqjax.problems.base import LinearQuadratic
-from lqjax.problems.games import Cooperation, players_of
+from lqjax.problems.games import Cooperation
 from lqjax.problems.system import Samples, System, build_system
 from lqjax.shapes import Flag, Scalar, Times, Tree
 from lqjax.solution import Record, Solution, Stats
@@ -38,9 +37,6 @@ _LOOSE = 1e-5
 _ROUNDING_ALLOWANCE = 100
 # How far outside the horizon, in roundings, an output time may fall.
 _SLACK = 8
-# Batches with up to this many states run with the batch last, in chunks that fit in cache.
-_LARGEST_IN_LANES = 8
-_LANE_ENTRIES = 4096
 
 
 def solve(
@@ -154,19 +150,8 @@ def _knots(system: System, ts: Times, valid: Flag) -> Times:
 
 @compilation.jit(2)
 def _solve(problem: LinearQuadratic, request: Request, careful: bool) -> tuple[Tree, Flag]:
-    if problem.n > _LARGEST_IN_LANES:
-        return _solve_one(careful, False, (problem, request))
-    chunk = max(_LANE_ENTRIES // ((players_of(problem).players + 1) * problem.n**2), 32)
-    return batch_last(functools.partial(_solve_one, careful), (problem, request), chunk)
-
-
-def _solve_one(
-    careful: bool, batched: bool, args: tuple[LinearQuadratic, Request]
-) -> tuple[Tree, Flag]:
-    problem = args[0]
-    request = jax.tree.map(lambda a: jnp.asarray(a, problem._dtype), args[1])
+    request = jax.tree.map(lambda a: jnp.asarray(a, problem._dtype), request)
     system, invalid = sound_system(problem, request.ts, request.rtol)
-    system = system.replace(batched=batched)
     request.method._check(system)
     if request.ts is None:
         knots = equal_times(system.t0, system.T, request.steps or _DEFAULT_OUTPUTS - 1)

@@ -9,7 +9,6 @@ import pytest
 
 import lqjax as lq
 from benchmarks.workloads import constant, random_params, reweighted, varying
-from lqjax.autodiff.lanes.batching import batch_last
 
 from .oracles import distance, scalar_problem
 
@@ -51,27 +50,6 @@ def test_batch_equals_its_members(model, options):
         for name in ("x", "u", "P", "cost"):
             assert distance(getattr(together, name)[i], getattr(alone, name)) < 1e-11
         assert together.stats.steps[i] == alone.stats.steps
-
-
-def test_batch_last_equals_vmap():
-    def function(_, args):
-        table, index, shared = args
-        row = jax.lax.dynamic_slice_in_dim(table, index, 2)
-        table = jax.lax.dynamic_update_slice_in_dim(table, jnp.sin(row) + shared, 3 - index, 0)
-        total, rows = jax.lax.scan(
-            lambda c, r: (c + r.T[::-1], jnp.sort(c.ravel())), jnp.ones((2, 2)), table
-        )
-        count = jax.lax.while_loop(lambda k: k < index, lambda k: k + 1, 0)
-        either = jax.lax.cond(index > 1, jnp.cos, jnp.tanh, jnp.pad(total, 1))
-        return either, rows, count, shared
-
-    tables = np.random.default_rng(0).normal(size=(21, 5, 2, 2))
-    args, axes = (tables, np.arange(21) % 4, 0.5), ((0, 0, None),)
-    got = jax.jit(jax.vmap(lambda args: batch_last(function, args, chunk=8), axes))(args)
-    for a, b in zip(
-        got, jax.jit(jax.vmap(lambda args: function(False, args), axes))(args), strict=True
-    ):
-        np.testing.assert_allclose(a, b, rtol=1e-14)
 
 
 def test_traced_size_does_not_grow_with_players_or_steps():

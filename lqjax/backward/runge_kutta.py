@@ -127,7 +127,7 @@ class Stages(NamedTuple):
     def take(cls, system: System, order: int, Y: Frame, late: Scalar, early: Scalar) -> "Stages":
         rk, h = table(order), early - late
         terms = system.sample(late + h * rk.c[: rk.stages].astype(Y.dtype), late)
-        empty: Increments = [] if system.batched or Y.size >= _WRITTEN_OUT else Y[None][:0]
+        empty: Increments = [] if Y.size >= _WRITTEN_OUT else Y[None][:0]
         increments = _fill(system, rk.a[: rk.stages, : rk.stages], terms, Y, h, empty)
         return cls(rk, Y, late, early, terms, increments)
 

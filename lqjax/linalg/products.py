@@ -11,7 +11,6 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from lqjax.autodiff.hints import settle
-from lqjax.autodiff.lanes.rules import lane_rule
 from lqjax.shapes import Matrices
 
 # Up to these sizes a product written out as a sum fuses with its neighbours, and beats a call
@@ -53,7 +52,6 @@ mlir.register_lowering(_product, mlir.lower_fun(_written_out, multiple_results=F
 mlir.register_lowering(_product, mlir.lower_fun(_on_cpu, multiple_results=False), platform="cpu")
 ad.defbilinear(_product, lambda c, _, b: matmul(c, b.mT), lambda c, a, _: matmul(a.mT, c))
 batching.primitive_batchers[_product] = _batch
-lane_rule(_product.name)(lambda eqn, a, b: _written_out(a, b, 1))
 
 
 def _long_sum(a: Array) -> Array:

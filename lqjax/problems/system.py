@@ -80,8 +80,6 @@ class System(eqx.Module):
     rough: bool = eqx.field(static=True)
     #: What the first n states are measured from, if not zero.
     origin: Vector | None = None
-    #: It is being solved as one of many, so each operation has more work than its shapes show.
-    batched: bool = eqx.field(static=True, default=False)
 
     def replace(self, **changes: Any) -> "System":
         return dataclasses.replace(self, **changes)
