@@ -7,28 +7,28 @@ import importlib
 from types import ModuleType
 
 from lqjax import examples
-from lqjax.analysis import nash_gap
-from lqjax.backward.doubling import Doubling
-from lqjax.backward.extrapolation import Extrapolation
-from lqjax.backward.magnus import CommutatorFree, Magnus
-from lqjax.backward.runge_kutta import DormandPrince
+from lqjax.analysis.nash import nash_gap
+from lqjax.analysis.steady import steady_state
 from lqjax.batch import sweep
-from lqjax.forward.base import Transition
-from lqjax.forward.composition import Composition
-from lqjax.forward.near_integrable import NearIntegrable
-from lqjax.forward.splitting import SP2, SP4, SP6, Splitting
-from lqjax.forward.tableau import Tableau
+from lqjax.methods.base import Transition
+from lqjax.methods.composition import Composition
+from lqjax.methods.dormand_prince import DormandPrince
+from lqjax.methods.extrapolation import Extrapolation
+from lqjax.methods.magnus import CommutatorFree, Magnus
+from lqjax.methods.near_integrable import NearIntegrable
+from lqjax.methods.splitting import SP2, SP4, SP6, Splitting
+from lqjax.methods.tableau import Tableau
+from lqjax.passes.doubling import Doubling
+from lqjax.passes.report import SolveError, Status
 from lqjax.problems.control import Problem
 from lqjax.problems.games import Game, ZeroSumGame
 from lqjax.problems.linearization import linearize
 from lqjax.problems.padding import pad_players
 from lqjax.problems.sampled import Sampled
 from lqjax.problems.weights import PositiveDefinite
-from lqjax.solution import Solution
-from lqjax.solver import solve
-from lqjax.status import SolveError, Status
-from lqjax.steady import steady_state
-from lqjax.stepper import Stepper
+from lqjax.solving.solution import Solution
+from lqjax.solving.solver import solve
+from lqjax.solving.stepper import Stepper
 from lqjax.tuning import tune
 
 __version__ = "0.1.0"

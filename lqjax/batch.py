@@ -10,13 +10,14 @@ from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from tqdm import tqdm
 
-from lqjax import compilation, options
-from lqjax.autodiff.trees import is_staging, is_traced, take
-from lqjax.limits import require_memory
 from lqjax.problems.base import LinearQuadratic
+from lqjax.problems.limits import require_memory
 from lqjax.shapes import Tree
-from lqjax.solution import Solution
-from lqjax.solver import Request, solve
+from lqjax.solving import options
+from lqjax.solving.solution import Solution
+from lqjax.solving.solver import Request, solve
+from lqjax.tracing import compilation
+from lqjax.tracing.trees import is_staging, is_traced, take
 
 _AXIS = "members"
 # The default chunk on each device: as many members as fill this with their solutions.

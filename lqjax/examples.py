@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from lqjax.autodiff.trees import is_traced
 from lqjax.problems.games import Game, ZeroSumGame
+from lqjax.tracing.trees import is_traced
 
 __all__ = ["lending_game", "platoon", "pollution_game", "pursuit_evasion"]
 

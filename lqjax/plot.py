@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from lqjax.problems.games import players_of
-from lqjax.solution import Solution
+from lqjax.solving.solution import Solution
 from lqjax.tuning import TuneResult
 
 try:

@@ -14,11 +14,12 @@ import optax
 from jax import Array
 from tqdm import tqdm
 
-from lqjax import compilation, options
 from lqjax.problems.base import LinearQuadratic
 from lqjax.shapes import Flag, Scalar, Tree
-from lqjax.solution import Solution
-from lqjax.solver import Request, solve
+from lqjax.solving import options
+from lqjax.solving.solution import Solution
+from lqjax.solving.solver import Request, solve
+from lqjax.tracing import compilation
 
 _MAX_HALVINGS = 40
 _PATIENCE = 3

@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jax import lax
 
-from lqjax.autodiff.hints import batch_max
 from lqjax.shapes import Matrix, Scalar, Tree, Vector
+from lqjax.tracing.primitives import batch_max
 
 _MAX_SWEEPS = 200
 

@@ -11,9 +11,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from lqjax.autodiff.hints import settle
 from lqjax.linalg.products import matmul
 from lqjax.shapes import Count, Matrices
+from lqjax.tracing.primitives import settle
 
 _SMALL = 16
 

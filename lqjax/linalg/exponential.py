@@ -9,13 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from lqjax.autodiff.hints import if_any, settle
-from lqjax.autodiff.loops import Tape, repeat
-from lqjax.autodiff.trees import entry
 from lqjax.linalg.elimination import one_at_a_time
 from lqjax.linalg.entries import ratio
 from lqjax.linalg.products import combine, matmul
 from lqjax.shapes import Count, Matrices, Matrix, Scalar, Tree
+from lqjax.tracing.primitives import if_any, settle
+from lqjax.tracing.tape import Tape, repeat
+from lqjax.tracing.trees import entry
 
 #: The largest norm at which `expm1_small` is exact to double precision.
 SMALL_NORM = 0.25

@@ -10,8 +10,8 @@ from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from lqjax.autodiff.hints import settle
 from lqjax.shapes import Matrices
+from lqjax.tracing.primitives import settle
 
 # Up to these sizes a product written out as a sum fuses with its neighbours, and beats a call
 # to the matrix library several times over.

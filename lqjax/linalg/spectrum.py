@@ -3,11 +3,11 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from lqjax.autodiff.hints import settle
 from lqjax.linalg.elimination import inverse, is_definite
 from lqjax.linalg.entries import diagonal, identity_like, largest, trace
 from lqjax.linalg.products import matmul
 from lqjax.shapes import Flag, Matrices
+from lqjax.tracing.primitives import settle
 
 
 def spectral_size(a: Matrices) -> Array:

@@ -11,8 +11,8 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from lqjax.autodiff.trees import is_traced
-from lqjax.limits import require_memory
+from lqjax.problems.limits import require_memory
+from lqjax.tracing.trees import is_traced
 
 AnyArray = Array | np.ndarray
 

@@ -18,9 +18,9 @@ from jax import Array
 from jax.extend.core import Literal, jaxprs_in_params
 from jax.typing import ArrayLike, DTypeLike
 
-from lqjax.autodiff.hints import settle
-from lqjax.autodiff.trees import is_float
 from lqjax.shapes import Scalar, Tree
+from lqjax.tracing.primitives import settle
+from lqjax.tracing.trees import is_float
 
 # Operations that can make a function jump or kink.
 _ROUGH = frozenset(

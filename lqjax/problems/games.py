@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from lqjax.autodiff.trees import is_traced
 from lqjax.linalg.entries import symmetric_part
 from lqjax.linalg.products import combine
 from lqjax.problems.arrays import as_real, concrete
@@ -18,6 +17,7 @@ from lqjax.problems.functions import record
 from lqjax.problems.reader import Reader
 from lqjax.problems.reductions import cooperative_terms
 from lqjax.shapes import PerPlayer, Scalar
+from lqjax.tracing.trees import is_traced
 
 _EQUILIBRIA = ("open_loop", "feedback", "stackelberg")
 

@@ -10,12 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from lqjax.autodiff.trees import is_staging
 from lqjax.problems import checks
 from lqjax.problems.arrays import as_real, concrete, default_dtype, note_precision, on_device
 from lqjax.problems.functions import TimeFunction, record
 from lqjax.problems.weights import PositiveDefinite
 from lqjax.shapes import Scalar
+from lqjax.tracing.trees import is_staging
 
 Coefficient = Array | Callable[[Scalar], Array]
 #: One coefficient with a leading player axis, or one for each player.

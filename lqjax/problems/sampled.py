@@ -8,11 +8,11 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from lqjax.autodiff.trees import is_float
 from lqjax.problems.arrays import as_real, concrete, default_dtype, note_precision, on_device
 from lqjax.problems.checks import require_finite
 from lqjax.problems.functions import announce_knots
 from lqjax.shapes import Times
+from lqjax.tracing.trees import is_float
 
 
 class Sampled(eqx.Module):

@@ -10,8 +10,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from lqjax.autodiff.hints import if_any, settle
-from lqjax.autodiff.trees import entry, pick, put, take
 from lqjax.linalg.entries import identity_like, symmetric_part
 from lqjax.linalg.products import combine, matmul, matvec
 from lqjax.linalg.spectrum import is_semidefinite
@@ -26,6 +24,8 @@ from lqjax.problems.reductions import (
 )
 from lqjax.problems.terms import Terms, stacked
 from lqjax.shapes import Flag, Frame, Matrix, PerPlayer, Scalar, Times, Tree, Vector
+from lqjax.tracing.primitives import if_any, settle
+from lqjax.tracing.trees import entry, pick, put, take
 
 _CONVEXITY_SAMPLES = 33
 

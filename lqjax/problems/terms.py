@@ -5,14 +5,14 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from lqjax.autodiff.hints import settle
-from lqjax.autodiff.trees import take
 from lqjax.linalg.arrow import Arrow
 from lqjax.linalg.elimination import inverse
 from lqjax.linalg.entries import identity_like
 from lqjax.linalg.products import congruence, matmul, sum_of_products
 from lqjax.linalg.spectrum import is_semidefinite
 from lqjax.shapes import Flag, Frame, Matrices, Matrix, PerPlayer
+from lqjax.tracing.primitives import settle
+from lqjax.tracing.trees import take
 
 
 class Terms(NamedTuple):

@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from lqjax.autodiff.trees import is_float
 from lqjax.linalg.entries import symmetric_part
 from lqjax.linalg.products import matmul
 from lqjax.problems.arrays import as_real, concrete, default_dtype, note_precision, on_device
 from lqjax.problems.checks import require_definite, require_finite, warn_if_asymmetric
+from lqjax.tracing.trees import is_float
 
 
 class PositiveDefinite(eqx.Module):

@@ -1,0 +1,147 @@
+"""`nash_gap`: a check of an equilibrium that does not use the game's own equations."""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from lqjax.linalg.magnus import gauss
+from lqjax.linalg.products import combine, matvec, sum_of_products
+from lqjax.passes.routes import automatic_path, default_rtol
+from lqjax.passes.stiff.collocation import differentiation, lagrange
+from lqjax.passes.stiff.state import collocate
+from lqjax.problems.arrays import concrete
+from lqjax.problems.base import LinearQuadratic
+from lqjax.problems.functions import record
+from lqjax.problems.games import players_of
+from lqjax.problems.system import System, build_system
+from lqjax.problems.terms import Terms
+from lqjax.shapes import Flag, Matrices, Scalar, Times, Tree
+from lqjax.solving import options
+from lqjax.solving.solution import Solution
+from lqjax.solving.values import Values
+from lqjax.tracing import compilation
+from lqjax.tracing.branch import with_care
+
+_NODES, _WEIGHTS = gauss(8)
+
+
+def nash_gap(game: LinearQuadratic, solution: Solution, *, panels: int = 96) -> Array:
+    """How much each player of `game` could save by deviating alone from `solution`, `(players,)`.
+
+    Each player's best response is solved anew, as a control problem against the others'
+    strategies: their controls in an open-loop game, their feedback laws in a feedback or
+    zero-sum game. A gap is infinite if that player's cost has no lower bound. A Stackelberg
+    leader's gap is positive, since the leader commits.
+
+    Args:
+        game: The game whose costs count.
+        solution: A solution of any game with the same sizes and horizon.
+        panels: Strategies are read at 8 points in each of this many panels, graded towards both
+            ends. Raise it if the solution oscillates more than about this many times.
+    """
+    game = players_of(options.read_problem(game))
+    _require_match(game, solution)
+    edges = _edges(game, solution._problem, options.read_count(panels, "panels"))
+    ts = edges[:-1, None] + jnp.diff(edges)[:, None] * _NODES.astype(edges.dtype)
+    return with_care(functools.partial(_gaps, game, edges, solution.evaluate(ts)))
+
+
+def _require_match(game: LinearQuadratic, solution: Solution) -> None:
+    if not isinstance(solution, Solution):
+        raise ValueError(f"solution must be a Solution; got {type(solution).__name__}.")
+    solved = players_of(solution._problem)
+    sizes = lambda problem: f"n = {problem.n} and controls of sizes {problem.control_sizes}"
+    if sizes(game) != sizes(solved):
+        raise ValueError(f"solution must be of a game with {sizes(game)}; got {sizes(solved)}.")
+    for name in ("t0", "T"):
+        wanted, given = concrete(getattr(game, name)), concrete(getattr(solved, name))
+        if wanted is not None and given is not None and wanted != given:
+            raise ValueError(f"solution must have the game's {name} = {wanted}; got {given}.")
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def _edges(game: LinearQuadratic, solved: LinearQuadratic, panels: int) -> Times:
+    system = build_system(game)
+    even = np.linspace(0, 1, panels + 1)[:-1]
+    graded = (even**3 / (even**3 + (1 - even) ** 3)).astype(system.dtype)
+    breaks = jnp.concatenate([system.breaks, build_system(solved).breaks.astype(system.dtype)])
+    inner = jnp.concatenate(
+        [system.t0 + (system.T - system.t0) * graded, jnp.clip(breaks, system.t0, system.T)]
+    )
+    return jnp.append(jnp.sort(inner), system.T)
+
+
+class _Strategies(NamedTuple):
+    """Everybody's u = −gains (x, 1), as a polynomial on each panel."""
+
+    edges: Times
+    gains: Array
+
+    @classmethod
+    def read(cls, game: LinearQuadratic, edges: Times, values: Values) -> "_Strategies":
+        if game._form() in ("feedback", "zero_sum"):
+            origin, offset = game._origin(), -values.feedforward
+            offset = offset if origin is None else offset + matvec(values.K, origin)
+            rows = jnp.concatenate([values.K, offset[..., None]], axis=-1)
+        else:
+            rows = jnp.concatenate([0 * values.K, -values.u[..., None]], axis=-1)
+        real, panels = game._controls, rows.shape[:2]
+        gains = jnp.zeros((*panels, real.size, game.n + 1), edges.dtype)
+        gains = gains.at[:, :, np.flatnonzero(real)].set(rows.astype(edges.dtype))
+        return cls(edges, gains.reshape(*panels, *real.shape, -1))
+
+    def __call__(self, t: Scalar) -> Matrices:
+        panel = jnp.sum(self.edges[1:-1] < t)
+        start, width = self.edges[panel], self.edges[panel + 1] - self.edges[panel]
+        return combine(
+            lagrange(_NODES, (t - start) / jnp.where(width > 0, width, 1)), self.gains[panel]
+        )
+
+
+def _played(terms: Terms, strategies: _Strategies, x0: Array) -> Array:
+    """The state at every node when all keep to their strategies, by Gauss collocation."""
+    nodes = np.append(0, _NODES)
+    slopes, last = (
+        differentiation(nodes, _NODES)[:, 1:],
+        differentiation(nodes, np.ones(1), 0)[0, 1:],
+    )
+    widths = jnp.diff(strategies.edges)[:, None, None, None]
+
+    def across(x: Array, hF: Matrices) -> Tree:
+        changes = collocate(slopes, hF, x[:, None])[..., 0]
+        return x + combine(last, changes), x + changes
+
+    return lax.scan(across, x0, widths * (terms.A - sum_of_products(terms.B, strategies.gains)))[1]
+
+
+@compilation.jit(3)
+def _gaps(game: LinearQuadratic, edges: Times, values: Values, careful: bool) -> tuple[Array, Flag]:
+    dtype, ts = edges.dtype, values.t.astype(edges.dtype)
+    # With a drift, the state is (x, 1), in which the others' controls can be written.
+    game = game if game.c is not None else game._with(c=jnp.zeros(game.n, dtype))
+    base, strategies = build_system(game), _Strategies.read(game, edges, values)
+    QT, x0 = game._terminal(base.T), base.x0[: game.n + 1]
+    terms = jax.vmap(jax.vmap(game._terms))(ts)
+    x = _played(terms, strategies, x0)
+    knots = jnp.concatenate([edges[:1], ts.ravel(), edges[-1:]])
+
+    def gap(i: Array) -> tuple[Scalar, Flag]:
+        facing = record(lambda t: game._terms(t).facing(i, strategies(t)), dtype, lift=False)
+        own = System(
+            facing, QT[i[None]], None, x0, base.t0, base.T, edges, game.n, "control", False
+        )
+        best = automatic_path(own, knots, jnp.asarray(default_rtol(own), dtype), 8, careful)
+        gains = own.sample(ts.ravel()).map(Terms.gain, best.P[1:-1]).reshape(*ts.shape, -1, len(x0))
+        # Completing the square: any strategy costs this much more than the best one.
+        miss = matvec(strategies.gains[:, :, i] - gains, x)
+        rates = jnp.sum(miss * matvec(terms.R[:, :, i], miss), axis=-1)
+        total = jnp.sum(jnp.diff(edges)[:, None] * _WEIGHTS.astype(dtype) * rates)
+        failed = jnp.where(best.report.escaped, jnp.inf, jnp.nan)
+        return jnp.where(best.report.ok, total, failed), best.report.deferred
+
+    gaps, deferred = lax.map(gap, jnp.arange(game.players))
+    return gaps, jnp.any(deferred)

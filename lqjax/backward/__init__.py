@@ -1,1 +1,0 @@
-"""Riccati passes, from the final time back to the first."""

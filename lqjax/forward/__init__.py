@@ -1,1 +1,0 @@
-"""Methods that carry the state forward."""

@@ -1,0 +1,58 @@
+"""Compositions of the paper's symmetric second-order map, which needs no Riccati exponential."""
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array, lax
+
+from lqjax.linalg.entries import symmetric_part
+from lqjax.methods.base import Restarts
+from lqjax.methods.splitting import Alternating
+from lqjax.methods.tableau import COMPOSITIONS, composed
+from lqjax.passes.saving import Backward
+from lqjax.problems.system import System
+from lqjax.problems.terms import Terms, frame, riccati_of
+from lqjax.shapes import PerPlayer, Scalar
+
+
+def _cayley(terms: Terms, h: Scalar, P: PerPlayer) -> PerPlayer:
+    return riccati_of(terms.arrow().scaled(h).cayley(frame(P)))
+
+
+def _sweep_players(terms: Terms, h: Scalar, P: PerPlayer) -> PerPlayer:
+    """A symmetric step of the feedback equations: half a step for each player in turn with the
+    others frozen, and then again in the opposite order."""
+
+    def move(P: PerPlayer, player: Array) -> tuple[PerPlayer, None]:
+        own = _cayley(terms.facing(player, terms.gain(P)), h / 2, P[player[None]])
+        return P.at[player].set(symmetric_part(own[0])), None
+
+    players = jnp.arange(len(P))
+    return lax.scan(move, P, jnp.concatenate([players, players[::-1]]))[0]
+
+
+class Composition(Alternating):
+    """A composition of the second-order map that takes a Cayley step for the Riccati equation.
+
+    It works for every kind of problem, feedback games included.
+
+    Args:
+        order: 2, 4, 6 or 8, with 1, 5, 9 or 17 stages.
+        restart_every: As for `Splitting`.
+        backward: As for `Splitting`.
+    """
+
+    order: int = eqx.field(static=True)
+
+    def __init__(
+        self, order: int = 4, *, restart_every: Restarts = 1, backward: Backward | None = None
+    ) -> None:
+        if order not in tuple(COMPOSITIONS):
+            raise ValueError(f"order must be one of {tuple(COMPOSITIONS)}; got {order!r}.")
+        self.order, self.tableau = int(order), composed(int(order))
+        self.restart_every, self.backward = restart_every, backward
+
+    def _operator(self, system: System, terms: Terms, h: Scalar) -> tuple[Terms, Scalar]:
+        return terms, h
+
+    def _move_P(self, system: System, operator: tuple[Terms, Scalar], P: PerPlayer) -> PerPlayer:
+        return (_cayley if system.linear else _sweep_players)(*operator, P)

@@ -1,0 +1,1 @@
+"""The passes over the horizon, and the choice between them."""

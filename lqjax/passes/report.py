@@ -1,0 +1,142 @@
+"""How a solve ended, and what the passes report about it."""
+
+import enum
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import DTypeLike
+
+from lqjax.shapes import Count, Flag, Scalar
+from lqjax.tracing.trees import select
+
+
+class Status(enum.IntEnum):
+    """How a solve ended. `Solution.status` is an integer array that compares equal to these."""
+
+    OK = 0
+    """The results stand, to the accuracy in `Solution.error`."""
+    FINITE_ESCAPE = 1
+    """The Riccati solution becomes infinite inside the horizon."""
+    INVALID_INPUT = 2
+    """A value that could not be checked beforehand turned out to be invalid."""
+    NOT_CONVERGED = 3
+    """The requested accuracy was not reached."""
+
+
+class SolveError(RuntimeError):
+    """A failed solve. The message gives the cause and a remedy.
+
+    Attributes:
+        status: The `Status` of the solve.
+        escape_time: Where the Riccati solution escapes, or NaN.
+    """
+
+    def __init__(
+        self, message: str, status: Status = Status.NOT_CONVERGED, escape_time: float = float("nan")
+    ) -> None:
+        super().__init__(message)
+        self.status = status
+        self.escape_time = escape_time
+
+
+class Cause(enum.IntEnum):
+    """The reason behind a `Status`. The tens digit is the status."""
+
+    NONE = 0
+    ESCAPE = 10
+    UNBOUNDED_PLAYER = 11
+    BAD_TIMES = 20
+    BAD_DATA = 21
+    BAD_OPTION = 22
+    STALLED = 30
+    TOO_MANY_STEPS = 31
+    OVERFLOW = 32
+    INACCURATE = 33
+    NO_STEADY_STATE = 34
+
+
+def code(cause: Cause) -> Count:
+    return jnp.int32(cause.value)
+
+
+def first_cause(*checks: tuple[Flag | bool, Cause]) -> Count:
+    """The cause paired with the first condition that holds."""
+    result = code(Cause.NONE)
+    for condition, cause in reversed(checks):
+        result = jnp.where(condition, code(cause), result)
+    return result
+
+
+def status_of(cause: Count) -> Array:
+    return cause // 10
+
+
+class Report(NamedTuple):
+    """What a pass says about its results. None of it is differentiated."""
+
+    cause: Count
+    #: Where the pass failed.
+    time: Scalar
+    #: The first pole of P met going backward, or NaN.
+    escape_time: Scalar
+    error: Scalar
+    steps: Count
+    evaluations: Count
+    #: The results wait for a pass that this solve was compiled without.
+    deferred: Flag
+    #: A fixed step may have passed over a pole.
+    suspect: Flag
+
+    @classmethod
+    def blank(cls, dtype: DTypeLike) -> "Report":
+        nan, zero = jnp.full((), jnp.nan, dtype), jnp.int32(0)
+        no = jnp.asarray(False)
+        return cls(code(Cause.NONE), nan, nan, jnp.zeros((), dtype), zero, zero, no, no)
+
+    @property
+    def ok(self) -> Flag:
+        return self.cause == code(Cause.NONE)
+
+    @property
+    def escaped(self) -> Flag:
+        return self.cause == code(Cause.ESCAPE)
+
+    @property
+    def unconverged(self) -> Flag:
+        return status_of(self.cause) == Status.NOT_CONVERGED.value
+
+    def failing(self, cause: Count, time: Scalar | float = jnp.nan) -> "Report":
+        """This report with `cause` recorded, unless it already holds a failure."""
+        time = lax.stop_gradient(jnp.asarray(time, self.time.dtype))
+        escape_time = jnp.where(cause == code(Cause.ESCAPE), time, self.escape_time)
+        failed = self._replace(cause=cause, time=time, escape_time=escape_time)
+        return select(self.ok & (cause != code(Cause.NONE)), failed, self)
+
+    def erring(self, error: Scalar) -> "Report":
+        """This report with `error` added to its estimate."""
+        return self._replace(error=self.error + lax.stop_gradient(error).astype(self.error.dtype))
+
+    def deferring(self, deferred: Flag) -> "Report":
+        return self._replace(deferred=self.deferred | deferred)
+
+    def merged(self) -> "Report":
+        """One report for a stack of them, from consecutive intervals."""
+        # A backward pass meets the latest failure first.
+        latest = len(self.cause) - 1 - jnp.argmax(~self.ok[::-1])
+        return Report(
+            self.cause[latest],
+            self.time[latest],
+            jnp.nanmax(self.escape_time),
+            jnp.sum(self.error),
+            jnp.sum(self.steps, dtype=jnp.int32),
+            jnp.sum(self.evaluations, dtype=jnp.int32),
+            jnp.any(self.deferred),
+            jnp.any(self.suspect),
+        )
+
+    def counting(self, steps: Array | int, evaluations: Array | int) -> "Report":
+        return self._replace(
+            steps=(self.steps + steps).astype(jnp.int32),
+            evaluations=(self.evaluations + evaluations).astype(jnp.int32),
+        )

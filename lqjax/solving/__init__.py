@@ -1,0 +1,1 @@
+"""`solve` and `Stepper`: their arguments, their results and their failures."""

@@ -1,0 +1,123 @@
+"""Puts a failed solve into words: the cause, and a remedy."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from lqjax.passes.adaptive import MAX_STEPS
+from lqjax.passes.report import Cause, Report, SolveError, Status
+from lqjax.problems import checks
+from lqjax.problems.base import LinearQuadratic
+from lqjax.problems.games import Cooperation, Game, ZeroSumGame, players_of
+
+
+class InvalidSolve(SolveError, ValueError):
+    """Bad input that came to light only during the solve."""
+
+
+_MESSAGES = {
+    Cause.UNBOUNDED_PLAYER: (
+        "The game has no equilibrium: a player's own Riccati equation has a finite escape at "
+        "t = {time:.9g}, so they can lower their cost without limit. Shorten the horizon to "
+        "start after that time, or raise that player's R, Q or QT."
+    ),
+    Cause.BAD_TIMES: "T must be finite and later than t0, and ts sorted and within [t0, T].",
+    Cause.BAD_OPTION: "rtol must be a positive, finite number.",
+    Cause.STALLED: (
+        "The solve did not converge: the step size collapsed near t = {time:.9g}. If a "
+        "coefficient jumps there, declare the time in `breakpoints`; if it is singular or noisy, "
+        "smooth it, or raise rtol."
+    ),
+    Cause.TOO_MANY_STEPS: (
+        f"The solve did not converge in {MAX_STEPS:,} steps; it got back to t = {{time:.9g}}. "
+        "Name no method if the problem is stiff, use one of higher order, or raise rtol."
+    ),
+    Cause.OVERFLOW: (
+        "The solve did not converge: x, P or the cost overflowed. Either an unstable mode cannot "
+        "be controlled or is not weighted, and the horizon must be shorter; or fixed steps are "
+        "too long or restart too rarely: use more steps, restart_every=1, or leave `steps` out."
+    ),
+    Cause.INACCURATE: (
+        "The solve did not converge: its estimated error, {error:.1e}, is above rtol. With fixed "
+        "steps, use more steps or leave `steps` out. Otherwise rounding limits this problem: "
+        "raise rtol, rescale the problem, or use float64."
+    ),
+    Cause.NO_STEADY_STATE: (
+        "There is no stabilising steady state: the Riccati solution does not settle on one that "
+        "makes the closed loop stable. Check that every unstable mode can be controlled, that no "
+        "mode on the imaginary axis goes unweighted, and, in a game, that the weights allow an "
+        "equilibrium on long horizons."
+    ),
+}
+
+
+def _escape(problem: LinearQuadratic, time: float) -> str:
+    opening = f"The Riccati solution has a finite escape at t = {time:.9g}"
+    if problem._form() in ("open_loop", "stackelberg"):
+        return (
+            f"{opening}: P has a pole there, and this method needs P throughout, or a result was "
+            "asked for at the pole. An open-loop equilibrium can outlive a pole: name no method "
+            "to get it, and keep t0 and ts off that time."
+        )
+    return (
+        f"{opening}, so the problem has no solution on this horizon. Shorten the horizon to start "
+        "after that time, or change the weights: a larger R, or Q and QT less negative."
+    )
+
+
+def _bad_data(problem: LinearQuadratic, time: float) -> str:
+    """Find the argument that was invalid at `time`."""
+    game = players_of(problem)
+    when = "" if math.isnan(time) else f" at t = {time:.9g}"
+    t = jnp.asarray(game.t0 if math.isnan(time) else time, game._dtype)
+    named = [*game._named_values(t), ("QT", game._stack("QT", t if game.T is None else game.T))]
+    named += [(name, getattr(game, name)) for name in ("x0", "breakpoints")]
+    try:
+        for name, stack in named:
+            shared = name in ("A", "c", "x0", "breakpoints") or not isinstance(
+                game, Game | ZeroSumGame
+            )
+            label = lambda i, name=name, shared=shared: (
+                (name if shared else checks.player_label(name, i)) + when
+            )
+            if stack is not None and np.size(stack):
+                checks.require_finite(np.asarray(stack), label)
+            if name == "R":
+                checks.require_definite(np.asarray(game._control_weight(t)), label, game._dtype)
+    except ValueError as error:
+        return str(error)
+    if isinstance(problem, Cooperation):
+        return f"weights must not be negative, and must make the team's R positive definite{when}."
+    return f"The coefficients must be finite, and R positive definite; one is not{when}."
+
+
+def failure(problem: LinearQuadratic, report: Report, where: str = "") -> SolveError:
+    """The exception for a concrete report of one failed solve."""
+    report = jax.tree.map(lambda a: np.asarray(a).item(), report)
+    cause, time = Cause(int(report.cause)), float(report.time)
+    if cause == Cause.ESCAPE:
+        message = _escape(problem, time)
+    elif cause == Cause.BAD_DATA:
+        message = _bad_data(problem, time)
+    else:
+        message = _MESSAGES[cause].format(time=time, error=report.error)
+    status = Status(cause // 10)
+    kind = InvalidSolve if status == Status.INVALID_INPUT else SolveError
+    return kind(where + message, status, float(report.escape_time))
+
+
+def raise_first(problem: LinearQuadratic, report: Report) -> None:
+    """Raise for the failure in a report, or for the first one in a batch."""
+    failed = np.asarray(report.cause) != Cause.NONE
+    if not failed.any():
+        return
+    if not failed.ndim:
+        raise failure(problem, report)
+    index = tuple(int(i) for i in np.argwhere(failed)[0])
+    problem, report = jax.tree.map(lambda a: np.asarray(a)[index], (problem, report))
+    shown = index[0] if len(index) == 1 else index
+    raise failure(
+        problem, report, f"{failed.sum()} of {failed.size} solves failed. Member {shown}: "
+    )

@@ -1,0 +1,121 @@
+"""Checks on the arguments of `solve`."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from lqjax.methods.base import Method, Transition
+from lqjax.passes.saving import Backward
+from lqjax.problems.arrays import AnyArray, as_real, concrete
+from lqjax.problems.base import LinearQuadratic
+from lqjax.problems.games import players_of
+from lqjax.problems.limits import MAX_FIXED_STEPS, require_memory
+from lqjax.problems.reader import trace_function
+from lqjax.tracing.trees import is_traced
+
+# How many arrays the size of P a solve holds at once, roughly.
+_COPIES = 6
+
+
+def read_problem(problem: Any, needs: tuple[str, ...] = ("T", "x0")) -> LinearQuadratic:
+    if not isinstance(problem, LinearQuadratic):
+        raise ValueError(
+            f"problem must be a Problem, Game or ZeroSumGame; got {type(problem).__name__}."
+        )
+    for name in needs:
+        if getattr(problem, name) is None:
+            raise ValueError(
+                f"{name} must be given to solve a problem over a finite horizon; got None. For "
+                "the infinite horizon, use steady_state."
+            )
+    if np.ndim(problem.t0):
+        raise ValueError(
+            f"problem must be a single problem; got a batch of shape {np.shape(problem.t0)}. "
+            "Use jax.vmap(lqjax.solve), or sweep."
+        )
+    if not any(map(callable, jax.tree.leaves(problem))):
+        return problem
+    # A plain function can only have been put in afterwards, with `equinox.tree_at`.
+    recorded = lambda leaf: trace_function(leaf, "A coefficient", problem._dtype)
+    return jax.tree.map(lambda leaf: recorded(leaf) if callable(leaf) else leaf, problem)
+
+
+def read_method(method: Any) -> Method:
+    if method is None or isinstance(method, Backward):
+        return Transition(method)
+    if not isinstance(method, Method):
+        raise ValueError(
+            f"method must be an instance such as lqjax.SP6() or lqjax.Transition(); got {method!r}."
+        )
+    return method
+
+
+def read_count(value: Any, name: str) -> int:
+    if is_traced(value):
+        raise ValueError(f"{name} must be a Python integer, fixed at compile time; got a tracer.")
+    array = np.asarray(value)
+    if array.shape or not np.issubdtype(array.dtype, np.integer) or array < 1:
+        raise ValueError(f"{name} must be a positive integer; got {value!r}.")
+    return int(array)
+
+
+def read_steps(steps: Any) -> int:
+    if (
+        isinstance(steps, int)
+        and steps > MAX_FIXED_STEPS
+        or read_count(steps, "steps") > MAX_FIXED_STEPS
+    ):
+        raise ValueError(
+            f"steps must be at most {MAX_FIXED_STEPS:,}; got {int(steps):,}. Leave it out to let "
+            "the error control choose them."
+        )
+    return int(steps)
+
+
+def read_rtol(rtol: Any) -> AnyArray:
+    value = as_real(rtol, "rtol")
+    if value.shape or not (is_traced(value) or 0 < value < math.inf):
+        raise ValueError(f"rtol must be one positive, finite number; got {rtol!r}.")
+    return value
+
+
+def require_within(ts: np.ndarray, name: str, t0: Any, T: Any, slack: float) -> None:
+    """`slack` is in roundings of the horizon's ends."""
+    start, end = concrete(t0), concrete(T)
+    if not np.isfinite(ts).all():
+        raise ValueError(f"{name} must be finite; got {ts[~np.isfinite(ts)].flat[0]}.")
+    if start is None or end is None:
+        return
+    margin = slack * float(jnp.finfo(jnp.result_type(t0)).eps) * max(abs(start), abs(end))
+    outside = (ts < start - margin) | (ts > end + margin)
+    if outside.any():
+        raise ValueError(
+            f"{name} must lie in [t0, T] = [{start:g}, {end:g}]; got {ts[outside].flat[0]:.17g}."
+        )
+
+
+def read_times(ts: Any, problem: LinearQuadratic, slack: float) -> AnyArray:
+    times = as_real(ts, "ts")
+    if times.ndim > 1 or not times.size:
+        raise ValueError(f"ts must be a 1-D array of at least one time; got shape {times.shape}.")
+    times = times.reshape(-1)
+    if (values := concrete(times)) is not None:
+        require_within(values, "ts", problem.t0, problem.T, slack)
+        if np.any(values[1:] < values[:-1]):
+            at = int(np.argmax(values[1:] < values[:-1]))
+            raise ValueError(f"ts must be sorted; got {values[at]:g} before {values[at + 1]:g}.")
+    return times
+
+
+def read_state(x: AnyArray, n: int) -> AnyArray:
+    if x.size != n or (x.ndim > 1 and max(x.shape) != n):
+        raise ValueError(f"x must have shape ({n},); got shape {x.shape}.")
+    return x.reshape(n)
+
+
+def require_room(problem: LinearQuadratic, times: int, remedy: str) -> None:
+    size = _COPIES * times * players_of(problem).players * problem.n**2 * problem._dtype.itemsize
+    require_memory(size, f"P with n = {problem.n} at {times:,} times", remedy)

@@ -1,0 +1,205 @@
+"""The result of a solve."""
+
+import functools
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from lqjax.linalg.products import matvec
+from lqjax.passes.report import Report, Status
+from lqjax.passes.routes import automatic_path, default_rtol
+from lqjax.problems.arrays import as_real, concrete
+from lqjax.problems.base import LinearQuadratic
+from lqjax.problems.games import Game, ZeroSumGame, players_of
+from lqjax.problems.system import build_system
+from lqjax.shapes import Flag, Scalar, Times
+from lqjax.solving.failures import raise_first
+from lqjax.solving.options import read_state, require_within
+from lqjax.solving.values import Values, values_at
+from lqjax.tracing import compilation
+from lqjax.tracing.branch import with_care
+from lqjax.tracing.rules import void_unless
+from lqjax.tracing.trees import is_traced
+
+# How far outside the horizon, in roundings, an ODE solver's last time may fall.
+_SLACK = 1024
+
+
+class Stats(eqx.Module):
+    """The work of a solve. Fields can be read as attributes or by name.
+
+    Attributes:
+        steps: Accepted steps.
+        evaluations: Stage evaluations, those of rejected steps included.
+    """
+
+    steps: Array
+    evaluations: Array
+
+    def keys(self) -> tuple[str, ...]:
+        return ("steps", "evaluations")
+
+    def __contains__(self, name: str) -> bool:
+        return name in self.keys()
+
+    def __getitem__(self, name: str) -> Array:
+        return {key: getattr(self, key) for key in self.keys()}[name]
+
+
+class Player(NamedTuple):
+    """One player's part of a `Solution`. `ts` and `x` are shared by all."""
+
+    ts: Array
+    x: Array
+    u: Array
+    P: Array
+    K: Array
+    feedforward: Array
+    cost: Array
+
+
+class Record(NamedTuple):
+    """What a solution keeps in order to be evaluated elsewhere: the path in stacked form."""
+
+    knots: Times
+    x: Array
+    P: Array
+    report: Report
+
+
+class Solution(eqx.Module):
+    """A solution at m output times, with n states and r controls in all.
+
+    If the solve failed, its results are NaN.
+
+    Attributes:
+        ts: The output times, `(m,)`.
+        x: The states, `(m, n)`.
+        u: The controls, `(m, r)`: in a game, all players' in order.
+        P: The Riccati solution, `(m, n, n)`; `(m, players, n, n)` for a `Game`.
+        K: The gains, `(m, r, n)`, with u = −K x + feedforward.
+        feedforward: `(m, r)`.
+        cost: A scalar; `(players,)` for a `Game`.
+        player_costs: Each player's own cost, also in a zero-sum or cooperative game.
+        error: The estimated error of x and P, relative to their largest entries.
+        defect: The paper's P(T) − QT, as the forward pass arrives at T. It is zero for methods
+            that do not carry P forward.
+        status: A `Status`, as an integer array.
+        escape_time: The latest time at which P is infinite, or NaN.
+        stats: The `Stats`.
+    """
+
+    ts: Array
+    x: Array
+    u: Array
+    P: Array
+    K: Array
+    feedforward: Array
+    cost: Array
+    player_costs: Array
+    error: Array
+    defect: Array
+    status: Array
+    escape_time: Array
+    stats: Stats
+    _record: Record
+    _problem: LinearQuadratic
+
+    @property
+    def ok(self) -> Array:
+        """Whether the solve succeeded."""
+        return self.status == Status.OK.value
+
+    def raise_for_status(self) -> None:
+        """Raise `SolveError` if this solve, or any in this batch, failed."""
+        if is_traced(self.status):
+            raise ValueError(
+                "raise_for_status needs concrete values. Return the Solution, or its status, from "
+                "the transformed function and check it outside."
+            )
+        raise_first(self._problem, self._record.report)
+
+    def player(self, i: int) -> Player:
+        """Player i's controls, gains, P and cost."""
+        game = players_of(self._problem)
+        if not (isinstance(i, int | np.integer) and -game.players <= i < game.players):
+            raise ValueError(f"i must be one of the players 0 to {game.players - 1}; got {i!r}.")
+        i %= game.players
+        own = slice(sum(game.control_sizes[:i]), sum(game.control_sizes[: i + 1]))
+        P = self.P[..., i, :, :] if isinstance(self._problem, Game) else self.P
+        P = -P if isinstance(game, ZeroSumGame) and i else P
+        u, K, feedforward = self.u[..., own], self.K[..., own, :], self.feedforward[..., own]
+        return Player(self.ts, self.x, u, P, K, feedforward, self.player_costs[..., i])
+
+    def evaluate(self, t: ArrayLike) -> Values:
+        """The `Values` at a time in the horizon, or at an array of times.
+
+        They are solved for from the neighbouring outputs, so they are as accurate as those.
+        """
+        if self.ts.ndim > 1:
+            raise ValueError(
+                "A batch of solutions cannot be evaluated at once. Use "
+                "jax.vmap(lambda solution: solution.evaluate(t))."
+            )
+        times, problem = as_real(t, "t"), self._problem
+        if (values := concrete(times)) is not None:
+            require_within(values, "t", problem.t0, problem.T, _SLACK)
+        return with_care(functools.partial(_evaluate, problem, self._record, times))
+
+    def control(self, t: ArrayLike, x: ArrayLike) -> Array:
+        """The feedback law −K(t) x + feedforward(t), at any time in the horizon and any state."""
+        state, n = as_real(x, "x"), self._problem.n
+        state = state if state.shape[-1:] == (n,) else read_state(state, n)
+        values = self.evaluate(t)
+        return _control(values.K, values.feedforward, state)
+
+    def __repr__(self) -> str:
+        status, problem = self.status, self._problem
+        if not isinstance(status, Array | np.ndarray) or is_traced(self):
+            return "Solution(<abstract>)"
+        sizes = f"n={problem.n}, players={players_of(problem).players}, times={self.ts.shape[-1]}"
+        if status.ndim:
+            return (
+                f"Solution(batch={status.shape}, ok={int(self.ok.sum())} of {status.size}, {sizes})"
+            )
+        cost = np.array2string(np.asarray(self.cost), precision=6, threshold=6, edgeitems=2)
+        escape = "" if np.isnan(self.escape_time) else f", escape_time={self.escape_time:.9g}"
+        return (
+            f"Solution(status={Status(int(status)).name}{escape}, {sizes}, cost={cost}, "
+            f"error={self.error:.1e}, steps={self.stats.steps})"
+        )
+
+
+@jax.jit
+def _control(K: Array, feedforward: Array, x: Array) -> Array:
+    return feedforward - matvec(K, x.astype(K.dtype))
+
+
+@compilation.jit(3)
+def _evaluate(
+    problem: LinearQuadratic, record: Record, t: Any, careful: bool
+) -> tuple[Values, Flag]:
+    system, knots = build_system(problem), record.knots
+
+    def at(asked: Scalar) -> tuple[Values, Flag]:
+        t = jnp.where(asked < system.t0, system.t0, jnp.where(asked <= system.T, asked, system.T))
+        frozen = lax.stop_gradient((knots, t))
+        early = jnp.searchsorted(*frozen, side="right", method="scan_unrolled") - 1
+        late = jnp.where(knots[early] == t, early, early + 1)
+        piece = system.between(knots[early], knots[late], record.x[early], record.P[late])
+        times = jnp.stack([piece.t0, t, piece.T])
+        path = automatic_path(piece, times, jnp.asarray(default_rtol(system), t.dtype), 8, careful)
+        values = values_at(problem, system, system.terms(t), asked, path.x[1], path.P[1])
+        ok = path.report.ok & (jnp.abs(asked - t) <= _SLACK * system.eps * system.time_scale)
+        return Values(asked, *void_unless(ok, values[1:], None)), path.report.deferred
+
+    t = jnp.asarray(t, system.dtype)
+    for _ in t.shape:
+        at = jax.vmap(at)
+    values, deferred = at(t)
+    return values, jnp.any(deferred)

@@ -1,0 +1,204 @@
+"""The paper's real-time use: one step at a time, with the state measured as it goes."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from lqjax.linalg.products import matmul
+from lqjax.methods.base import Marching, Method, Point
+from lqjax.passes import routes
+from lqjax.passes.grid import Grid, Run, equal_time, sweep_on
+from lqjax.passes.report import Report, status_of
+from lqjax.passes.saving import Backward, Path
+from lqjax.passes.trace import summed, trace_grid
+from lqjax.problems.arrays import as_real
+from lqjax.problems.base import LinearQuadratic
+from lqjax.shapes import Count, Flag, PerPlayer, Scalar, Tree
+from lqjax.solving import options
+from lqjax.solving.failures import raise_first
+from lqjax.solving.solver import sound_system, warn_if_poor
+from lqjax.solving.values import values_at
+from lqjax.tracing import compilation
+from lqjax.tracing.branch import with_care
+from lqjax.tracing.rules import void_unless
+from lqjax.tracing.tape import LONG, repeat
+from lqjax.tracing.trees import is_traced, pick
+
+
+class StepperState(NamedTuple):
+    """Where a `Stepper` is: after `step` steps, at the time `t`, with state `x` and control `u`."""
+
+    t: Array
+    x: Array
+    u: Array
+    step: Array
+    #: What the method carries. Its layout is not part of the interface.
+    carry: Tree
+
+
+class _Plan(NamedTuple):
+    problem: LinearQuadratic
+    run: Run
+    start: Point
+    #: P at the restarts, or None if there are none.
+    checkpoints: Array | None
+    #: None where the steps are all equal, so that their times need no storage.
+    grid: Grid | None
+    report: Report
+
+
+@jax.tree_util.register_pytree_node_class
+class Stepper:
+    """Advances a fixed-step solve one jitted step at a time.
+
+    Making it runs the backward pass and checks the whole solve, as `solve` would. It then keeps
+    P at the restarts only, and not at all with `restart_every=None`.
+
+    Args:
+        problem: A problem with `T` and `x0`.
+        method: Any method that `solve` accepts.
+        steps: The number of equal steps from t0 to T.
+    """
+
+    def __init__(
+        self, problem: LinearQuadratic, method: Method | Backward | None, steps: int
+    ) -> None:
+        problem = options.read_problem(problem)
+        self._method, self._steps = options.read_method(method), options.read_steps(steps)
+        options.require_room(
+            problem, self._steps // (self._method._spacing or self._steps), "Restart less often."
+        )
+        self._plan = with_care(functools.partial(_make_plan, problem, self._method, self._steps))
+        if not is_traced((problem, self._plan)):
+            raise_first(problem, self._plan.report)
+            warn_if_poor(float(self._plan.report.error), self._steps)
+
+    @property
+    def status(self) -> Array:
+        """The `Status` of the solve. Unless it is OK, states and controls are NaN."""
+        return status_of(self._plan.report.cause)
+
+    def init(self) -> StepperState:
+        """The state at t0."""
+        return _initial(self._plan)
+
+    def step(self, state: StepperState, x: ArrayLike | None = None) -> tuple[StepperState, Array]:
+        """Advance one step, and return the new state and the control there.
+
+        Args:
+            state: From `init` or the last step.
+            x: The state measured at the new time. It replaces the predicted one.
+        """
+        if not is_traced(state.step) and int(state.step) >= self._steps:
+            raise ValueError(
+                f"state must be before the final time; all {self._steps} steps are taken."
+            )
+        if x is not None:
+            x = options.read_state(as_real(x, "x"), self._plan.problem.n)
+        state = _step(self._plan, state, x, self._method, self._steps)
+        return state, state.u
+
+    def tree_flatten(self) -> tuple[Tree, Tree]:
+        return (self._plan,), (self._method, self._steps)
+
+    @classmethod
+    def tree_unflatten(cls, static: Tree, children: Tree) -> "Stepper":
+        stepper = object.__new__(cls)
+        (stepper._plan,), (stepper._method, stepper._steps) = children, static
+        return stepper
+
+
+@compilation.jit(1, 2, 3)
+def _make_plan(
+    problem: LinearQuadratic, method: Method, steps: int, careful: bool
+) -> tuple[_Plan, Flag]:
+    system, invalid = sound_system(problem, None, None)
+    method._check(system)
+    grid, spacing = Grid.of(system, steps), method._spacing
+    rtol, count = jnp.asarray(routes.default_rtol(system), system.dtype), len(grid.times)
+    kept = jnp.arange(0, count, spacing or count)
+    nodes, cost, arrived, sizes, report = trace_grid(system, method, grid.times, kept, rtol)
+    path = Path(
+        nodes.P,
+        nodes.x,
+        cost,
+        arrived,
+        summed(method, report, sizes, count - 1, jnp.asarray(False)),
+    )
+    report = routes.check_players(
+        system, routes.locate_pole(system, method, path, careful).report, careful
+    )
+    report = routes.check_results(path._replace(report=report), jnp.inf)
+    report = report._replace(cause=jnp.where(invalid > 0, invalid, report.cause))
+    run, start = Run(system, None), Point(system.x0[:, None], nodes.P[0])
+    if isinstance(method, Marching):
+        run, start = Run.start(system, method, grid.times, nodes.P[0])
+    checkpoints, uneven = nodes.P if spacing else None, None if grid.regular is None else grid
+    return _Plan(problem, run, start, checkpoints, uneven, report), report.deferred
+
+
+def _state(plan: _Plan, t: Scalar, point: Point, step: Count, ok: Flag) -> StepperState:
+    system, P = plan.run.system, point.P
+    if plan.run.patience is not None and plan.checkpoints is not None:
+        regular = None if plan.grid is None else plan.grid.regular
+        P = plan.checkpoints[step if regular is None else regular[step]]
+    values = values_at(plan.problem, system, system.terms(t), t, point.x[:, 0], P)
+    x, u = void_unless(ok & plan.report.ok, (values.x, values.u), pick(plan.problem))
+    return StepperState(t, x, u, step, point)
+
+
+@jax.jit
+def _initial(plan: _Plan) -> StepperState:
+    return _state(plan, plan.run.system.t0, plan.start, jnp.int32(0), jnp.asarray(True))
+
+
+def _advance(
+    plan: _Plan, method: Method, point: Point, node: Count, early: Scalar, late: Scalar
+) -> Point:
+    """The step that ends at `node` of the grid."""
+    system = plan.run.system
+    if not isinstance(method, Marching):
+        assert plan.checkpoints is not None
+        P: PerPlayer = plan.checkpoints[node]
+        piece = system.between(early, late, point.x[:, 0], P)
+        link = sweep_on(
+            piece, method, jnp.stack([early, late]), jnp.asarray(jnp.inf, P.dtype)
+        ).links[0]
+        return Point(matmul(link, point.x), P)
+    point = plan.run.step(method, point, early, late)
+    if plan.checkpoints is None or method._spacing is None:
+        return point
+    restarted = plan.checkpoints[node // method._spacing]
+    return point._replace(
+        P=jnp.where(plan.run.restarts(method, node, early, late), restarted, point.P)
+    )
+
+
+@functools.partial(jax.jit, static_argnums=(3, 4))
+def _step(plan: _Plan, state: StepperState, x: Any, method: Method, steps: int) -> StepperState:
+    system, step = plan.run.system, state.step + 1
+
+    def placed(point: Point, x: Array) -> Point:
+        x = x.astype(system.dtype)
+        x = x if system.origin is None else x - system.origin
+        return point._replace(x=point.x.at[: system.n, 0].set(x))
+
+    point = placed(state.carry, state.x)
+    if plan.grid is None or plan.grid.regular is None:
+        t = equal_time(system.t0, system.T, step, steps)
+        point = _advance(plan, method, point, step, state.t, t)
+    else:
+        first, last = plan.grid.regular[state.step], plan.grid.regular[step]
+
+        def substep(k: Count, point: Point, args: Tree) -> Point:
+            plan, node = args[0], args[1] + k + 1
+            return _advance(
+                plan, method, point, node, plan.grid.times[node - 1], plan.grid.times[node]
+            )
+
+        t, point = plan.grid.times[last], repeat(substep, last - first, point, (plan, first), LONG)
+    return _state(plan, t, point if x is None else placed(point, x), step, step <= steps)

@@ -1,0 +1,1 @@
+"""Loops, branches and compiled calls that pass every JAX transformation."""
