@@ -13,12 +13,12 @@ from lqjax.batch import sweep
 from lqjax.methods.base import Transition
 from lqjax.methods.composition import Composition
 from lqjax.methods.dormand_prince import DormandPrince
+from lqjax.methods.exact import Doubling
 from lqjax.methods.extrapolation import Extrapolation
 from lqjax.methods.magnus import CommutatorFree, Magnus
 from lqjax.methods.near_integrable import NearIntegrable
 from lqjax.methods.splitting import SP2, SP4, SP6, Splitting
 from lqjax.methods.tableau import Tableau
-from lqjax.passes.doubling import Doubling
 from lqjax.passes.report import SolveError, Status
 from lqjax.problems.control import Problem
 from lqjax.problems.games import Game, ZeroSumGame

@@ -65,7 +65,7 @@ def sweep(
 
     # Members may have different horizons, so ts is checked against each during its solve.
     request = Request.read(sample._with(T=None), **solve_options)
-    shapes = jax.eval_shape(lambda problem: request.solve(problem, False)[0], sample)
+    shapes = jax.eval_shape(lambda problem: request.attempt(problem, False)[0], sample)
     size = _chunk_size(batch_size, count, _bytes(shapes), mesh.size)
     results = _allocate(jax.eval_shape(keep, shapes), count)
     run = _chunk_runner(build, keep, request, mesh, throw)
@@ -154,7 +154,7 @@ def _solve_shards(problems: LinearQuadratic, request: Request, mesh: Mesh, caref
     """Each device runs its own loops, and waits for no other's slowest member."""
 
     def local(problems: LinearQuadratic, request: Request) -> Tree:
-        solutions, deferred = jax.vmap(lambda problem: request.solve(problem, careful))(problems)
+        solutions, deferred = jax.vmap(lambda problem: request.attempt(problem, careful))(problems)
         return solutions, lax.pmax(jnp.any(deferred).astype(jnp.int32), _AXIS)
 
     specs = (PartitionSpec(_AXIS), PartitionSpec())

@@ -175,7 +175,7 @@ def _objective(
     build: Callable, loss: Callable, solve_options: dict[str, Any], params: Tree, careful: bool
 ) -> Tree:
     problem = build(params)
-    solution, deferred = Request.read(problem, **solve_options).solve(problem, careful)
+    solution, deferred = Request.read(problem, **solve_options).attempt(problem, careful)
     value = jnp.asarray(loss(solution))
     if value.size != 1 or not jnp.issubdtype(value.dtype, jnp.floating):
         raise ValueError(

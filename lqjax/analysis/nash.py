@@ -1,6 +1,5 @@
 """`nash_gap`: a check of an equilibrium that does not use the game's own equations."""
 
-import functools
 from typing import NamedTuple
 
 import jax
@@ -10,7 +9,7 @@ from jax import Array, lax
 
 from lqjax.linalg.magnus import gauss
 from lqjax.linalg.products import combine, matvec, sum_of_products
-from lqjax.passes.routes import automatic_path, default_rtol
+from lqjax.passes.routes import automatic_sweep, default_rtol
 from lqjax.passes.stiff.collocation import differentiation, lagrange
 from lqjax.passes.stiff.state import collocate
 from lqjax.problems.arrays import concrete
@@ -19,12 +18,13 @@ from lqjax.problems.functions import record
 from lqjax.problems.games import players_of
 from lqjax.problems.system import System, build_system
 from lqjax.problems.terms import Terms
-from lqjax.shapes import Flag, Matrices, Scalar, Times, Tree
+from lqjax.shapes import Flag, Matrices, Scalar, Times
 from lqjax.solving import options
 from lqjax.solving.solution import Solution
 from lqjax.solving.values import Values
 from lqjax.tracing import compilation
-from lqjax.tracing.branch import with_care
+from lqjax.tracing.flow import scan
+from lqjax.tracing.rare import WithRarePasses
 
 _NODES, _WEIGHTS = gauss(8)
 
@@ -46,8 +46,8 @@ def nash_gap(game: LinearQuadratic, solution: Solution, *, panels: int = 96) -> 
     game = players_of(options.read_problem(game))
     _require_match(game, solution)
     edges = _edges(game, solution._problem, options.read_count(panels, "panels"))
-    ts = edges[:-1, None] + jnp.diff(edges)[:, None] * _NODES.astype(edges.dtype)
-    return with_care(functools.partial(_gaps, game, edges, solution.evaluate(ts)))
+    ts = edges[:-1, None] + jnp.diff(edges)[:, None] * _NODES.astype(edges.dtype)[None]
+    return _gaps(game, edges, solution.evaluate(ts))
 
 
 def _require_match(game: LinearQuadratic, solution: Solution) -> None:
@@ -63,7 +63,7 @@ def _require_match(game: LinearQuadratic, solution: Solution) -> None:
             raise ValueError(f"solution must have the game's {name} = {wanted}; got {given}.")
 
 
-@functools.partial(jax.jit, static_argnums=2)
+@compilation.jit(2)
 def _edges(game: LinearQuadratic, solved: LinearQuadratic, panels: int) -> Times:
     system = build_system(game)
     even = np.linspace(0, 1, panels + 1)[:-1]
@@ -82,9 +82,11 @@ class _Strategies(NamedTuple):
     gains: Array
 
     @classmethod
-    def read(cls, game: LinearQuadratic, edges: Times, values: Values) -> "_Strategies":
+    def read(
+        cls, game: LinearQuadratic, origin: Array | None, edges: Times, values: Values
+    ) -> "_Strategies":
         if game._form() in ("feedback", "zero_sum"):
-            origin, offset = game._origin(), -values.feedforward
+            offset = -values.feedforward
             offset = offset if origin is None else offset + matvec(values.K, origin)
             rows = jnp.concatenate([values.K, offset[..., None]], axis=-1)
         else:
@@ -111,30 +113,34 @@ def _played(terms: Terms, strategies: _Strategies, x0: Array) -> Array:
     )
     widths = jnp.diff(strategies.edges)[:, None, None, None]
 
-    def across(x: Array, hF: Matrices) -> Tree:
+    def across(x: Array, hF: Matrices) -> tuple[Array, Array]:
         changes = collocate(slopes, hF, x[:, None])[..., 0]
         return x + combine(last, changes), x + changes
 
-    return lax.scan(across, x0, widths * (terms.A - sum_of_products(terms.B, strategies.gains)))[1]
+    return scan(across, x0, widths * (terms.A - sum_of_products(terms.B, strategies.gains)))[1]
 
 
-@compilation.jit(3)
-def _gaps(game: LinearQuadratic, edges: Times, values: Values, careful: bool) -> tuple[Array, Flag]:
+@WithRarePasses
+def _gaps(game: LinearQuadratic, edges: Times, values: Values) -> tuple[Array, Flag]:
     dtype, ts = edges.dtype, values.t.astype(edges.dtype)
     # With a drift, the state is (x, 1), in which the others' controls can be written.
     game = game if game.c is not None else game._with(c=jnp.zeros(game.n, dtype))
-    base, strategies = build_system(game), _Strategies.read(game, edges, values)
-    QT, x0 = game._terminal(base.T), base.x0[: game.n + 1]
-    terms = jax.vmap(jax.vmap(game._terms))(ts)
+    base = build_system(game)
+    strategies, own_terms = (
+        _Strategies.read(game, base.origin, edges, values),
+        lambda t: game._terms(t, base.origin),
+    )
+    QT, x0 = game._terminal(base.T, base.origin), base.x0[: game.n + 1]
+    terms = jax.vmap(jax.vmap(own_terms))(ts)
     x = _played(terms, strategies, x0)
     knots = jnp.concatenate([edges[:1], ts.ravel(), edges[-1:]])
 
     def gap(i: Array) -> tuple[Scalar, Flag]:
-        facing = record(lambda t: game._terms(t).facing(i, strategies(t)), dtype, lift=False)
+        facing = record(lambda t: own_terms(t).facing(i, strategies(t)), dtype, lift=False)
         own = System(
             facing, QT[i[None]], None, x0, base.t0, base.T, edges, game.n, "control", False
         )
-        best = automatic_path(own, knots, jnp.asarray(default_rtol(own), dtype), 8, careful)
+        best = automatic_sweep(own, knots, jnp.asarray(default_rtol(own), dtype))
         gains = own.sample(ts.ravel()).map(Terms.gain, best.P[1:-1]).reshape(*ts.shape, -1, len(x0))
         # Completing the square: any strategy costs this much more than the best one.
         miss = matvec(strategies.gains[:, :, i] - gains, x)

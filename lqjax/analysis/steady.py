@@ -14,10 +14,10 @@ from lqjax.linalg.exponential import expm
 from lqjax.linalg.lyapunov import Lyapunov
 from lqjax.linalg.products import accurate_matmul, matvec
 from lqjax.linalg.spectrum import spectral_size
+from lqjax.methods.base import require_narrow
 from lqjax.passes.doubling import doubling_sweep
 from lqjax.passes.report import Cause, Report, Status, first_cause, status_of
 from lqjax.passes.routes import default_rtol
-from lqjax.passes.saving import require_narrow
 from lqjax.passes.stiff.riccati import riccati_pieces
 from lqjax.passes.stiffness import stiffness
 from lqjax.problems.base import LinearQuadratic
@@ -30,6 +30,7 @@ from lqjax.solving import options
 from lqjax.solving.failures import raise_first
 from lqjax.solving.values import joined, shown
 from lqjax.tracing import compilation
+from lqjax.tracing.flow import scan, while_loop
 from lqjax.tracing.rules import void_unless
 from lqjax.tracing.trees import is_traced, pick, select
 
@@ -107,7 +108,7 @@ def _steady_state(problem: LinearQuadratic) -> tuple[SteadyState, Report]:
     if whole.origin is not None:
         feedforward += matvec(gain[:, :n], whole.origin)
     cause = first_cause(
-        (whole.sample(zero[None]).bad_time(jnp.asarray(True)) > -jnp.inf, Cause.BAD_DATA),
+        (whole.sample(zero[None]).bad_time(constants=True) > -jnp.inf, Cause.BAD_DATA),
         (~settled, Cause.NO_STEADY_STATE),
         (~(error < jnp.sqrt(default_rtol(system))), Cause.INACCURATE),
     )
@@ -123,7 +124,7 @@ def _long_horizon(system: System, rate: Scalar) -> tuple[PerPlayer, Flag]:
     terms, P = system.terms(system.t0), system.QT
     if system.form in ("control", "cooperative"):
         # From above, P reaches the stabilising solution even if Q misses an unstable mode.
-        reach = largest(terms.arrow().row)
+        reach = largest(terms.generator().row)
         size = jnp.where(reach > 0, rate / reach, 1) + largest(terms.Q) / rate
         P = size * identity_like(P)[None]
     elif system.linear:
@@ -147,7 +148,7 @@ def _long_horizon(system: System, rate: Scalar) -> tuple[PerPlayer, Flag]:
     # Beyond this, rounding alone could make a marginal mode look stable.
     going = lambda state: state[2] & ~state[3] & (state[0] * rate * system.eps < 2)
     start = P
-    _, P, ok, settled = lax.while_loop(
+    _, P, ok, settled = while_loop(
         going, window, (1 / rate, P, jnp.asarray(True), jnp.asarray(False))
     )
     return P, ok & settled
@@ -192,7 +193,7 @@ def _polish(system: System, terms: Terms, P: PerPlayer, rate: Scalar) -> tuple[P
             # On an ill-conditioned equation a step may add more rounding than it removes.
             return select(largest(step) < largest(state[1]) / 4, (moved, step), state), None
 
-        P, step = lax.scan(improve, (P, correct(remainder(P))), length=_NEWTON_STEPS)[0]
+        P, step = scan(improve, (P, correct(remainder(P))), length=_NEWTON_STEPS)[0]
         return P, ratio(largest(step), largest(P))
 
     def tangent_solve(apply: Callable, b: PerPlayer) -> PerPlayer:

@@ -1,12 +1,21 @@
 """Diagonal scaling by powers of two, which changes no digit and undoes a choice of units."""
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 from jax import lax
 
-from lqjax.shapes import Matrix, Scalar, Tree, Vector
+from lqjax.shapes import Count, Flag, Matrix, Scalar, Vector
+from lqjax.tracing.flow import while_loop
 from lqjax.tracing.primitives import batch_max
 
 _MAX_SWEEPS = 200
+
+
+class _Sweeps(NamedTuple):
+    count: Count
+    active: Flag
+    scale: Vector
 
 
 def balance(a: Matrix, floor: Scalar, hamiltonian: bool) -> Vector:
@@ -17,16 +26,17 @@ def balance(a: Matrix, floor: Scalar, hamiltonian: bool) -> Vector:
     """
     a, floor = jnp.abs(lax.stop_gradient(a)), lax.stop_gradient(floor)
 
-    def sweep(state: Tree) -> Tree:
-        count, active, scale = state
-        scaled = a * scale / scale[:, None]
+    def sweep(state: _Sweeps) -> _Sweeps:
+        scaled = a * state.scale / state.scale[:, None]
         imbalance = (scaled.sum(1) + floor) / (scaled.sum(0) + floor)
         # Half of the exact correction, because all the scales move at once.
-        scale = jnp.where(active, scale * jnp.sqrt(jnp.sqrt(imbalance)), scale)
-        return count + 1, active & jnp.any((imbalance > 1.5) | (imbalance < 1 / 1.5)), scale
+        scale = jnp.where(state.active, state.scale * jnp.sqrt(jnp.sqrt(imbalance)), state.scale)
+        uneven = jnp.any((imbalance > 1.5) | (imbalance < 1 / 1.5))
+        return _Sweeps(state.count + 1, state.active & uneven, scale)
 
-    start = (0, jnp.asarray(True), jnp.ones(len(a), a.dtype))
-    scale = lax.while_loop(lambda s: (s[0] < _MAX_SWEEPS) & batch_max(s[1]), sweep, start)[2]
+    going = lambda state: (state.count < _MAX_SWEEPS) & batch_max(state.active)
+    start = _Sweeps(jnp.int32(0), jnp.asarray(True), jnp.ones(len(a), a.dtype))
+    scale = while_loop(going, sweep, start).scale
     exponent = jnp.nan_to_num(jnp.round(jnp.log2(scale)), posinf=0, neginf=0).astype(jnp.int32)
     if hamiltonian:
         half = exponent[: len(a) // 2]

@@ -4,33 +4,28 @@ Small matrices are eliminated here, which fuses and batches well. Large ones go 
 a time: jaxlib's batched routines wait on the CPU's thread pool, and two at once can deadlock it.
 """
 
-import math
 from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
+from lqjax.linalg.entries import identity_like
 from lqjax.linalg.products import matmul
 from lqjax.shapes import Count, Matrices
-from lqjax.tracing.primitives import settle
+from lqjax.tracing.flow import fori_loop, in_turn
+from lqjax.tracing.trees import lenient
 
 _SMALL = 16
 
 
-def one_at_a_time(function: Callable[..., Array], *stacks: Matrices) -> Array:
-    """`function` of each matrix of the stacks. It has no derivative."""
-
-    def on_cpu(*stacks: Matrices) -> Array:
-        single, batch = jax.custom_batching.sequential_vmap(function), stacks[0].shape[:-2]
-        flat = [a.reshape(-1, *a.shape[-2:]) for a in stacks]
-        if math.prod(batch) == 1:
-            result = single(*(a[0] for a in flat))[None]
-        else:
-            result = lax.map(lambda row: single(*row), flat)
-        return result.reshape(batch + result.shape[1:])
-
-    return lax.platform_dependent(*stacks, cpu=on_cpu, default=function)
+def one_at_a_time(lapack: Callable[..., Array], own: Callable[..., Array], *stacks: Array) -> Array:
+    """`lapack` of each matrix of the stacks, or `own` if they are sharded. It has no derivative."""
+    function = in_turn(lapack, sharded=own)
+    for _ in stacks[0].shape[:-2]:
+        function = jax.vmap(function)
+    return function(*stacks)
 
 
 def _line(a: Matrices, k: Count, axis: int) -> Matrices:
@@ -39,23 +34,23 @@ def _line(a: Matrices, k: Count, axis: int) -> Matrices:
 
 def _gauss_jordan(a: Matrices, b: Matrices) -> Matrices:
     n = a.shape[-1]
-    rows = jnp.arange(n, dtype=jnp.int32)[:, None]
+    rows = np.arange(n, dtype=jnp.int32)[:, None]
 
     def eliminate(k: Count, both: Matrices) -> Matrices:
-        sizes = jnp.where(rows >= k, jnp.abs(_line(both, k, -1)), -1)
+        sizes = jnp.where(k <= rows, jnp.abs(_line(both, k, -1)), -1)
         pivot = lax.argmax(sizes, both.ndim - 2, jnp.int32)[..., None]
-        row = jnp.sum(jnp.where(rows == pivot, both, 0), axis=-2, keepdims=True)
+        row = jnp.sum(jnp.where(pivot == rows, both, 0), axis=-2, keepdims=True)
         row /= _line(row, k, -1)
-        swapped = jnp.where(rows == pivot, _line(both, k, -2), both)
-        return jnp.where(rows == k, row, swapped - _line(swapped, k, -1) * row)
+        swapped = jnp.where(pivot == rows, _line(both, k, -2), both)
+        return jnp.where(k == rows, row, swapped - _line(swapped, k, -1) * row)
 
-    return lax.fori_loop(0, n, eliminate, jnp.concatenate([a, b], axis=-1))[..., n:]
+    return fori_loop(n, eliminate, jnp.concatenate([a, b], axis=-1))[..., n:]
 
 
 def _solve(a: Matrices, b: Matrices) -> Matrices:
     if a.shape[-1] <= _SMALL:
         return _gauss_jordan(a, b)
-    return one_at_a_time(jnp.linalg.solve, a, b)
+    return one_at_a_time(jnp.linalg.solve, _gauss_jordan, a, b)
 
 
 @jax.jit
@@ -77,31 +72,36 @@ def _cofactors(a: Matrices) -> Matrices:
 
 @jax.custom_jvp
 @jax.jit
+@lenient
 def inverse(a: Matrices) -> Matrices:
     if a.shape[-1] <= 2:
         return 1 / a if a.shape[-1] == 1 else _cofactors(a)
-    return _solve(a, jnp.broadcast_to(jnp.eye(a.shape[-1], dtype=a.dtype), a.shape))
+    return _solve(a, jnp.broadcast_to(identity_like(a), a.shape))
 
 
 @inverse.defjvp
+@lenient
 def _inverse_rule(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     result = inverse(*primals)
-    return result, -matmul(result, settle(matmul(tangents[0], result)))
+    return result, -matmul(result, matmul(tangents[0], result, settled=True))
 
 
 def is_definite(a: Matrices) -> Array:
     """Whether each symmetric matrix of the stack is positive definite."""
-    a, n = lax.stop_gradient(a), a.shape[-1]
-    if n > _SMALL:
-        return (
-            one_at_a_time(lambda a: lax.linalg.cholesky(a, symmetrize_input=False)[..., -1, -1], a)
-            > 0
-        )
-    later = lambda k: jnp.arange(n)[:, None] > k
+    a = lax.stop_gradient(a)
+    if a.shape[-1] <= _SMALL:
+        return _has_positive_pivots(a)
+    factors = lambda a: lax.linalg.cholesky(a, symmetrize_input=False)[-1, -1] > 0
+    return one_at_a_time(factors, _has_positive_pivots, a)
+
+
+def _has_positive_pivots(a: Matrices) -> Array:
+    n = a.shape[-1]
+    later = lambda k: k < np.arange(n)[:, None]
 
     def eliminate(k: Count, a: Matrices) -> Matrices:
         row = _line(a, k, -2)
         return a - jnp.where(later(k), _line(a, k, -1) / _line(row, k, -1), 0) * row
 
-    pivots = eliminate(jnp.int32(0), a) if n == 2 else lax.fori_loop(0, n - 1, eliminate, a)
-    return jnp.all(jnp.where(jnp.eye(n, dtype=bool), pivots > 0, True), axis=(-2, -1))
+    pivots = eliminate(jnp.int32(0), a) if n == 2 else fori_loop(n - 1, eliminate, a)
+    return jnp.all(jnp.where(np.eye(n, dtype=bool), pivots > 0, True), axis=(-2, -1))

@@ -1,9 +1,13 @@
 """Entrywise helpers for stacks of matrices."""
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from lqjax.shapes import Matrices
+
+# Up to this many entries, a fixed array is a constant of the program, and so needs no kernel.
+_LITERAL = 1024
 
 
 def symmetric_part(a: Matrices) -> Matrices:
@@ -11,15 +15,16 @@ def symmetric_part(a: Matrices) -> Matrices:
 
 
 def identity_like(a: Matrices) -> Matrices:
-    return jnp.eye(a.shape[-1], dtype=a.dtype)
+    n = a.shape[-1]
+    return jnp.asarray((np if n * n <= _LITERAL else jnp).eye(n, dtype=a.dtype))
 
 
 def trace(a: Matrices) -> Array:
-    return jnp.sum(jnp.where(jnp.eye(a.shape[-1], dtype=bool), a, 0), axis=(-2, -1))
+    return jnp.sum(jnp.where(identity_like(a) != 0, a, 0), axis=(-2, -1))
 
 
 def diagonal(a: Matrices) -> Array:
-    return jnp.sum(jnp.where(jnp.eye(a.shape[-1], dtype=bool), a, 0), axis=-1)
+    return jnp.sum(jnp.where(identity_like(a) != 0, a, 0), axis=-1)
 
 
 def largest(a: Array, axis: int | tuple[int, ...] | None = None) -> Array:
@@ -30,3 +35,13 @@ def largest(a: Array, axis: int | tuple[int, ...] | None = None) -> Array:
 def ratio(error: Array, scale: Array) -> Array:
     """error / scale, with 0 / 0 = 0."""
     return error / jnp.maximum(scale, jnp.finfo(scale.dtype).tiny)
+
+
+def pattern(a: Array) -> Array:
+    """Fixed values in [−1, 1] with no structure, shaped as `a`. They stand in for rounding."""
+    xp = np if a.size <= _LITERAL else jnp
+    index = xp.arange(1, a.size + 1, dtype=np.uint32).reshape(a.shape)
+    scrambled = index * (index + 40503) * np.uint32(2654435761)
+    # Magnitudes stay above a half, so that no entry is spared.
+    size = 0.5 + (scrambled & 0x7FFFFFFF).astype(a.dtype) / 2.0**32
+    return jnp.asarray(xp.where(scrambled >> 31 == 0, size, -size))

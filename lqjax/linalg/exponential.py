@@ -10,12 +10,12 @@ import numpy as np
 from jax import Array, lax
 
 from lqjax.linalg.elimination import one_at_a_time
-from lqjax.linalg.entries import ratio
+from lqjax.linalg.entries import identity_like, ratio
 from lqjax.linalg.products import combine, matmul
 from lqjax.shapes import Count, Matrices, Matrix, Scalar, Tree
-from lqjax.tracing.primitives import if_any, settle
+from lqjax.tracing.flow import if_any, scan
 from lqjax.tracing.tape import Tape, repeat
-from lqjax.tracing.trees import entry
+from lqjax.tracing.trees import entry, lenient
 
 #: The largest norm at which `expm1_small` is exact to double precision.
 SMALL_NORM = 0.25
@@ -40,10 +40,12 @@ def halved(a: Array, times: Count) -> Array:
 
 @jax.custom_jvp
 def _short_expm(a: Matrix) -> Matrix:
-    return one_at_a_time(functools.partial(jax.scipy.linalg.expm, max_squarings=0), a)
+    series = lenient(lambda a: identity_like(a) + expm1_small(a))
+    return one_at_a_time(functools.partial(jax.scipy.linalg.expm, max_squarings=0), series, a)
 
 
 @_short_expm.defjvp
+@lenient
 def _short_expm_rule(primals: tuple[Matrix], tangents: tuple[Matrix]) -> tuple[Matrix, Matrix]:
     # One series compiles much faster than the derivatives of five Padé approximants.
     return _short_expm(*primals), jax.jvp(expm1_small, primals, tangents)[1]
@@ -65,12 +67,12 @@ def expm(a: Matrix) -> Matrix:
 
 def expm1_small(a: Matrix) -> Matrix:
     """exp(a) − I for ‖a‖ ≤ SMALL_NORM: the series to degree 12, in five products."""
-    square = settle(matmul(a, a))
-    powers = jnp.stack([a, square, settle(matmul(square, a))])
+    square = matmul(a, a, settled=True)
+    powers = jnp.stack([a, square, matmul(square, a, settled=True)])
     weights = np.array([1 / math.factorial(k) for k in range(1, 13)]).reshape(4, 3)
     groups = combine(weights, powers)
     horner = lambda total, group: (group + matmul(powers[2], total), None)
-    return lax.scan(horner, groups[3], groups[:3], reverse=True)[0]
+    return scan(horner, groups[3], groups[:3], reverse=True)[0]
 
 
 def _degree(size: Scalar) -> Count:
@@ -88,7 +90,7 @@ def _power_bound(apply: Callable[[Tree, Array], Array], operator: Tree, y: Array
         v = apply(magnitudes, v)
         return ratio(v, v.max()), v.max()
 
-    return jnp.prod(lax.scan(power, jnp.ones_like(y[..., :1]), length=8)[1] ** 0.125)
+    return jnp.prod(scan(power, jnp.ones_like(y[..., :1]), length=8)[1] ** 0.125)
 
 
 def exp_action(
@@ -101,8 +103,8 @@ def exp_action(
     substeps = jnp.where(feasible, jnp.maximum(jnp.ceil(size), 1), 1)
     degree = _degree(size / substeps)
 
-    def add_term(k: Count, state: Tree, args: Tree) -> Tree:
-        (total, term), (operator, substeps, degree) = state, args
+    def add_term(k: Count, series: tuple[Array, Array], args: Tree) -> tuple[Array, Array]:
+        (total, term), (operator, substeps, degree) = series, args
         power = k % degree + 1
         term = apply(operator, term) / (power.astype(substeps.dtype) * substeps)
         total += term

@@ -3,12 +3,13 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from lqjax.linalg.elimination import inverse
 from lqjax.linalg.products import congruence
 from lqjax.linalg.spectrum import spectral_size
 from lqjax.shapes import Matrices, Matrix
+from lqjax.tracing.flow import scan
 
 
 class Lyapunov(NamedTuple):
@@ -24,10 +25,10 @@ class Lyapunov(NamedTuple):
             scale = jnp.sqrt(spectral_size(inverted) / spectral_size(M)).astype(M.dtype)
             return (scale * M + inverted / scale) / 2, (inverted, scale)
 
-        return cls(*lax.scan(iterate, M, length=iterations)[1])
+        return cls(*scan(iterate, M, length=iterations)[1])
 
     def solve(self, C: Matrices) -> Matrices:
         def iterate(C: Matrices, level: "Lyapunov") -> tuple[Matrices, None]:
             return (level.scales * C + congruence(C, level.inverses) / level.scales) / 2, None
 
-        return lax.scan(iterate, C, self)[0] / 2
+        return scan(iterate, C, self)[0] / 2

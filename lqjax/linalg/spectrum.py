@@ -7,7 +7,6 @@ from lqjax.linalg.elimination import inverse, is_definite
 from lqjax.linalg.entries import diagonal, identity_like, largest, trace
 from lqjax.linalg.products import matmul
 from lqjax.shapes import Flag, Matrices
-from lqjax.tracing.primitives import settle
 
 
 def spectral_size(a: Matrices) -> Array:
@@ -29,7 +28,7 @@ def stays_regular(a: Matrices) -> Flag:
     power = (2 * identity_like(a) - lax.stop_gradient(a)) / 1.75
     if a.shape[-1] > 1:
         for _ in range(3):
-            power = settle(matmul(power, power))
+            power = matmul(power, power, settled=True)
     return jnp.all(spectral_size(power) < 1)
 
 
@@ -43,11 +42,11 @@ def _clears(a: Matrices, margin: float) -> Array:
     return is_definite(a * scale[..., :, None] * scale[..., None, :] - margin * identity_like(a))
 
 
-def is_semidefinite(a: Matrices) -> Flag:
-    """Whether every symmetric matrix in the stack is non-negative up to rounding."""
+def is_semidefinite(a: Matrices) -> Array:
+    """Whether each symmetric matrix of the stack is non-negative up to rounding."""
     if a.shape[-1] == 1:
-        return jnp.all(a >= 0)
-    return jnp.all(_clears(a, -16 * a.shape[-1] * float(jnp.finfo(a.dtype).eps)))
+        return a[..., 0, 0] >= 0
+    return _clears(a, -16 * a.shape[-1] * float(jnp.finfo(a.dtype).eps))
 
 
 def definite_margin(size: int, dtype: jnp.dtype) -> float:

@@ -1,18 +1,56 @@
-"""What the forward methods have in common."""
+"""What methods have in common."""
 
 import abc
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import equinox as eqx
 import numpy as np
 
 from lqjax.linalg.entries import identity_like
 from lqjax.methods.tableau import Tableau
-from lqjax.passes.saving import Backward
+from lqjax.problems.limits import MAX_DENSE_WIDTH
 from lqjax.problems.system import System
-from lqjax.shapes import Matrices, Matrix, PerPlayer, Scalar, Tree
+from lqjax.shapes import Frame, Matrices, PerPlayer, Scalar
 
 Restarts = int | Literal["auto"] | None
+
+
+class Backward(eqx.Module):
+    """A way to step the Riccati equation backward."""
+
+    order: eqx.AbstractVar[int]
+
+    def _check(self, system: System) -> None:
+        """Raise `ValueError` if this pass cannot solve `system`."""
+
+
+class Flow(Backward):
+    """A backward pass given by its step alone. A Runge–Kutta step beside it checks it."""
+
+    @property
+    def _evaluations(self) -> int:
+        """Coefficient evaluations in one step."""
+        return 1
+
+    @abc.abstractmethod
+    def _flow(self, system: System, Y: Frame, late: Scalar, early: Scalar) -> Frame:
+        """Y, moved from the time `late` to the time `early`."""
+
+
+def require_linear(system: System, name: str, instead: str) -> None:
+    if not system.linear:
+        raise ValueError(
+            f"{name} needs the linear form of the Riccati equation, which the coupled equations "
+            f"of a feedback game do not have. Use {instead}, or name no method."
+        )
+
+
+def require_narrow(system: System, name: str, instead: str) -> None:
+    if len(system.QT) > 1 and system.width > MAX_DENSE_WIDTH:
+        raise ValueError(
+            f"{name} forms the stacked matrix of all players, which would be {system.width} wide; "
+            f"the limit is {MAX_DENSE_WIDTH}. Use {instead}, whose cost is linear in players."
+        )
 
 
 class Method(eqx.Module):
@@ -55,8 +93,6 @@ class Point(NamedTuple):
 
     x: Matrices
     P: PerPlayer
-    #: The last stage's operator, where the next step may start with the same one.
-    first: Tree = None
 
 
 class Marching(Method):
@@ -86,27 +122,19 @@ class Marching(Method):
         """Stages in one step; one that the next step shares counts once."""
         return len(self.tableau.b) - (self.tableau.a[0] == self.tableau.a[-1] == 0)
 
-    def _prepare(self, system: System, h: Scalar) -> Tree:
+    def _prepare(self, system: System, h: Scalar) -> Any:
         """Whatever all steps of length h can share."""
-        return None
-
-    def _first(
-        self, system: System, shared: Tree, P: PerPlayer, early: Scalar, late: Scalar
-    ) -> Tree:
-        """The `Point.first` with which to begin a run of equal steps."""
         return None
 
     @abc.abstractmethod
     def _advance(
-        self, system: System, shared: Tree, point: Point, early: Scalar, late: Scalar
+        self, system: System, shared: Any, point: Point, early: Scalar, late: Scalar
     ) -> Point:
-        """One step. It hands on a `first` only if it was given one."""
+        """One step, given what `_prepare` made for its length."""
 
     def _step(self, system: System, point: Point, early: Scalar, late: Scalar) -> Point:
         """One step that shares nothing with others."""
         return self._advance(system, self._prepare(system, late - early), point, early, late)
 
-    def _across(
-        self, system: System, P: PerPlayer, early: Scalar, late: Scalar
-    ) -> tuple[Matrix, PerPlayer]:
-        return self._step(system, Point(identity_like(P), P), early, late)[:2]
+    def _across(self, system: System, P: PerPlayer, early: Scalar, late: Scalar) -> Point:
+        return self._step(system, Point(identity_like(P), P), early, late)

@@ -2,20 +2,20 @@
 
 import equinox as eqx
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from lqjax.linalg.entries import symmetric_part
-from lqjax.methods.base import Restarts
+from lqjax.methods.base import Backward, Restarts
 from lqjax.methods.splitting import Alternating
 from lqjax.methods.tableau import COMPOSITIONS, composed
-from lqjax.passes.saving import Backward
 from lqjax.problems.system import System
 from lqjax.problems.terms import Terms, frame, riccati_of
 from lqjax.shapes import PerPlayer, Scalar
+from lqjax.tracing.flow import scan
 
 
 def _cayley(terms: Terms, h: Scalar, P: PerPlayer) -> PerPlayer:
-    return riccati_of(terms.arrow().scaled(h).cayley(frame(P)))
+    return riccati_of(terms.generator().scaled(h).cayley(frame(P)))
 
 
 def _sweep_players(terms: Terms, h: Scalar, P: PerPlayer) -> PerPlayer:
@@ -27,7 +27,7 @@ def _sweep_players(terms: Terms, h: Scalar, P: PerPlayer) -> PerPlayer:
         return P.at[player].set(symmetric_part(own[0])), None
 
     players = jnp.arange(len(P))
-    return lax.scan(move, P, jnp.concatenate([players, players[::-1]]))[0]
+    return scan(move, P, jnp.concatenate([players, players[::-1]]))[0]
 
 
 class Composition(Alternating):
@@ -51,8 +51,5 @@ class Composition(Alternating):
         self.order, self.tableau = int(order), composed(int(order))
         self.restart_every, self.backward = restart_every, backward
 
-    def _operator(self, system: System, terms: Terms, h: Scalar) -> tuple[Terms, Scalar]:
-        return terms, h
-
-    def _move_P(self, system: System, operator: tuple[Terms, Scalar], P: PerPlayer) -> PerPlayer:
-        return (_cayley if system.linear else _sweep_players)(*operator, P)
+    def _riccati_map(self, system: System, terms: Terms, h: Scalar, P: PerPlayer) -> PerPlayer:
+        return (_cayley if system.linear else _sweep_players)(terms, h, P)

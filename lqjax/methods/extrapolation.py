@@ -6,11 +6,12 @@ from fractions import Fraction
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array
 
-from lqjax.passes.saving import Backward
+from lqjax.methods.base import Flow
 from lqjax.problems.system import System
-from lqjax.shapes import Frame, Scalar, Tree
+from lqjax.shapes import Frame, Scalar
+from lqjax.tracing.flow import scan
 
 _ORDERS = (2, 4, 6, 8, 10, 12)
 
@@ -30,7 +31,7 @@ def _schedule(order: int) -> np.ndarray:
     return np.array(rows)
 
 
-class Extrapolation(Backward):
+class Extrapolation(Flow):
     """Extrapolation of a symmetric second-order rule. It needs no linear form and no exponential.
 
     Attributes:
@@ -53,11 +54,11 @@ class Extrapolation(Backward):
         first = h * system.field(system.at(late, late), Y)
 
         # Changes from Y are carried, because the weights would amplify the rounding of Y itself.
-        def leap(state: Tree, row: Tree) -> Tree:
+        def leap(state: tuple[Frame, ...], row: tuple[Array, Array]) -> tuple:
             (before, now, total), (i, (_, length, opens, weight)) = state, row
             before, now = jnp.where(opens, 0, before), jnp.where(opens, length * first, now)
             after = before + 2 * length * h * system.field(terms[i], Y + now)
             return (now, after, total + weight * after), None
 
         zero = jnp.zeros_like(Y)
-        return Y + lax.scan(leap, (zero, zero, zero), (jnp.arange(len(schedule)), schedule))[0][2]
+        return Y + scan(leap, (zero, zero, zero), (jnp.arange(len(schedule)), schedule))[0][2]

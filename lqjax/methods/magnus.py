@@ -3,19 +3,19 @@
 import equinox as eqx
 import jax
 import numpy as np
-from jax import lax
 
 from lqjax.linalg.arrow import Arrow, dense_apply
 from lqjax.linalg.exponential import expm
 from lqjax.linalg.magnus import gauss, magnus
 from lqjax.linalg.products import combine
-from lqjax.passes.saving import Backward, require_linear, require_narrow
+from lqjax.methods.base import Flow, require_linear, require_narrow
 from lqjax.problems.system import System
 from lqjax.problems.terms import Terms
 from lqjax.shapes import Frame, Scalar
+from lqjax.tracing.flow import scan
 
 
-class Magnus(Backward):
+class Magnus(Flow):
     """A Magnus integrator: one dense exponential of the stacked matrix in each step.
 
     Attributes:
@@ -38,11 +38,11 @@ class Magnus(Backward):
 
     def _flow(self, system: System, Y: Frame, late: Scalar, early: Scalar) -> Frame:
         h, nodes = early - late, gauss(self.order // 2)[0].astype(Y.dtype)
-        samples = system.sample(late + h * nodes, late).map(lambda terms: terms.arrow().dense())
+        samples = system.sample(late + h * nodes, late).map(lambda terms: terms.generator().dense())
         return dense_apply(expm(magnus(h * samples, self.order)), Y)
 
 
-class CommutatorFree(Backward):
+class CommutatorFree(Flow):
     """The paper's fourth-order commutator-free Magnus integrator.
 
     Its two exponentials keep the arrowhead structure, so its cost is linear in players.
@@ -59,7 +59,9 @@ class CommutatorFree(Backward):
 
     def _flow(self, system: System, Y: Frame, late: Scalar, early: Scalar) -> Frame:
         h = early - late
-        samples = system.sample(late + h * np.array([0, 0.5, 1], Y.dtype), late).map(Terms.arrow)
+        samples = system.sample(late + h * np.array([0, 0.5, 1], Y.dtype), late).map(
+            Terms.generator
+        )
         weights = np.array([[3, 4, -1], [-1, 4, 3]]) / 12
         halves = jax.tree.map(lambda block: h * combine(weights, block), samples)
-        return lax.scan(lambda Y, half: (Arrow.exp_action(half, Y), None), Y, halves)[0]
+        return scan(lambda Y, half: (Arrow.exp_action(half, Y), None), Y, halves)[0]

@@ -1,21 +1,23 @@
 """Splittings for problems in which A dominates S and Q."""
 
+from typing import NamedTuple
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from lqjax.linalg.elimination import inverse
 from lqjax.linalg.exponential import expm, expm_times
 from lqjax.linalg.magnus import gauss, magnus
 from lqjax.linalg.products import congruence, matmul, sum_of_products
-from lqjax.methods.base import Marching, Point, Restarts
+from lqjax.methods.base import Backward, Marching, Point, Restarts, require_linear
 from lqjax.methods.tableau import NEAR_INTEGRABLE
-from lqjax.passes.saving import Backward, require_linear
 from lqjax.problems.system import System
 from lqjax.problems.terms import Terms, frame, riccati_of
-from lqjax.shapes import Count, Matrix, PerPlayer, Scalar, Tree
+from lqjax.shapes import Count, Matrix, PerPlayer, Scalar
+from lqjax.tracing.flow import cond, fori_loop
 from lqjax.tracing.trees import entry
 
 # With five nodes, the part of x's step that is linear in the perturbation has order ten.
@@ -23,21 +25,24 @@ _NODES = gauss(5)[0]
 _MAGNUS_ORDER = 8
 
 
-def _free_flows(
-    system: System, start: Scalar, length: Scalar, step_end: Scalar
-) -> tuple[Array, Array]:
-    """The flows of x′ = Ax from `start` to each node and to the end; and their inverses."""
+class _Flows(NamedTuple):
+    """The flows of x′ = Ax from a stage's start to each node and to its end; and their inverses."""
 
+    forth: Array
+    back: Array
+
+
+def _free_flows(system: System, start: Scalar, length: Scalar, step_end: Scalar) -> _Flows:
     def flow(h: Scalar) -> Matrix:
         A = system.sample(start + h * _NODES.astype(h.dtype), step_end).terms.A
         return expm(magnus(h * A, _MAGNUS_ORDER) if system.varies.A else h * A)
 
     flows = jax.vmap(flow)(length * np.append(_NODES, 1).astype(length.dtype))
-    return flows, inverse(flows)
+    return _Flows(flows, inverse(flows))
 
 
 def _drift(
-    system: System, flows: Tree, point: Point, start: Scalar, h: Scalar, step_end: Scalar
+    system: System, flows: _Flows, point: Point, start: Scalar, h: Scalar, step_end: Scalar
 ) -> Point:
     """The dominant part: P moves with A alone, and x with the closed loop of that P."""
 
@@ -53,7 +58,7 @@ def _drift(
 
 def _kick(terms: Terms, h: Scalar, P: PerPlayer) -> PerPlayer:
     """The perturbation, with time frozen. It is small, so its series is short."""
-    arrow = terms._replace(A=jnp.zeros_like(terms.A)).arrow()
+    arrow = terms._replace(A=jnp.zeros_like(terms.A)).generator()
     return riccati_of(arrow.scaled(h).exp_action(frame(P)))
 
 
@@ -85,7 +90,7 @@ class NearIntegrable(Marching):
         require_linear(system, "NearIntegrable", "Composition(order)")
         super()._check(system)
 
-    def _prepare(self, system: System, h: Scalar) -> Tree:
+    def _prepare(self, system: System, h: Scalar) -> _Flows | None:
         """With a constant A: every stage's exponentials."""
         if system.varies.A:
             return None
@@ -93,7 +98,7 @@ class NearIntegrable(Marching):
         return jax.vmap(lambda length: _free_flows(system, system.t0, length, system.T))(lengths)
 
     def _advance(
-        self, system: System, shared: Tree, point: Point, early: Scalar, late: Scalar
+        self, system: System, shared: _Flows | None, point: Point, early: Scalar, late: Scalar
     ) -> Point:
         h, dtype = late - early, system.dtype
         a, b = h * np.array(self.tableau.a, dtype), h * np.array((0, *self.tableau.b), dtype)
@@ -101,13 +106,13 @@ class NearIntegrable(Marching):
 
         def stage(i: Count, point: Point) -> Point:
             start, length = entry(starts, i), entry(a, i)
-            kick = lambda P: _kick(system.at(start, late), entry(b, i), P)
-            point = point._replace(P=lax.cond(i > 0, kick, lambda P: P, point.P))
+            kick = lambda: _kick(system.at(start, late), entry(b, i), point.P)
+            point = point._replace(P=cond(i > 0, kick, lambda: point.P))
             if shared is None:
                 flows = _free_flows(system, start, length, late)
             else:
-                flows = entry(shared[0], i), entry(shared[1], i)
+                flows = _Flows(entry(shared.forth, i), entry(shared.back, i))
             return _drift(system, flows, point, start, length, late)
 
-        x, P, _ = lax.fori_loop(0, len(a), stage, point)
+        x, P = fori_loop(len(a), stage, point)
         return Point(x, system.tidy(P))

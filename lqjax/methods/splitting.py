@@ -1,23 +1,31 @@
-"""The paper's splittings: x and P advance in turn, each with the other and its clock frozen."""
+"""The paper's method: x and P advance in turn, each with the other and its own clock frozen.
+
+One step of a splitting with weights a₀ b₁ a₁ … bₛ aₛ is a scan over its stages:
+
+    (U, V) ← exp(bᵢh K) (I, P),   P ← VU⁻¹      K = [[A, −S], [−Q, −Aᵀ]] at the state's clock
+    x      ← exp(aᵢh (A − SP)) x                A and S at the Riccati equation's clock
+
+`expm` is `jax.scipy.linalg.expm`, with the scaling that it needs to keep all digits.
+"""
 
 import abc
-from typing import Literal, NamedTuple
+from typing import Any, Literal
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from lqjax.linalg.arrow import dense_apply
 from lqjax.linalg.exponential import expm, expm_times
 from lqjax.methods import tableau as tables
-from lqjax.methods.base import Marching, Point, Restarts
+from lqjax.methods.base import Backward, Marching, Point, Restarts, require_linear, require_narrow
 from lqjax.methods.tableau import Tableau
-from lqjax.passes.saving import Backward, require_linear, require_narrow
 from lqjax.problems.system import System
 from lqjax.problems.terms import Terms, frame, riccati_of
-from lqjax.shapes import Count, PerPlayer, Scalar, Tree
+from lqjax.shapes import Count, PerPlayer, Scalar
+from lqjax.tracing.flow import scan
 from lqjax.tracing.trees import entry
 
 Exponential = Literal["expm", "taylor"] | None
@@ -26,83 +34,36 @@ Exponential = Literal["expm", "taylor"] | None
 _WIDEST_DEFAULT_EXPM = 128
 
 
-class _Clocks(NamedTuple):
-    """The weights of a tableau, and the times, as fractions of a step, at which each stage acts."""
-
-    a: np.ndarray
-    b: np.ndarray
-    state_times: np.ndarray
-    riccati_times: np.ndarray
-
-    @classmethod
-    def of(cls, tableau: Tableau, dtype: np.dtype) -> "_Clocks":
-        a, b = np.array(tableau.a), np.array(tableau.b)
-        return cls(
-            *(v.astype(dtype) for v in (a, b, np.append(0, np.cumsum(b)), np.cumsum(a)[:-1]))
-        )
-
-
 class Alternating(Marching):
     """A method whose stages alternate, with the paper's two time coordinates."""
 
     @abc.abstractmethod
-    def _operator(self, system: System, terms: Terms, h: Scalar) -> Tree:
-        """What advances P by h with `terms` frozen."""
-
-    @abc.abstractmethod
-    def _move_P(self, system: System, operator: Tree, P: PerPlayer) -> PerPlayer:
-        """Apply `operator`."""
-
-    def _opens_with_P(self) -> bool:
-        """Whether a step begins and ends with the same Riccati stage, not with a stage of x."""
-        a, b = self.tableau.a, self.tableau.b
-        return a[0] == a[-1] == 0 and b[0] == b[-1]
-
-    def _first(
-        self, system: System, shared: Tree, P: PerPlayer, early: Scalar, late: Scalar
-    ) -> Tree:
-        terms = system.at(early, late)
-        if not self._opens_with_P():
-            return terms.closed_loop(P)
-        if shared is not None:
-            return shared[0][0]
-        return self._operator(system, terms, self.tableau.b[0] * (late - early))
+    def _riccati_map(self, system: System, terms: Terms, h: Scalar, P: PerPlayer) -> PerPlayer:
+        """P, advanced by h with `terms` frozen."""
 
     def _advance(
-        self, system: System, shared: Tree, point: Point, early: Scalar, late: Scalar
+        self, system: System, shared: Any, point: Point, early: Scalar, late: Scalar
     ) -> Point:
-        h, clocks = late - early, _Clocks.of(self.tableau, system.dtype)
-        a, b, stages = h * clocks.a, h * clocks.b, len(clocks.b)
-        for_state = system.sample(early + h * clocks.state_times[1:], late)
-        for_P = system.sample(early + h * clocks.riccati_times, late)
+        h = late - early
+        a, b = (np.array(weights, system.dtype) for weights in (self.tableau.a, self.tableau.b))
+        # Each part's coefficients are read at the time that the other part has reached.
+        for_x = system.sample(early + h * np.cumsum(np.insert(b, 0, 0)), late)
+        for_P = system.sample(early + h * np.cumsum(a)[:-1], late)
 
-        def operator(i: Count) -> Tree:
-            if shared is not None:
-                return entry(shared[0], entry(shared[1], i))
-            return self._operator(system, for_P[i], entry(b, i))
+        def state_map(i: Count | int, weight: Scalar, point: Point) -> Point:
+            return point._replace(x=expm_times(weight * h * for_x[i].closed_loop(point.P), point.x))
 
-        def state_then_P(i: Count, point: Point) -> Point:
-            x = expm_times(entry(a, i) * for_state[i - 1].closed_loop(point.P), point.x)
-            last = operator(i)
-            return Point(x, self._move_P(system, last, point.P), last)
+        def stage(point: Point, row: tuple[Count, Scalar, Scalar]) -> tuple[Point, None]:
+            i, b_i, a_i = row
+            if shared is None:
+                P = self._riccati_map(system, for_P[i], b_i * h, point.P)
+            else:
+                P = riccati_of(dense_apply(entry(shared, i), frame(point.P)))
+            return state_map(i + 1, a_i, point._replace(P=P)), None
 
-        def P_then_state(i: Count, point: Point) -> Point:
-            P = self._move_P(system, operator(i), point.P)
-            F = for_state[i].closed_loop(P)
-            return Point(expm_times(entry(a, i + 1) * F, point.x), P, F)
-
-        x, P, first = point
-        if first is None:
-            first = self._first(system, shared, P, early, late)
-        if self._opens_with_P():
-            x, P, last = lax.fori_loop(
-                1, stages, state_then_P, Point(x, self._move_P(system, first, P), first)
-            )
-        else:
-            x, P, last = lax.fori_loop(
-                0, stages, P_then_state, Point(expm_times(a[0] * first, x), P, first)
-            )
-        return Point(x, system.tidy(P), None if point.first is None else last)
+        point = state_map(0, a[0], point) if a[0] else point
+        point, _ = scan(stage, point, (jnp.arange(len(b)), b, a[1:]))
+        return point._replace(P=system.tidy(point.P))
 
 
 class Splitting(Alternating):
@@ -152,24 +113,19 @@ class Splitting(Alternating):
             return len(system.QT) == 1 or system.width <= _WIDEST_DEFAULT_EXPM
         return self.exponential == "expm"
 
-    def _prepare(self, system: System, h: Scalar) -> tuple[Array, Array] | None:
-        """With constant coefficients: the distinct stage exponentials, and which each stage has."""
+    def _riccati_map(self, system: System, terms: Terms, h: Scalar, P: PerPlayer) -> PerPlayer:
+        K, Y = terms.generator().scaled(h), frame(P)
+        return riccati_of(
+            dense_apply(expm(K.dense()), Y) if self._is_dense(system) else K.exp_action(Y)
+        )
+
+    def _prepare(self, system: System, h: Scalar) -> Array | None:
+        """With constant coefficients, all steps share the exponentials of the Riccati stages."""
         if not (system.constant and self._is_dense(system)):
             return None
-        weights = list(dict.fromkeys(self.tableau.b))
-        terms, lengths = system.terms(system.t0), h * np.array(weights, system.dtype)
-        exponentials = jax.vmap(lambda length: self._operator(system, terms, length))(lengths)
-        return exponentials, jnp.array([weights.index(b) for b in self.tableau.b])
-
-    def _operator(self, system: System, terms: Terms, h: Scalar) -> Tree:
-        arrow = terms.arrow().scaled(h)
-        return expm(arrow.dense()) if self._is_dense(system) else arrow
-
-    def _move_P(self, system: System, operator: Tree, P: PerPlayer) -> PerPlayer:
-        Y = frame(P)
-        return riccati_of(
-            dense_apply(operator, Y) if self._is_dense(system) else operator.exp_action(Y)
-        )
+        weights, which = np.unique(self.tableau.b, return_inverse=True)
+        K = system.terms(system.t0).generator().dense()
+        return jax.vmap(lambda b: expm(b * h * K))(weights.astype(system.dtype))[which]
 
 
 class _Published(Splitting):

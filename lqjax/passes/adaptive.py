@@ -1,8 +1,11 @@
-"""The driver of every adaptive pass: try steps until done, review, and start over if need be."""
+"""The one adaptive loop: attempt steps until done, review the result, and start over if need be.
+
+Derivatives are those of the last round, with its step sizes held fixed.
+"""
 
 import abc
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, Generic, NamedTuple, Self, TypeVar
 
 import equinox as eqx
 import jax
@@ -10,147 +13,225 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from lqjax.shapes import Count, Flag, Tree
+from lqjax.tracing.flow import pack, unpack, while_loop
 from lqjax.tracing.primitives import batch_max
-from lqjax.tracing.rules import with_rules
-from lqjax.tracing.tape import LONG, loop, packed_while, unwind
+from lqjax.tracing.rules import Evaluated, known_as, with_rules
+from lqjax.tracing.sharding import varying
+from lqjax.tracing.tape import LONG, loop, unwind
 from lqjax.tracing.trees import pick, put, select, zeros_like
 
-#: The most steps, accepted or not, in one pass.
-MAX_STEPS = LONG.reach - 1
+Carry = TypeVar("Carry")
+Control = TypeVar("Control")
+Table = TypeVar("Table")
 
 
-class Move(NamedTuple):
-    """One attempted step.
+class Attempt(NamedTuple, Generic[Carry, Control, Table]):
+    """One attempted step. Even if it is rejected, its `rows` are written from `first_row`."""
 
-    `rows` are written from `first_row` even if the step is rejected or the walk has ended, so it
-    must then point at rows that are overwritten later or never read.
-    """
-
-    carry: Tree
-    control: Tree
+    carry: Carry
+    control: Control
     accepted: Flag
     first_row: Count
-    rows: Tree
+    rows: Table
 
 
-class Walk(eqx.Module):
-    """An adaptive pass. Its leaves, `carry` and `rows` are differentiated; `control` is not."""
+class State(NamedTuple, Generic[Carry, Control, Table]):
+    #: What is being integrated.
+    carry: Carry
+    #: What steers the steps and estimates their error. It is not differentiated.
+    control: Control
+    #: What has been saved. Writes that do not count go to its row 0.
+    table: Table
+
+
+class AdaptivePass(eqx.Module, Generic[Carry, Control, Table]):
+    """A pass for `integrate`. Its `settings` are those of the current round."""
 
     @abc.abstractmethod
-    def start(self, settings: Tree) -> tuple[Tree, Tree, Tree]:
-        """The first carry and control, and the empty table of rows."""
+    def start(self, settings: Any) -> State[Carry, Control, Table]:
+        """The state before the first step."""
 
     @abc.abstractmethod
-    def running(self, control: Tree) -> Flag:
-        """Whether to try another step."""
+    def running(self, control: Control) -> Flag:
+        """Whether to attempt another step."""
 
     @abc.abstractmethod
-    def step(self, carry: Tree, control: Tree) -> Move:
-        """Try one step."""
+    def step(self, settings: Any, carry: Carry, control: Control) -> Attempt[Carry, Control, Table]:
+        """Attempt one step."""
 
-    def review(self, settings: Tree, carry: Tree, control: Tree, rows: Tree) -> tuple[Flag, Tree]:
-        """Whether to start over, and the new settings: if not, `start` must not see a change."""
-        return jnp.asarray(False), settings
+
+class Review(eqx.Module):
+    """Judges a round. It may hold x0, which a pass must not, so that a batch of x0 shares one."""
+
+    @abc.abstractmethod
+    def __call__(self, pass_: Any, settings: Any, state: State) -> tuple[Flag, Any, Self]:
+        """Whether to start over, the settings for that, and this review with its findings.
+
+        In a batch, a member that is content repeats its last round, and must then find the same.
+        """
 
 
 class Outcome(NamedTuple):
-    carry: Tree
-    rows: Tree
-    control: Tree
-    settings: Tree
+    state: State
+    settings: Any
+    review: Any
 
 
-def march(walk: Walk, settings: Tree = None) -> Outcome:
-    """Run `walk`. Derivatives are those of the last pass, with its step sizes held fixed."""
-    (carry, rows), (control, settings, _) = _march((walk, lax.stop_gradient(settings)))
-    return Outcome(carry, rows, control, settings)
+def integrate(pass_: AdaptivePass, settings: Tree = None, review: Review | None = None) -> Outcome:
+    out = _integrate(pass_, lax.stop_gradient((settings, review)))
+    (carry, table), (control, settings, review) = out.result, out.findings
+    return Outcome(State(carry, control, table), settings, review)
 
 
 @jax.jit
-def _move(walk: Walk, carry: Tree, control: Tree) -> Move:
-    move, running = walk.step(carry, control), walk.running(control)
-    accepted = move.accepted & running
-    return move._replace(
-        carry=select(accepted, move.carry, carry),
-        control=lax.stop_gradient(select(running, move.control, control)),
-        accepted=accepted,
+def _attempt(pass_: AdaptivePass, settings: Tree, carry: Tree, control: Tree) -> Attempt:
+    """A step, which changes nothing if the pass has ended, as it may have in a batch."""
+    control = lax.stop_gradient(control)
+    attempt, running = pass_.step(settings, carry, control), pass_.running(control)
+    accepted = attempt.accepted & running
+    control = lax.stop_gradient(select(running, attempt.control, control))
+    first_row = jnp.where(running, attempt.first_row, 0)
+    carry = select(accepted, attempt.carry, carry)
+    return varying(Attempt(carry, control, accepted, first_row, attempt.rows))
+
+
+def _write(table: Table, rows: Table, index: Count) -> Table:
+    write = lambda a, b: lax.dynamic_update_slice_in_dim(
+        a, b, index, 0, allow_negative_indices=False
     )
+    return jax.tree.map(write, table, rows)
 
 
-def _write(table: Tree, rows: Tree, index: Count) -> Tree:
-    return jax.tree.map(lambda a, b: lax.dynamic_update_slice_in_dim(a, b, index, 0), table, rows)
+def _advance(pass_: AdaptivePass, settings: Tree, state: State) -> State:
+    attempt = _attempt(pass_, settings, state.carry, state.control)
+    table = _write(state.table, attempt.rows, attempt.first_row)
+    return State(attempt.carry, attempt.control, table)
 
 
-def _advance(_: Count, state: Tree, walk: Walk) -> Tree:
-    carry, control, table = state
-    move = _move(walk, carry, control)
-    return move.carry, move.control, _write(table, move.rows, move.first_row)
+def _packed(state: State) -> State:
+    return state._replace(control=pack(state.control))
 
 
-def _value(inputs: tuple[Walk, Tree]) -> Tree:
-    walk, settings = inputs
+def _unpacked(state: State, like: State) -> State:
+    return state._replace(control=unpack(state.control, like.control))
 
-    def attempt(previous: Tree) -> Tree:
-        settings = previous[1]
-        count, state = packed_while(
-            lambda s: batch_max(walk.running(s[1][1])) & (s[0] < MAX_STEPS),
-            lambda s: (s[0] + 1, _advance(s[0], s[1], walk)),
-            (jnp.int32(0), walk.start(settings)),
-        )
-        return *walk.review(settings, *state), count, state
 
-    first = (jnp.asarray(True), settings, jnp.int32(0), zeros_like(walk.start(settings)))
-    if type(walk).review is Walk.review:
-        last = attempt(first)
+class _Round(NamedTuple):
+    """The state, packed, after so many attempts; and their tape, if one is kept."""
+
+    attempts: Count
+    state: State
+    slots: Array | None
+
+
+def _round(pass_: AdaptivePass, settings: Tree, last: _Round, like: State) -> _Round:
+    def attempt(now: _Round) -> _Round:
+        slots = None if now.slots is None else LONG.write(now.slots, now.attempts, now.state[:2])
+        state = _advance(pass_, settings, _unpacked(now.state, like))
+        return _Round(now.attempts + 1, _packed(state), slots)
+
+    running = lambda now: batch_max(pass_.running(_unpacked(now.state, like).control))
+    start = _packed(pass_.start(settings)._replace(table=last.state.table))
+    return while_loop(running, attempt, _Round(jnp.int32(0), start, last.slots))
+
+
+class _Rounds(NamedTuple):
+    again: Flag
+    last: _Round
+    settings: Tree
+    review: Review | None
+
+
+def _value(pass_: AdaptivePass, context: tuple[Tree, Review | None], taped: bool) -> Evaluated:
+    settings, review = context
+    like = pass_.start(settings)
+    blank = _packed(zeros_like(like)._replace(table=like.table))
+    first = _Round(jnp.int32(0), blank, LONG.blank(blank[:2]) if taped else None)
+
+    def reviewed(rounds: _Rounds) -> _Rounds:
+        last = _round(pass_, rounds.settings, rounds.last, like)
+        assert rounds.review is not None
+        again, settings, review = rounds.review(pass_, rounds.settings, _unpacked(last.state, like))
+        return _Rounds(again, last, settings, review)
+
+    rounds = _Rounds(jnp.asarray(True), first, settings, review)
+    if review is None:
+        rounds = rounds._replace(last=_round(pass_, settings, first, like))
     else:
-        last = lax.while_loop(lambda s: batch_max(s[0]), attempt, first)
-    _, settings, count, (carry, control, rows) = last
-    return (carry, rows), (control, settings, count)
+        rounds = while_loop(lambda rounds: batch_max(rounds.again), reviewed, rounds)
+    count, state, slots = rounds.last
+    findings = (_unpacked(state, like).control, rounds.settings, rounds.review)
+    return Evaluated((state.carry, state.table), findings, (rounds.settings, count, slots))
 
 
-def _push(inputs: Tree, aux: Tree, mask: Sequence[bool], tangents: list[Array]) -> list[Array]:
-    _, settings, count = aux
+def _push(pass_: AdaptivePass, notes: Tree, mask: Sequence[bool], tangents: list[Array]) -> Tree:
+    settings, count, _ = notes
 
     def replay(active: list[Array]) -> list[Array]:
-        walk = put(inputs, active, mask)[0]
-        carry, control, rows = walk.start(settings)
-        state = (carry, lax.stop_gradient(control), rows)
-        carry, _, rows = loop(_advance, count, state, walk, LONG)
-        return pick((carry, rows))
+        moved = put(pass_, active, mask)
+        advance = lambda _, state, args: _advance(*args, state)
+        state = loop(advance, count, moved.start(settings), (moved, settings), LONG)
+        return pick((state.carry, state.table))
 
-    return jax.jvp(replay, (pick(inputs, mask),), (tangents,))[1]
-
-
-def _pull(inputs: Tree, aux: Tree, mask: Sequence[bool], cotangents: list[Array]) -> list[Array]:
-    _, settings, count = aux
-
-    def begin(active: list[Array]) -> Tree:
-        carry, control, table = put(inputs, active, mask)[0].start(settings)
-        return (carry, table), lax.stop_gradient(control)
-
-    def advance(_: Count, state: Tree, inputs: Tree) -> Tree:
-        return tuple(_move(inputs[0], *state)[:2])
-
-    def retreat(_: Count, state: Tree, adjoint: Tree, inputs: Tree) -> Tree:
-        def step(carry: Tree, active: list[Array]) -> Tree:
-            move = _move(put(inputs, active, mask)[0], carry, state[1])
-            return (move.carry, move.rows), move
-
-        d_carry, d_table, d_active = adjoint
-        _, back, move = jax.vjp(step, state[0], pick(inputs, mask), has_aux=True)
-        read = lambda a, b: lax.dynamic_slice_in_dim(a, move.first_row, len(b), 0)
-        d_rows = jax.tree.map(read, d_table, move.rows)
-        before, extra = back((d_carry, d_rows))
-        # A rejected step may hold NaN, which a zero cotangent would not cancel.
-        new = (before, jax.tree.map(jnp.add, d_active, extra), zeros_like(d_rows))
-        d_carry, d_active, d_rows = select(move.accepted, new, (d_carry, d_active, d_rows))
-        return d_carry, _write(d_table, d_rows, move.first_row), d_active
-
-    active = pick(inputs, mask)
-    (carry, table), back, control = jax.vjp(begin, active, has_aux=True)
-    adjoint = (*put((carry, table), cotangents), zeros_like(active))
-    *d_start, d_active = unwind(advance, retreat, count, (carry, control), adjoint, inputs, LONG)
-    return jax.tree.map(jnp.add, d_active, back(tuple(d_start))[0])
+    return jax.jvp(replay, (pick(pass_, mask),), (tangents,))[1]
 
 
-_march = with_rules(_value, _push, _pull)
+def _tape(args: tuple[AdaptivePass, Tree, Count]) -> Array:
+    """The tape, made again so that a second derivative can pass through it."""
+    pass_, settings, count = args
+
+    def record(k: Count, now: tuple[State, Array], args: Tree) -> tuple[State, Array]:
+        state, slots = now
+        attempt = _attempt(*args, state.carry, state.control)
+        return State(attempt.carry, attempt.control, None), LONG.write(slots, k, _packed(state)[:2])
+
+    start = pass_.start(settings)._replace(table=None)
+    return loop(record, count, (start, LONG.blank(_packed(start)[:2])), (pass_, settings), LONG)[1]
+
+
+class _Adjoint(NamedTuple):
+    carry: Tree
+    table: Tree
+    inputs: list[Array]
+
+
+def _pull(pass_: AdaptivePass, notes: Tree, mask: Sequence[bool], adjoint: list[Array]) -> Tree:
+    settings, count, slots = notes
+
+    def begin(active: list[Array]) -> tuple[Tree, State]:
+        state = varying(put(pass_, active, mask).start(settings))
+        return (state.carry, state.table), state
+
+    active = pick(pass_, mask)
+    results, back, first = jax.vjp(begin, active, has_aux=True)
+    like = jax.eval_shape(lambda: first)
+
+    def reversible(_: Count, packed: Tree, args: Tree) -> tuple[Tree, Callable]:
+        (carry, control), (pass_, settings) = packed, args
+
+        def step(carry: Tree, active: list[Array]) -> tuple[Tree, Attempt]:
+            moved = put(pass_, active, mask)
+            attempt = _attempt(moved, settings, carry, unpack(control, like.control))
+            return (attempt.carry, attempt.rows), attempt
+
+        _, back, attempt = jax.vjp(step, carry, pick(pass_, mask), has_aux=True)
+        return (attempt.carry, pack(attempt.control)), lambda later: _retreat(attempt, back, later)
+
+    last = _Adjoint(*put(results, adjoint), zeros_like(active))
+    slots = known_as(slots, _tape, (pass_, settings, count))
+    early = unwind(reversible, count, _packed(first)[:2], last, (pass_, settings), LONG, slots)
+    return jax.tree.map(jnp.add, early.inputs, back((early.carry, early.table))[0])
+
+
+def _retreat(attempt: Attempt, back: Callable, later: _Adjoint) -> _Adjoint:
+    index = attempt.first_row
+    read = lambda a, b: lax.dynamic_slice_in_dim(a, index, len(b), 0, allow_negative_indices=False)
+    rows = jax.tree.map(read, later.table, attempt.rows)
+    carry, inputs = back((later.carry, rows))
+    # A rejected step may hold NaN, which a zero cotangent would not cancel.
+    moved = (carry, zeros_like(rows), jax.tree.map(jnp.add, later.inputs, inputs))
+    carry, rows, inputs = select(attempt.accepted, moved, (later.carry, rows, later.inputs))
+    return _Adjoint(carry, _write(later.table, rows, index), inputs)
+
+
+_integrate = with_rules(_value, _push, _pull)

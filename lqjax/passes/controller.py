@@ -1,103 +1,124 @@
-"""Step-size control, shared by the adaptive passes."""
+"""Step-size control, and the watch on progress that ends every pass."""
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
 
-from lqjax.linalg.entries import largest
-from lqjax.passes.report import Cause, Report, first_cause
+from lqjax.passes.poles import at_pole
+from lqjax.passes.report import NEVER, Cause, Report, code, first_cause
 from lqjax.problems.system import System
-from lqjax.shapes import Count, Flag, PerPlayer, Scalar
+from lqjax.shapes import Count, Flag, Scalar
 from lqjax.tracing.primitives import settle
+from lqjax.tracing.tape import LONG
 
+#: The most steps, accepted or not, in one pass.
+MAX_STEPS = LONG.reach - 1
+# A pass gives up if, at the pace of its last so many steps, it would need 64 times the most.
+_STRETCH = 2**15
 _MAX_FORCED = 256
 
 
-def longest_step(system: System) -> Scalar:
+class Progress(NamedTuple):
+    steps: Count
+    attempts: Count
+    cause: Count
+    #: Where the pass failed; until then, where its current stretch began.
+    time: Scalar
+
+    @classmethod
+    def start(cls, t: Scalar) -> "Progress":
+        return cls(jnp.int32(0), jnp.int32(0), code(Cause.NONE), t)
+
+    @property
+    def ok(self) -> Flag:
+        return self.cause == code(Cause.NONE)
+
+    def after(self, system: System, t: Scalar, stepped: Flag, cause: Count) -> "Progress":
+        attempts = self.attempts + 1
+        due = attempts & (_STRETCH - 1) == 0
+        stalled = due & (jnp.abs(t - self.time) < system.span * (_STRETCH / MAX_STEPS / 64))
+        spent = (stalled | (attempts >= MAX_STEPS)) & (cause == code(Cause.NONE))
+        cause = jnp.where(spent, code(Cause.TOO_MANY_STEPS), cause)
+        time = jnp.where(due | (cause != code(Cause.NONE)), t, self.time)
+        return Progress(self.steps + stepped, attempts, cause, time)
+
+    def report(self, evaluations: Count) -> Report:
+        escape_time = jnp.where(self.cause == code(Cause.ESCAPE), self.time, NEVER)
+        return Report(self.cause, self.time, escape_time, 0 * self.time, self.steps, evaluations)
+
+
+def _longest_step(system: System) -> Scalar:
     """Short enough that a pulse in a coefficient is unlikely to fall between the stages."""
     return system.span / (128 if system.rough and not len(system.breaks) else 8)
 
 
-def shortest_step(system: System) -> Scalar:
+def _shortest_step(system: System) -> Scalar:
     return 4 * system.eps * system.time_scale
 
 
-def at_pole(system: System, h: Scalar) -> Flag:
-    """Whether steps have shrunk so far that a pole they approach is located."""
-    return h < system.eps**0.7 * system.time_scale
+class Trial(NamedTuple):
+    """How an attempted step from t went."""
 
-
-def is_growing(before: PerPlayer, after: PerPlayer, contraction: Scalar) -> Flag:
-    """Whether a step looks like one towards a pole: P grows, and U shrinks by `contraction`."""
-    return (largest(after) > 1.01 * largest(before)) & (contraction > 1e-3)
-
-
-class Verdict(NamedTuple):
-    """How an attempted step went."""
-
+    t: Scalar
     h: Scalar
     #: Its error over the error allowed.
-    load: Scalar
-    admissible: Flag
-    growing: Flag
-    #: A time at which a coefficient was not finite, or −∞.
+    error_ratio: Scalar
+    #: A time at which a coefficient was not finite, or NEVER.
     bad_time: Scalar
+    #: Whether it stayed clear of a pole, and whether it looked like a step towards one.
+    admissible: Flag | bool = True
+    growing: Flag | bool = False
 
 
-class Pace(NamedTuple):
+class StepSizeController(NamedTuple):
     h: Scalar
-    report: Report
     growing: Flag
     #: Steps accepted only because they could be no shorter, as at an undeclared jump.
     forced: Count
+    progress: Progress
 
     @classmethod
-    def start(cls, system: System) -> "Pace":
-        return cls(
-            longest_step(system), Report.blank(system.dtype), jnp.asarray(False), jnp.int32(0)
-        )
+    def start(cls, system: System, t: Scalar) -> "StepSizeController":
+        return cls(_longest_step(system), jnp.asarray(False), jnp.int32(0), Progress.start(t))
 
     def towards(self, t: Scalar, target: Scalar) -> tuple[Scalar, Flag]:
         """The end of the next of equal steps from t to `target`, and whether that is `target`."""
         count = jnp.ceil(lax.stop_gradient(jnp.abs(target - t)) / (1.05 * self.h))
         lands = ~(count > 1)
-        return settle(
-            jnp.where(lands, target, t + (target - t) / jnp.where(lands, 1, count))
-        ), lands
+        end = jnp.where(lands, target, t + (target - t) / jnp.where(lands, 1, count))
+        return settle(end), lands
 
-    def judge(
-        self, system: System, t: Scalar, step: Verdict, order: int, evaluations: int
-    ) -> tuple[Flag, "Pace"]:
-        """Whether to accept `step`, and the pace for the next."""
-        step, t = lax.stop_gradient((step, t))
+    def adapt(self, system: System, trial: Trial, order: int) -> tuple[Flag, "StepSizeController"]:
+        """Whether to accept `trial`, and the controller for the next."""
         # The many scalars below all read these, which would otherwise be computed for each.
-        h, load, admissible, growing = settle(jnp.stack([a.astype(t.dtype) for a in step[:4]]))
-        step = Verdict(h, load, admissible > 0, growing > 0, step.bad_time)
-        finite, cornered = jnp.isfinite(step.load), self.h <= shortest_step(system)
-        passed = step.admissible & (step.load <= 1)
-        accepted = passed | (cornered & finite)
-        h = self._next_size(system, step, passed, order)
-        growing = jnp.where(accepted, step.growing, self.growing)
+        facts = jnp.stack([jnp.asarray(fact, system.dtype) for fact in trial])
+        t, h, error_ratio, bad_time, admissible, growing = settle(lax.stop_gradient(facts))
+        trial = Trial(t, h, error_ratio, bad_time, admissible > 0, growing > 0)
+        finite, cornered = jnp.isfinite(error_ratio), self.h <= _shortest_step(system)
+        passed, bad = trial.admissible & (error_ratio <= 1), bad_time > NEVER
+        accepted = (passed | (cornered & finite)) & ~bad
+        next_h = settle(self._next_size(system, trial, passed, order))
+        growing = jnp.where(accepted, trial.growing, self.growing)
         forced = self.forced + (accepted & ~passed)
-        bad = step.bad_time > -jnp.inf
         cause = first_cause(
             (bad, Cause.BAD_DATA),
-            (growing & at_pole(system, h), Cause.ESCAPE),
+            (growing & at_pole(system, next_h), Cause.ESCAPE),
             (cornered & ~finite, Cause.OVERFLOW),
             (forced > _MAX_FORCED, Cause.STALLED),
         )
-        report = self.report.counting(accepted & (step.h > 0), evaluations)
-        report = report.failing(cause, jnp.where(bad, step.bad_time, t))
-        return accepted & ~bad, Pace(h, report, growing, forced)
+        progress = self.progress.after(
+            system, jnp.where(bad, bad_time, t), accepted & (h > 0), cause
+        )
+        return accepted, StepSizeController(next_h, growing, forced, progress)
 
-    def _next_size(self, system: System, step: Verdict, passed: Flag, order: int) -> Scalar:
-        octaves = jnp.nan_to_num(-jnp.log2(step.load) / order - 0.2, nan=-3)
-        octaves = jnp.clip(octaves, -3, jnp.where(step.admissible, 2, -1))
+    def _next_size(self, system: System, trial: Trial, passed: Flag, order: int) -> Scalar:
+        octaves = jnp.fmax(-jnp.log2(trial.error_ratio) / order - 0.2, -3)
+        octaves = jnp.minimum(octaves, jnp.where(trial.admissible, 2, -1))
         # Coarse factors keep rounding from changing the steps: a batch member then takes the
         # same ones as it does alone.
-        h = step.h * jnp.exp2(jnp.floor(8 * octaves) / 8)
+        h = trial.h * jnp.exp2(jnp.floor(8 * octaves) / 8)
         # A step cut short by a knot says nothing against the longer one that was planned.
         h = jnp.where(passed & (octaves >= 1), jnp.maximum(h, self.h), h)
-        h = jnp.where(passed & step.growing, jnp.minimum(h, step.h), h)
-        return jnp.maximum(jnp.minimum(h, longest_step(system)), shortest_step(system))
+        h = jnp.where(passed & trial.growing, jnp.minimum(h, trial.h), h)
+        return jnp.maximum(jnp.minimum(h, _longest_step(system)), _shortest_step(system))

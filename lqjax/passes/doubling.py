@@ -7,51 +7,27 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from lqjax.linalg.arrow import dense_apply
 from lqjax.linalg.balance import balance
-from lqjax.linalg.entries import identity_like, largest, ratio, symmetric_part, trace
-from lqjax.linalg.exponential import SMALL_NORM, expm, halved, halvings, norm
-from lqjax.linalg.products import matmul
+from lqjax.linalg.entries import identity_like, largest, pattern, ratio, symmetric_part, trace
+from lqjax.linalg.exponential import SMALL_NORM, halved, halvings, norm
+from lqjax.linalg.products import matmul, matvec
 from lqjax.linalg.spectrum import growth, stays_regular
-from lqjax.passes.adaptive import Move, Walk, march
-from lqjax.passes.controller import at_pole, is_growing
+from lqjax.passes.adaptive import AdaptivePass, Attempt, Review, State, integrate
+from lqjax.passes.controller import Progress
+from lqjax.passes.errors import path_error
 from lqjax.passes.interval import Interval, centred
-from lqjax.passes.report import Cause, Report, first_cause
-from lqjax.passes.saving import Agenda, Backward, Rows, Sweep, require_linear, require_narrow
+from lqjax.passes.poles import PoleSearch, at_pole, convex_players, is_growing
+from lqjax.passes.report import Cause, first_cause
+from lqjax.passes.saving import Rows, SaveAt, Sweep, states
 from lqjax.problems.system import System
-from lqjax.shapes import Count, Flag, Frame, Matrices, Matrix, Scalar, Times, Tree, Vector
-from lqjax.tracing.primitives import if_any
+from lqjax.shapes import Count, Flag, Matrices, Matrix, PerPlayer, Scalar, Times, Vector
+from lqjax.tracing.flow import if_any
+from lqjax.tracing.primitives import batch_max
 from lqjax.tracing.tape import repeat
-from lqjax.tracing.trees import entry, select, take
+from lqjax.tracing.trees import entry, select
 
 # How far an unstable mode may grow inside one map: its square is lost in precision.
 _MAX_GROWTH = 30
-
-
-class Doubling(Backward):
-    """The exact flow for constant coefficients.
-
-    Its cost grows with the logarithm of stiffness and horizon, and with the cube of
-    (players + 1) × n.
-    """
-
-    order: int = eqx.field(static=True, default=8, init=False, repr=False)
-
-    @property
-    def _evaluations(self) -> int:
-        return 1
-
-    def _check(self, system: System) -> None:
-        require_linear(system, "Doubling", "backward=Extrapolation()")
-        require_narrow(system, "Doubling", "Extrapolation()")
-        if not system.constant:
-            raise ValueError(
-                "Doubling needs constant coefficients; this problem has one that depends on t. "
-                "Use Magnus(), or name no method: that route handles stiff problems too."
-            )
-
-    def _flow(self, system: System, Y: Frame, late: Scalar, early: Scalar) -> Frame:
-        return dense_apply(expm((early - late) * system.terms(late).arrow().dense()), Y)
 
 
 class _Piece(NamedTuple):
@@ -74,166 +50,170 @@ class _Carry(NamedTuple):
 
 
 class _Control(NamedTuple):
+    progress: Progress
     pending: Count
-    report: Report
+    builds: Count
     #: Maps are built about the current P. About zero they would grow, or could hide a pole.
     recentre: Flag
-    guarded: Flag
     #: How far any step may have amplified rounding.
     strain: Scalar
-    jitter: Scalar
 
 
 class _Settings(NamedTuple):
-    escape_time: Scalar
+    search: PoleSearch
+    #: In a round that measures the effect of rounding: by how much all is disturbed.
     jitter: Scalar
-    #: The results without jitter, once a second attempt is called for.
-    P: Array
-    x: Array
-    error: Scalar
 
 
-def _pattern(a: Array) -> Array:
-    """Fixed values in [−1, 1] with no structure, standing in for rounding errors."""
-    index = jnp.arange(a.shape[-2] * a.shape[-1], dtype=a.dtype).reshape(a.shape[-2:])
-    return jnp.cos(index + 100 * jnp.sqrt(index))
+class _Growing(NamedTuple):
+    interval: Interval
+    doublings: Count
+    safe: Flag
 
 
-def _longer(_: Count, state: Tree, guarded: Flag) -> Tree:
-    interval, doublings, alive = state
-    doubled, pivot = interval.doubled()
+def _longer(_: Count, map_: _Growing, guarded: Flag) -> _Growing:
+    doubled, pivot = map_.interval.doubled()
     F = lax.stop_gradient(identity_like(pivot) + doubled.f)
-    alive &= growth(F) < _MAX_GROWTH + len(F)
-    alive &= if_any(guarded, lambda: stays_regular(pivot), jnp.asarray(True))
-    return select(alive, doubled, interval), doublings + alive, alive
+    safe = map_.safe & (growth(F) < _MAX_GROWTH + len(F))
+    safe &= if_any(guarded, lambda: stays_regular(pivot), jnp.asarray(True))
+    return _Growing(select(safe, doubled, map_.interval), map_.doublings + safe, safe)
 
 
-class _Doubling(Walk):
+class _Doubling(AdaptivePass[_Carry, _Control, Rows]):
     system: System
-    agenda: Agenda
+    save: SaveAt
     gaps: Times
-    rtol: Scalar
-    #: The stacked matrix in balanced units, and what divides (x, λ) to reach these.
-    K: Matrix
+    #: What divides (x, λ) to give balanced units.
     units: Vector
     #: No pole can occur.
     convex: Flag
-    persistent: bool = eqx.field(static=True)
 
-    @property
-    def n(self) -> int:
-        return len(self.system.x0)
+    def matrix(self, system: System) -> Matrix:
+        """The stacked matrix in balanced units."""
+        return system.terms(system.T).generator().dense() * self.units / self.units[:, None]
 
     def _P_units(self) -> Matrices:
-        return self.units[self.n :, None] / self.units[: self.n]
+        return self.units[self.system.size :, None] / self.units[: self.system.size]
 
-    def start(self, settings: _Settings) -> tuple[_Carry, _Control, Rows]:
-        system, n, dtype = self.system, self.n, self.system.dtype
-        P = system.QT.reshape(-1, n) / self._P_units()
-        cost_form, costs = system.final_cost(), None
-        if cost_form is not None:
-            cost_form *= self.units[:n, None] * self.units[:n]
-            costs = jnp.zeros((len(cost_form), *self.K.shape), dtype)
-        zero, nothing = jnp.zeros_like(P), jnp.zeros((), dtype)
-        e = None if system.symmetric else jnp.zeros_like(self.K[n:, n:])
-        piece = _Piece(Interval(zero[:n], e, zero.T, zero, costs), zero, nothing - 1)
-        guarded = ~self.convex & jnp.isnan(settings.escape_time)
-        report, pending = Report.blank(dtype), self.agenda.pending()
-        report = report.failing(
-            first_cause((~jnp.isfinite(self.K).all(), Cause.BAD_DATA)), system.T
+    def cost_units(self) -> Matrix:
+        return self.units[: self.system.size, None] * self.units[: self.system.size]
+
+    def unbalanced(self, P: Matrices) -> PerPlayer:
+        return (P * self._P_units()).reshape(self.system.QT.shape)
+
+    def start(self, settings: _Settings) -> State[_Carry, _Control, Rows]:
+        system, n = settings.search.of_round(self.system), self.system.size
+        P, cost_form = system.QT.reshape(-1, n) / self._P_units(), system.final_cost()
+        cost_form = None if cost_form is None else cost_form * self.cost_units()
+        zero = jnp.zeros((), system.dtype)
+        piece = _Piece(Interval.blank(system), jnp.zeros_like(P), zero - 1)
+        bad = first_cause((~jnp.isfinite(self.matrix(self.system)).all(), Cause.BAD_DATA))
+        progress = Progress.start(system.T)._replace(cause=bad)
+        return State(
+            _Carry(P, identity_like(P), zero, cost_form, piece),
+            _Control(progress, self.save.pending(), jnp.int32(0), ~self.convex, zero + 1),
+            Rows.at_end(self.system.QT, len(self.save.knots) + 1, errors=False),
         )
-        control = _Control(pending, report, ~self.convex, guarded, nothing + 1, settings.jitter)
-        carry = _Carry(P, identity_like(P), nothing, cost_form, piece)
-        return carry, control, Rows.at_end(system.QT, len(self.agenda.knots))
 
     def running(self, control: _Control) -> Flag:
-        return control.report.ok & self.agenda.unfinished(control.pending)
+        return control.progress.ok & self.save.unfinished(control.pending)
 
     def _cost_rates(self, centre: Matrices) -> Matrices | None:
         """The players' cost rates as forms in the balanced (x, λ − centre x)."""
         if self.system.cost_T is None:
             return None
-        n, terms = self.n, self.system.terms(self.system.T)
-        basis = self.units[:, None] * identity_like(self.K).at[n:, :n].set(centre)
+        n, terms = self.system.size, self.system.terms(self.system.T)
+        basis = jnp.eye(len(self.units), dtype=centre.dtype).at[n:, :n].set(centre)
+        basis *= self.units[:, None]
         costates = basis[n:].reshape(-1, n, len(basis))
         return terms.running_cost(basis[:n], terms.effort(basis[:n], costates))
 
-    def _build(self, P: Matrices, gap: Scalar, control: _Control) -> _Piece:
+    def _build(self, settings: _Settings, P: Matrices, gap: Scalar, recentre: Flag) -> _Piece:
         """The map of the whole gap, or of the largest half, quarter, … of it that is safe."""
-        centre = lax.stop_gradient(jnp.where(control.recentre, P, 0))
-        K = self.K * (1 + control.jitter * _pattern(self.K))
-        K = if_any(control.recentre, lambda: centred(K, centre), K)
+        centre = lax.stop_gradient(jnp.where(recentre, P, 0))
+        K = self.matrix(settings.search.of_round(self.system))
+        K *= 1 + settings.jitter * pattern(K)
+        K = if_any(recentre, lambda: centred(K, centre), K)
         count = halvings(norm(K) * gap, SMALL_NORM)
-        h, rates = halved(gap, count), self._cost_rates(centre)
-        short = Interval.short(
-            h * K, self.n, self.system.symmetric, None if rates is None else h * rates
-        )
-        start = (short, jnp.int32(0), jnp.asarray(True))
-        interval, doublings, _ = repeat(_longer, count, start, control.guarded)
-        return _Piece(interval, centre, halved(gap, count - doublings))
+        short = Interval.short(self.system, K, halved(gap, count), self._cost_rates(centre))
+        start = _Growing(short, jnp.int32(0), jnp.asarray(True))
+        grown = repeat(_longer, count, start, ~self.convex & settings.search.guarded)
+        return _Piece(grown.interval, centre, halved(gap, count - grown.doublings))
 
-    def step(self, carry: _Carry, control: _Control) -> Move:
-        system, n = self.system, self.n
+    def step(self, settings: _Settings, carry: _Carry, control: _Control) -> Attempt:
+        system, n, kept = self.system, self.system.size, carry.piece
         gap = entry(self.gaps, jnp.maximum(control.pending - 1, 0)) - carry.covered
-        kept = carry.piece
         regular = lambda: stays_regular(kept.interval.pivot(carry.P - kept.centre))
-        stale = (gap != kept.length) | self.agenda.moving
+        stale = (gap != kept.length) | self.save.moving
         stale |= ~if_any(control.recentre, regular, jnp.asarray(True))
         stale &= self.running(control)
-        piece = if_any(stale, lambda: self._build(carry.P, gap, control), kept)
-        change, link, cost_form, pivot = piece.interval.apply(
-            carry.P - piece.centre, carry.cost_form
-        )
-        P = piece.centre + change
+        piece = if_any(stale, lambda: self._build(settings, carry.P, gap, control.recentre), kept)
+        moved = piece.interval.apply(carry.P - piece.centre, carry.cost_form)
+        P, link = piece.centre + moved.P, moved.link
+        noise = lambda: settings.jitter * pattern(P) * matmul(jnp.abs(carry.P), jnp.abs(link))
+        P += lax.stop_gradient(if_any(settings.jitter > 0, noise, jnp.zeros_like(P)))
         P = symmetric_part(P) if system.symmetric else P
-        lands, onward = piece.length == gap, matmul(carry.link, link)
+        lands = piece.length == gap
+        onward = if_any(carry.covered > 0, lambda: matmul(carry.link, link), link)
 
-        t = entry(self.agenda.knots, control.pending) - carry.covered - piece.length
-        growing = is_growing(carry.P, P, trace(link) - n)
+        t = entry(self.save.knots, control.pending) - carry.covered - piece.length
+        guarded = ~self.convex & settings.search.guarded
+        growing = guarded & ~lands & is_growing(carry.P, P, trace(link) - n)
         cause = first_cause(
-            (control.guarded & ~lands & growing & at_pole(system, piece.length), Cause.ESCAPE),
+            (growing & at_pole(system, piece.length), Cause.ESCAPE),
             (~jnp.isfinite(largest(P) + largest(onward)), Cause.OVERFLOW),
         )
-        after = control._replace(
-            pending=control.pending - lands,
-            report=control.report.counting(gap > 0, stale).failing(cause, t),
-            recentre=control.recentre | ~lands,
-            strain=jnp.maximum(control.strain, jnp.maximum(norm(link), 1) ** 2 * norm(pivot)),
+        after = _Control(
+            control.progress.after(system, t, gap > 0, cause),
+            control.pending - lands,
+            control.builds + stale,
+            control.recentre | ~lands,
+            jnp.maximum(control.strain, jnp.maximum(norm(link), 1) ** 2 * norm(moved.pivot)),
         )
-        row = Rows.at_end((P * self._P_units()).reshape(system.QT.shape), 1)
-        row = row._replace(link=take(onward * self.units[:n, None] / self.units[:n], None))
-        onward, covered = select(
-            lands, (identity_like(link), 0 * gap), (onward, carry.covered + piece.length)
-        )
-        return Move(
-            _Carry(P, onward, covered, cost_form, piece),
-            after,
-            jnp.asarray(True),
-            control.pending,
-            row,
-        )
+        row = Rows(self.unbalanced(P)[None], (onward * self.units[:n, None] / self.units[:n])[None])
+        covered = jnp.where(lands, 0, carry.covered + piece.length)
+        first_row = jnp.where(settings.search.solo, 0, control.pending)
+        carry = _Carry(P, onward, covered, moved.cost_form, piece)
+        return Attempt(carry, after, jnp.asarray(True), first_row, row)
 
-    def review(self, settings: _Settings, carry: _Carry, control: _Control, table: Rows) -> Tree:
-        """Only rounding limits this pass. If a rough bound on it is not small enough, a second
-        attempt with the data moved by about their own rounding measures it."""
-        system, report = self.system, control.report
-        rows, P = self.agenda.unpack(table, system.QT)
-        x = system.states(Sweep(P, rows.link, None, report).states(system.x0))
-        rounding = system.eps * (
-            4 + norm(self.K) * system.span + report.steps.astype(P.dtype) ** 0.5
-        )
-        drift = system.eps * rows.link * _pattern(rows.link)
-        bound = rounding * control.strain + rows._replace(link_error=drift).error(system, P)
-        differ = lambda a, b: ratio(largest(a - b), largest(a))
-        visible, first = system.visible(P), settings.jitter == 0
-        measured = jnp.maximum(differ(visible, settings.P), differ(x, settings.x))
-        settings = settings._replace(error=jnp.where(first, bound, 4 * measured + 8 * system.eps))
-        cross = report.escaped & (self.persistent and system.open_loop)
-        twin = report.ok & first & ~(bound < self.rtol)
-        second = settings._replace(jitter=settings.jitter + 2 * system.eps, P=visible, x=x)
-        settings = select(twin, second, settings)
-        escape_time = jnp.where(cross, report.escape_time, settings.escape_time)
-        return cross | twin, settings._replace(escape_time=escape_time)
+
+class _Review(Review):
+    """Only rounding limits this pass. If a rough bound on it is not small enough, a second round,
+    with the data disturbed by about their own rounding, measures it."""
+
+    system: System
+    rtol: Scalar
+    error: Scalar
+    #: From the undisturbed round: x, and P times a fixed vector.
+    x: Array
+    probe: Array
+    persistent: bool = eqx.field(static=True)
+
+    def __call__(self, pass_: _Doubling, settings: _Settings, state: State) -> tuple:
+        system, control = self.system, state.control
+        report, first = control.progress.report(control.builds), settings.jitter == 0
+        rows = pass_.save.saved(state.table, pass_.unbalanced(state.carry.P))
+        steps = report.steps.astype(system.dtype)
+        rounding = system.eps * (4 + norm(pass_.matrix(system)) * system.span + steps**0.5)
+        drift = system.eps * rows.link * pattern(rows.link[0])
+        bound = rounding * control.strain + path_error(system, rows._replace(link_error=drift))
+        again, search = settings.search.after(report, self.persistent and system.crosses_poles)
+        rough = batch_max(~(bound < self.rtol), like=pass_)
+        twin = report.ok & ~again & first & rough
+
+        def compare() -> tuple[Array, Array, Scalar]:
+            x, P = system.states(states(rows.link, system.x0)), system.visible(rows.P)
+            probe = matvec(P, pattern(P[0, 0, 0]))
+            in_P = ratio(largest(probe - self.probe), largest(P))
+            measured = jnp.maximum(in_P, ratio(largest(x - self.x), largest(x)))
+            return select(
+                first, (x, probe, bound), (self.x, self.probe, 4 * measured + 8 * system.eps)
+            )
+
+        x, probe, error = if_any(twin | ~first, compare, (self.x, self.probe, bound))
+        jitter = jnp.where(twin, 2 * system.eps, settings.jitter)
+        review = _Review(system, self.rtol, error, x, probe, self.persistent)
+        return again | twin, _Settings(search, jitter), review
 
 
 def _snapped_gaps(system: System, knots: Times) -> Times:
@@ -246,26 +226,26 @@ def _snapped_gaps(system: System, knots: Times) -> Times:
 
 
 def doubling_sweep(
-    system: System, knots: Times, rtol: Scalar | float, persistent: bool = True
+    system: System,
+    knots: Times,
+    rtol: Scalar | float,
+    *,
+    persistent: bool = True,
+    check_players: bool = False,
 ) -> Sweep:
     """Step back through `knots`. A `persistent` pass steps over the poles of an open-loop game."""
-    n, dtype = len(system.x0), system.dtype
-    K = system.terms(system.T).arrow().dense()
+    dtype, save, m = system.dtype, SaveAt.of(knots), len(knots)
+    K = system.terms(system.T).generator().dense()
     units = balance(K, 1 / jnp.maximum(system.span, np.finfo(dtype).tiny), system.symmetric)
-    convex = jnp.asarray(False)
-    if system.form in ("control", "cooperative"):
-        convex = system.is_convex()
-    rtol, agenda = lax.stop_gradient(jnp.asarray(rtol, dtype)), Agenda.of(knots)
-    gaps, K = _snapped_gaps(system, knots), K * units / units[:, None]
-    walk = _Doubling(system, agenda, gaps, rtol, K, units, convex, persistent)
+    one_cost = system.form in ("control", "cooperative")
+    convex = convex_players(system)[0] if one_cost else jnp.asarray(False)
+    pass_ = _Doubling(system.unstarted(), save, _snapped_gaps(system, knots), units, convex)
 
-    zero, m = jnp.zeros((), dtype), len(knots)
-    P = jnp.zeros((m, *system.visible(system.QT).shape), dtype)
-    settings = _Settings(zero + jnp.nan, zero, P, jnp.zeros((m, system.n), dtype), zero)
-    carry, table, control, settings = march(walk, settings)
-    rows, P = agenda.unpack(table, system.QT)
-    escape_time = jnp.fmax(settings.escape_time, control.report.escape_time)
-    report = control.report._replace(error=settings.error, escape_time=escape_time)
-    unfinished = first_cause((agenda.unfinished(control.pending), Cause.TOO_MANY_STEPS))
-    cost_form = None if carry.cost_form is None else carry.cost_form / (units[:n, None] * units[:n])
-    return Sweep(P, rows.link, cost_form, report.failing(unfinished, knots[control.pending]))
+    zero, probe = jnp.zeros((), dtype), jnp.zeros((m, *system.visible(system.QT).shape[:2]), dtype)
+    review = _Review(system, zero + rtol, zero, jnp.zeros((m, system.n), dtype), probe, persistent)
+    settings = _Settings(PoleSearch.start(system, check_players), zero)
+    (carry, control, table), settings, review = integrate(pass_, settings, review)
+    rows = save.saved(table, pass_.unbalanced(carry.P))
+    report = settings.search.added_to(control.progress.report(control.builds).erring(review.error))
+    cost_form = None if carry.cost_form is None else carry.cost_form / pass_.cost_units()
+    return Sweep(rows.P, rows.link, cost_form, report)

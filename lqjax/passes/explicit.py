@@ -1,6 +1,6 @@
 """The error-controlled explicit pass. It carries P, the transition matrices and the costs."""
 
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -11,15 +11,19 @@ from lqjax.linalg.elimination import inverse
 from lqjax.linalg.entries import identity_like, largest, ratio, trace
 from lqjax.linalg.products import matmul
 from lqjax.linalg.spectrum import growth
+from lqjax.methods.base import Backward, Marching
 from lqjax.methods.dormand_prince import DormandPrince
-from lqjax.passes.adaptive import Move, Walk, march
-from lqjax.passes.controller import Pace, Verdict, is_growing
-from lqjax.passes.report import Cause, first_cause
-from lqjax.passes.saving import Agenda, Backward, Rows, Sweep
-from lqjax.passes.step import Step, evaluations, take_step
+from lqjax.passes.adaptive import AdaptivePass, Attempt, Review, State, integrate
+from lqjax.passes.controller import StepSizeController, Trial
+from lqjax.passes.errors import path_error
+from lqjax.passes.poles import PoleSearch, is_growing
+from lqjax.passes.report import Report
+from lqjax.passes.saving import Rows, SaveAt, Sweep
+from lqjax.passes.step import Accuracy, Front, Step, evaluations, take_step
 from lqjax.problems.system import System
-from lqjax.shapes import Count, Flag, Matrix, PerPlayer, Scalar, Times, Tree
-from lqjax.tracing.primitives import if_any
+from lqjax.shapes import Count, Flag, Matrix, PerPlayer, Scalar, Times
+from lqjax.tracing.flow import if_any
+from lqjax.tracing.primitives import batch_max
 from lqjax.tracing.trees import entry, select, take
 
 # Up to this many knots, stepping onto each costs less than dense output.
@@ -28,166 +32,194 @@ _MAX_WINDOW = 128
 _RETRIES = 3
 
 
-class Carrier(Protocol):
-    """A forward method, whose transition matrices are to replace the pass's own."""
+def _window(knots: Times) -> int:
+    """The most knots that one step covers."""
+    return 1 if len(knots) <= _FEW_KNOTS else min(len(knots) // 6 + 1, _MAX_WINDOW)
 
-    @property
-    def _order(self) -> int: ...
 
-    @property
-    def _evaluations(self) -> int: ...
+class Prior(NamedTuple):
+    """What the pass starts from: a blank table, or one that another pass has filled."""
 
-    def _across(self, system: System, P: PerPlayer, early: Scalar, late: Scalar) -> Tree:
-        """The transition matrix of one step, and P at its end."""
+    filled: Flag
+    table: Rows
+    front: Front
+    report: Report
+
+    @classmethod
+    def blank(cls, system: System, knots: Times) -> "Prior":
+        table = Rows.at_end(system.QT, len(knots) + _window(knots))
+        front = Front(system.QT, system.final_cost())
+        return cls(jnp.asarray(False), table, front, Report.blank(system.dtype))
 
 
 class _Carry(NamedTuple):
     t: Scalar
-    P: PerPlayer
+    front: Front
     #: The transition matrix from t to the last knot reached.
     link: Matrix
-    cost_form: PerPlayer | None
     defect: PerPlayer | None
 
 
 class _Control(NamedTuple):
-    pace: Pace
+    controller: StepSizeController
     pending: Count
-    P_error: PerPlayer
+    accuracy: Accuracy
     link_error: Matrix
-    tolerance: Scalar
-    guarded: Flag
+    #: The largest error of a step, which dense output may have anywhere inside it.
+    interpolation: Scalar | None
 
 
 class _Settings(NamedTuple):
+    search: PoleSearch
     tolerance: Scalar
-    #: The pole that an earlier attempt found, and that this one steps over.
-    escape_time: Scalar
     retries: Count
-    error: Scalar
 
 
-class _Explicit(Walk):
+class _Explicit(AdaptivePass[_Carry, _Control, Rows]):
     system: System
-    agenda: Agenda
-    rtol: Scalar
-    needed: Flag
+    save: SaveAt
+    prior: Prior
     backward: Backward = eqx.field(static=True)
-    carrier: Carrier | None = eqx.field(static=True)
-    persistent: bool = eqx.field(static=True)
+    #: A forward method, whose transition matrices are to replace the pass's own.
+    forward: Marching | None = eqx.field(static=True)
 
     @property
     def window(self) -> int:
-        """The most knots that one step covers."""
-        count = len(self.agenda.knots)
-        return 1 if count <= _FEW_KNOTS else min(count // 6 + 1, _MAX_WINDOW)
+        return _window(self.save.knots)
 
-    def start(self, settings: _Settings) -> tuple[_Carry, _Control, Rows]:
-        system, identity = self.system, identity_like(self.system.QT)
-        zero = jnp.zeros_like(system.QT)
-        defect = None if self.carrier is None else zero
-        carry = _Carry(system.T, system.QT, identity, system.final_cost(), defect)
-        guarded = jnp.isnan(settings.escape_time)
-        pace, pending = Pace.start(system), self.agenda.pending()
-        control = _Control(pace, pending, zero, 0 * identity, settings.tolerance, guarded)
-        padded = len(self.agenda.knots) - 1 + self.window
-        return carry, control, Rows.at_end(system.QT, padded)
+    @property
+    def work(self) -> int:
+        return evaluations(self.backward) + (self.forward._evaluations if self.forward else 0)
+
+    def start(self, settings: _Settings) -> State[_Carry, _Control, Rows]:
+        system, solo = settings.search.of_round(self.system), settings.search.solo
+        front = self.prior.front._replace(P=jnp.where(solo, system.QT, self.prior.front.P))
+        identity, defect = identity_like(front.P), jnp.zeros_like(front.P) if self.forward else None
+        control = _Control(
+            StepSizeController.start(system, system.T),
+            jnp.where(self.prior.filled & ~solo, 0, self.save.pending()),
+            Accuracy.start(system),
+            0 * identity,
+            None if self.window == 1 else 0 * system.T,
+        )
+        return State(_Carry(system.T, front, identity, defect), control, self.prior.table)
 
     def running(self, control: _Control) -> Flag:
-        return self.needed & control.pace.report.ok & self.agenda.unfinished(control.pending)
+        return control.controller.progress.ok & self.save.unfinished(control.pending)
 
-    def step(self, carry: _Carry, control: _Control) -> Move:
-        system = self.system
-        padded = jnp.pad(self.agenda.knots, (self.window, 0), mode="edge")
-        knots = lax.dynamic_slice_in_dim(padded, control.pending, self.window)
-        stop = system.break_before(carry.t)
-        target = jnp.where(stop > knots[0], stop, knots[0])
-        early, lands = control.pace.towards(carry.t, target)
-        step = take_step(system, self.backward, carry.P, carry.t, early)
-        link, link_error, defect = step.link, step.link_error(), carry.defect
-        if self.carrier is not None:
-            link, P_late = self.carrier._across(system, step.P, early, carry.t)
-            miss = lax.stop_gradient(link - step.link)
-            size = largest(miss / (1 + jnp.abs(lax.stop_gradient(step.link))))
-            step, link_error = step._replace(size=step.size + size), link_error + miss
-            defect = select(carry.t == system.T, P_late - carry.P, defect)
-        accepted, pace = self._judge(carry, control, step, early, lands)
+    def step(self, settings: _Settings, carry: _Carry, control: _Control) -> Attempt:
+        system = settings.search.of_round(self.system)
+        late = system.anchored(carry.t, self.save.knots)
+        padded = jnp.pad(self.save.knots, (self.window, 0), mode="edge")
+        knots = lax.dynamic_slice_in_dim(
+            padded, control.pending, self.window, allow_negative_indices=False
+        )
+        stop = system.break_before(late)
+        early, lands = control.controller.towards(late, jnp.where(stop > knots[0], stop, knots[0]))
+        step = take_step(system, self.backward, carry.front, control.accuracy, late, early)
+        link, defect = step.link, carry.defect
+        if self.forward is not None:
+            link, P_late = self.forward._across(system, step.front.P, early, late)
+            step = _measured_against(step, lax.stop_gradient(link))
+            defect = select(late == system.T, P_late - carry.front.P, defect)
+        accepted, controller = self._judge(settings, carry, control.controller, step, lands)
 
-        P_error = step.P_error(system, control.P_error)
-        error = matmul(control.link_error, link) + matmul(carry.link, link_error)
-        reached = Rows(step.P, matmul(carry.link, link), error, largest(system.visible(P_error)))
         covered = jnp.sum(knots >= early, dtype=jnp.int32)
-        rows, onward = take(reached, None), identity_like(link)
-        if self.window > 1:
-            dense = lambda: self._interpolate(carry, step, reached, link, knots, covered)
-            blank = Rows.at_end(step.P, self.window), onward
+        reached = _reached(system, carry.link, control.link_error, step, link)
+        rows, onward, worst = take(reached, None), identity_like(link), control.interpolation
+        if worst is not None:
+            dense = lambda: _interpolate(system, carry.link, step, reached, link, knots, covered)
+            blank = Rows.at_end(step.front.P, self.window), onward
             rows, onward = if_any(accepted & (covered > 0), dense, blank)
-            worst = jnp.maximum(pace.report.error, jnp.where(accepted, step.size, 0))
-            pace = pace._replace(report=pace.report._replace(error=worst))
-        onward, error = select(covered > 0, (onward, 0 * onward), (reached.link, error))
+            worst = jnp.maximum(worst, step.size)
+        onward, error = select(covered > 0, (onward, 0 * onward), reached[1:3])
 
         pending = jnp.maximum(control.pending - covered, 0)
-        moved = control._replace(pending=pending, P_error=P_error, link_error=error)
-        carry = _Carry(early, step.P, onward, step.cost_form(carry.cost_form), defect)
-        after = select(accepted, moved, control)._replace(pace=pace)
-        errors = lax.stop_gradient(rows[2:])
-        return Move(carry, after, accepted, control.pending, Rows(*rows[:2], *errors))
+        moved = _Control(controller, pending, step.accuracy, error, worst)
+        floors = step.accuracy._replace(P_error=control.accuracy.P_error)
+        after = select(accepted, moved, control._replace(controller=controller, accuracy=floors))
+        first_row = jnp.where(settings.search.solo, 0, control.pending)
+        return Attempt(_Carry(early, step.front, onward, defect), after, accepted, first_row, rows)
 
     def _judge(
-        self, carry: _Carry, control: _Control, step: Step, early: Scalar, lands: Flag
-    ) -> tuple[Flag, Pace]:
-        system, pace, n = self.system, control.pace, len(step.link)
-        h = carry.t - early
+        self, settings: _Settings, carry: _Carry, last: StepSizeController, step: Step, lands: Flag
+    ) -> tuple[Flag, StepSizeController]:
+        system, guarded, n = self.system, settings.search.guarded, len(step.link)
+        h = carry.t - step.stages.early
         # The shares add up to little more than one, yet a very short step keeps a usable one.
-        share = jnp.maximum(ratio(h, system.span), 0.1 / (pace.report.steps.astype(h.dtype) + 4))
-        load = step.size / jnp.maximum(control.tolerance * share, 2 * system.eps)
-        # Stepping over a pole is harmless; ending a step next to it is not.
-        admissible = jnp.where(control.guarded, step.regular, lands | (growth(step.link) < 50 + n))
-        contraction = n - trace(step.Y[0])
+        share = jnp.maximum(ratio(h, system.span), 0.1 / (last.progress.steps.astype(h.dtype) + 4))
+        error_ratio = step.size / jnp.maximum(settings.tolerance * share, 2 * system.eps)
+        admissible = step.regular
+        if system.crosses_poles:
+            # Stepping over a pole is harmless; ending a step next to it is not.
+            admissible = jnp.where(guarded, admissible, lands | (growth(step.link) < 50 + n))
+        contraction = n - trace(step.U)
         # The second case is a pole so near that even the shortest step passes over it.
         passed = ~step.regular & (contraction > 0.75)
-        growing = is_growing(carry.P, step.P, contraction) | passed
-        bad_time = step.bad_time()
-        verdict = Verdict(h, load, admissible, growing & control.guarded, bad_time)
-        order, work = self.backward.order, evaluations(self.backward)
-        if self.carrier is not None:
-            order, work = min(order, self.carrier._order), work + self.carrier._evaluations
-        return pace.judge(system, carry.t, verdict, order, work)
+        growing = guarded & (is_growing(carry.front.P, step.front.P, contraction) | passed)
+        order = min(self.backward.order, (self.forward._order if self.forward else 99))
+        trial = Trial(carry.t, h, error_ratio, step.bad_time(), admissible, growing)
+        return last.adapt(system, trial, order)
 
-    def _interpolate(
-        self, carry: _Carry, step: Step, reached: Rows, link: Matrix, knots: Times, covered: Count
-    ) -> tuple[Rows, Matrix]:
-        """Rows for the last `covered` of `knots`, and the transition to the first of these."""
-        h = carry.t - step.stages.early
-        theta = (carry.t - knots) / jnp.where(h > 0, h, 1)
-        Y = step.stages.interpolate(self.system, jnp.where(knots < step.stages.early, 1, theta))
-        U = Y[:, 0]
-        back = inverse(U)
-        links = matmul(jnp.concatenate([U[1:], carry.link[None]]), back)
-        last = (jnp.arange(self.window) == self.window - 1)[:, None, None]
-        link_error = jnp.where(last, matmul(reached.link_error, matmul(step.Y[0], back[-1])), 0)
-        P = jax.vmap(self.system.riccati_of)(Y, back)
-        rows = Rows(P, links, link_error, jnp.broadcast_to(reached.P_error, len(knots)))
-        return rows, matmul(entry(U, self.window - covered), link)
+    def report(self, control: _Control) -> Report:
+        progress = control.controller.progress
+        return progress.report(progress.attempts * self.work)
 
-    def review(self, settings: _Settings, carry: _Carry, control: _Control, table: Rows) -> Tree:
-        system, report = self.system, control.pace.report
-        rows, P = self.agenda.unpack(table, system.QT)
+
+def _measured_against(step: Step, link: Matrix) -> Step:
+    """`step`, with the errors that it has if `link` stands for its own."""
+    own = lax.stop_gradient(step.link)
+    size = largest((link - own) / (1 + jnp.abs(own)))
+    return step._replace(size=step.size + size, link_error=step.link_error + link - own)
+
+
+def _reached(system: System, later: Matrix, later_error: Matrix, step: Step, link: Matrix) -> Rows:
+    """The row for the step's early end, given the transition from its late end to the last knot."""
+    frozen_later, frozen_link = lax.stop_gradient((later, link))
+    error = matmul(later_error, frozen_link) + matmul(frozen_later, step.link_error)
+    P_error = largest(system.visible(step.accuracy.P_error))
+    return Rows(step.front.P, matmul(later, link), error, P_error)
+
+
+def _interpolate(
+    system: System, later: Matrix, step: Step, end: Rows, link: Matrix, knots: Times, covered: Count
+) -> tuple[Rows, Matrix]:
+    """Rows for the last `covered` of `knots`, and the transition to the first of these."""
+    late, early, window = step.stages.late, step.stages.early, len(knots)
+    theta = (late - knots) / jnp.where(late > early, late - early, 1)
+    Y = step.stages.interpolate(system, jnp.where(knots < early, 1, theta))
+    U = Y[:, 0]
+    back = inverse(U)
+    links = matmul(jnp.concatenate([U[1:], later[None]]), back)
+    last = (jnp.arange(window) == window - 1)[:, None, None]
+    error = matmul(end.link_error, lax.stop_gradient(matmul(step.U, back[-1])))
+    P = jax.vmap(system.riccati_of)(Y, back)
+    rows = Rows(P, links, jnp.where(last, error, 0), jnp.broadcast_to(end.P_error, window))
+    return rows, matmul(entry(U, window - covered), link)
+
+
+class _Review(Review):
+    system: System
+    rtol: Scalar
+    error: Scalar
+    persistent: bool = eqx.field(static=True)
+
+    def __call__(self, pass_: _Explicit, settings: _Settings, state: State) -> tuple:
+        system, report = self.system, pass_.report(state.control)
         rounding = system.eps * jnp.sqrt(report.steps.astype(system.dtype) + 4)
-        error = rows.error(system, P) + report.error + rounding
-        settings = settings._replace(error=error)
-        if not self.persistent:
-            return False, settings
-        cross = report.escaped & (system.open_loop and self.carrier is None)
-        finished = self.needed & report.ok & ~self.agenda.unfinished(control.pending)
+        error = path_error(system, pass_.save.saved(state.table, state.carry.front.P)) + rounding
+        if state.control.interpolation is not None:
+            error += state.control.interpolation
+        crosses = self.persistent and system.crosses_poles and pass_.forward is None
+        again, search = settings.search.after(report, crosses)
+        worst = batch_max(jnp.where(jnp.isfinite(error), error, 0), like=pass_)
         room = (settings.retries < _RETRIES) & (settings.tolerance > 16 * system.eps)
-        tighten = finished & room & (error > self.rtol) & jnp.isfinite(error)
-        factor = jnp.exp2(jnp.floor(jnp.log2(jnp.clip(self.rtol / error / 4, 1e-4, 0.25))))
-        return cross | tighten, settings._replace(
-            tolerance=jnp.where(tighten, settings.tolerance * factor, settings.tolerance),
-            escape_time=jnp.where(cross, report.escape_time, settings.escape_time),
-            retries=settings.retries + tighten,
-        )
+        tighten = report.ok & ~again & ~pass_.prior.filled & room & (worst > self.rtol)
+        tighten &= self.persistent
+        factor = jnp.exp2(jnp.floor(jnp.log2(jnp.clip(ratio(self.rtol, 4 * worst), 1e-4, 0.25))))
+        tolerance = jnp.where(tighten, settings.tolerance * factor, settings.tolerance)
+        review = _Review(system, self.rtol, error, self.persistent)
+        return again | tighten, _Settings(search, tolerance, settings.retries + tighten), review
 
 
 def explicit_sweep(
@@ -195,28 +227,29 @@ def explicit_sweep(
     knots: Times,
     rtol: Scalar | float,
     backward: Backward,
-    carrier: Carrier | None = None,
-    needed: Flag | bool = True,
+    *,
+    forward: Marching | None = None,
+    prior: Prior | None = None,
     persistent: bool = True,
+    check_players: bool = False,
 ) -> Sweep:
-    """Step back through `knots` with the error held to `rtol`.
+    """Step back through `knots` with the error held to `rtol`, unless `prior` is filled already.
 
     A `persistent` pass starts over if it ends less accurate than that, and steps over the poles
-    of an open-loop game. A pass that is not `needed` takes no step.
+    of an open-loop game.
     """
-    rtol = lax.stop_gradient(jnp.asarray(rtol, system.dtype))
-    agenda = Agenda.of(knots)
-    walk = _Explicit(system, agenda, rtol, jnp.asarray(needed), backward, carrier, persistent)
+    rtol, save = jnp.asarray(rtol, system.dtype), SaveAt.of(knots)
+    prior = prior or Prior.blank(system, knots)
+    pass_ = _Explicit(system.unstarted(), save, prior._replace(report=None), backward, forward)  # type: ignore[arg-type]
     # The embedded estimates lie well above the error of an eighth-order step, and less so between
     # its ends. Any other error is estimated as it is.
-    eighth = carrier is None and backward == DormandPrince(8) and not system.rough
-    slack = (2 if walk.window == 1 else 1) if eighth else 0.5
-    settings = _Settings(
-        slack * rtol, jnp.full_like(rtol, jnp.nan), jnp.int32(0), jnp.zeros_like(rtol)
+    eighth = forward is None and backward == DormandPrince(8) and not system.rough
+    slack = (2 if pass_.window == 1 else 1) if eighth else 0.5
+    settings = _Settings(PoleSearch.start(system, check_players), slack * rtol, jnp.int32(0))
+    state, settings, review = integrate(
+        pass_, settings, _Review(system, rtol, 0 * rtol, persistent)
     )
-    carry, table, control, settings = march(walk, settings)
-    rows, P = agenda.unpack(table, system.QT)
-    escape_time = jnp.fmax(settings.escape_time, control.pace.report.escape_time)
-    report = control.pace.report._replace(error=settings.error, escape_time=escape_time)
-    unfinished = first_cause((agenda.unfinished(control.pending), Cause.TOO_MANY_STEPS))
-    return Sweep(P, rows.link, carry.cost_form, report.failing(unfinished, carry.t), carry.defect)
+    report = select(prior.filled, prior.report, pass_.report(state.control))
+    report = settings.search.added_to(report.erring(review.error))
+    front, rows = state.carry.front, save.saved(state.table, state.carry.front.P)
+    return Sweep(rows.P, rows.link, front.cost_form, report, state.carry.defect)

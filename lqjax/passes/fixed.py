@@ -5,12 +5,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from lqjax.methods.base import Marching, Method, Point
+from lqjax.passes.blocks import Node, trace_grid
 from lqjax.passes.grid import Grid, sweep_on
-from lqjax.passes.saving import Path
-from lqjax.passes.trace import Node, summed, trace_grid
+from lqjax.passes.saving import Path, states
 from lqjax.problems.system import System
 from lqjax.shapes import Flag, Scalar, Times
-from lqjax.tracing.primitives import if_any
+from lqjax.tracing.flow import if_any
 from lqjax.tracing.rules import is_perturbed
 from lqjax.tracing.trees import select, take
 
@@ -23,7 +23,7 @@ def _between(
         point = method._step(system, Point(early.x[:, None], early.P), times[0], times[1])
         return Node(point.x[:, 0], point.P)
     sweep = sweep_on(system.between(times[0], times[2], early.x, late.P), method, times, rtol)
-    return Node(sweep.states(early.x)[1], sweep.P[1])
+    return Node(states(sweep.links, early.x)[1], sweep.P[1])
 
 
 def _at_knots(
@@ -49,10 +49,9 @@ def fixed_path(
         found = jnp.searchsorted(*frozen, side="right", method="scan_unrolled")
         before = jnp.clip(found - 1, 0, len(times) - 2)
         wanted = jnp.concatenate([before, before + 1])
-    nodes, cost, arrived, sizes, report = trace_grid(system, method, times, wanted, rtol)
-    off_grid = jnp.asarray(False)
+    trace, off_grid = trace_grid(system, method, times, wanted, rtol), jnp.asarray(False)
     if knots is not None:
         brackets = jnp.stack([times[before], knots, times[before + 1]], axis=1)
-        nodes, off_grid = _at_knots(system, method, rtol, brackets, nodes)
-    report = summed(method, report, sizes, len(times) - 1, off_grid)
-    return Path(nodes.P, nodes.x, cost, arrived - system.QT, report)
+        nodes, off_grid = _at_knots(system, method, rtol, brackets, trace.nodes)
+        trace = trace._replace(nodes=nodes)
+    return trace.path(system, method, len(times) - 1, off_grid)

@@ -1,20 +1,21 @@
 """Equal steps, cut at the breakpoints, and what a method does at each node."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from lqjax.methods.base import Marching, Method, Point
+from lqjax.methods.base import Backward, Marching, Method, Point
 from lqjax.methods.dormand_prince import DormandPrince
-from lqjax.passes.doubling import Doubling, doubling_sweep
+from lqjax.methods.exact import Doubling
+from lqjax.passes.doubling import doubling_sweep
 from lqjax.passes.explicit import explicit_sweep
-from lqjax.passes.saving import Backward, Sweep
-from lqjax.passes.stepped import grid_sweep
+from lqjax.passes.saving import Sweep
+from lqjax.passes.stepped import stepped_sweep
 from lqjax.passes.stiffness import stiffness
 from lqjax.problems.system import System
-from lqjax.shapes import Count, Flag, PerPlayer, Scalar, Times, Tree
+from lqjax.shapes import Count, Flag, PerPlayer, Scalar, Times
 
 #: The widest stacked matrix of a game that is doubled unless the user names a pass.
 WIDEST_DOUBLED = 128
@@ -68,7 +69,7 @@ def sweep_on(system: System, method: Method, times: Times, rtol: Scalar) -> Swee
     if isinstance(backward, Doubling):
         return doubling_sweep(system, times, rtol, persistent=not isinstance(method, Marching))
     if backward is not None:
-        return grid_sweep(system, times, backward)
+        return stepped_sweep(system, times, backward)
     tight = 1e-13 if system.dtype == np.float64 else 1e-5
     return explicit_sweep(system, times, tight, DormandPrince(), persistent=False)
 
@@ -77,7 +78,7 @@ class Run(NamedTuple):
     """What the steps of a forward method share."""
 
     system: System
-    shared: Tree
+    shared: Any
     #: With automatic restarts, the time between them.
     patience: Scalar | None = None
 
@@ -88,11 +89,8 @@ class Run(NamedTuple):
         point, patience = Point(system.x0[:, None], P), None
         if method.restart_every == "auto":
             patience = system.span * jnp.minimum(_DRIFT / stiffness(system), 2)
-        if len(system.breaks):
-            return cls(system, None, patience), point
-        shared = method._prepare(system, times[1] - times[0])
-        first = method._first(system, shared, P, *times[:2])
-        return cls(system, shared, patience), point._replace(first=first)
+        shared = None if len(system.breaks) else method._prepare(system, times[1] - times[0])
+        return cls(system, shared, patience), point
 
     def step(self, method: Marching, point: Point, early: Scalar, late: Scalar) -> Point:
         if len(self.system.breaks):

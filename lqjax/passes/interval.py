@@ -7,13 +7,15 @@ players' costates are stacked in λ, and P has their matrices one above the othe
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from lqjax.linalg.elimination import solve
 from lqjax.linalg.entries import identity_like, symmetric_part
 from lqjax.linalg.exponential import expm1_small
 from lqjax.linalg.products import congruence, matmul
-from lqjax.shapes import Matrices, Matrix, Tree
+from lqjax.problems.system import System
+from lqjax.shapes import Matrices, Matrix, Scalar
+from lqjax.tracing.flow import scan
 
 # Enough terms for the cost's series at twice the norm that `expm1_small` accepts.
 _COST_TERMS = 16
@@ -27,6 +29,15 @@ def centred(K: Matrix, centre: Matrices) -> Matrix:
     return jnp.concatenate([K[:n], K[n:] - matmul(centre, K[:n])])
 
 
+class Moved(NamedTuple):
+    """What holds at the start of an interval, and how its end is reached from there."""
+
+    P: Matrices
+    cost_form: Matrices | None
+    link: Matrix
+    pivot: Matrix
+
+
 class Interval(NamedTuple):
     #: F − I and E − I, which keep the digits of slow modes. `e` is None where it is fᵀ.
     f: Matrix
@@ -37,17 +48,26 @@ class Interval(NamedTuple):
     costs: Matrices | None
 
     @classmethod
-    def short(cls, hK: Matrix, n: int, symmetric: bool, rates: Matrices | None) -> "Interval":
-        """The map of a length h with ‖hK‖ ≤ SMALL_NORM. `rates` are h times the cost rates."""
+    def blank(cls, system: System) -> "Interval":
+        n, width = system.size, system.width
+        zeros = lambda *shape: jnp.zeros(shape, system.dtype)
+        e = None if system.symmetric else zeros(width - n, width - n)
+        costs = None if system.cost_T is None else zeros(len(system.cost_T), width, width)
+        return cls(zeros(n, n), e, zeros(n, width - n), zeros(width - n, n), costs)
+
+    @classmethod
+    def short(cls, system: System, K: Matrix, h: Scalar, rates: Matrices | None) -> "Interval":
+        """The map of a length h with ‖hK‖ ≤ SMALL_NORM, given the rates of the costs."""
+        n, hK = system.size, h * K
         N = expm1_small(-hK)
         top = solve(identity_like(N[:n, :n]) + N[:n, :n], N[:n])
         f, G = -top[:, :n], top[:, n:]
         H = N[n:, :n] + matmul(N[n:, :n], f)
-        e = None if symmetric else N[n:, n:] - matmul(N[n:, :n], G)
+        e = None if system.symmetric else N[n:, n:] - matmul(N[n:, :n], G)
         if rates is None:
             return cls(f, e, G, H, None)
         late = jnp.eye(len(hK), dtype=hK.dtype).at[:n].add(-top)
-        return cls(f, e, G, H, congruence(_integrate(hK, rates), late))
+        return cls(f, e, G, H, congruence(_integrate(hK, h * rates), late))
 
     def _e(self) -> Matrix:
         return self.f.mT if self.e is None else self.e
@@ -81,15 +101,15 @@ class Interval(NamedTuple):
         second = identity.at[:n].add(jnp.concatenate([y, -z], axis=1))
         return congruence(self.costs, first) + congruence(self.costs, second)
 
-    def apply(self, P: Matrices, cost_form: Matrices | None) -> tuple[Array, Matrix, Tree, Matrix]:
-        """From P and the costs at the end: P at the start, the link, the costs, and the pivot."""
+    def apply(self, P: Matrices, cost_form: Matrices | None) -> Moved:
+        """Go back from P and the costs at the end."""
         pivot = self.pivot(P)
         link = solve(pivot, identity_like(self.f) + self.f)
         costate = matmul(P, link)
         if self.costs is not None and cost_form is not None:
             ends = jnp.concatenate([identity_like(link), costate])
             cost_form = congruence(cost_form, link) + congruence(self.costs, ends)
-        return self.H + costate + matmul(self._e(), costate), link, cost_form, pivot
+        return Moved(self.H + costate + matmul(self._e(), costate), cost_form, link, pivot)
 
 
 def _integrate(hK: Matrix, rates: Matrices) -> Matrices:
@@ -99,4 +119,4 @@ def _integrate(hK: Matrix, rates: Matrices) -> Matrices:
         product = matmul(total, hK)
         return rates - (product + product.mT) / k, None
 
-    return lax.scan(add_term, rates, jnp.arange(_COST_TERMS, 1, -1, dtype=hK.dtype))[0]
+    return scan(add_term, rates, jnp.arange(_COST_TERMS, 1, -1, dtype=hK.dtype))[0]

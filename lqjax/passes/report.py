@@ -1,6 +1,7 @@
 """How a solve ended, and what the passes report about it."""
 
 import enum
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -8,7 +9,9 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 
 from lqjax.shapes import Count, Flag, Scalar
-from lqjax.tracing.trees import select
+
+#: Stands for a time where there is none. NaN would trip `jax_debug_nans`.
+NEVER = -math.inf
 
 
 class Status(enum.IntEnum):
@@ -53,7 +56,10 @@ class Cause(enum.IntEnum):
     TOO_MANY_STEPS = 31
     OVERFLOW = 32
     INACCURATE = 33
-    NO_STEADY_STATE = 34
+    ILL_CONDITIONED = 34
+    NO_STEADY_STATE = 35
+    #: The results wait for a rare pass that this solve was compiled without.
+    DEFERRED = 39
 
 
 def code(cause: Cause) -> Count:
@@ -69,7 +75,7 @@ def first_cause(*checks: tuple[Flag | bool, Cause]) -> Count:
 
 
 def status_of(cause: Count) -> Array:
-    return cause // 10
+    return lax.div(cause, jnp.int32(10))
 
 
 class Report(NamedTuple):
@@ -78,21 +84,18 @@ class Report(NamedTuple):
     cause: Count
     #: Where the pass failed.
     time: Scalar
-    #: The first pole of P met going backward, or NaN.
+    #: The first pole of P met going backward, or NEVER.
     escape_time: Scalar
     error: Scalar
     steps: Count
     evaluations: Count
-    #: The results wait for a pass that this solve was compiled without.
-    deferred: Flag
-    #: A fixed step may have passed over a pole.
-    suspect: Flag
+    #: With fixed steps: one may have passed over a pole.
+    suspect: Flag | None = None
 
     @classmethod
     def blank(cls, dtype: DTypeLike) -> "Report":
-        nan, zero = jnp.full((), jnp.nan, dtype), jnp.int32(0)
-        no = jnp.asarray(False)
-        return cls(code(Cause.NONE), nan, nan, jnp.zeros((), dtype), zero, zero, no, no)
+        never, zero = jnp.full((), NEVER, dtype), jnp.int32(0)
+        return cls(code(Cause.NONE), never, never, jnp.zeros((), dtype), zero, zero)
 
     @property
     def ok(self) -> Flag:
@@ -103,22 +106,34 @@ class Report(NamedTuple):
         return self.cause == code(Cause.ESCAPE)
 
     @property
+    def deferred(self) -> Flag:
+        return self.cause == code(Cause.DEFERRED)
+
+    @property
+    def inaccurate(self) -> Flag:
+        """Whether only the estimate is too large."""
+        return (self.cause == code(Cause.INACCURATE)) | (self.cause == code(Cause.ILL_CONDITIONED))
+
+    @property
     def unconverged(self) -> Flag:
         return status_of(self.cause) == Status.NOT_CONVERGED.value
 
-    def failing(self, cause: Count, time: Scalar | float = jnp.nan) -> "Report":
+    def failing(self, cause: Count, time: Scalar | float = NEVER) -> "Report":
         """This report with `cause` recorded, unless it already holds a failure."""
         time = lax.stop_gradient(jnp.asarray(time, self.time.dtype))
-        escape_time = jnp.where(cause == code(Cause.ESCAPE), time, self.escape_time)
-        failed = self._replace(cause=cause, time=time, escape_time=escape_time)
-        return select(self.ok & (cause != code(Cause.NONE)), failed, self)
+        pole = self.ok & (status_of(cause) == Status.FINITE_ESCAPE.value)
+        return self._replace(
+            cause=jnp.where(self.ok, cause, self.cause),
+            time=jnp.where(self.ok, time, self.time),
+            escape_time=jnp.where(pole, time, self.escape_time),
+        )
 
     def erring(self, error: Scalar) -> "Report":
         """This report with `error` added to its estimate."""
         return self._replace(error=self.error + lax.stop_gradient(error).astype(self.error.dtype))
 
     def deferring(self, deferred: Flag) -> "Report":
-        return self._replace(deferred=self.deferred | deferred)
+        return self.failing(first_cause((deferred, Cause.DEFERRED)))
 
     def merged(self) -> "Report":
         """One report for a stack of them, from consecutive intervals."""
@@ -127,12 +142,11 @@ class Report(NamedTuple):
         return Report(
             self.cause[latest],
             self.time[latest],
-            jnp.nanmax(self.escape_time),
+            jnp.max(self.escape_time),
             jnp.sum(self.error),
             jnp.sum(self.steps, dtype=jnp.int32),
             jnp.sum(self.evaluations, dtype=jnp.int32),
-            jnp.any(self.deferred),
-            jnp.any(self.suspect),
+            None if self.suspect is None else jnp.any(self.suspect),
         )
 
     def counting(self, steps: Array | int, evaluations: Array | int) -> "Report":

@@ -6,126 +6,139 @@ any other named pass supplies the result, and is measured against it.
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from lqjax.linalg.elimination import inverse
 from lqjax.linalg.entries import largest, ratio
-from lqjax.linalg.products import combine, congruence, matmul
+from lqjax.linalg.products import combine, congruence
 from lqjax.linalg.spectrum import stays_regular
+from lqjax.methods.base import Backward, Flow
+from lqjax.methods.butcher import butcher
 from lqjax.methods.dormand_prince import DormandPrince, Stages
-from lqjax.passes.saving import Backward
+from lqjax.passes import errors
+from lqjax.passes.errors import StepErrors, player_sizes
 from lqjax.problems.system import System
 from lqjax.problems.terms import Terms, frame
 from lqjax.shapes import Flag, Frame, Matrix, PerPlayer, Scalar
-from lqjax.tracing.primitives import settle
+
+
+class Front(NamedTuple):
+    """What a backward pass integrates."""
+
+    P: PerPlayer
+    #: The players' costs to go, as forms in x, where these are not P.
+    cost_form: PerPlayer | None
+
+
+class Accuracy(NamedTuple):
+    """What a backward pass knows of its error."""
+
+    P_error: PerPlayer
+    #: For each player, the size below which errors of P, and of the costs, count as absolute.
+    P_floor: Array
+    cost_floor: Array | None
+
+    @classmethod
+    def start(cls, system: System) -> "Accuracy":
+        zeros = lambda a: jnp.zeros(len(a), a.dtype)
+        cost_floor = zeros(system.cost_T) if _costs_vary_alone(system) else None
+        return cls(jnp.zeros_like(system.QT), zeros(system.QT), cost_floor)
 
 
 class Step(NamedTuple):
     stages: Stages
-    Y: Frame
-    P: PerPlayer
+    U: Matrix
     #: U⁻¹, which takes x from the early end to the late one.
     link: Matrix
-    #: The costs over the step, as forms in x at its late end.
-    cost: PerPlayer | None
-    #: The estimated local error of Y, with its sign, and its relative size.
-    error: Frame
+    front: Front
+    accuracy: Accuracy
+    link_error: Matrix
+    #: The relative size of the step's own error.
     size: Scalar
     #: U stayed well away from singular, so that P has no pole in the step.
     regular: Flag
 
     def bad_time(self) -> Scalar:
-        return self.stages.terms.bad_time(~jnp.isfinite(self.size))
-
-    def cost_form(self, later: PerPlayer | None) -> PerPlayer | None:
-        return (
-            None if later is None or self.cost is None else congruence(later + self.cost, self.link)
-        )
-
-    def link_error(self) -> Matrix:
-        link = lax.stop_gradient(self.link)
-        return settle(-matmul(link, settle(matmul(self.error[0], link))))
-
-    def P_error(self, system: System, later: PerPlayer) -> PerPlayer:
-        """The error of P after the step, given that before it."""
-        P, link = lax.stop_gradient((self.P, self.link))
-        if not system.linear:
-            return settle(congruence(later, link) + self.error[1:])
-        local = self.error[1:] - matmul(P, self.error[0])
-        return settle(matmul(settle(matmul(link.mT, later) + local), link))
+        return self.stages.terms.bad_time()
 
 
 def evaluations(backward: Backward) -> int:
     """Coefficient evaluations in one checked step."""
-    own = backward._evaluations
-    return own if isinstance(backward, DormandPrince) else own + DormandPrince()._evaluations
+    if isinstance(backward, Flow):
+        return backward._evaluations + butcher(8).stages
+    return butcher(backward.order).stages
 
 
 def take_step(
-    system: System, backward: Backward, P: PerPlayer, late: Scalar, early: Scalar
+    system: System, backward: Backward, front: Front, known: Accuracy, late: Scalar, early: Scalar
 ) -> Step:
-    plain = isinstance(backward, DormandPrince)
-    stages = Stages.take(system, backward.order if plain else 8, frame(P), late, early)
-    rk = stages.table
-    change, inside = stages.combined(np.array([rk.b, rk.a[rk.inner, : rk.stages]]))
-    Y = stages.start + change
-    scale = _scale(*lax.stop_gradient((P, Y)))
-    estimates = lax.stop_gradient(stages.combined(rk.errors))
-    error, size = _local_error(system, estimates, lax.stop_gradient(change), scale)
-    if not plain:
-        reference, Y = Y, backward._flow(system, stages.start, late, early)
-        error += lax.stop_gradient(Y - reference)
-        size = largest(ratio(error, scale))
-    cost = None
-    if system.cost_T is not None:
-        cost, cost_error = _integrate_cost(system, stages)
-        size = jnp.maximum(size, cost_error)
-    regular = stays_regular(jnp.stack([Y[0], stages.start[0] + inside[0]]))
-    link = inverse(Y[0])
-    return Step(stages, Y, system.riccati_of(Y, link), link, cost, error, size, regular)
+    order = backward.order if isinstance(backward, DormandPrince) else 8
+    stages = Stages.take(system, order, frame(front.P), late, early)
+    rk, start = stages.butcher, stages.start
+    mixes = stages.combined(np.vstack([rk.a[rk.inner, : rk.stages], rk.b, rk.errors]))
+    inside, Y = start + mixes[0], start + mixes[1]
+    own = backward._flow(system, start, late, early) if isinstance(backward, Flow) else Y
+    link = inverse(own[0])
+    P = system.riccati_of(own, link)
+    cost_form, rates = _cost_form(system, stages, front.cost_form, link)
+
+    # The rest only checks the step.
+    step, U, result = stages, own[0], (link, Front(P, cost_form))
+    frozen = (system, front, stages.terms, early - late, mixes, inside, Y, own, link, P, rates)
+    system, front, terms, h, mixes, inside, Y, own, link, P, rates = lax.stop_gradient(frozen)
+    regular = stays_regular(jnp.stack([own[0], inside[0]]))
+    before, after = player_sizes(jnp.stack([front.P, Y[1:]]))
+    floor = errors.raised_floor(known.P_floor, before, after, regular)
+    sizes = jnp.maximum(jnp.maximum(before, after), known.P_floor)[:, None, None]
+    scale = jnp.concatenate([1 + jnp.abs(Y[:1]), jnp.broadcast_to(sizes, P.shape)])
+    local, size = errors.embedded_error(system, mixes[1:], scale)
+    if isinstance(backward, Flow):
+        local += own - Y
+        size = largest(ratio(local, scale))
+    cost_floor = None
+    if known.cost_floor is not None:
+        cost_size, cost_floor = _cost_error(system, h * rates, h, front, known.cost_floor, order)
+        size = jnp.maximum(size, cost_size)
+        cost_floor = jnp.where(regular, cost_floor, known.cost_floor)
+    old = errors.with_rounding(system, known.P_error, front.P)
+    error = local + errors.propagated(system, terms[rk.inner], inside, h, old)
+    P_error, link_error = StepErrors.of(system, error, P, link)
+    return Step(step, U, *result, Accuracy(P_error, floor, cost_floor), link_error, size, regular)
 
 
-def _scale(P: PerPlayer, Y: Frame) -> Frame:
-    """What errors are measured against: 1 + |U|, and each player's largest entry."""
-    sizes = jnp.max(jnp.maximum(jnp.abs(P), jnp.abs(Y[1:])), axis=(-2, -1), keepdims=True)
-    return jnp.concatenate([1 + jnp.abs(Y[:1]), jnp.broadcast_to(sizes, P.shape)])
-
-
-def _local_error(
-    system: System, estimates: Array, change: Array, scale: Array
-) -> tuple[Array, Scalar]:
-    """The error of a step and its relative size, from the embedded estimates."""
-    stack = ratio(jnp.concatenate([change[None], estimates]), scale)
-    sizes = largest(stack.reshape(len(stack), -1), axis=1)
-    size = jnp.maximum(sizes[1] - 16 * jnp.finfo(scale.dtype).eps * sizes[0], 0)
-    if len(estimates) == 2:
-        # Where all is smooth the estimates fall off quickly with their order, and the error of
-        # the step lies further down still. At a jump they do not, and both are too small.
-        falloff = ratio(size, sizes[2])
-        # A small jump can hide behind the smooth part, so a rough system gets no such credit.
-        smooth = 3 if system.rough else jnp.minimum(1, 10 * falloff)
-        size *= smooth + jnp.minimum(25, (40 * falloff) ** 3)
-    size = settle(jnp.where(jnp.isnan(size), jnp.inf, size))
-    return estimates[0] * ratio(size, sizes[1]), size
-
-
-def _integrate_cost(system: System, stages: Stages) -> tuple[PerPlayer, Scalar]:
-    """The costs over the step, and their relative error where the step does not vouch for them."""
-    rk, h = stages.table, stages.late - stages.early
-    used = np.flatnonzero(np.abs(rk.b) + np.abs(rk.errors).sum(0))
+def _cost_form(
+    system: System, stages: Stages, later: PerPlayer | None, link: Matrix
+) -> tuple[PerPlayer | None, Array | None]:
+    """The costs to go from the early end; and their rates at the stages that have a weight."""
+    if later is None:
+        return None, None
 
     def rate(terms: Terms, Y: Frame) -> PerPlayer:
         return terms.running_cost(Y[0], terms.effort(Y[0], Y[1:]))
 
-    rates = stages.terms.only(used).map(rate, settle(stages.start + stages.combined(rk.a[used])))
-    cost = h * combine(rk.b[used], rates)
+    rk = stages.butcher
+    rates = stages.terms.only(rk.weighted).map(rate, stages.values(rk.weighted))
+    over_step = (stages.late - stages.early) * combine(rk.b[rk.weighted], rates)
+    return congruence(later + over_step, link), rates
+
+
+def _costs_vary_alone(system: System) -> bool:
+    """Whether weights that enter only the costs may change, so that the costs need a check."""
     varies = system.varies
-    if not (varies.cross or varies.game is not None):
-        return cost, jnp.zeros((), cost.dtype)
-    # These weights enter the costs alone, so only the costs can show that they change too fast.
-    rates, h = lax.stop_gradient((rates, h))
-    scale = system.span * largest(rates, axis=(0, -2, -1))[:, None, None]
-    estimates = h * combine(rk.errors[:, used], rates)
-    return cost, _local_error(system, estimates, lax.stop_gradient(cost), scale)[1]
+    return system.cost_T is not None and bool(varies.cross or varies.game is not None)
+
+
+def _cost_error(
+    system: System, increments: Array, h: Scalar, front: Front, floor: Array, order: int
+) -> tuple[Scalar, Array]:
+    """The relative error of the costs over a step, and their floor after it."""
+    rk = butcher(order)
+    changes = combine(np.vstack([rk.b, rk.errors])[:, rk.weighted], increments)
+    assert front.cost_form is not None
+    later, over_step = jax.tree.map(player_sizes, (front.cost_form, changes[0]))
+    whole = system.span * ratio(player_sizes(increments).max(axis=0), jnp.abs(h))
+    size = errors.embedded_error(system, changes, jnp.maximum(whole, floor)[:, None, None])[1]
+    return size, errors.raised_floor(floor, later, over_step, jnp.asarray(True))

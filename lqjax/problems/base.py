@@ -7,7 +7,7 @@ from typing import Any, Self
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from lqjax.linalg.entries import symmetric_part
 from lqjax.linalg.products import congruence, matmul, matvec
@@ -113,51 +113,38 @@ class LinearQuadratic(eqx.Module):
     def _cross_weight(self, t: Scalar) -> Array | None:
         return None
 
-    def _origin(self) -> Vector | None:
-        """What the state is measured from, if not zero.
-
-        Where it starts near a distant target, the cost is otherwise a small difference of large
-        numbers.
-        """
-        if self.x_ref is None or self.x0 is None:
-            return None
-        target = self._stack("x_ref", self.t0)[0]
-        return lax.stop_gradient(
-            jnp.where(2 * jnp.abs(self.x0 - target) < jnp.abs(target), target, 0)
-        )
-
-    def _deviation(self, t: Scalar) -> Array:
+    def _deviation(self, t: Scalar, origin: Vector | None) -> Array:
         """The matrices that take (x − origin, 1) to x − x_ref."""
         shape = (self.players, self.n)
         target = jnp.zeros(shape, self._dtype) if self.x_ref is None else self._stack("x_ref", t)
-        if (origin := self._origin()) is not None:
+        if origin is not None:
             target -= origin
         identity = jnp.broadcast_to(jnp.eye(self.n, dtype=self._dtype), (*shape, self.n))
         return jnp.concatenate([identity, -target[..., None]], axis=-1)
 
-    def _terminal(self, T: Scalar) -> PerPlayer:
+    def _terminal(self, T: Scalar, origin: Vector | None) -> PerPlayer:
         QT = self._state_weight("QT", T)
-        return congruence(QT, self._deviation(T)) if self._affine else QT
+        return congruence(QT, self._deviation(T, origin)) if self._affine else QT
 
-    def _terms(self, t: Scalar) -> Terms:
+    def _terms(self, t: Scalar, origin: Vector | None = None) -> Terms:
         """Every player's own terms at t."""
         A, B = self._stack("A", t)[0], self._stack("B", t)
         Q, R = self._state_weight("Q", t), self._control_weight(t)
         N = None if self.N is None else self._stack("N", t)
         if self._affine:
             drift = jnp.zeros_like(A[0]) if self.c is None else self._stack("c", t)[0]
-            if (origin := self._origin()) is not None:
+            if origin is not None:
                 drift += matvec(A, origin)
             A = jnp.pad(jnp.column_stack([A, drift]), ((0, 1), (0, 0)))
             B = jnp.pad(B, ((0, 0), (0, 1), (0, 0)))
-            Q, N = self._tracking_weights(t, Q, R, N)
+            Q, N = self._tracking_weights(t, origin, Q, R, N)
         return Terms.build(A, B, Q, R, definite_inverse(R), N, cross=self._cross_weight(t))
 
     def _tracking_weights(
-        self, t: Scalar, Q: Array, R: Array, N: Array | None
+        self, t: Scalar, origin: Vector | None, Q: Array, R: Array, N: Array | None
     ) -> tuple[Array, Any]:
         """Q and N for the state (x, 1)."""
-        deviation = self._deviation(t)
+        deviation = self._deviation(t, origin)
         Q = congruence(Q, deviation)
         N = None if N is None else matmul(deviation.mT, N)
         if self.u_ref is None:

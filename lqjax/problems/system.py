@@ -12,10 +12,10 @@ from jax import Array, lax
 
 from lqjax.linalg.entries import identity_like, symmetric_part
 from lqjax.linalg.products import combine, matmul, matvec
-from lqjax.linalg.spectrum import is_semidefinite
 from lqjax.problems.base import LinearQuadratic
 from lqjax.problems.functions import TimeFunction, record
 from lqjax.problems.games import Cooperation, players_of
+from lqjax.problems.origin import choose_origin
 from lqjax.problems.reductions import (
     cooperative_terms,
     stackelberg_terms,
@@ -23,11 +23,10 @@ from lqjax.problems.reductions import (
     zero_sum_terms,
 )
 from lqjax.problems.terms import Terms, stacked
-from lqjax.shapes import Flag, Frame, Matrix, PerPlayer, Scalar, Times, Tree, Vector
-from lqjax.tracing.primitives import if_any, settle
+from lqjax.shapes import Frame, Matrix, PerPlayer, Scalar, Times, Tree, Vector
+from lqjax.tracing.primitives import settle
+from lqjax.tracing.rules import anchored
 from lqjax.tracing.trees import entry, pick, put, take
-
-_CONVEXITY_SAMPLES = 33
 
 
 class Samples(eqx.Module):
@@ -40,32 +39,36 @@ class Samples(eqx.Module):
     def _at(self, moving: list[Array]) -> Terms:
         return put(self.terms, moving, self.varies)
 
+    def moving(self) -> list[Array]:
+        return pick(self.terms, self.varies)
+
     def __getitem__(self, index: Array | int) -> Terms:
         read = (lambda a: a[index]) if isinstance(index, int) else lambda a: entry(a, index)
-        return self._at([read(a) for a in pick(self.terms, self.varies)])
+        return self._at([read(a) for a in self.moving()])
 
     def only(self, indices: np.ndarray | slice) -> "Samples":
-        moving = take(pick(self.terms, self.varies), indices)
+        moving = take(self.moving(), indices)
         return Samples(self._at(moving), self.ts[indices], self.varies)
 
     def map(self, function: Callable[..., Tree], *stacks: Tree) -> Tree:
         """`function(terms, *entries of stacks)` at each time."""
         at = lambda moving, *rest: function(self._at(moving), *rest)
-        return jax.vmap(at, axis_size=len(self.ts))(pick(self.terms, self.varies), *stacks)
+        return jax.vmap(at, axis_size=len(self.ts))(self.moving(), *stacks)
 
-    def bad_time(self, suspected: Flag) -> Scalar:
-        """The latest time at which a term is NaN or infinite, if that is `suspected`; else −∞."""
-        frozen, never = lax.stop_gradient(self), jnp.full((), -jnp.inf, self.ts.dtype)
-        finite = lambda terms: jnp.isfinite(sum(jnp.sum(0 * a) for a in pick(terms)))
-        return if_any(
-            suspected, lambda: jnp.max(jnp.where(frozen.map(finite), never, frozen.ts)), never
-        )
+    def bad_time(self, constants: bool = False) -> Scalar:
+        """The latest time at which a varying term, or with `constants` any, is not finite; or −∞."""
+        ts, latest = lax.stop_gradient(self.ts), jnp.full((), -jnp.inf, self.ts.dtype)
+        for term, varies in zip(jax.tree.leaves(self.terms), self.varies, strict=True):
+            if varies or constants:
+                times = ts.reshape(-1, *[1] * (term.ndim - 1)) if varies else ts[-1]
+                latest = jnp.maximum(latest, jnp.where(jnp.isfinite(term), -jnp.inf, times).max())
+        return latest
 
 
 class System(eqx.Module):
     """A problem in stacked form. Its state is the user's n states, then any added ones."""
 
-    terms: TimeFunction
+    function: TimeFunction
     QT: PerPlayer
     #: The players' final weights where their costs must be integrated; None where xᵀPx is the cost.
     cost_T: PerPlayer | None
@@ -80,6 +83,10 @@ class System(eqx.Module):
     rough: bool = eqx.field(static=True)
     #: What the first n states are measured from, if not zero.
     origin: Vector | None = None
+    #: The state after the first n is the constant 1.
+    affine: bool = eqx.field(static=True, default=False)
+    #: Which players take part, if not all.
+    playing: Array | None = None
 
     def replace(self, **changes: Any) -> "System":
         return dataclasses.replace(self, **changes)
@@ -87,6 +94,33 @@ class System(eqx.Module):
     def between(self, t0: Scalar, T: Scalar, x0: Vector, QT: PerPlayer) -> "System":
         """A piece of the horizon, given x at its start and P at its end. It has no costs."""
         return self.replace(t0=t0, T=T, x0=x0, QT=QT, cost_T=None)
+
+    def unstarted(self) -> "System":
+        """What a backward pass needs."""
+        return self.replace(x0=None)
+
+    def with_only(self, playing: Array) -> "System":
+        """The game in which the others stand still. For one player, that is their own problem."""
+        return self.replace(playing=playing, QT=jnp.where(playing[:, None, None], self.QT, 0))
+
+    def as_nash(self) -> "System":
+        """The open-loop Nash game of the players whose costs this system reports."""
+        function = record(lambda t: self.terms(t).game, self.dtype, lift=False)
+        return self.replace(function=function, QT=self.cost_T, form="open_loop").unstarted()
+
+    def terms(self, t: Scalar) -> Terms:
+        return (
+            self.function(t) if self.playing is None else self.function(t).with_only(self.playing)
+        )
+
+    def anchored(self, t: Scalar, knots: Times | None = None) -> Scalar:
+        """A time that a pass has reached. It moves only if the horizon, a break or a knot does."""
+        return anchored(t, (self.t0, self.T, self.breaks, knots))
+
+    @property
+    def size(self) -> int:
+        """The number of states, with any added ones."""
+        return self.QT.shape[-1]
 
     @property
     def dtype(self) -> jnp.dtype:
@@ -98,7 +132,7 @@ class System(eqx.Module):
 
     @property
     def constant(self) -> bool:
-        return self.terms.program.constant
+        return self.function.program.constant
 
     @property
     def linear(self) -> bool:
@@ -110,14 +144,14 @@ class System(eqx.Module):
         return self.form != "open_loop"
 
     @property
-    def open_loop(self) -> bool:
+    def crosses_poles(self) -> bool:
         """Whether the equilibrium can outlive a pole of P."""
         return self.form in ("open_loop", "stackelberg")
 
     @property
     def width(self) -> int:
         """The size of the stacked matrix of the linear form."""
-        return (len(self.QT) + 1) * len(self.x0)
+        return (len(self.QT) + 1) * self.size
 
     @property
     def span(self) -> Scalar:
@@ -142,15 +176,15 @@ class System(eqx.Module):
     @property
     def varies(self) -> Terms:
         """For each term, whether it depends on the time."""
-        return self.terms.program.structure.unflatten(self.terms.program.varies)
+        return self.function.program.structure.unflatten(self.function.program.varies)
 
     def sample(self, ts: Times, step_end: Scalar | None = None) -> "Samples":
         """The terms at all of `ts`, in one vectorised call."""
         at = self.terms if step_end is None else lambda t: self.at(t, step_end)
-        varies = self.terms.program.varies
+        varies = self.function.program.varies
         axes = [0 if moves else None for moves in varies]
         leaves = jax.vmap(lambda t: jax.tree.leaves(at(t)), out_axes=axes)(ts)
-        return Samples(self.terms.program.structure.unflatten(leaves), ts, varies)
+        return Samples(self.function.program.structure.unflatten(leaves), ts, varies)
 
     def break_before(self, t: Scalar) -> Scalar:
         """The last breakpoint before t, or t0."""
@@ -172,7 +206,7 @@ class System(eqx.Module):
 
     def riccati_of(self, Y: Frame, link: Matrix) -> PerPlayer:
         """P, given the inverse of U."""
-        return settle(self.tidy(matmul(Y[1:], link) if self.linear else Y[1:]))
+        return self.tidy(matmul(Y[1:], link, settled=True) if self.linear else Y[1:])
 
     def tidy(self, P: PerPlayer) -> PerPlayer:
         """P without any asymmetry that is only rounding."""
@@ -193,52 +227,23 @@ class System(eqx.Module):
         """`cost_T` as a quadratic form in the whole state."""
         if self.cost_T is None:
             return None
-        extra = (0, len(self.x0) - self.cost_T.shape[-1])
+        extra = (0, self.size - self.cost_T.shape[-1])
         return jnp.pad(self.cost_T, ((0, 0), extra, extra))
 
-    def cost(self, P0: PerPlayer, cost_form: PerPlayer | None) -> Array:
+    def cost(self, P0: PerPlayer, cost_form: PerPlayer | None, x0: Vector) -> Array:
         form = P0 if cost_form is None else cost_form
-        return jnp.sum(matvec(form, self.x0) * self.x0, axis=-1)
-
-    def is_convex(self) -> Flag:
-        """Whether the one cost of a control problem with constant coefficients is convex."""
-        n = self.n
-        return self.terms(self.T).is_convex(n) & is_semidefinite(self.QT[:, :n, :n])
-
-    def players_convex(self) -> Flag:
-        """Whether all players' costs are convex, at a grid of times and between breakpoints."""
-        own = lambda terms: terms if terms.game is None else terms.game
-        varies, ts = own(self.varies), self.t0[None]
-        if varies.Q or varies.H:
-            between = jnp.clip((self.breaks[1:] + self.breaks[:-1]) / 2, self.t0, self.T)
-            ts = jnp.concatenate([jnp.linspace(self.t0, self.T, _CONVEXITY_SAMPLES), between])
-        running = self.sample(ts).map(lambda terms: own(terms).is_convex(self.n))
-        final = self.QT if self.cost_T is None else self.cost_T
-        return jnp.all(running) & is_semidefinite(final[:, : self.n, : self.n])
-
-    def alone(self, player: Array) -> "System":
-        """The control problem of `player` in an open-loop game when the rest stand still."""
-
-        def terms(t: Scalar) -> Terms:
-            joint = self.terms(t)
-            game = joint if joint.game is None else joint.game
-            return game.facing(player, jnp.zeros_like(game.G))
-
-        assert self.cost_T is not None
-        QT = self.cost_T[player[None]]
-        x0 = jnp.zeros(QT.shape[-1], self.dtype)
-        recorded = record(terms, self.dtype, lift=False)
-        return self.replace(terms=recorded, QT=QT, cost_T=None, x0=x0, form="control")
+        return jnp.sum(matvec(form, x0) * x0, axis=-1)
 
 
-def build_system(problem: LinearQuadratic) -> System:
-    """Reduce a problem that has `T` and `x0`."""
+def build_system(problem: LinearQuadratic, origin: Vector | None = None) -> System:
+    """Reduce a problem that has `T` and `x0`. By default it chooses its own `origin`."""
     game, form = players_of(problem), problem._form()
     assert problem.T is not None and problem.x0 is not None
     t0, T, x0 = (jnp.asarray(a, game._dtype) for a in (problem.t0, problem.T, problem.x0))
-    QT = game._terminal(T)
+    origin = choose_origin(game) if origin is None else origin
+    QT = game._terminal(T, origin)
     cost_T = QT if form in ("open_loop", "stackelberg", "cooperative") else None
-    if (origin := game._origin()) is not None:
+    if origin is not None:
         x0 -= origin
     if game._affine:
         x0 = jnp.append(x0, jnp.ones((), x0.dtype))
@@ -250,9 +255,11 @@ def build_system(problem: LinearQuadratic) -> System:
     elif isinstance(problem, Cooperation):
         reduce = lambda terms: cooperative_terms(terms, problem.weights)
         QT = combine(problem.weights, QT)[None]
-    terms = record(lambda t: reduce(game._terms(t)), x0.dtype, lift=False)
+    terms = record(lambda t: reduce(game._terms(t, origin)), x0.dtype, lift=False)
     breaks = jnp.concatenate([problem.breakpoints, *terms.knots]).astype(x0.dtype)
     breaks = breaks[:0] if terms.program.constant else jnp.sort(breaks)
     functions = jax.tree.leaves(game, is_leaf=lambda node: isinstance(node, TimeFunction))
     rough = any(isinstance(f, TimeFunction) and f.program.rough for f in functions)
-    return System(terms, QT, cost_T, x0, t0, T, breaks, problem.n, form, rough, origin)
+    return System(
+        terms, QT, cost_T, x0, t0, T, breaks, problem.n, form, rough, origin, game._affine
+    )

@@ -9,8 +9,7 @@ from lqjax.linalg.arrow import Arrow
 from lqjax.linalg.elimination import inverse
 from lqjax.linalg.entries import identity_like
 from lqjax.linalg.products import congruence, matmul, sum_of_products
-from lqjax.linalg.spectrum import is_semidefinite
-from lqjax.shapes import Flag, Frame, Matrices, Matrix, PerPlayer
+from lqjax.shapes import Frame, Matrices, Matrix, PerPlayer
 from lqjax.tracing.primitives import settle
 from lqjax.tracing.trees import take
 
@@ -52,12 +51,12 @@ class Terms(NamedTuple):
 
     def effort(self, U: Matrix, V: Matrices) -> Matrices:
         """Minus the controls that go with states U and costates V."""
-        effort = matmul(self.G, V)
-        return settle(effort if self.H is None else effort + matmul(self.H, U))
+        effort = matmul(self.G, V, settled=self.H is None)
+        return effort if self.H is None else settle(effort + matmul(self.H, U))
 
     def gain(self, P: PerPlayer) -> Matrices:
-        gain = matmul(self.G, P)
-        return settle(gain if self.H is None else gain + self.H)
+        gain = matmul(self.G, P, settled=True)
+        return gain if self.H is None else gain + self.H
 
     def closed_loop(self, P: PerPlayer) -> Matrix:
         return self.A - sum_of_products(self.B, self.gain(P))
@@ -73,10 +72,10 @@ class Terms(NamedTuple):
         """The derivative of (U, P) in the feedback Nash equations, which have no linear form."""
         gain = self.gain(P)
         F = settle(self.A - sum_of_products(self.B, gain))
-        PF = settle(matmul(P, F))
+        PF = matmul(P, F, settled=True)
         return matmul(F, U), -PF - PF.mT - self.Q - self._control_cost(None, gain)
 
-    def arrow(self) -> Arrow:
+    def generator(self) -> Arrow:
         """The matrix of `linear_field`."""
         row = -matmul(self.B, self.G)
         if self.N is None or self.H is None:
@@ -122,12 +121,14 @@ class Terms(NamedTuple):
         A, B, Q, G = self.A[:n, :n], self.B[:, :n], self.Q[:, :n, :n], self.G[..., :n]
         return Terms(A, B, Q, self.R, G, N, H, self.cross)
 
-    def is_convex(self, n: int) -> Flag:
-        """Whether every player's cost rate is convex in their control and the first n states."""
-        own = self.leading(n)
-        return is_semidefinite(
-            own.Q if own.N is None or own.H is None else own.Q - matmul(own.N, own.H)
-        )
+    def curvature(self) -> PerPlayer:
+        """Each player's cost rate as a form in x, at the control that minimises it."""
+        return self.Q if self.N is None or self.H is None else self.Q - matmul(self.N, self.H)
+
+    def with_only(self, playing: Array) -> "Terms":
+        """These terms, in which all but the `playing` have no cost, and so stand still."""
+        masked = lambda a: None if a is None else jnp.where(playing[:, None, None], a, 0)
+        return self._replace(Q=masked(self.Q), N=masked(self.N), H=masked(self.H))
 
 
 def stacked(U: Matrix, V: Matrices) -> Frame:

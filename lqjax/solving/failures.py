@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from lqjax.passes.adaptive import MAX_STEPS
-from lqjax.passes.report import Cause, Report, SolveError, Status
+from lqjax.passes.controller import MAX_STEPS
+from lqjax.passes.report import NEVER, Cause, Report, SolveError, Status
 from lqjax.problems import checks
 from lqjax.problems.base import LinearQuadratic
 from lqjax.problems.games import Cooperation, Game, ZeroSumGame, players_of
@@ -31,8 +31,9 @@ _MESSAGES = {
         "smooth it, or raise rtol."
     ),
     Cause.TOO_MANY_STEPS: (
-        f"The solve did not converge in {MAX_STEPS:,} steps; it got back to t = {{time:.9g}}. "
-        "Name no method if the problem is stiff, use one of higher order, or raise rtol."
+        f"The solve did not converge: it would need more than {MAX_STEPS:,} steps, and got back "
+        "to t = {time:.9g}. Name no method if the problem is stiff, use one of higher order, or "
+        "raise rtol."
     ),
     Cause.OVERFLOW: (
         "The solve did not converge: x, P or the cost overflowed. Either an unstable mode cannot "
@@ -40,9 +41,13 @@ _MESSAGES = {
         "too long or restart too rarely: use more steps, restart_every=1, or leave `steps` out."
     ),
     Cause.INACCURATE: (
-        "The solve did not converge: its estimated error, {error:.1e}, is above rtol. With fixed "
-        "steps, use more steps or leave `steps` out. Otherwise rounding limits this problem: "
-        "raise rtol, rescale the problem, or use float64."
+        "The solve did not converge: its estimated error, {error:.1e}, is above rtol. Use more "
+        "steps, or leave `steps` out."
+    ),
+    Cause.ILL_CONDITIONED: (
+        "The solve did not converge: its estimated error, {error:.1e}, is above rtol, and shorter "
+        "steps do not help. The {kind} is ill-conditioned for this tolerance: it amplifies the "
+        "rounding of {dtype}. Raise rtol, shorten the horizon or rescale the {kind}{wider}."
     ),
     Cause.NO_STEADY_STATE: (
         "There is no stabilising steady state: the Riccati solution does not settle on one that "
@@ -70,8 +75,8 @@ def _escape(problem: LinearQuadratic, time: float) -> str:
 def _bad_data(problem: LinearQuadratic, time: float) -> str:
     """Find the argument that was invalid at `time`."""
     game = players_of(problem)
-    when = "" if math.isnan(time) else f" at t = {time:.9g}"
-    t = jnp.asarray(game.t0 if math.isnan(time) else time, game._dtype)
+    when = "" if time == NEVER else f" at t = {time:.9g}"
+    t = jnp.asarray(game.t0 if time == NEVER else time, game._dtype)
     named = [*game._named_values(t), ("QT", game._stack("QT", t if game.T is None else game.T))]
     named += [(name, getattr(game, name)) for name in ("x0", "breakpoints")]
     try:
@@ -102,10 +107,14 @@ def failure(problem: LinearQuadratic, report: Report, where: str = "") -> SolveE
     elif cause == Cause.BAD_DATA:
         message = _bad_data(problem, time)
     else:
-        message = _MESSAGES[cause].format(time=time, error=report.error)
+        dtype, kind = problem._dtype, "game" if players_of(problem).players > 1 else "problem"
+        wider = "" if dtype == np.float64 else ", or use float64"
+        message = _MESSAGES[cause].format(**report._asdict(), dtype=dtype, kind=kind, wider=wider)
     status = Status(cause // 10)
-    kind = InvalidSolve if status == Status.INVALID_INPUT else SolveError
-    return kind(where + message, status, float(report.escape_time))
+    exception = InvalidSolve if status == Status.INVALID_INPUT else SolveError
+    return exception(
+        where + message, status, report.escape_time if report.escape_time > NEVER else math.nan
+    )
 
 
 def raise_first(problem: LinearQuadratic, report: Report) -> None:

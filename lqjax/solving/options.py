@@ -7,8 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from lqjax.methods.base import Method, Transition
-from lqjax.passes.saving import Backward
+from lqjax.methods.base import Backward, Method, Transition
 from lqjax.problems.arrays import AnyArray, as_real, concrete
 from lqjax.problems.base import LinearQuadratic
 from lqjax.problems.games import players_of

@@ -1,6 +1,5 @@
 """The result of a solve."""
 
-import functools
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -11,8 +10,8 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from lqjax.linalg.products import matvec
-from lqjax.passes.report import Report, Status
-from lqjax.passes.routes import automatic_path, default_rtol
+from lqjax.passes.report import NEVER, Report, Status
+from lqjax.passes.routes import automatic_sweep, default_rtol
 from lqjax.problems.arrays import as_real, concrete
 from lqjax.problems.base import LinearQuadratic
 from lqjax.problems.games import Game, ZeroSumGame, players_of
@@ -22,7 +21,7 @@ from lqjax.solving.failures import raise_first
 from lqjax.solving.options import read_state, require_within
 from lqjax.solving.values import Values, values_at
 from lqjax.tracing import compilation
-from lqjax.tracing.branch import with_care
+from lqjax.tracing.rare import WithRarePasses
 from lqjax.tracing.rules import void_unless
 from lqjax.tracing.trees import is_traced
 
@@ -69,6 +68,7 @@ class Record(NamedTuple):
     knots: Times
     x: Array
     P: Array
+    origin: Array | None
     report: Report
 
 
@@ -90,7 +90,6 @@ class Solution(eqx.Module):
         defect: The paper's P(T) − QT, as the forward pass arrives at T. It is zero for methods
             that do not carry P forward.
         status: A `Status`, as an integer array.
-        escape_time: The latest time at which P is infinite, or NaN.
         stats: The `Stats`.
     """
 
@@ -105,7 +104,6 @@ class Solution(eqx.Module):
     error: Array
     defect: Array
     status: Array
-    escape_time: Array
     stats: Stats
     _record: Record
     _problem: LinearQuadratic
@@ -114,6 +112,15 @@ class Solution(eqx.Module):
     def ok(self) -> Array:
         """Whether the solve succeeded."""
         return self.status == Status.OK.value
+
+    @property
+    def escape_time(self) -> Array:
+        """The latest time at which P is infinite, or NaN."""
+        time = self._record.report.escape_time
+        if is_traced(time):
+            return jnp.where(time > NEVER, time, jnp.nan)
+        # No leaf holds this NaN and no JAX operation makes it, or `jax_debug_nans` would object.
+        return jax.device_put(np.where(np.asarray(time) > NEVER, time, np.float32("nan")))
 
     def raise_for_status(self) -> None:
         """Raise `SolveError` if this solve, or any in this batch, failed."""
@@ -149,7 +156,7 @@ class Solution(eqx.Module):
         times, problem = as_real(t, "t"), self._problem
         if (values := concrete(times)) is not None:
             require_within(values, "t", problem.t0, problem.T, _SLACK)
-        return with_care(functools.partial(_evaluate, problem, self._record, times))
+        return _evaluate(problem, self._record, times)
 
     def control(self, t: ArrayLike, x: ArrayLike) -> Array:
         """The feedback law −K(t) x + feedforward(t), at any time in the horizon and any state."""
@@ -175,16 +182,14 @@ class Solution(eqx.Module):
         )
 
 
-@jax.jit
+@compilation.jit()
 def _control(K: Array, feedforward: Array, x: Array) -> Array:
     return feedforward - matvec(K, x.astype(K.dtype))
 
 
-@compilation.jit(3)
-def _evaluate(
-    problem: LinearQuadratic, record: Record, t: Any, careful: bool
-) -> tuple[Values, Flag]:
-    system, knots = build_system(problem), record.knots
+@WithRarePasses
+def _evaluate(problem: LinearQuadratic, record: Record, t: Any) -> tuple[Values, Flag]:
+    system, knots = build_system(problem, record.origin), record.knots
 
     def at(asked: Scalar) -> tuple[Values, Flag]:
         t = jnp.where(asked < system.t0, system.t0, jnp.where(asked <= system.T, asked, system.T))
@@ -193,7 +198,7 @@ def _evaluate(
         late = jnp.where(knots[early] == t, early, early + 1)
         piece = system.between(knots[early], knots[late], record.x[early], record.P[late])
         times = jnp.stack([piece.t0, t, piece.T])
-        path = automatic_path(piece, times, jnp.asarray(default_rtol(system), t.dtype), 8, careful)
+        path = automatic_sweep(piece, times, jnp.asarray(default_rtol(system), t.dtype)).path(piece)
         values = values_at(problem, system, system.terms(t), asked, path.x[1], path.P[1])
         ok = path.report.ok & (jnp.abs(asked - t) <= _SLACK * system.eps * system.time_scale)
         return Values(asked, *void_unless(ok, values[1:], None)), path.report.deferred

@@ -1,5 +1,6 @@
 """`solve`: read the arguments, run the jitted core, and report."""
 
+import dataclasses
 import functools
 import warnings
 from typing import Any
@@ -12,21 +13,20 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from lqjax.linalg.products import combine
-from lqjax.methods.base import Method
+from lqjax.methods.base import Backward, Method
 from lqjax.passes import routes
 from lqjax.passes.fixed import fixed_path
 from lqjax.passes.grid import equal_times
-from lqjax.passes.report import Cause, Report, first_cause, status_of
-from lqjax.passes.saving import Backward, Path
+from lqjax.passes.report import NEVER, Cause, Report, code, first_cause, status_of
+from lqjax.passes.saving import Path
 from lqjax.problems.base import LinearQuadratic
 from lqjax.problems.games import Cooperation
-from lqjax.problems.system import Samples, System, build_system
-from lqjax.shapes import Flag, Scalar, Times, Tree
+from lqjax.problems.system import System, build_system
+from lqjax.shapes import Flag, Scalar, Times
 from lqjax.solving import options
 from lqjax.solving.solution import Record, Solution, Stats
 from lqjax.solving.values import shown, values_at
-from lqjax.tracing import compilation
-from lqjax.tracing.branch import with_care
+from lqjax.tracing.rare import WithRarePasses
 from lqjax.tracing.rules import void_unless
 from lqjax.tracing.trees import is_traced, pick, select
 
@@ -69,7 +69,7 @@ def solve(
     """
     problem = options.read_problem(problem)
     request = Request.read(problem, method, steps=steps, rtol=rtol, ts=ts)
-    solution = with_care(functools.partial(request.solve, problem))
+    solution = dataclasses.replace(_solve(problem, request), _problem=problem)
     if not is_traced((problem, request, solution.status)):
         if throw:
             solution.raise_for_status()
@@ -107,10 +107,10 @@ class Request(eqx.Module):
             loose = not is_traced(rtol) and rtol >= _LOOSE
         return cls(ts, rtol, options.read_method(method), steps, bool(loose and not steps))
 
-    def solve(self, problem: LinearQuadratic, careful: bool) -> tuple[Solution, Flag]:
-        """The solution, and whether it needs a pass that only a `careful` solve compiles."""
-        fields, deferred = _solve(problem, self, careful)
-        return Solution(*fields, problem), deferred  # type: ignore[call-arg]
+    def attempt(self, problem: LinearQuadratic, complete: bool) -> tuple[Solution, Flag]:
+        """The solution, and whether it needs a rare pass, which only a `complete` solve has."""
+        solution, deferred = _solve.attempt(complete, problem, self)
+        return dataclasses.replace(solution, _problem=problem), deferred
 
 
 def warn_if_poor(error: float, steps: int) -> None:
@@ -122,92 +122,88 @@ def warn_if_poor(error: float, steps: int) -> None:
         )
 
 
-def sound_system(
-    problem: LinearQuadratic, ts: Times | None, rtol: Scalar | None
-) -> tuple[System, Array]:
-    """The system, with a horizon on which every loop ends, and the cause of any invalid input."""
+def sound_system(problem: LinearQuadratic, ts: Times | None = None) -> tuple[System, Flag]:
+    """The system, with a horizon on which every loop ends; and whether its times were valid."""
     system = build_system(problem)
     horizon = jnp.isfinite(system.span) & (system.span > 0)
     timely = horizon & ~jnp.isnan(system.breaks).any()
     if ts is not None:
         margin = _SLACK * system.eps * system.time_scale
-        timely &= (
-            jnp.all(jnp.diff(ts) >= 0)
-            & (ts[0] >= system.t0 - margin)
-            & (ts[-1] <= system.T + margin)
-        )
-    cause = first_cause(
-        (~timely, Cause.BAD_TIMES),
-        (~(jnp.isfinite(system.x0).all() & jnp.isfinite(system.QT).all()), Cause.BAD_DATA),
-        (rtol is not None and ~(jnp.isfinite(rtol) & (rtol > 0)), Cause.BAD_OPTION),
-    )
+        bounded = jnp.concatenate([(system.t0 - margin)[None], ts, (system.T + margin)[None]])
+        timely &= jnp.all(bounded[1:] >= bounded[:-1])
     t0, T = select(horizon, (system.t0, system.T), (0, 1))
-    return system.replace(t0=t0, T=T), cause
+    return system.replace(t0=t0, T=T), timely
 
 
-def _knots(system: System, ts: Times, valid: Flag) -> Times:
-    inside = jnp.where(valid & (ts >= system.t0), jnp.where(ts > system.T, system.T, ts), system.t0)
+def overruled(report: Report, system: System, timely: Flag, bad_time: Scalar | float) -> Report:
+    """`report`, unless the input was invalid: then that is the cause of whatever happened."""
+    finite = jnp.isfinite(system.x0).all() & jnp.isfinite(system.QT).all()
+    cause = first_cause((~timely, Cause.BAD_TIMES), (~finite | (bad_time > NEVER), Cause.BAD_DATA))
+    invalid = Report.blank(system.dtype).failing(cause, jnp.where(finite, bad_time, NEVER))
+    return select(invalid.ok, report, invalid)
+
+
+def _knots(system: System, request: Request, timely: Flag) -> Times:
+    if (ts := request.ts) is None:
+        return equal_times(system.t0, system.T, request.steps or _DEFAULT_OUTPUTS - 1)
+    inside = jnp.where(
+        timely & (ts >= system.t0), jnp.where(ts > system.T, system.T, ts), system.t0
+    )
     return jnp.concatenate([system.t0[None], inside, system.T[None]])
 
 
-@compilation.jit(2)
-def _solve(problem: LinearQuadratic, request: Request, careful: bool) -> tuple[Tree, Flag]:
-    request = jax.tree.map(lambda a: jnp.asarray(a, problem._dtype), request)
-    system, invalid = sound_system(problem, request.ts, request.rtol)
-    request.method._check(system)
-    if request.ts is None:
-        knots = equal_times(system.t0, system.T, request.steps or _DEFAULT_OUTPUTS - 1)
-    else:
-        knots = _knots(system, request.ts, invalid == 0)
-    path, limit = _find_path(system, request, knots, invalid == 0, careful)
-
-    terms = system.sample(knots if request.ts is None else knots[1:-1])
-    bad_time = terms.bad_time(jnp.asarray(True))
-    report = Report.blank(system.dtype).failing(invalid)
-    report = report.failing(first_cause((bad_time > -jnp.inf, Cause.BAD_DATA)), bad_time)
-    report = select(report.ok, routes.check_players(system, path.report, careful), report)
-    report = routes.check_results(path._replace(report=report), limit)
-    fields = _fields(problem, system, request.ts, knots, terms, path._replace(report=report))
-    return fields, report.deferred
-
-
-def _find_path(
-    system: System, request: Request, knots: Times, valid: Flag, careful: bool
-) -> tuple[Path, Scalar | float]:
-    """The path, and the largest estimate with which it stands."""
+def _checked_path(system: System, request: Request, knots: Times) -> Path:
     method, default = request.method, jnp.asarray(routes.default_rtol(system), system.dtype)
-    rtol = default if request.rtol is None else jnp.where(valid, request.rtol, default)
+    named = request.rtol
+    valid = jnp.asarray(True) if named is None else jnp.isfinite(named) & (named > 0)
+    rtol = default if named is None else jnp.where(valid, named, default)
     if request.steps is None:
         order = 5 if request.loose and not system.rough else 8
-        path = routes.variable_path(system, method, knots, rtol, order, careful)
-        return path, _ROUNDING_ALLOWANCE * default if request.rtol is None else rtol
-    path = fixed_path(system, method, request.steps, None if request.ts is None else knots, rtol)
-    path = routes.locate_pole(system, method, path, careful)
-    return path, jnp.inf if request.rtol is None else rtol
+        path = routes.variable_path(system, method, knots, rtol, order)
+        limit = _ROUNDING_ALLOWANCE * default if named is None else rtol
+        report = routes.checked(system, path, limit, Cause.ILL_CONDITIONED)
+    else:
+        path = fixed_path(
+            system, method, request.steps, None if request.ts is None else knots, rtol
+        )
+        path = path._replace(report=routes.locate_poles(system, method, path.report))
+        report = routes.checked(system, path, jnp.inf if named is None else rtol, Cause.INACCURATE)
+    cause = jnp.where(valid, report.cause, code(Cause.BAD_OPTION))
+    return path._replace(report=report._replace(cause=cause))
 
 
-def _fields(
-    problem: LinearQuadratic,
-    system: System,
-    ts: Times | None,
-    knots: Times,
-    terms: Samples,
-    path: Path,
-) -> Tree:
-    """The fields of a `Solution`, in order, without the problem."""
-    report, outputs = path.report, slice(None) if ts is None else slice(1, -1)
+@WithRarePasses
+def _solve(problem: LinearQuadratic, request: Request) -> tuple[Solution, Flag]:
+    """The solution, less its problem."""
+    request = jax.tree.map(lambda a: jnp.asarray(a, problem._dtype), request)
+    system, timely = sound_system(problem, request.ts)
+    request.method._check(system)
+    knots = _knots(system, request, timely)
+    path = _checked_path(system, request, knots)
+
+    outputs = slice(None) if request.ts is None else slice(1, -1)
+    terms = system.sample(knots[outputs])
+    report = overruled(path.report, system, timely, terms.bad_time(constants=True))
     at = functools.partial(values_at, problem, system)
     values = terms.map(at, terms.ts, path.x[outputs], path.P[outputs])
-    results = (*values[1:], *_costs(problem, path), shown(problem, system.visible(path.defect)))
-    *results, defect, x, P = void_unless(report.ok, (*results, path.x, path.P), pick((problem, ts)))
-    error = jnp.where(report.ok | (report.cause == Cause.INACCURATE.value), report.error, jnp.nan)
-    facts = (status_of(report.cause), report.escape_time, Stats(report.steps, report.evaluations))
-    return knots if ts is None else ts, *results, error, defect, *facts, Record(knots, x, P, report)
+    void = lambda results: void_unless(report.ok, results, pick((problem, request.ts)))
+    results = {name: getattr(values, name) for name in ("x", "u", "P", "K", "feedforward")}
+    results |= _costs(problem, path) | {"defect": shown(problem, system.visible(path.defect))}
+    results, x, P = void((results, path.x, path.P))
+    solution = Solution(
+        ts=knots if request.ts is None else request.ts,
+        **results,
+        error=jnp.where(report.ok | report.inaccurate, report.error, jnp.nan),
+        status=status_of(report.cause),
+        stats=Stats(report.steps, report.evaluations),
+        _record=Record(knots, x, P, system.origin, report),
+        _problem=None,  # type: ignore[arg-type]
+    )
+    return solution, report.deferred
 
 
-def _costs(problem: LinearQuadratic, path: Path) -> tuple[Array, Array]:
-    """`Solution.cost` and `Solution.player_costs`."""
+def _costs(problem: LinearQuadratic, path: Path) -> dict[str, Array]:
     if isinstance(problem, Cooperation):
-        return combine(problem.weights, path.cost), path.cost
+        return {"cost": combine(problem.weights, path.cost), "player_costs": path.cost}
     each = jnp.concatenate([path.cost, -path.cost]) if problem._form() == "zero_sum" else path.cost
-    return shown(problem, each), each
+    return {"cost": shown(problem, each), "player_costs": each}

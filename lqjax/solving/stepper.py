@@ -9,21 +9,20 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from lqjax.linalg.products import matmul
-from lqjax.methods.base import Marching, Method, Point
+from lqjax.methods.base import Backward, Marching, Method, Point
 from lqjax.passes import routes
+from lqjax.passes.blocks import trace_grid
 from lqjax.passes.grid import Grid, Run, equal_time, sweep_on
-from lqjax.passes.report import Report, status_of
-from lqjax.passes.saving import Backward, Path
-from lqjax.passes.trace import summed, trace_grid
+from lqjax.passes.report import NEVER, Cause, Report, status_of
 from lqjax.problems.arrays import as_real
 from lqjax.problems.base import LinearQuadratic
-from lqjax.shapes import Count, Flag, PerPlayer, Scalar, Tree
+from lqjax.shapes import Count, Flag, PerPlayer, Scalar
 from lqjax.solving import options
 from lqjax.solving.failures import raise_first
-from lqjax.solving.solver import sound_system, warn_if_poor
+from lqjax.solving.solver import overruled, sound_system, warn_if_poor
 from lqjax.solving.values import values_at
 from lqjax.tracing import compilation
-from lqjax.tracing.branch import with_care
+from lqjax.tracing.rare import WithRarePasses
 from lqjax.tracing.rules import void_unless
 from lqjax.tracing.tape import LONG, repeat
 from lqjax.tracing.trees import is_traced, pick
@@ -37,7 +36,7 @@ class StepperState(NamedTuple):
     u: Array
     step: Array
     #: What the method carries. Its layout is not part of the interface.
-    carry: Tree
+    carry: Point
 
 
 class _Plan(NamedTuple):
@@ -72,7 +71,7 @@ class Stepper:
         options.require_room(
             problem, self._steps // (self._method._spacing or self._steps), "Restart less often."
         )
-        self._plan = with_care(functools.partial(_make_plan, problem, self._method, self._steps))
+        self._plan = _make_plan(problem, self._method, self._steps)
         if not is_traced((problem, self._plan)):
             raise_first(problem, self._plan.report)
             warn_if_poor(float(self._plan.report.error), self._steps)
@@ -102,38 +101,29 @@ class Stepper:
         state = _step(self._plan, state, x, self._method, self._steps)
         return state, state.u
 
-    def tree_flatten(self) -> tuple[Tree, Tree]:
+    def tree_flatten(self) -> tuple[tuple[_Plan], tuple[Method, int]]:
         return (self._plan,), (self._method, self._steps)
 
     @classmethod
-    def tree_unflatten(cls, static: Tree, children: Tree) -> "Stepper":
+    def tree_unflatten(cls, static: tuple[Method, int], children: tuple[_Plan]) -> "Stepper":
         stepper = object.__new__(cls)
         (stepper._plan,), (stepper._method, stepper._steps) = children, static
         return stepper
 
 
-@compilation.jit(1, 2, 3)
-def _make_plan(
-    problem: LinearQuadratic, method: Method, steps: int, careful: bool
-) -> tuple[_Plan, Flag]:
-    system, invalid = sound_system(problem, None, None)
+@functools.partial(WithRarePasses, static=(1, 2))
+def _make_plan(problem: LinearQuadratic, method: Method, steps: int) -> tuple[_Plan, Flag]:
+    system, timely = sound_system(problem)
     method._check(system)
     grid, spacing = Grid.of(system, steps), method._spacing
     rtol, count = jnp.asarray(routes.default_rtol(system), system.dtype), len(grid.times)
     kept = jnp.arange(0, count, spacing or count)
-    nodes, cost, arrived, sizes, report = trace_grid(system, method, grid.times, kept, rtol)
-    path = Path(
-        nodes.P,
-        nodes.x,
-        cost,
-        arrived,
-        summed(method, report, sizes, count - 1, jnp.asarray(False)),
+    trace = trace_grid(system, method, grid.times, kept, rtol)
+    path, nodes = trace.path(system, method, count - 1, jnp.asarray(False)), trace.nodes
+    path = path._replace(report=routes.locate_poles(system, method, path.report))
+    report = overruled(
+        routes.checked(system, path, jnp.inf, Cause.INACCURATE), system, timely, NEVER
     )
-    report = routes.check_players(
-        system, routes.locate_pole(system, method, path, careful).report, careful
-    )
-    report = routes.check_results(path._replace(report=report), jnp.inf)
-    report = report._replace(cause=jnp.where(invalid > 0, invalid, report.cause))
     run, start = Run(system, None), Point(system.x0[:, None], nodes.P[0])
     if isinstance(method, Marching):
         run, start = Run.start(system, method, grid.times, nodes.P[0])
@@ -151,7 +141,7 @@ def _state(plan: _Plan, t: Scalar, point: Point, step: Count, ok: Flag) -> Stepp
     return StepperState(t, x, u, step, point)
 
 
-@jax.jit
+@compilation.jit()
 def _initial(plan: _Plan) -> StepperState:
     return _state(plan, plan.run.system.t0, plan.start, jnp.int32(0), jnp.asarray(True))
 
@@ -178,7 +168,7 @@ def _advance(
     )
 
 
-@functools.partial(jax.jit, static_argnums=(3, 4))
+@compilation.jit(3, 4)
 def _step(plan: _Plan, state: StepperState, x: Any, method: Method, steps: int) -> StepperState:
     system, step = plan.run.system, state.step + 1
 
@@ -194,8 +184,9 @@ def _step(plan: _Plan, state: StepperState, x: Any, method: Method, steps: int) 
     else:
         first, last = plan.grid.regular[state.step], plan.grid.regular[step]
 
-        def substep(k: Count, point: Point, args: Tree) -> Point:
-            plan, node = args[0], args[1] + k + 1
+        def substep(k: Count, point: Point, args: tuple[_Plan, Count]) -> Point:
+            plan, first = args
+            node = first + k + 1
             return _advance(
                 plan, method, point, node, plan.grid.times[node - 1], plan.grid.times[node]
             )

@@ -1,36 +1,56 @@
-"""Keeps the cost of compiling for the CPU in check."""
+"""`jit` for lqjax's large functions, with a bound on the compiled code that they keep."""
 
 import functools
+import math
 import time
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
+from weakref import WeakSet
 
 import jax
 
-from lqjax.tracing.trees import is_staging, is_traced
+from lqjax.tracing.sharding import varying, varying_as
+from lqjax.tracing.trees import F, is_staging, is_traced, lenient
 
-_CHECK_EVERY = 1.0
-_last_check = -_CHECK_EVERY
+# A call that takes this many seconds may have compiled something.
+_SLOW = 0.1
 
 
-def make_room() -> None:
-    """Drop JAX's compiled code if the process is running out of memory mappings.
-
-    XLA maps each CPU kernel apart, a solve has hundreds, and at Linux's limit the process aborts.
-    That takes some eighty different solves. Dropped code is compiled again when it is next needed.
-    """
-    global _last_check
-    if time.monotonic() - _last_check < _CHECK_EVERY:
-        return
-    _last_check = time.monotonic()
+def _mappings() -> tuple[float, float]:
+    """The memory mappings that this process uses, and may use."""
     try:
         limit = int(Path("/proc/sys/vm/max_map_count").read_text())
-        used = Path("/proc/self/maps").read_bytes().count(b"\n")
+        return Path("/proc/self/maps").read_bytes().count(b"\n"), limit
     except (OSError, ValueError):
-        return
-    if used > 0.7 * limit:
-        jax.clear_caches()
+        return 0, math.inf
+
+
+class _Cache:
+    """lqjax's own jitted functions.
+
+    XLA maps each CPU kernel apart, a solve has hundreds, and at Linux's limit the process aborts.
+    So their code is dropped once half of the mappings that were free after the last drop are gone.
+    """
+
+    def __init__(self) -> None:
+        self.functions: WeakSet[Any] = WeakSet()
+        self._baseline = math.inf
+
+    def jit(self, function: Callable, **options: Any) -> Callable:
+        self.functions.add(jitted := jax.jit(function, **options))
+        return jitted
+
+    def bound(self) -> None:
+        used, limit = _mappings()
+        self._baseline = min(self._baseline, used)
+        if used - self._baseline > (limit - self._baseline) / 2:
+            for function in list(self.functions):
+                function.clear_cache()
+            self._baseline = math.inf
+
+
+_cache = _Cache()
 
 
 @functools.cache
@@ -41,26 +61,29 @@ def _options() -> dict[str, Any] | None:
     return {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": 4}
 
 
-def jit(*static_argnums: int) -> Callable[[Callable], Callable]:
+def jit(*static_argnums: int) -> Callable[[F], F]:
     """`jax.jit` for a large function. Compiler options apply only to an outermost call."""
 
-    def decorate(function: Callable) -> Callable:
+    def decorate(function: F) -> F:
         @functools.wraps(function)
+        @lenient
         def traced(*args: Any) -> Any:
-            make_room()
-            return function(*args)
+            arrays = [a for i, a in enumerate(args) if i not in static_argnums]
+            args = tuple(a if i in static_argnums else varying(a) for i, a in enumerate(args))
+            return varying_as(arrays, function(*args))
 
-        nested = jax.jit(traced, static_argnums=static_argnums)
+        nested = _cache.jit(traced, static_argnums=static_argnums)
         outermost = functools.cache(
-            lambda: jax.jit(traced, static_argnums=static_argnums, compiler_options=_options())
+            lambda: _cache.jit(traced, static_argnums=static_argnums, compiler_options=_options())
         )
 
         def call(*args: Any) -> Any:
-            if is_staging() or is_traced(args):
-                make_room()
-                return nested(*args)
-            return outermost()(*args)
+            start = time.monotonic()
+            result = (nested if is_staging() or is_traced(args) else outermost())(*args)
+            if time.monotonic() - start > _SLOW:
+                _cache.bound()
+            return result
 
-        return call
+        return cast(F, call)
 
     return decorate

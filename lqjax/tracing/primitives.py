@@ -1,6 +1,14 @@
-"""Operations that change no value, but steer XLA's fusion and `vmap`."""
+"""All of lqjax's JAX primitives. Each does something that public JAX cannot.
+
+- `settle` stops XLA on the CPU from repeating a value's work in every kernel that reads it.
+- `small_product` is one fused kernel, as are its derivatives: three times a library call's speed.
+- `batch_max` keeps a loop or branch under `vmap` a loop or branch.
+- `linear_map` lets a while loop have both a forward-mode and a reverse-mode rule.
+"""
 
 from collections.abc import Callable, Sequence
+from functools import partial, reduce
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,70 +17,159 @@ from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from lqjax.shapes import Flag, Tree
-from lqjax.tracing.trees import is_float, select
+from lqjax.shapes import Matrices, Tree
+from lqjax.tracing.sharding import varying
+from lqjax.tracing.trees import T, is_float, pick, put
 
-SETTLE = Primitive("lqjax_settle")
-SETTLE.def_impl(lambda a: a)
-SETTLE.def_abstract_eval(lambda a: a)
-ad.deflinear2(SETTLE, lambda cotangent, _: [SETTLE.bind(cotangent)])
-batching.defvectorized(SETTLE)
-mlir.register_lowering(SETTLE, lambda _, a: [a])
-_divided = lambda a: lax.div(a, lax.select(a == a, lax.full_like(a, 1), lax.full_like(a, 2)))
-mlir.register_lowering(SETTLE, mlir.lower_fun(_divided, multiple_results=False), platform="cpu")
+Axes = Sequence[int | None]
+#: (known values, linear values) -> linear values.
+Linear = Callable[[list[Array], list[Array]], list[Array]]
+
+#: From this many multiplications, a product is long enough for vector instructions.
+LONG_PRODUCT = 4096
 
 
-def settle(tree: Tree) -> Tree:
-    """`tree`, computed once.
+def _batch_first(args: Sequence[Array], axes: Axes) -> list[Array]:
+    """`args` with a leading batch axis each, sharded as that of the batched ones."""
+    return jax.vmap(lambda args: args, (list(axes),))(list(args))
 
-    On the CPU, XLA fuses cheap operations into each of their users, and repeats them for every
-    entry that reads them. It does not do so with a division, and cannot see that this one is by 1.
+
+_settle = Primitive("lqjax_settle")
+_settle.def_impl(lambda a: a)
+_settle.def_abstract_eval(lambda a: a)
+ad.deflinear2(_settle, lambda cotangent, _: [_settle.bind(cotangent)])
+batching.defvectorized(_settle)
+mlir.register_lowering(_settle, lambda _, a: [a])
+_divided = lambda a: lax.div(a, lax.select(lax.eq(a, a), lax.full_like(a, 1), lax.full_like(a, 2)))
+mlir.register_lowering(_settle, mlir.lower_fun(_divided, multiple_results=False), platform="cpu")
+
+
+def settle(tree: T) -> T:
+    """`tree`, computed once. XLA never repeats a division, and cannot see that this one is by 1."""
+    return jax.tree.map(lambda a: _settle.bind(a) if is_float(a) else a, tree)
+
+
+def small_product(a: Matrices, b: Matrices, settled: bool = False) -> Matrices:
+    """a @ b, as sums of entrywise products; if `settled`, computed once."""
+    batch, dtype = np.broadcast_shapes(a.shape[:-2], b.shape[:-2]), jnp.result_type(a, b)
+
+    def spread(m: Matrices) -> Matrices:
+        m = m if m.dtype == dtype else m.astype(dtype)
+        return m if m.shape[:-2] == batch else jnp.broadcast_to(m, batch + m.shape[-2:])
+
+    return _product.bind(*varying((spread(a), spread(b))), settled=settled)
+
+
+def _written_out(a: Matrices, b: Matrices, settled: bool = False) -> Matrices:
+    column = lambda k: lax.slice_in_dim(a, k, k + 1, axis=-1)
+    row = lambda k: lax.slice_in_dim(b, k, k + 1, axis=-2)
+    return reduce(lax.add, (lax.mul(column(k), row(k)) for k in range(a.shape[-1])))
+
+
+def _product_on_cpu(a: Matrices, b: Matrices, settled: bool) -> Matrices:
+    """Very small products compile and run faster as one reduction, which XLA never repeats."""
+    if a.shape[-1] < 3 or a.size * b.shape[-1] >= LONG_PRODUCT:
+        return _divided(_written_out(a, b)) if settled else _written_out(a, b)
+    terms = lax.mul(lax.expand_dims(a, [a.ndim]), lax.expand_dims(b, [a.ndim - 2]))
+    return lax.reduce_sum(terms, (a.ndim - 1,))
+
+
+def _batch_product(args: Sequence[Array], axes: Axes, settled: bool) -> tuple[Array, int]:
+    a, b = args
+    # One matrix times a batch of vectors is a single large product.
+    if axes[0] is None and a.shape[-2] > 4 and jnp.moveaxis(b, axes[1] or 0, 0).shape[-1] == 1:
+        return jax.vmap(partial(jnp.matmul, a, precision=lax.Precision.HIGHEST), axes[1])(b), 0
+    return small_product(*_batch_first(args, axes), settled=settled), 0
+
+
+_product = Primitive("lqjax_product")
+_product.def_impl(jax.jit(_written_out, static_argnames="settled"))
+_product.def_abstract_eval(lambda a, b, **_: a.update(shape=(*a.shape[:-1], b.shape[-1])))
+mlir.register_lowering(_product, mlir.lower_fun(_written_out, multiple_results=False))
+mlir.register_lowering(
+    _product, mlir.lower_fun(_product_on_cpu, multiple_results=False), platform="cpu"
+)
+ad.defbilinear(
+    _product,
+    lambda c, _, b, settled: small_product(c, b.mT, settled),
+    lambda c, a, _, settled: small_product(a.mT, c, settled),
+)
+batching.primitive_batchers[_product] = _batch_product
+
+
+def batch_max(value: Array, like: Tree = None) -> Array:
+    """The largest non-negative `value` in any enclosing `vmap`. It has no derivative.
+
+    On a batched condition JAX would run both sides of a branch, and copy a loop's whole carry in
+    every iteration. Where a leaf of `like` is batched, the result is too: each member's own value.
     """
-    return jax.tree.map(lambda a: SETTLE.bind(a) if is_float(a) else a, tree)
+    return _batch_max.bind(jnp.asarray(value), *jax.tree.leaves(like))
 
 
-BATCH_MAX = Primitive("lqjax_batch_max")
-BATCH_MAX.def_impl(lambda value: value)
-BATCH_MAX.def_abstract_eval(lambda value: value)
-mlir.register_lowering(BATCH_MAX, lambda _, value: [value])
-batching.primitive_batchers[BATCH_MAX] = lambda args, axes: (batch_max(args[0].max(axes[0])), None)
+def _batch_batch_max(args: Sequence[Array], axes: Axes) -> tuple[Array, int | None]:
+    apart = next((i for i, axis in enumerate(axes) if i and axis is not None), None)
+    if apart is None:
+        return batch_max(jnp.max(args[0], axes[0], initial=args[0].dtype.type(0)), args[1:]), None
+    own, _ = _batch_first((args[0], args[apart]), (axes[0], axes[apart]))
+    return batch_max(own, args[1:]), 0
 
 
-def batch_max(value: Array) -> Array:
-    """The largest of an integer or flag in any enclosing `vmap`, unbatched.
-
-    A loop or branch on it stays a loop or branch. On a batched condition JAX would run both
-    sides of a branch, and copy a loop's whole carry in every iteration.
-    """
-    return BATCH_MAX.bind(jnp.asarray(value))
-
-
-TOKEN = Primitive("lqjax_token")
-TOKEN.def_impl(lambda *_: jnp.asarray(True))
-TOKEN.def_abstract_eval(lambda *_: jax.core.ShapedArray((), np.dtype(bool)))
-mlir.register_lowering(TOKEN, mlir.lower_fun(lambda *_: jnp.asarray(True), multiple_results=False))
-ad.primitive_jvps[TOKEN] = lambda args, _: (TOKEN.bind(*args), np.zeros((), jax.dtypes.float0))
+_batch_max = Primitive("lqjax_batch_max")
+_batch_max.def_impl(lambda value, *_: value)
+_batch_max.def_abstract_eval(lambda value, *_: value)
+mlir.register_lowering(_batch_max, lambda _, value, *__: [value])
+batching.primitive_batchers[_batch_max] = _batch_batch_max
+ad.primitive_jvps[_batch_max] = lambda args, _: (
+    _batch_max.bind(*args),
+    ad.Zero(jax.typeof(args[0]).to_tangent_aval()),
+)
 
 
-def _batch_token(args: Sequence[Array], axes: Sequence[int | None]) -> tuple[Array, int]:
-    size = next(a.shape[i] for a, i in zip(args, axes, strict=True) if i is not None)
-    return jnp.broadcast_to(TOKEN.bind(*args), (size,)), 0
-
-
-batching.primitive_batchers[TOKEN] = _batch_token
-
-
-def batched_with(inputs: Tree, results: Tree) -> Tree:
-    """`results`, which under `vmap` are all batched if any of `inputs` is.
-
-    JAX needs a function and its derivative rule to agree on which results are batched.
-    """
-    token = TOKEN.bind(*jax.tree.leaves(inputs))
-    return jax.tree.map(lambda a: lax.select(token, a, a), results)
-
-
-def if_any(needed: Flag, compute: Callable[[], Tree], otherwise: Tree) -> Tree:
-    """`compute()` where `needed`, else `otherwise`; skipped unless some batch member needs it."""
-    return lax.cond(
-        batch_max(needed), lambda: select(needed, compute(), otherwise), lambda: otherwise
+def linear_map(
+    forward: Linear, backward: Linear, known: list[Array], linear: list[Array], like: list[Array]
+) -> list[Array]:
+    """`forward(known, linear)`, with the transpose `backward` and results shaped as `like`."""
+    types = tuple(jax.typeof(a).update(weak_type=False) for a in like)
+    return _linear.bind(
+        *known, *linear, forward=forward, backward=backward, known=len(known), types=types
     )
+
+
+def _evaluate(*args: Array, forward: Linear, known: int, **_: Any) -> list[Array]:
+    return forward(list(args[:known]), list(args[known:]))
+
+
+def _transpose(cotangents: Any, *args: Any, backward: Linear, known: int, **_: Any) -> list[Any]:
+    pulled = backward(list(args[:known]), [ad.instantiate_zeros(c) for c in cotangents])
+    linear = zip(args[known:], pulled, strict=True)
+    return [None] * known + [c if ad.is_undefined_primal(a) else None for a, c in linear]
+
+
+def _jvp(primals: Sequence[Array], tangents: Sequence[Any], **params: Any) -> Any:
+    mask = [not isinstance(t, ad.Zero) for t in tangents]
+    moved = [t for t, m in zip(tangents, mask, strict=True) if m]
+    evaluate = lambda active: _evaluate(*put(list(primals), active, mask), **params)
+    return jax.jvp(evaluate, (pick(list(primals), mask),), (moved,))
+
+
+def _batch_linear(
+    args: Sequence[Array], axes: Axes, *, forward: Linear, backward: Linear, known: int, types: Any
+) -> tuple[list[Array], list[int]]:
+    linear = _batch_first(args, axes)[known:]
+    size, sharding = len(linear[0]), jax.typeof(linear[0]).sharding
+    spec = lambda a: jax.P(sharding.spec[0], *a.sharding.spec)
+    grown = lambda a: a.update(shape=(size, *a.shape), sharding=sharding.update(spec=spec(a)))
+    mapped = partial(jax.vmap, in_axes=(list(axes[:known]), 0))
+    rules = dict(forward=mapped(forward), backward=mapped(backward))
+    out = _linear.bind(*args[:known], *linear, **rules, known=known, types=tuple(map(grown, types)))
+    return out, [0] * len(out)
+
+
+_linear = Primitive("lqjax_linear_map")
+_linear.multiple_results = True
+_linear.def_impl(_evaluate)
+_linear.def_abstract_eval(lambda *_, types, **__: list(types))
+mlir.register_lowering(_linear, mlir.lower_fun(_evaluate, multiple_results=True))
+ad.primitive_transposes[_linear] = _transpose
+ad.primitive_jvps[_linear] = _jvp
+batching.primitive_batchers[_linear] = _batch_linear

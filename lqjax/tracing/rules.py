@@ -1,130 +1,107 @@
-"""Give one function both a forward-mode and a reverse-mode rule.
+"""Derivative rules that JAX does not offer.
 
-JAX offers `custom_jvp` or `custom_vjp`, not both. Here the JVP rule binds a linear primitive
-whose evaluation is the forward rule and whose transpose is the reverse rule. Both rules are
-ordinary JAX code, so higher derivatives follow from differentiating them.
+JAX has `custom_jvp` or `custom_vjp`, not both. `with_rules` gives a function both: its JVP binds a
+linear primitive whose evaluation is the forward rule and whose transpose is the reverse rule. Both
+are ordinary JAX code, so higher derivatives follow from differentiating them.
 """
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
-from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
 
-from lqjax.shapes import Flag, Tree
-from lqjax.tracing.primitives import batched_with
-from lqjax.tracing.trees import pick, put
-
-#: (inputs, aux, mask of the perturbed input leaves, tangents or cotangents) -> the other kind.
-Rule = Callable[[Tree, Tree, Sequence[bool], Tree], Tree]
-
-_linear = Primitive("lqjax_linear_map")
-_linear.multiple_results = True
+from lqjax.shapes import Flag, Scalar, Tree
+from lqjax.tracing.primitives import batch_max, linear_map
+from lqjax.tracing.sharding import varying
+from lqjax.tracing.trees import T, is_float, lenient, pick, put
 
 
-def _evaluate(*args: Array, forward: Any, known: int, **_: Any) -> list[Array]:
-    return forward(list(args[:known]), list(args[known:]))
+class Evaluated(NamedTuple):
+    #: Differentiated in its floating-point leaves.
+    result: Tree
+    #: Not differentiated.
+    findings: Tree = None
+    #: What the rules need to know of this evaluation.
+    notes: Tree = None
 
 
-def _abstract(*_: Any, shapes: tuple[Any, ...], **__: Any) -> list[Any]:
-    return [jax.core.ShapedArray(shape, dtype) for shape, dtype in shapes]
+#: (inputs, notes, mask of the perturbed input leaves, tangents or cotangents) -> the other kind.
+Rule = Callable[[Any, Any, Sequence[bool], list[Array]], list[Array]]
 
 
-def _transpose(cotangents: Any, *args: Any, backward: Any, known: int, **_: Any) -> list[Any]:
-    pulled = backward(list(args[:known]), [ad.instantiate_zeros(c) for c in cotangents])
-    linear = zip(args[known:], pulled, strict=True)
-    return [None] * known + [c if ad.is_undefined_primal(a) else None for a, c in linear]
+def _moves(tangent: Any) -> bool:
+    return not isinstance(tangent, SymbolicZero)
 
 
-def _jvp(primals: Any, tangents: Any, **params: Any) -> Any:
-    mask = [not isinstance(t, ad.Zero) for t in tangents]
-    moved = [t for t, m in zip(tangents, mask, strict=True) if m]
-
-    def evaluate(active: list[Array]) -> list[Array]:
-        return _evaluate(*put(list(primals), active, mask), **params)
-
-    return jax.jvp(evaluate, (pick(list(primals), mask),), (moved,))
+def _no_tangent(leaf: Array) -> SymbolicZero:
+    return SymbolicZero(jax.typeof(leaf).to_tangent_aval())
 
 
-def _batch(args: Any, axes: Any, *, forward: Any, backward: Any, known: int, shapes: Any) -> Any:
-    size = next(a.shape[i] for a, i in zip(args, axes, strict=True) if i is not None)
-    linear = [
-        jnp.broadcast_to(a, (size, *a.shape)) if i is None else jnp.moveaxis(a, i, 0)
-        for a, i in zip(args[known:], axes[known:], strict=True)
-    ]
-    mapped = partial(jax.vmap, in_axes=(list(axes[:known]), 0), axis_size=size)
-    out = _linear.bind(
-        *args[:known],
-        *linear,
-        forward=mapped(forward),
-        backward=mapped(backward),
-        known=known,
-        shapes=tuple(((size, *shape), dtype) for shape, dtype in shapes),
-    )
-    return out, [0] * len(out)
-
-
-_linear.def_impl(_evaluate)
-_linear.def_abstract_eval(_abstract)
-mlir.register_lowering(_linear, mlir.lower_fun(_evaluate, multiple_results=True))
-ad.primitive_transposes[_linear] = _transpose
-ad.primitive_jvps[_linear] = _jvp
-batching.primitive_batchers[_linear] = _batch
-
-
-def _no_tangent(leaf: Array) -> Any:
-    dtype = leaf.dtype if jnp.issubdtype(leaf.dtype, jnp.inexact) else jax.dtypes.float0
-    return SymbolicZero(jax.core.ShapedArray(np.shape(leaf), dtype))
-
-
-def _arrays(tree: Tree) -> Tree:
+def _arrays(tree: T) -> T:
     """JAX may hand a constant flag to a rule as a Python bool, for which ~ is not negation."""
     return jax.tree.map(lambda leaf: jnp.asarray(leaf) if isinstance(leaf, bool) else leaf, tree)
 
 
-def _bound(
-    rule: Rule, structure: Any, known: list[Array], mask: Sequence[bool], linear: Tree
-) -> Tree:
-    inputs, aux = _arrays(jax.tree.unflatten(structure, known))
-    return rule(inputs, aux, mask, linear)
+def _batched_with(inputs: Tree, results: T) -> T:
+    """JAX needs a function and its derivative rule to agree on which results `vmap` batches."""
+    token = varying(batch_max(jnp.asarray(True), like=inputs))
+    return jax.tree.map(lambda a: lax.select(token, a, a), varying(results))
 
 
-def with_rules(value: Callable[[Tree], tuple[Tree, Tree]], push: Rule, pull: Rule) -> Any:
-    """Make `value(inputs) -> (out, aux)` differentiable in the floating-point leaves of `out`.
+def with_rules(value: Callable[[Any, Any, bool], Evaluated], push: Rule, pull: Rule) -> Callable:
+    """Make `value(inputs, context, differentiated)` a function of `inputs` and `context`.
 
-    `push` maps tangents of the perturbed inputs to those of `out`, and `pull` is its transpose;
-    both sides are flat lists. None of the three may close over a traced value.
+    `push` maps tangents of the perturbed inputs to those of the result, and `pull` is its
+    transpose; both sides are flat lists. None of the three may close over a traced value.
     """
 
+    @partial(jax.custom_jvp, nondiff_argnums=(0,))
+    @lenient
+    def function(differentiated: bool, inputs: Tree, context: Tree) -> Evaluated:
+        out = value(*_arrays((inputs, context)), differentiated)
+        result = put(out.result, _batched_with(inputs, pick(out.result)))
+        return Evaluated(result, out.findings, out.notes if differentiated else None)
+
+    @partial(function.defjvp, symbolic_zeros=True)
+    def _(differentiated: bool, primals: Tree, tangents: Tree) -> tuple[Evaluated, Evaluated]:
+        out, mask = function(True, *primals), list(map(_moves, jax.tree.leaves(tangents[0])))
+        known, structure = jax.tree.flatten((primals[0], out.notes))
+        out = out if differentiated else out._replace(notes=None)
+        still = jax.tree.map(_no_tangent, out)
+        if not any(mask):
+            return out, still
+
+        @lenient
+        def apply(rule: Rule, known: list[Array], linear: list[Array]) -> list[Array]:
+            return varying(rule(*_arrays(jax.tree.unflatten(structure, known)), mask, linear))
+
+        rules = partial(apply, push), partial(apply, pull)
+        moved = linear_map(*rules, known, varying(pick(tangents[0], mask)), pick(out.result))
+        floats = list(map(is_float, jax.tree.leaves(out.result)))
+        return out, still._replace(result=put(still.result, moved, floats))
+
+    return lambda inputs, context=None: function(False, *varying((inputs, context)))
+
+
+def known_as(value: Array, function: Callable[[Any], Array], args: Tree) -> Array:
+    """`function(args)`, which is already known to be `value`. Only a derivative evaluates it."""
+
     @jax.custom_jvp
-    def function(inputs: Tree) -> tuple[Tree, Tree]:
-        out, aux = value(_arrays(inputs))
-        return put(out, batched_with(inputs, pick(out))), aux
+    def known(value: Array, args: Tree) -> Array:
+        return _batched_with(args, value)
 
-    def rule(primals: tuple[Tree], tangents: tuple[Tree]) -> Any:
-        out, aux = function(*primals)
-        mask = [not isinstance(t, SymbolicZero) for t in jax.tree.leaves(tangents)]
-        known, structure = jax.tree.flatten((primals[0], aux))
-        moved = _linear.bind(
-            *known,
-            *pick(tangents, mask),
-            forward=lambda res, t: _bound(push, structure, res, mask, t),
-            backward=lambda res, c: _bound(pull, structure, res, mask, c),
-            known=len(known),
-            shapes=tuple((leaf.shape, leaf.dtype) for leaf in pick(out)),
-        )
-        still_out, still_aux = jax.tree.map(_no_tangent, (out, aux))
-        floats = [jnp.issubdtype(leaf.dtype, jnp.inexact) for leaf in jax.tree.leaves(out)]
-        return (out, aux), (put(still_out, moved, floats), still_aux)
+    @partial(known.defjvp, symbolic_zeros=True)
+    @lenient
+    def _(primals: Tree, tangents: Tree) -> tuple[Array, Array]:
+        args, mask = primals[1], list(map(_moves, jax.tree.leaves(tangents[1])))
+        moved = lambda active: function(_arrays(put(args, active, mask)))
+        return known(*primals), jax.jvp(moved, (pick(args, mask),), (pick(tangents[1], mask),))[1]
 
-    function.defjvp(rule, symbolic_zeros=True)
-    return function
+    return known(value, args)
 
 
 @jax.custom_jvp
@@ -134,26 +111,43 @@ def is_perturbed(value: Array) -> Flag:
 
 
 @partial(is_perturbed.defjvp, symbolic_zeros=True)
-def _is_perturbed_rule(primals: Any, tangents: Any) -> Any:
-    answer = jnp.asarray(not isinstance(tangents[0], SymbolicZero))
+def _is_perturbed_rule(primals: Tree, tangents: Tree) -> tuple[Flag, SymbolicZero]:
+    answer = jnp.asarray(_moves(tangents[0]))
     return answer, _no_tangent(answer)
 
 
 @jax.custom_jvp
+def anchored(t: Scalar, sources: Tree) -> Scalar:
+    """A time that depends on `sources` alone, and so has no derivative unless they have.
+
+    A loop gives every number it carries a tangent. Even a zero one would differentiate each
+    coefficient in time, which need not be possible.
+    """
+    return t
+
+
+@partial(anchored.defjvp, symbolic_zeros=True)
+def _anchored_rule(primals: Tree, tangents: Tree) -> tuple[Scalar, Any]:
+    t = anchored(*primals)
+    return t, tangents[0] if any(map(_moves, jax.tree.leaves(tangents[1]))) else _no_tangent(t)
+
+
+@jax.custom_jvp
+@lenient
 def void_unless(ok: Flag, results: Tree, inputs: Tree) -> Tree:
     """`results` if `ok`; otherwise NaN, with a NaN derivative with respect to all of `inputs`."""
-    return jax.tree.map(lambda a: jnp.where(ok, a, jnp.nan), batched_with(inputs, results))
+    return jax.tree.map(lambda a: jnp.where(ok, a, jnp.nan), _batched_with(inputs, results))
 
 
 @partial(void_unless.defjvp, symbolic_zeros=True)
-def _void_rule(primals: Any, tangents: Any) -> Any:
-    ok = primals[0]
-    moved = [t for t in jax.tree.leaves(tangents[2]) if not isinstance(t, SymbolicZero)]
-    total = sum(jnp.sum(t) for t in moved)
+@lenient
+def _void_rule(primals: Tree, tangents: Tree) -> tuple[Tree, Tree]:
+    ok, results, _ = primals
+    total = sum(jnp.sum(t) for t in jax.tree.leaves(tangents[2]) if _moves(t))
 
     def spoil(result: Array, tangent: Any) -> Array:
         poison = jnp.where(ok, 0, jnp.nan).astype(result.dtype) * total
         poison = jnp.broadcast_to(poison, result.shape).astype(result.dtype)
-        return poison if isinstance(tangent, SymbolicZero) else tangent + poison
+        return varying(tangent + poison if _moves(tangent) else poison)
 
-    return void_unless(*primals), jax.tree.map(spoil, primals[1], tangents[1])
+    return void_unless(*primals), jax.tree.map(spoil, results, tangents[1])

@@ -1,24 +1,30 @@
-"""Counted loops whose count is known only at run time.
+"""Loops whose count is known only at run time, and their reversal.
 
-Reverse mode replays the loop from a tape with logarithmically many slots: the state after k
+Reverse mode replays a loop from a tape with logarithmically many slots: the state after k
 iterations is filed under the lowest non-zero digit of k, so going back one step recomputes at
 most the block of steps that this digit spans.
 """
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
+from jax.flatten_util import ravel_pytree
 
 from lqjax.shapes import Count, Tree
+from lqjax.tracing.flow import cond, fori_loop
 from lqjax.tracing.primitives import batch_max
-from lqjax.tracing.rules import with_rules
-from lqjax.tracing.trees import pick, put, select
+from lqjax.tracing.rules import Evaluated, with_rules
+from lqjax.tracing.sharding import varying
+from lqjax.tracing.trees import T, entry, pick, put, select, zeros_like
 
 #: (iteration, state, arguments) -> state. It must not close over a traced value.
-Body = Callable[[Count, Tree, Tree], Tree]
+Body = Callable[[Count, T, Any], T]
+#: The same, which also returns the function that takes an adjoint back over that iteration.
+Reversible = Callable[[Count, Any, Any], tuple[Any, Callable[[T], T]]]
 
 
 class Tape(NamedTuple):
@@ -31,138 +37,141 @@ class Tape(NamedTuple):
     def reach(self) -> int:
         return int(self.base**self.digits)
 
-    def level(self, k: Count) -> Count:
-        """The number of trailing zero digits of k."""
-        spans = [self.base**level for level in range(1, self.digits)]
-        return jnp.sum(k % jnp.array(spans, jnp.int32) == 0, dtype=jnp.int32)
+    def _spans(self) -> np.ndarray:
+        return self.base ** np.arange(self.digits, dtype=np.int32)
+
+    def block(self, k: Count) -> Count:
+        """The iterations that the lowest non-zero digit of k stands for."""
+        return jnp.max(jnp.where(lax.rem(k[None], self._spans()) == 0, self._spans(), 1))
 
     def slot(self, k: Count) -> Count:
-        level = self.level(k)
-        return level * self.base + k // self.base**level % self.base
+        block = self.block(k)
+        level = sum((block >= span).astype(k.dtype) for span in self._spans()[1:])
+        return level * self.base + lax.rem(lax.div(k, block), jnp.int32(self.base))
+
+    def blank(self, state: Tree) -> Array:
+        """Slots that hold the first state only."""
+        flat = ravel_pytree(state)[0]
+        return jnp.broadcast_to(flat, (self.base * self.digits, len(flat)))
+
+    def write(self, slots: Array, k: Count, state: Tree) -> Array:
+        flat, slot = ravel_pytree(state)[0], self.slot(k)
+        return lax.dynamic_update_index_in_dim(slots, flat, slot, 0, allow_negative_indices=False)
+
+    def replays(self, last: Count) -> Count:
+        """The iterations repeated in going back from `last`, with the tape written up to it."""
+        spans = self._spans()
+        return jnp.sum(lax.div(last[None], spans[1:]) * np.diff(spans), dtype=jnp.int32)
 
 
-LONG = Tape(16, 5)
 SHORT = Tape(12, 2)
-_STORED_STEPS = 128
+LONG = Tape(32, 4)
+# Reversing a loop on LONG takes up to four times its iterations.
+_LONGEST = Tape(22, 5)
 
 
-def repeat(body: Body, count: Count, state: Tree, args: Tree, tape: Tape = SHORT) -> Tree:
+class _Counted(NamedTuple):
+    times: Count
+    state: Tree
+    args: Tree
+
+
+def repeat(body: Body[T], count: Count, state: T, args: Tree, tape: Tape = SHORT) -> T:
     """Apply `body` `count` times, where `count` may differ between the members of a batch."""
 
-    def masked(k: Count, state: Tree, shared: Tree) -> Tree:
+    def masked(k: Count, state: T, shared: tuple[Count, Tree]) -> T:
         count, args = shared
         return select(k < count, body(k, state, args), state)
 
     return loop(masked, count, state, (count, args), tape)
 
 
-def loop(body: Body, count: Count, state: Tree, args: Tree, tape: Tape) -> Tree:
+def loop(body: Body[T], count: Count, state: T, args: Tree, tape: Tape) -> T:
     """Apply `body` as often as the largest `count` in the batch."""
 
-    def value(inputs: Tree) -> tuple[Tree, None]:
+    def value(inputs: _Counted, *_: object) -> Evaluated:
         count, state, args = inputs
-        stop = batch_max(count).astype(jnp.int32)
-        return lax.fori_loop(jnp.int32(0), stop, lambda k, s: body(k, s, args), state), None
+        return Evaluated(fori_loop(batch_max(count), lambda k, s: body(k, s, args), state))
 
-    def push(inputs: Tree, _: None, mask: Sequence[bool], tangents: list[Array]) -> list[Array]:
+    def on_floats(k: Count, state: T, args: Tree, moving: Sequence[bool]) -> Callable:
+        def step(floats: list[Array], active: list[Array]) -> tuple[list[Array], T]:
+            new = varying(body(k, put(state, floats), put(args, active, moving)))
+            return pick(new), new
+
+        return step
+
+    def push(inputs: _Counted, _: None, mask: Sequence[bool], tangents: list[Array]) -> list[Array]:
         count, state, args = inputs
         moving = mask[len(mask) - len(jax.tree.leaves(args)) :]
-        d_inputs = put(jax.tree.map(jnp.zeros_like, inputs), tangents, mask)
+        d_inputs = put(zeros_like(inputs), tangents, mask)
 
-        def both(k: Count, pair: Tree, shared: Tree) -> Tree:
-            args, d_args = shared
-            step = _on_floats(body, k, pair[0], args, moving)
-            primals = (pick(pair[0]), pick(args, moving))
-            floats, d_floats, new = jax.jvp(step, primals, (pair[1], d_args), has_aux=True)
+        def both(k: Count, pair: tuple[T, list[Array]], shared: Tree) -> tuple[T, list[Array]]:
+            (state, d_state), (args, d_args) = pair, shared
+            step, primals = on_floats(k, state, args, moving), (pick(state), pick(args, moving))
+            floats, d_floats, new = jax.jvp(step, primals, (d_state, d_args), has_aux=True)
             return put(new, floats), d_floats
 
-        shared = (args, pick(d_inputs[2], moving))
-        return loop(both, count, (state, pick(d_inputs[1])), shared, tape)[1]
+        shared = (args, pick(d_inputs.args, moving))
+        return loop(both, count, (state, pick(d_inputs.state)), shared, tape)[1]
 
-    def pull(inputs: Tree, _: None, mask: Sequence[bool], cotangents: list[Array]) -> list[Array]:
+    def pull(inputs: _Counted, _: None, mask: Sequence[bool], adjoint: list[Array]) -> list[Array]:
         count, state, args = inputs
         moving = mask[len(mask) - len(jax.tree.leaves(args)) :]
 
-        def retreat(k: Count, state: Tree, adjoint: Tree, args: Tree) -> Tree:
-            step = _on_floats(body, k, state, args, moving)
-            _, back, _ = jax.vjp(step, pick(state), pick(args, moving), has_aux=True)
-            d_state, d_args = back(adjoint[0])
-            return d_state, jax.tree.map(jnp.add, adjoint[1], d_args)
+        def reversible(k: Count, state: T, args: Tree) -> tuple[T, Callable]:
+            step = on_floats(k, state, args, moving)
+            floats, back, new = jax.vjp(step, pick(state), pick(args, moving), has_aux=True)
 
-        adjoint = (cotangents, [jnp.zeros_like(a) for a in pick(args, moving)])
-        d_state, d_args = unwind(body, retreat, count, state, adjoint, args, tape)
+            def retreat(adjoint: tuple[list[Array], list[Array]]) -> Tree:
+                d_state, d_args = back(adjoint[0])
+                return d_state, jax.tree.map(jnp.add, adjoint[1], d_args)
+
+            return put(new, floats), retreat
+
+        start = (adjoint, zeros_like(pick(args, moving)))
+        d_state, d_args = unwind(reversible, count, state, start, args, tape)
         return pick((count, put(state, d_state), put(args, d_args, moving)), mask)
 
-    return with_rules(value, push, pull)((count, state, args))[0]
+    return with_rules(value, push, pull)(_Counted(count.astype(jnp.int32), state, args)).result
 
 
-def _on_floats(body: Body, k: Count, state: Tree, args: Tree, moving: Sequence[bool]) -> Callable:
-    def step(floats: list[Array], active: list[Array]) -> tuple[list[Array], Tree]:
-        new = body(k, put(state, floats), put(args, active, moving))
-        return pick(new), new
-
-    return step
+class _Unwinding(NamedTuple):
+    slots: Array
+    adjoint: Tree
+    #: The iteration to run now, and the one to reverse next.
+    now: Count
+    goal: Count
 
 
 def unwind(
-    advance: Body,
-    retreat: Callable[[Count, Tree, Tree, Tree], Tree],
+    step: Reversible[T],
     count: Count,
-    state: Tree,
-    adjoint: Tree,
+    first: Tree,
+    adjoint: T,
     args: Tree,
     tape: Tape,
-) -> Tree:
-    """Call `retreat(k, state_k, adjoint, args)` for k = count − 1, …, 0 and return the adjoint."""
-    count = batch_max(count).astype(jnp.int32)
+    slots: Array | None = None,
+) -> T:
+    """Take `adjoint` back over `count` iterations from the state `first`.
 
-    def read(slots: Tree, k: Count) -> Tree:
-        index = tape.slot(k)
-        return jax.tree.map(lambda a: lax.dynamic_index_in_dim(a, index, 0, False), slots)
+    `slots` is the tape, if the loop wrote one. One compiled `step` both replays and reverses.
+    """
+    count = batch_max(count)
+    last, shapes = jnp.maximum(count - 1, 0), jax.eval_shape(lambda: first)
 
-    def record(i: Count, pair: Tree, shared: Tree) -> Tree:
-        first, args = shared
-        k = batch_max(first) + i
-        new = advance(k, pair[1], args)
-        index = tape.slot(k + 1)
-        write = lambda a, b: lax.dynamic_update_index_in_dim(a, b, index, 0)
-        return jax.tree.map(write, pair[0], new), new
+    def turn(_: Count, state: _Unwinding, args: Tree) -> _Unwinding:
+        now, goal = batch_max(state.now), batch_max(jnp.maximum(state.goal, 0))
+        before = ravel_pytree(zeros_like(shapes))[1](entry(state.slots, tape.slot(now)))
+        after, retreat = step(now, before, args)
+        adjoint = cond(now == goal, lambda: retreat(state.adjoint), lambda: state.adjoint)
+        next_now = jnp.where(now == goal, jnp.maximum(goal - tape.block(goal), 0), now + 1)
+        slots = tape.write(state.slots, now + 1, after)
+        return _Unwinding(slots, adjoint, next_now, goal - (now == goal))
 
-    def back(i: Count, pair: Tree, shared: Tree) -> Tree:
-        (slots, adjoint), (count, args) = pair, shared
-        k = batch_max(count) - 1 - i
-        first = jnp.where(i == 0, 0, k + 1 - tape.base ** tape.level(k + 1))
-        slots, state = loop(record, k - first, (slots, read(slots, first)), (first, args), tape)
-        return slots, retreat(k, state, adjoint, args)
-
-    size = tape.base * tape.digits
-    slots = jax.tree.map(lambda a: jnp.broadcast_to(a, (size, *jnp.shape(a))), state)
-    return loop(back, count, (slots, adjoint), (count, args), tape)[1]
-
-
-def packed_while(
-    running: Callable[[Tree], Array], body: Callable[[Tree], Tree], state: Tree
-) -> Tree:
-    """`lax.while_loop`, with the state's scalars carried in one array: one kernel, not one each."""
-    # The first leaf stays apart, so that a count or flag shared by a batch remains so.
-    scalar = [i > 0 and jnp.ndim(a) == 0 for i, a in enumerate(jax.tree.leaves(state))]
-    types = [jnp.result_type(a) for a in pick(state, scalar)]
-    dtype, other = jnp.result_type(*types), [not s for s in scalar]
-
-    def pack(state: Tree) -> Tree:
-        return jnp.stack([a.astype(dtype) for a in pick(state, scalar)]), pick(state, other)
-
-    def unpack(packed: Tree) -> Tree:
-        scalars = [packed[0][i].astype(kind) for i, kind in enumerate(types)]
-        return put(put(state, scalars, scalar), packed[1], other)
-
-    return unpack(
-        lax.while_loop(lambda s: running(unpack(s)), lambda s: pack(body(unpack(s))), pack(state))
-    )
-
-
-def scan_steps(step: Callable, state: Tree, inputs: Tree, reverse: bool = False) -> Tree:
-    """`lax.scan`. Reverse mode recomputes the inside of each step if there are many."""
-    if len(jax.tree.leaves(inputs)[0]) > _STORED_STEPS:
-        step = jax.checkpoint(step, prevent_cse=False)
-    return lax.scan(step, state, inputs, reverse=reverse)
+    turns = count + tape.replays(last)
+    if slots is None:
+        start, turns = _Unwinding(tape.blank(first), adjoint, 0 * last, last), turns + last
+    else:
+        start = _Unwinding(slots, adjoint, last, last)
+    longer = _LONGEST if tape.reach >= LONG.reach // 32 else tape._replace(digits=tape.digits + 1)
+    return loop(turn, turns, start, args, longer).adjoint

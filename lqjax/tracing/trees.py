@@ -1,6 +1,8 @@
-"""Pytree helpers."""
+"""Helpers for pytrees, and for asking how they are being traced."""
 
-from collections.abc import Sequence
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -9,16 +11,30 @@ from jax import Array, lax
 
 from lqjax.shapes import Flag, Tree
 
+T = TypeVar("T")
+F = TypeVar("F", bound=Callable)
 
-def select(condition: Flag | bool, if_true: Tree, if_false: Tree) -> Tree:
+
+def lenient(function: F) -> F:
+    """`function` under JAX's usual rules of promotion, whichever its caller has chosen."""
+
+    @functools.wraps(function)
+    def call(*args: Any, **options: Any) -> Any:
+        with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+            return function(*args, **options)
+
+    return cast(F, call)
+
+
+def select(condition: Flag | bool, if_true: T, if_false: T) -> T:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
 
 
-def zeros_like(tree: Tree) -> Tree:
+def zeros_like(tree: T) -> T:
     return jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), tree)
 
 
-def take(tree: Tree, index: Array | np.ndarray | int | slice | None) -> Tree:
+def take(tree: T, index: Array | np.ndarray | int | slice | None) -> T:
     return jax.tree.map(lambda a: a[index], tree)
 
 
@@ -47,7 +63,7 @@ def pick(tree: Tree, mask: Sequence[bool] | None = None) -> list[Array]:
     return [leaf for leaf, chosen in zip(leaves, mask, strict=True) if chosen]
 
 
-def put(tree: Tree, chosen: Sequence[Array], mask: Sequence[bool] | None = None) -> Tree:
+def put(tree: T, chosen: Sequence[Array], mask: Sequence[bool] | None = None) -> T:
     """Undo `pick`: `tree` with its marked leaves replaced."""
     leaves, structure = jax.tree.flatten(tree)
     mask = [is_float(leaf) for leaf in leaves] if mask is None else mask

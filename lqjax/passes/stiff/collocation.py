@@ -8,8 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from lqjax.linalg.products import combine
-from lqjax.shapes import Count, Scalar, Times
-from lqjax.tracing.trees import entry
+from lqjax.shapes import Count, PerPlayer, Scalar
 
 STAGES = 7
 
@@ -67,9 +66,9 @@ def radau() -> Radau:
     )
 
 
-def defect_size(filtered: Array) -> Scalar:
-    """The error anywhere in a step, from the sizes of the filtered defects at the two probes."""
-    return jnp.maximum(filtered[0] / 4, filtered[1])
+def defect_size(filtered: Array) -> Array:
+    """The error anywhere in a step, from the filtered defects at the two probes."""
+    return jnp.where(jnp.abs(filtered[0]) > 4 * jnp.abs(filtered[1]), filtered[0] / 4, filtered[1])
 
 
 def allowed_error(rtol: Scalar, steps: Count) -> Scalar:
@@ -77,31 +76,33 @@ def allowed_error(rtol: Scalar, steps: Count) -> Scalar:
     return 0.2 * rtol / jnp.sqrt(steps.astype(rtol.dtype) + 16)
 
 
-class Pieces(NamedTuple):
-    """Collocation polynomials in the order they were found. Unused rows lie past the last."""
+class Piece(NamedTuple):
+    """The collocation polynomial of one backward step. A table holds each as one flat row."""
 
-    start: Times
-    end: Times
-    #: The value at the start, then the changes to each stage.
-    values: Array
+    late: Scalar
+    early: Scalar
+    #: P at the late end, and its changes from there to each stage.
+    P: PerPlayer
+    changes: Array
+    #: The error that P has inherited, and the size of the polynomial's own.
+    error: PerPlayer
+    interior_error: Scalar
+
+    @staticmethod
+    def width(like: PerPlayer) -> int:
+        return (STAGES + 2) * like.size + 3
+
+    def row(self) -> Array:
+        return jnp.concatenate([a.ravel() for a in self])[None]
 
     @classmethod
-    def empty(cls, capacity: int, like: Array) -> "Pieces":
-        times = jnp.zeros(capacity, like.dtype)
-        return cls(times, times, jnp.zeros((capacity, STAGES + 1, *like.shape), like.dtype))
+    def of(cls, row: Array, like: PerPlayer) -> "Piece":
+        values = row[2:-1].reshape(STAGES + 2, *like.shape)
+        return cls(
+            row[0], row[1], values[0], values[1:-1], *lax.stop_gradient((values[-1], row[-1]))
+        )
 
-    @classmethod
-    def single(cls, start: Scalar, end: Scalar, value: Array, changes: Array) -> "Pieces":
-        return cls(start[None], end[None], jnp.concatenate([value[None], changes])[None])
-
-    def within(self, index: Count, t: Array) -> Array:
-        """The polynomial at `index`, at one time or several."""
-        start, end, values = (entry(a, index) for a in self)
-        theta = (t - start) / jnp.where(end == start, 1, end - start)
-        return values[0] + combine(lagrange(np.append(0, radau().c), theta)[..., 1:], values[1:])
-
-    def at(self, ts: Times, count: Count, direction: int) -> Array:
-        """The values at `ts` of the first `count` pieces, whose times run in `direction`."""
-        ends = jnp.where(jnp.arange(len(self.end)) < count - 1, direction * self.end, jnp.inf)
-        indices = jnp.searchsorted(lax.stop_gradient(ends), lax.stop_gradient(direction * ts))
-        return lax.map(lambda pair: self.within(*pair), (indices, ts), batch_size=min(len(ts), 32))
+    def at(self, t: Array) -> Array:
+        """P at one time or several."""
+        theta = (self.late - t) / jnp.where(self.late == self.early, 1, self.late - self.early)
+        return self.P + combine(lagrange(np.append(0, radau().c), theta)[..., 1:], self.changes)

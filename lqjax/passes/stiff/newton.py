@@ -14,7 +14,8 @@ from lqjax.linalg.products import combine, matvec
 from lqjax.passes.stiff.collocation import radau
 from lqjax.problems.system import System
 from lqjax.problems.terms import Terms
-from lqjax.shapes import PerPlayer, Scalar, Tree
+from lqjax.shapes import Count, Flag, PerPlayer, Scalar
+from lqjax.tracing.flow import while_loop
 
 _MAX_ITERATIONS = 40
 _SIGN_ITERATIONS = 7
@@ -26,7 +27,7 @@ _DENSE_ALONE, _DENSE_GAME = 64, 600
 class Shifted(NamedTuple):
     """Solves (shift − h J) X = C for each shift of the Radau matrix, where −P′ has Jacobian J."""
 
-    factors: Tree
+    factors: Array | Lyapunov
 
     @classmethod
     def factor(cls, system: System, terms: Terms, P: PerPlayer, h: Scalar) -> "Shifted":
@@ -39,7 +40,7 @@ class Shifted(NamedTuple):
         return cls(jax.vmap(lambda M: Lyapunov.factor(M, _SIGN_ITERATIONS))(M))
 
     @staticmethod
-    def _solve(factors: Tree, C: Array) -> Array:
+    def _solve(factors: Array | Lyapunov, C: Array) -> Array:
         if isinstance(factors, Lyapunov):
             return factors.solve(C)
         return matvec(factors, C.ravel()).reshape(C.shape)
@@ -50,39 +51,55 @@ class Shifted(NamedTuple):
         parts = jax.vmap(self._solve)(self.factors, combine(rule.unmix, residual.astype(dtype)))
         return combine(rule.mix, parts).real
 
-    def filter(self, defect: PerPlayer) -> PerPlayer:
-        """The error that a defect leaves, with stiff components damped as the flow damps them."""
-        real = jax.tree.map(lambda a: a[0], self.factors)
-        return self._solve(real, defect.astype(jax.tree.leaves(real)[0].dtype)).real
+    def errors(self, defects: Array, before: PerPlayer) -> tuple[Array, PerPlayer]:
+        """The errors that `defects` leave, with stiff components damped as the flow damps them;
+        and what the step makes of an error `before` it."""
+        rule, dtype = radau(), jax.tree.leaves(self.factors)[0].dtype
+        sides = jnp.concatenate([defects, before[None]]).astype(dtype)
+        solved = jax.vmap(jax.vmap(self._solve, (None, 0)), (0, None))(self.factors, sides)
+        weights = rule.mix[-1] * (rule.unmix @ rule.slopes.sum(axis=1))
+        return solved[0, :-1].real, combine(weights, solved[:, -1]).real
 
 
-def _iterate(correction: Callable, start: Array, size: Callable) -> tuple[Array, Scalar]:
-    """Subtract corrections until their `size` is below 1 or stops falling. Return the last size."""
+class _Iterate(NamedTuple):
+    iterations: Count
+    Z: Array
+    #: The sizes of the last two corrections.
+    size: Scalar
+    previous: Scalar
+    limit: Array
 
-    def going(state: Tree) -> Array:
-        count, _, now, before = state
-        return (count < _MAX_ITERATIONS) & (now > 1) & ((count < 3) | (now < 0.9 * before))
 
-    def improve(state: Tree) -> Tree:
-        count, Z, now, _ = state
-        step = correction(Z)
-        return count + 1, Z - step, size(step, Z - step), now
+def _iterate(correction: Callable, start: Array, limit: Callable) -> _Iterate:
+    """Subtract corrections until they are within `limit(Z)` or stop falling."""
+
+    def going(now: _Iterate) -> Flag:
+        falling = (now.iterations < 3) | (now.size < 0.9 * now.previous)
+        return (now.iterations < _MAX_ITERATIONS) & (now.size > 1) & falling
+
+    def improve(now: _Iterate) -> _Iterate:
+        step = correction(now.Z)
+        allowed = limit(now.Z - step)
+        return _Iterate(
+            now.iterations + 1, now.Z - step, largest(ratio(step, allowed)), now.size, allowed
+        )
 
     huge = jnp.full((), jnp.inf, start.dtype)
-    return lax.while_loop(going, improve, (0, start, huge, huge))[1:3]
+    return while_loop(going, improve, _Iterate(jnp.int32(0), start, huge, huge, start[0]))
 
 
 def solve_stages(
-    residual: Callable[[Array], Array], shifted: Shifted, start: Array, size: Callable
-) -> tuple[Array, Scalar]:
-    """The root of `residual`, differentiated implicitly, and the `size` of the last correction."""
+    residual: Callable[[Array], Array], shifted: Shifted, start: Array, limit: Callable
+) -> tuple[Array, Scalar, Array]:
+    """The root of `residual`, differentiated implicitly; the last correction over its `limit`,
+    and that limit."""
     tolerance = 16 * jnp.finfo(start.dtype).eps
-    relative = lambda step, Z: ratio(largest(step), tolerance * largest(Z))
+    relative = lambda Z: jnp.full_like(Z[0], tolerance * largest(Z))
     transposed = lambda r: jax.linear_transpose(shifted.stages, start)(r)[0]
 
     def linear_solver(precondition: Callable) -> Callable:
         def solve(apply: Callable, b: Array) -> Array:
-            return _iterate(lambda Z: precondition(apply(Z) - b), jnp.zeros_like(b), relative)[0]
+            return _iterate(lambda Z: precondition(apply(Z) - b), jnp.zeros_like(b), relative).Z
 
         return solve
 
@@ -90,5 +107,9 @@ def solve_stages(
         solvers = linear_solver(shifted.stages), linear_solver(transposed)
         return lax.custom_linear_solve(apply, b, *solvers)
 
-    newton = lambda f, Z: _iterate(lambda Z: shifted.stages(f(Z)), Z, size)
-    return lax.custom_root(residual, start, newton, tangent_solve, has_aux=True)
+    def newton(function: Callable, Z: Array) -> tuple[Array, tuple[Scalar, Array]]:
+        last = _iterate(lambda Z: shifted.stages(function(Z)), Z, limit)
+        return last.Z, (last.size, last.limit)
+
+    Z, (size, allowed) = lax.custom_root(residual, start, newton, tangent_solve, has_aux=True)
+    return Z, size, allowed

@@ -1,4 +1,10 @@
-"""The implicit forward pass for x and the costs, and the whole stiff route."""
+"""The implicit forward pass, for the transition matrices and the costs; and the stiff route.
+
+A fast transient needs short steps only until it has died out, which only a forward pass can see.
+So each transition matrix is accurate on the states that can occur, not on all.
+"""
+
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -7,110 +13,177 @@ from jax import Array, lax
 
 from lqjax.linalg.elimination import solve
 from lqjax.linalg.entries import identity_like, largest, ratio
-from lqjax.linalg.products import combine, matmul
-from lqjax.passes.adaptive import Move, Walk, march
-from lqjax.passes.controller import Verdict
-from lqjax.passes.saving import Path
-from lqjax.passes.stiff.collocation import STAGES, Pieces, allowed_error, defect_size, radau
-from lqjax.passes.stiff.riccati import Progress, riccati_pieces
-from lqjax.problems.system import System
+from lqjax.linalg.products import combine, congruence, matmul, sum_of_products
+from lqjax.passes.adaptive import AdaptivePass, Attempt, State, integrate
+from lqjax.passes.controller import StepSizeController, Trial
+from lqjax.passes.report import Cause, Report, first_cause
+from lqjax.passes.saving import Rows
+from lqjax.passes.step import Front
+from lqjax.passes.stiff.collocation import STAGES, Piece, allowed_error, defect_size, radau
+from lqjax.passes.stiff.riccati import riccati_pieces
+from lqjax.problems.system import Samples, System
 from lqjax.problems.terms import Terms
-from lqjax.shapes import Count, Flag, Matrices, Scalar, Times, Tree
-from lqjax.tracing.trees import entry, select
+from lqjax.shapes import Count, Flag, Matrices, Matrix, PerPlayer, Scalar, Times
+from lqjax.tracing.trees import entry, select, take
 
-# Under `jit` every solve reserves the tables, used or not, and large ones slow it down.
-_TABLE_BYTES = 4e6
+# Under `jit` every solve reserves the table of P, used or not, and a large one slows it down.
+TABLE_BYTES = 4e6
 
 
 def collocate(slopes: np.ndarray, hF: Matrices, x: Matrices) -> Matrices:
     """The changes from x to the stages of x′ = Fx, given h·F there and the scheme's `slopes`."""
     stages, n, _ = hF.shape
     own = np.eye(stages, dtype=hF.dtype)[:, None, :, None] * hF[:, :, None, :]
-    matrix = jnp.kron(slopes.astype(hF.dtype), identity_like(hF)) - own.reshape(stages * n, -1)
+    mixed = slopes.astype(hF.dtype)[:, None, :, None] * identity_like(hF)[:, None, :]
+    matrix = (mixed - own).reshape(stages * n, -1)
     return solve(matrix, matmul(hF, x).reshape(stages * n, -1)).reshape(stages, n, -1)
 
 
-class _State(Walk):
+class _Carry(NamedTuple):
+    t: Scalar
+    #: The transition matrices from t0, and from the last knot; and P at that knot.
+    X: Matrix
+    link: Matrix
+    P: PerPlayer
+    #: The costs so far, as forms in x(t0).
+    cost_form: PerPlayer | None
+
+
+class _Control(NamedTuple):
+    controller: StepSizeController
+    #: The last knot reached, whether the pass stands on it, and the current piece of P.
+    knot: Count
+    on_knot: Flag
+    piece: Count
+    #: The sum of the squares of the steps' relative errors.
+    squares: Scalar
+    #: The largest size of each column of X.
+    peak: Array
+    link_error: Matrix
+
+
+class _Transitions(AdaptivePass[_Carry, _Control, Rows]):
     """Its steps stay inside those of the backward pass, and so inside the breakpoints."""
 
     system: System
-    riccati: Pieces
-    #: The number of pieces of P; zero if the backward pass failed.
+    knots: Times
+    pieces: Array
+    #: The number of pieces; zero if the backward pass failed.
     count: Count
     rtol: Scalar
-    capacity: int = eqx.field(static=True)
+    blank: Rows
+    budget: int = eqx.field(static=True)
 
-    def start(self, settings: None) -> Tree:
-        system = self.system
-        # A second, generic state makes the steps serve derivatives in x0 as well.
-        generic = jnp.cos(jnp.arange(len(system.x0), dtype=system.dtype))
-        x = jnp.stack([system.x0, generic], axis=1)
-        cost = Path.blank(system, system.t0[None]).cost
-        control = (Progress.start(system), self.count - 1, jnp.zeros(2, system.dtype))
-        return (system.t0, x, cost), control, Pieces.empty(self.capacity + 1, system.x0)
-
-    def running(self, control: Tree) -> Flag:
-        return (self.count > 0) & control[0].within(self.capacity)
-
-    def step(self, carry: Tree, control: Tree) -> Move:
-        system, rule, (t, x, cost), (progress, piece, peak) = self.system, radau(), carry, control
-        index, pace = jnp.maximum(piece, 0), progress.pace
-        late, lands = pace.towards(t, entry(self.riccati.start, index))
-        h = late - t
-        ts = t + h * np.append(rule.c, rule.probes).astype(h.dtype)
-        terms, P = system.sample(ts, late), self.riccati.within(index, ts)
-        hF = h * terms.map(Terms.closed_loop, P)
-        Z = collocate(rule.slopes, hF[:STAGES], x)
-
-        probed = x + combine(rule.probe_changes, Z)
-        defects = combine(rule.probe_slopes, Z) - matmul(hF[STAGES:], probed)
-        damping = float(rule.shifts[0].real) * identity_like(hF) - hF[STAGES:]
-        errors = solve(*lax.stop_gradient((damping, defects)))[:, : system.n]
-        error = defect_size(largest(errors, axis=1))
-        size = largest(lax.stop_gradient(x + Z)[:, : system.n], axis=(0, 1))
-        size = jnp.maximum(size, largest(lax.stop_gradient(x)[: system.n], axis=0))
-        if system.origin is not None:
-            size += 1e-4 * largest(system.origin) * np.array([1, 0], size.dtype)
-        higher = jnp.maximum(peak, size)
-        tolerance = allowed_error(self.rtol, pace.report.steps) + 64 * system.eps
-        load = largest(ratio(error, tolerance * jnp.maximum(size, 1e-4 * higher)))
-        verdict = Verdict(
-            h, load, jnp.asarray(True), jnp.asarray(False), terms.bad_time(~jnp.isfinite(load))
+    def start(self, settings: None) -> State[_Carry, _Control, Rows]:
+        system, identity, final = self.system, identity_like(self.system.QT), self.system.cost_T
+        cost_form = None if final is None else jnp.zeros((len(final), *identity.shape), final.dtype)
+        controller, zero = StepSizeController.start(system, system.t0), 0 * identity
+        control = _Control(
+            controller, jnp.int32(0), jnp.asarray(True), self.count, zero[0, 0], zero[0], zero
         )
-        accepted, after = pace.judge(system, t, verdict, STAGES + 1, STAGES + 2)
+        carry = _Carry(system.t0, identity, identity, system.QT, cost_form)
+        return State(carry, control, self.blank)
 
-        if system.cost_T is not None:
-            rates = terms.only(slice(STAGES)).map(_cost_rate, P[:STAGES], (x + Z)[..., :1])
-            cost += h * combine(rule.weights, rates)
-        progress = progress.after(accepted, after, lands & (piece == 0), ratio(error, higher)[0])
-        control = (progress, *select(accepted, (piece - lands, higher), (piece, peak)))
-        row = Pieces.single(t, late, x[:, 0], Z[..., 0])
-        return Move((late, x + Z[-1], cost), control, accepted, pace.report.steps, row)
+    def finished(self, control: _Control) -> Flag:
+        return control.knot == len(self.knots) - 1
+
+    def running(self, control: _Control) -> Flag:
+        progress = control.controller.progress
+        within = progress.ok & (progress.steps < self.budget)
+        return (self.count > 0) & within & ~self.finished(control)
+
+    def step(self, settings: None, carry: _Carry, control: _Control) -> Attempt:
+        system, rule, identity = self.system, radau(), identity_like(carry.X)
+        piece = Piece.of(entry(self.pieces, jnp.maximum(control.piece, 1)), system.QT)
+        knot = entry(self.knots, jnp.minimum(control.knot + 1, len(self.knots) - 1))
+        early, end = (system.anchored(t, self.knots) for t in (carry.t, piece.late))
+        late, lands = control.controller.towards(early, jnp.where(knot <= end, knot, end))
+        h = late - early
+        ts = early + h * np.append(rule.c, rule.probes).astype(h.dtype)
+        terms, P = system.sample(ts, late), piece.at(ts)
+        hF = h * terms.map(Terms.closed_loop, P)
+        Z = collocate(rule.slopes, hF[:STAGES], identity)
+        X, link = matmul(identity + Z[-1], jnp.stack([carry.X, carry.link]))
+        cost_form = carry.cost_form
+        if cost_form is not None:
+            rates = terms.only(slice(STAGES)).map(_cost_rate, P[:STAGES], identity + Z)
+            cost_form += congruence(h * combine(rule.weights, rates), carry.X)
+
+        frozen = lax.stop_gradient((system, terms, hF, Z, h, piece.error, carry.X, X, carry.link))
+        accepted, after = self._judge(early, control, *frozen)
+        arrives, leaves = lands & (knot <= end), lands & (end <= knot)
+        P_knot = jnp.where(control.on_knot, P[STAGES], carry.P)
+        P_error = largest(system.visible(piece.error)) + piece.interior_error
+        row = take(Rows(P_knot, link, after.link_error, lax.stop_gradient(P_error)), None)
+        link, link_error = select(arrives, (identity, 0 * identity), (link, after.link_error))
+        moved = dict(knot=control.knot + arrives, on_knot=arrives, piece=control.piece - leaves)
+        stayed = control._replace(controller=after.controller, peak=after.peak)
+        after = select(accepted, after._replace(link_error=link_error, **moved), stayed)
+        first_row = control.knot + len(self.blank.P) - len(self.knots)
+        carry = _Carry(late, X, link, P_knot, cost_form)
+        return Attempt(carry, after, accepted, first_row, row)
+
+    def _judge(
+        self,
+        early: Scalar,
+        control: _Control,
+        system: System,
+        terms: Samples,
+        hF: Matrices,
+        Z: Matrices,
+        h: Scalar,
+        P_error: PerPlayer,
+        before: Matrix,
+        after: Matrix,
+        link: Matrix,
+    ) -> tuple[Flag, _Control]:
+        """Whether to accept a step that takes X from `before` to `after`, and its errors."""
+        rule, identity, n = radau(), identity_like(link), system.n
+        probed, middle = identity + combine(rule.probe_changes, Z), terms[STAGES + 1]
+        defects = combine(rule.probe_slopes, Z) - matmul(hF[STAGES:], probed)
+        # An error of P moves the gains, and so acts as one more defect.
+        push = -h * sum_of_products(middle.B, middle.effort(0 * link, matmul(P_error, probed[1])))
+        shift = float(rule.shifts[0].real)
+        damping = shift * identity - jnp.concatenate([hF[STAGES:], hF[-1:]])
+        errors = solve(damping, jnp.concatenate([defects, shift * push[None]]))
+        columns = jnp.concatenate([matmul(errors[:2], before), jnp.stack([before, after])])
+        sizes = largest(columns[:, :n], axis=1)
+        error, size = defect_size(sizes[:2]), jnp.maximum(sizes[2], sizes[3])
+        if system.origin is not None:
+            size = size.at[n].add(1e-4 * largest(system.origin))
+        # Even a rejected step shows what a column that starts from zero will reach.
+        peak = jnp.where(jnp.isfinite(size), jnp.maximum(control.peak, size), control.peak)
+        tolerance = allowed_error(self.rtol, control.controller.progress.steps) + 64 * system.eps
+        scales = jnp.stack([tolerance * jnp.maximum(size, 1e-4 * peak), peak])
+        error_ratio, relative = largest(ratio(error, scales), axis=1)
+        trial = Trial(early, h, error_ratio, terms.bad_time())
+        accepted, controller = control.controller.adapt(system, trial, STAGES + 1)
+        link_error = matmul(identity + Z[-1], control.link_error) + matmul(errors[2], link)
+        squares = control.squares + relative**2
+        changes = dict(controller=controller, squares=squares, peak=peak, link_error=link_error)
+        return accepted, control._replace(**changes)  # type: ignore[arg-type]
 
 
-def _cost_rate(terms: Terms, P: Matrices, x: Matrices) -> Array:
-    return terms.running_cost(x, matmul(terms.gain(P), x))[:, 0, 0]
+def _cost_rate(terms: Terms, P: Matrices, X: Matrices) -> Array:
+    return terms.running_cost(X, matmul(terms.gain(P), X))
 
 
-def stiff_path(system: System, knots: Times, rtol: Scalar, stiffness: Scalar) -> Path:
-    """Solve by Radau collocation, giving up once explicit steps would have been cheaper."""
-    row = (STAGES + 1) * system.QT.size * system.dtype.itemsize
+def stiff_sweep(
+    system: System, knots: Times, rtol: Scalar, stiffness: Scalar, blank: Rows
+) -> tuple[Rows, Front, Report]:
+    """Fill the table `blank` by Radau collocation, giving up once explicit steps would have been cheaper."""
+    rows = TABLE_BYTES / (Piece.width(system.QT) * system.dtype.itemsize)
     extra = 32 * len(system.breaks)
-    capacity = int(np.clip(_TABLE_BYTES / row, 384, 2048)) + min(
-        extra, int(64 * _TABLE_BYTES / row)
-    )
+    capacity = int(np.clip(rows, 384, 2048)) + min(extra, int(64 * rows))
     budget = jnp.minimum(384 + extra + stiffness / 8, capacity).astype(jnp.int32)
-    riccati, P0, report = riccati_pieces(system, rtol, budget, capacity)
+    pieces, P0, report = riccati_pieces(system, rtol, budget, capacity)
     count = jnp.where(report.ok, report.steps, 0)
-    (t, x, cost), states, control, _ = march(_State(system, riccati, count, rtol, 6 * capacity))
-    forward = control[0].report(t)
-    final = system.final_cost()
-    cost = (
-        system.cost(P0, None)
-        if final is None
-        else cost + system.replace(x0=x[:, 0]).cost(P0, final)
-    )
-    P = system.tidy(riccati.at(knots, report.steps, -1))
-    report = report.erring(forward.error + 64 * system.eps).failing(forward.cause, forward.time)
-    report = report.counting(forward.steps, forward.evaluations)
-    return Path(P, states.at(knots, forward.steps, 1), cost, jnp.zeros_like(P0), report)
+    pass_ = _Transitions(system, knots, pieces, count, rtol, blank, 6 * capacity + 32 * len(knots))
+    carry, control, table = integrate(pass_).state
+    progress, final = control.controller.progress, system.final_cost()
+    report = report.failing(progress.cause, progress.time)
+    report = report.failing(first_cause((~pass_.finished(control), Cause.TOO_MANY_STEPS)), carry.t)
+    report = report.erring(jnp.sqrt(control.squares) + 64 * system.eps)
+    report = report.counting(progress.steps, progress.attempts * (STAGES + 2))
+    cost_form = None if final is None else carry.cost_form + congruence(final, carry.X)
+    return table, Front(P0, cost_form), report

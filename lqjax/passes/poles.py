@@ -1,0 +1,93 @@
+"""Detecting poles of P: of the problem's own, and of each player's alone."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from lqjax.linalg.entries import largest
+from lqjax.linalg.spectrum import is_semidefinite
+from lqjax.passes.report import NEVER, Cause, Report, first_cause
+from lqjax.problems.system import System
+from lqjax.shapes import Count, Flag, PerPlayer, Scalar
+from lqjax.tracing.trees import select
+
+_CONVEXITY_SAMPLES = 33
+
+
+def at_pole(system: System, h: Scalar) -> Flag:
+    """Whether steps have shrunk so far that a pole they approach is located."""
+    return h < system.eps**0.7 * system.time_scale
+
+
+def is_growing(before: PerPlayer, after: PerPlayer, contraction: Scalar) -> Flag:
+    """Whether a step looks like one towards a pole: P grows, and U shrinks by `contraction`."""
+    return (largest(after) > 1.01 * largest(before)) & (contraction > 1e-3)
+
+
+def convex_players(system: System) -> Array:
+    """Whether each player's cost is convex, at a grid of times and between breakpoints."""
+    system, n, ts = lax.stop_gradient(system), system.n, system.t0[None]
+    if system.varies.Q or system.varies.H:
+        between = jnp.clip((system.breaks[1:] + system.breaks[:-1]) / 2, system.t0, system.T)
+        even = system.t0 + system.span * jnp.arange(_CONVEXITY_SAMPLES) / (_CONVEXITY_SAMPLES - 1)
+        ts = jnp.concatenate([jnp.minimum(even, system.T).astype(ts.dtype), between])
+    running = system.sample(ts).map(lambda terms: terms.leading(n).curvature())
+    return is_semidefinite(jnp.concatenate([running, system.QT[None, :, :n, :n]])).all(axis=0)
+
+
+class PoleSearch(NamedTuple):
+    """Steers the rounds of a backward pass.
+
+    In an open-loop game, a player whose cost is not convex may be able to lower it without limit.
+    The equations then still have a solution, but it is a saddle of that cost. So each such player
+    first gets a round alone. The last round is the game's, and may be repeated to cross a pole.
+    """
+
+    #: The players still to go alone, of whom the last goes now. None if there can be none.
+    doubted: Array | None
+    #: The latest pole of any player alone.
+    own_pole: Scalar
+    #: The pole that an earlier round found, and that this one steps over.
+    crossed: Scalar
+
+    @classmethod
+    def start(cls, system: System, check_players: bool) -> "PoleSearch":
+        never = jnp.full((), NEVER, system.dtype)
+        checked = check_players and system.form == "open_loop"
+        return cls(~convex_players(system) if checked else None, never, never)
+
+    @property
+    def guarded(self) -> Flag:
+        """Whether steps must stop at a pole."""
+        return self.crossed == NEVER
+
+    @property
+    def solo(self) -> Flag:
+        return jnp.asarray(False) if self.doubted is None else self.doubted.any()
+
+    def _player(self) -> Count:
+        assert self.doubted is not None
+        return jnp.max(jnp.where(self.doubted, jnp.arange(len(self.doubted)), -1))
+
+    def of_round(self, system: System) -> System:
+        if self.doubted is None:
+            return system
+        player = self._player()
+        return system.with_only((jnp.arange(len(self.doubted)) == player) | (player < 0))
+
+    def after(self, report: Report, crosses: bool) -> tuple[Flag, "PoleSearch"]:
+        """Whether another round is needed, and the search then."""
+        cross = report.escaped & self.guarded & crosses
+        whole = self._replace(crossed=jnp.where(cross, report.escape_time, self.crossed))
+        if self.doubted is None:
+            return cross, whole
+        doubted = self.doubted & (jnp.arange(len(self.doubted)) != self._player())
+        alone = PoleSearch(doubted, jnp.maximum(self.own_pole, report.escape_time), self.crossed)
+        return self.solo | cross, select(self.solo, alone, whole)
+
+    def added_to(self, report: Report) -> Report:
+        """The last round's `report`, with what the others found."""
+        report = report._replace(escape_time=jnp.maximum(self.crossed, report.escape_time))
+        unbounded = first_cause((self.own_pole > NEVER, Cause.UNBOUNDED_PLAYER))
+        return report if self.doubted is None else report.failing(unbounded, self.own_pole)

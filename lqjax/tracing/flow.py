@@ -1,0 +1,84 @@
+"""`lax`'s loops and branches, made to work in `shard_map` and to stay cheap under `vmap`."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from lqjax.shapes import Count, Flag, Tree
+from lqjax.tracing.primitives import batch_max
+from lqjax.tracing.sharding import may_be_sharded, varying
+from lqjax.tracing.trees import T, lenient, pick, put, select
+
+# XLA fuses a concatenation of up to this many operands into one kernel.
+_PACK = 8
+_STORED_STEPS = 128
+
+
+def scan(step: Callable, state: T, inputs: Tree = None, **options: Any) -> tuple[T, Any]:
+    return lax.scan(lambda *args: varying(step(*args)), varying(state), inputs, **options)
+
+
+def scan_steps(step: Callable, state: T, inputs: Tree, reverse: bool = False) -> tuple[T, Any]:
+    """`scan`. Reverse mode recomputes the inside of each step if there are many."""
+    if len(jax.tree.leaves(inputs)[0]) > _STORED_STEPS:
+        step = jax.checkpoint(step, prevent_cse=False)
+    return scan(step, state, inputs, reverse=reverse)
+
+
+def fori_loop(count: int | Count, body: Callable[[Count, T], T], state: T) -> T:
+    if isinstance(count, int):
+        counted = lambda pair, _: ((pair[0] + 1, body(*pair)), None)
+        return scan(counted, (jnp.int32(0), state), length=count)[0][1]
+    step = lambda pair: (pair[0] + 1, body(*pair))
+    return while_loop(lambda pair: pair[0] < count, step, (jnp.int32(0), state))[1]
+
+
+def while_loop(running: Callable[[T], Flag], body: Callable[[T], T], state: T) -> T:
+    return lax.while_loop(running, lambda state: varying(body(state)), varying(state))
+
+
+def cond(condition: Flag, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
+    return lax.cond(condition, lambda: varying(if_true()), lambda: varying(if_false()))
+
+
+def if_any(needed: Flag, compute: Callable[[], T], otherwise: T) -> T:
+    """`compute()` where `needed`, else `otherwise`; skipped unless some batch member needs it."""
+    return cond(batch_max(needed), lambda: select(needed, compute(), otherwise), lambda: otherwise)
+
+
+def pack(tree: Tree) -> tuple[list[Array], list[Array]]:
+    """The leaves of `tree`, with its scalars stacked: a loop then writes them in one kernel."""
+    leaves = jax.tree.leaves(tree)
+    scalars = [a for a in leaves if not a.ndim]
+    scalars = [a.astype(jnp.result_type(*scalars)) for a in scalars]
+    stacks = [jnp.stack(scalars[i : i + _PACK]) for i in range(0, len(scalars), _PACK)]
+    return stacks, [a for a in leaves if a.ndim]
+
+
+def unpack(packed: tuple[list[Array], list[Array]], like: T) -> T:
+    stacks, arrays = packed
+    scalars, others = (a for stack in stacks for a in jnp.unstack(stack)), iter(arrays)
+    return jax.tree.map(lambda a: next(others) if a.ndim else next(scalars).astype(a.dtype), like)
+
+
+def in_turn(function: Callable[..., T], sharded: Callable[..., T] | None = None) -> Callable:
+    """`function`. Under `vmap` on an unsharded CPU, the members take turns; elsewhere all run at
+    once, on the CPU with `sharded` if that is given. It has no derivative."""
+    single = jax.custom_batching.custom_vmap(lenient(function))
+
+    @single.def_vmap
+    @lenient
+    def batched(_: int, flags: Tree, *args: Tree) -> tuple[T, Tree]:
+        mask, axes = jax.tree.leaves(flags), jax.tree.map(lambda f: 0 if f else None, tuple(flags))
+        turns = lambda *args: lax.map(lambda own: single(*put(args, own, mask)), pick(args, mask))
+        if may_be_sharded() and sharded is None:
+            results = jax.vmap(function, axes)(*args)
+        else:
+            on_cpu = jax.vmap(sharded, axes) if sharded and may_be_sharded() else turns
+            results = lax.platform_dependent(*args, cpu=on_cpu, default=jax.vmap(function, axes))
+        return results, jax.tree.map(lambda _: True, results)
+
+    return single

@@ -1,0 +1,109 @@
+"""Passes that few problems need, and that take long to compile.
+
+Where a result can be read back, a function is first compiled without them, and again with them
+only if it reports that it needed one. Under `jit` they must be there from the start.
+"""
+
+import contextlib
+from collections.abc import Callable, Sequence
+from contextvars import ContextVar
+from typing import Any, Generic, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from lqjax.shapes import Flag, Tree
+from lqjax.tracing import compilation
+from lqjax.tracing.flow import cond, in_turn
+from lqjax.tracing.primitives import batch_max
+from lqjax.tracing.rules import Evaluated, with_rules
+from lqjax.tracing.sharding import varying
+from lqjax.tracing.trees import T, is_staging, is_traced, pick, put, select, zeros_like
+
+_complete: ContextVar[bool] = ContextVar("complete", default=True)
+
+
+class WithRarePasses(Generic[T]):
+    """A jitted function that returns its result, and whether it deferred a rare pass."""
+
+    def __init__(self, function: Callable[..., tuple[T, Flag]], static: Sequence[int] = ()) -> None:
+        def compiled(complete: bool, *args: Any) -> tuple[T, Flag]:
+            token = _complete.set(complete)
+            try:
+                return function(*args)
+            finally:
+                _complete.reset(token)
+
+        compiled.__name__ = function.__name__
+        #: `attempt(complete, *args)` is one version, for a caller that does the choosing.
+        self.attempt = compilation.jit(0, *(i + 1 for i in static))(compiled)
+
+    def __call__(self, *args: Any) -> T:
+        if not is_staging():
+            result, deferred = self.attempt(False, *args)
+            with contextlib.suppress(jax.errors.ConcretizationTypeError):
+                if not (batch_max(deferred) if is_traced(deferred) else deferred):
+                    return result
+        return self.attempt(True, *args)[0]
+
+
+def rarely(needed: Flag, function: Callable[[Any], T], args: Tree, otherwise: T) -> tuple[T, Flag]:
+    """`function(args)` if `needed`, else `otherwise`; and whether it was needed but left out.
+
+    `function` must not close over a traced value.
+    """
+    if not _complete.get():
+        return otherwise, needed
+    return _on_demand(function, _Call(needed, args, otherwise)), jnp.asarray(False)
+
+
+class _Call(NamedTuple):
+    needed: Flag
+    args: Tree
+    otherwise: Tree
+
+
+def _on_demand(function: Callable[[Any], T], call: _Call) -> T:
+    """A branch whose derivative is such a branch too, and so stores nothing when not taken."""
+    # Each place that calls it below then shares one trace.
+    function = jax.jit(function)
+
+    def member(call: _Call) -> T:
+        return cond(call.needed, lambda: function(call.args), lambda: call.otherwise)
+
+    def value(call: _Call, *_: object) -> Evaluated:
+        run = lambda: in_turn(member)(call)
+        return Evaluated(cond(batch_max(call.needed), run, lambda: call.otherwise))
+
+    def split(call: _Call, mask: Sequence[bool]) -> tuple[Callable, _Call]:
+        """`function` on its perturbed arguments, and the mask in the form of `call`."""
+        flags = jax.tree.unflatten(jax.tree.structure(call), mask)
+        moving = jax.tree.leaves(flags.args)
+        return lambda args: lambda own: varying(pick(function(put(args, own, moving)))), flags
+
+    def push(call: _Call, _: None, mask: Sequence[bool], tangents: list[Array]) -> list[Array]:
+        on_floats, flags = split(call, mask)
+        moving, d_call = jax.tree.leaves(flags.args), put(zeros_like(call), tangents, mask)
+
+        def jvp(pair: tuple[Tree, list[Array]]) -> list[Array]:
+            args, d_args = pair
+            return jax.jvp(on_floats(args), (pick(args, moving),), (d_args,))[1]
+
+        pair = (call.args, pick(d_call.args, moving))
+        return _on_demand(jvp, _Call(call.needed, pair, pick(d_call.otherwise)))
+
+    def pull(call: _Call, _: None, mask: Sequence[bool], adjoint: list[Array]) -> list[Array]:
+        on_floats, flags = split(call, mask)
+        moving = jax.tree.leaves(flags.args)
+
+        def vjp(pair: tuple[Tree, list[Array]]) -> list[Array]:
+            args, adjoint = pair
+            return jax.vjp(on_floats(args), pick(args, moving))[1](adjoint)[0]
+
+        nothing = zeros_like(pick(call.args, moving))
+        d_args = _on_demand(vjp, _Call(call.needed, (call.args, adjoint), nothing))
+        d_otherwise = put(call.otherwise, select(call.needed, zeros_like(adjoint), adjoint))
+        return pick(_Call(call.needed, put(call.args, d_args, moving), d_otherwise), mask)
+
+    return with_rules(value, push, pull)(call).result
