@@ -8,13 +8,14 @@ import numpy as np
 from jax import Array
 
 from lqjax.problems.games import Game, ZeroSumGame
-from lqjax.tracing.trees import is_traced
+from lqjax.tracing.trees import is_traced, lenient
 
 __all__ = ["lending_game", "platoon", "pollution_game", "pursuit_evasion"]
 
 Equilibrium = Literal["open_loop", "feedback"]
 
 
+@lenient
 def pollution_game(
     players: int = 10,
     *,
@@ -53,6 +54,7 @@ def pollution_game(
     return Game(A, b * ones, discounted(d), discounted(c), T=T, x0=x0, equilibrium=equilibrium)
 
 
+@lenient
 def pursuit_evasion(
     *,
     pursuer: Any = 1.0,
@@ -77,6 +79,7 @@ def pursuit_evasion(
     )
 
 
+@lenient
 def platoon(
     vehicles: int = 4,
     *,
@@ -110,6 +113,7 @@ def platoon(
     return Game(A, B, Q, effort * jnp.ones(vehicles), T=T, x0=x0, equilibrium=equilibrium)
 
 
+@lenient
 def lending_game(
     banks: int = 5,
     *,

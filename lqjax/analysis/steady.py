@@ -1,6 +1,5 @@
-"""The infinite horizon: follow the finite one until it settles, then polish by Newton's method."""
+"""The infinite horizon. In a game, the finite one is followed until it settles."""
 
-import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -8,11 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from lqjax.analysis.algebraic import Root, algebraic_root
 from lqjax.linalg.elimination import inverse, solve
-from lqjax.linalg.entries import identity_like, largest, ratio
+from lqjax.linalg.entries import largest, ratio
 from lqjax.linalg.exponential import expm
-from lqjax.linalg.lyapunov import Lyapunov
-from lqjax.linalg.products import accurate_matmul, matvec
+from lqjax.linalg.products import matvec
 from lqjax.linalg.spectrum import spectral_size
 from lqjax.methods.base import require_narrow
 from lqjax.passes.doubling import doubling_sweep
@@ -25,7 +24,7 @@ from lqjax.problems.functions import record
 from lqjax.problems.limits import require_memory
 from lqjax.problems.system import System, build_system
 from lqjax.problems.terms import Terms
-from lqjax.shapes import Flag, PerPlayer, Scalar, Tree
+from lqjax.shapes import Flag, PerPlayer, Scalar
 from lqjax.solving import options
 from lqjax.solving.failures import raise_first
 from lqjax.solving.values import joined, shown
@@ -36,9 +35,6 @@ from lqjax.tracing.trees import is_traced, pick, select
 
 _GROWTH = 16
 _STEPS_PER_WINDOW = 4096
-# Past this many unknowns, one player's Newton step is solved as a Lyapunov equation.
-_DENSE_ALONE = 400
-_SIGN_ITERATIONS = 32
 _NEWTON_STEPS = 4
 
 
@@ -94,23 +90,34 @@ def _steady_state(problem: LinearQuadratic) -> tuple[SteadyState, Report]:
         raise ValueError("steady_state needs constant coefficients; got one that depends on t.")
     extended = whole.terms(zero)
     terms = extended.leading(n)
-    system = whole.between(zero, zero + 1, whole.x0[:n], whole.QT[:, :n, :n])
+    system = whole.between(zero, zero + 1, whole.x0[:n], whole.QT[:, :n, :n]).replace(
+        origin=None, affine=False
+    )
     system = lax.stop_gradient(
-        system.replace(terms=record(lambda _: terms, zero.dtype, lift=False))
+        system.replace(function=record(lambda _: terms, zero.dtype, lift=False))
     )
     rate = stiffness(system)
     rate = jnp.where(rate > 0, rate, 1)
 
-    limit, settled = _long_horizon(system, rate)
-    P, error = _polish(system, terms, limit, rate)
+    if system.form in ("control", "cooperative"):
+        P, error, found = algebraic_root(terms, rate)
+    else:
+        limit, settled = _long_horizon(system, rate)
+        one_cost = system.form == "zero_sum"
+        P, error, found = (
+            algebraic_root(terms, rate, limit[0])
+            if one_cost
+            else _polish(system, terms, limit, rate)
+        )
+        found &= settled
     gain = joined(problem, extended.gain(_with_offsets(whole, extended, P)))
     feedforward = -jnp.sum(gain[:, n:], axis=1)
     if whole.origin is not None:
         feedforward += matvec(gain[:, :n], whole.origin)
     cause = first_cause(
         (whole.sample(zero[None]).bad_time(constants=True) > -jnp.inf, Cause.BAD_DATA),
-        (~settled, Cause.NO_STEADY_STATE),
-        (~(error < jnp.sqrt(default_rtol(system))), Cause.INACCURATE),
+        (~found, Cause.NO_STEADY_STATE),
+        (~(error < jnp.sqrt(default_rtol(system))), Cause.UNSTEADY_ROUNDING),
     )
     report = Report.blank(zero.dtype).erring(error).failing(cause)
     P, K, feedforward = void_unless(
@@ -119,61 +126,43 @@ def _steady_state(problem: LinearQuadratic) -> tuple[SteadyState, Report]:
     return SteadyState(P, K, feedforward, error, status_of(report.cause)), report
 
 
+class _Window(NamedTuple):
+    span: Scalar
+    P: PerPlayer
+    ok: Flag
+    settled: Flag
+
+
 def _long_horizon(system: System, rate: Scalar) -> tuple[PerPlayer, Flag]:
     """P after ever longer windows of time, and whether it settled with a stable closed loop."""
-    terms, P = system.terms(system.t0), system.QT
-    if system.form in ("control", "cooperative"):
-        # From above, P reaches the stabilising solution even if Q misses an unstable mode.
-        reach = largest(terms.generator().row)
-        size = jnp.where(reach > 0, rate / reach, 1) + largest(terms.Q) / rate
-        P = size * identity_like(P)[None]
-    elif system.linear:
+    terms = system.terms(system.t0)
+    if system.linear:
         require_narrow(system, "steady_state", "solve over a long horizon")
 
-    def window(state: Tree) -> Tree:
-        span, P, _, _ = state
-        piece = system.replace(T=span, QT=P)
+    def window(last: _Window) -> _Window:
+        piece = system.replace(T=last.span, QT=last.P)
         if system.linear:
-            sweep = doubling_sweep(piece, jnp.stack([piece.t0, span]), jnp.inf)
-            new, report = sweep.P[0], sweep.report
+            knots = jnp.stack([piece.t0, piece.T])
+            sweep = doubling_sweep(piece, knots, jnp.inf, budget=_STEPS_PER_WINDOW)
+            P, report = sweep.P[0], sweep.report
         else:
-            rtol = jnp.asarray(10 * default_rtol(system), P.dtype)
-            _, new, report = riccati_pieces(piece, rtol, jnp.int32(_STEPS_PER_WINDOW), 0)
-        stable = spectral_size(expm(span * terms.closed_loop(new))) < 0.01
+            rtol = jnp.asarray(10 * default_rtol(system), system.dtype)
+            _, P, report = riccati_pieces(piece, rtol, jnp.int32(_STEPS_PER_WINDOW), 0)
+        stable = spectral_size(expm(last.span * terms.closed_loop(P))) < 0.01
         # Where the limit is zero, P never stops changing against its own size.
-        floor = system.eps * largest(start)
-        still = largest(new - P) <= system.eps ** (1 / 3) * (largest(new) + floor)
-        return _GROWTH * span, new, report.ok, stable & still
+        floor = system.eps * largest(system.QT)
+        still = largest(P - last.P) <= system.eps ** (1 / 3) * (largest(P) + floor)
+        return _Window(_GROWTH * last.span, P, report.ok, stable & still)
 
     # Beyond this, rounding alone could make a marginal mode look stable.
-    going = lambda state: state[2] & ~state[3] & (state[0] * rate * system.eps < 2)
-    start = P
-    _, P, ok, settled = while_loop(
-        going, window, (1 / rate, P, jnp.asarray(True), jnp.asarray(False))
-    )
-    return P, ok & settled
+    going = lambda last: last.ok & ~last.settled & (last.span * rate * system.eps < 2)
+    first = _Window(1 / rate, system.QT, jnp.asarray(True), jnp.asarray(False))
+    last = while_loop(going, window, first)
+    return last.P, last.ok & last.settled
 
 
-def _inverse_jacobian(residual: Callable, terms: Terms, P: PerPlayer, symmetric: bool) -> Callable:
-    if len(P) == 1 and P.size > _DENSE_ALONE and symmetric:
-        return Lyapunov.factor(-terms.closed_loop(P), _SIGN_ITERATIONS).solve
-    require_memory(
-        24 * P.size**2, "The Jacobian of this game's steady state", "Solve over a long horizon."
-    )
-    inverted = inverse(jax.jacfwd(residual)(P).reshape(P.size, P.size))
-    return lambda C: matvec(inverted, C.ravel()).reshape(C.shape)
-
-
-def _accurate_residual(terms: Terms, P: PerPlayer) -> PerPlayer:
-    """P′ for one player. Near the root its terms cancel, so they are summed in extra precision."""
-    (B,), (Q,), (K,), (own,) = terms.B, terms.Q, terms.gain(P), P
-    W = accurate_matmul(own, B) if terms.N is None else accurate_matmul(own, B) + terms.N[0]
-    left, right = [identity_like(Q), terms.A.T, own, -W], [Q, own, terms.A, K]
-    return -accurate_matmul(jnp.hstack(left), jnp.vstack(right))[None]
-
-
-def _polish(system: System, terms: Terms, P: PerPlayer, rate: Scalar) -> tuple[PerPlayer, Scalar]:
-    """The root of P′ = 0 next to `P`, with implicit derivatives, and its estimated error."""
+def _polish(system: System, terms: Terms, P: PerPlayer, rate: Scalar) -> Root:
+    """The root of a game's P′ = 0 next to `P`, with implicit derivatives."""
 
     def residual(P: PerPlayer, terms: Terms) -> PerPlayer:
         if system.linear:
@@ -181,27 +170,28 @@ def _polish(system: System, terms: Terms, P: PerPlayer, rate: Scalar) -> tuple[P
         # The feedback equations say nothing of P's antisymmetric part.
         return system.riccati(terms, system.tidy(P)) + rate * (P - P.mT)
 
-    frozen = lax.stop_gradient(terms)
-    correct = _inverse_jacobian(lambda P: residual(P, frozen), frozen, P, system.symmetric)
+    what = "The Jacobian of this game's steady state"
+    require_memory(24 * P.size**2, what, "Solve over a long horizon.")
+    inverted = inverse(jax.jacfwd(residual)(P, lax.stop_gradient(terms)).reshape(P.size, P.size))
+    times = lambda matrix, C: matvec(matrix, C.ravel()).reshape(C.shape)
 
     def newton(function: Callable, P: PerPlayer) -> tuple[PerPlayer, Scalar]:
-        remainder = functools.partial(_accurate_residual, frozen) if len(P) == 1 else function
-
-        def improve(state: Tree, _: None) -> Tree:
-            moved = system.tidy(state[0] - state[1])
-            step = correct(remainder(moved))
+        def improve(now: tuple[PerPlayer, PerPlayer], _: None) -> tuple:
+            P, step = now
+            moved = system.tidy(P - step)
+            next_step = times(inverted, function(moved))
             # On an ill-conditioned equation a step may add more rounding than it removes.
-            return select(largest(step) < largest(state[1]) / 4, (moved, step), state), None
+            return select(largest(next_step) < largest(step) / 4, (moved, next_step), now), None
 
-        P, step = scan(improve, (P, correct(remainder(P))), length=_NEWTON_STEPS)[0]
+        P, step = scan(improve, (P, times(inverted, function(P))), length=_NEWTON_STEPS)[0]
         return P, ratio(largest(step), largest(P))
 
     def tangent_solve(apply: Callable, b: PerPlayer) -> PerPlayer:
-        transposed = lambda _, c: jax.linear_transpose(correct, b)(c)[0]
-        return lax.custom_linear_solve(apply, b, lambda _, c: correct(c), transposed)
+        solvers = lambda _, C: times(inverted, C), lambda _, C: times(inverted.T, C)
+        return lax.custom_linear_solve(apply, b, *solvers)
 
     P, error = lax.custom_root(lambda P: residual(P, terms), P, newton, tangent_solve, has_aux=True)
-    return system.tidy(P), lax.stop_gradient(error)
+    return Root(system.tidy(P), lax.stop_gradient(error), jnp.asarray(True))
 
 
 def _with_offsets(system: System, terms: Terms, P: PerPlayer) -> PerPlayer:

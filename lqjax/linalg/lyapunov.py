@@ -1,4 +1,4 @@
-"""Lyapunov equations by the matrix sign iteration, which needs no Schur form."""
+"""The matrix sign iteration, which solves Lyapunov equations with no Schur form."""
 
 from typing import NamedTuple
 
@@ -6,10 +6,23 @@ import jax.numpy as jnp
 from jax import Array
 
 from lqjax.linalg.elimination import inverse
+from lqjax.linalg.entries import largest, ratio
 from lqjax.linalg.products import congruence
 from lqjax.linalg.spectrum import spectral_size
-from lqjax.shapes import Matrices, Matrix
-from lqjax.tracing.flow import scan
+from lqjax.shapes import Count, Flag, Matrices, Matrix, Scalar
+from lqjax.tracing.flow import scan, while_loop
+
+_MAX_ITERATIONS = 100
+
+
+def _sign_step(M: Matrix) -> tuple[Matrix, "Lyapunov"]:
+    inverted = inverse(M)
+    scale = jnp.sqrt(spectral_size(inverted) / spectral_size(M)).astype(M.dtype)
+    return (scale * M + inverted / scale) / 2, Lyapunov(inverted, scale)
+
+
+def _carried(C: Matrices, level: "Lyapunov") -> Matrices:
+    return (level.scales * C + congruence(C, level.inverses) / level.scales) / 2
 
 
 class Lyapunov(NamedTuple):
@@ -20,15 +33,35 @@ class Lyapunov(NamedTuple):
 
     @classmethod
     def factor(cls, M: Matrix, iterations: int) -> "Lyapunov":
-        def iterate(M: Matrix, _: None) -> tuple[Matrix, tuple[Matrix, Array]]:
-            inverted = inverse(M)
-            scale = jnp.sqrt(spectral_size(inverted) / spectral_size(M)).astype(M.dtype)
-            return (scale * M + inverted / scale) / 2, (inverted, scale)
-
-        return cls(*scan(iterate, M, length=iterations)[1])
+        return scan(lambda M, _: _sign_step(M), M, length=iterations)[1]
 
     def solve(self, C: Matrices) -> Matrices:
-        def iterate(C: Matrices, level: "Lyapunov") -> tuple[Matrices, None]:
-            return (level.scales * C + congruence(C, level.inverses) / level.scales) / 2, None
+        return scan(lambda C, level: (_carried(C, level), None), C, self)[0] / 2
 
-        return scan(iterate, C, self)[0] / 2
+
+class _Iterate(NamedTuple):
+    iterations: Count
+    M: Matrix
+    C: Matrices | None
+    #: The relative changes in the last two iterations.
+    change: Scalar
+    previous: Scalar
+
+
+def sign(M: Matrix, C: Matrices | None = None) -> tuple[Matrix, Matrices | None]:
+    """The sign of M; and, where that is I, the X with MᵀX + XM = C. It has no derivative."""
+    eps = float(jnp.finfo(M.dtype).eps)
+
+    def going(now: _Iterate) -> Flag:
+        at_rounding = (now.previous < eps**0.25) & (now.change > now.previous / 2)
+        unsettled = (now.change > 8 * eps) & jnp.isfinite(now.change) & ~at_rounding
+        return unsettled & (now.iterations < _MAX_ITERATIONS)
+
+    def iterate(now: _Iterate) -> _Iterate:
+        M, level = _sign_step(now.M)
+        C = None if now.C is None else _carried(now.C, level)
+        return _Iterate(now.iterations + 1, M, C, ratio(largest(M - now.M), largest(M)), now.change)
+
+    one = jnp.ones((), M.dtype)
+    last = while_loop(going, iterate, _Iterate(jnp.int32(0), M, C, one, one))
+    return last.M, None if last.C is None else last.C / 2

@@ -63,8 +63,8 @@ def congruence(middle: Matrices, outer: Matrices) -> Matrices:
     return matmul(outer.mT, matmul(middle, outer, settled=True))
 
 
-def accurate_matmul(a: Matrices, b: Matrices) -> Matrices:
-    """a @ b with about half as many digits again, so that a sum that cancels keeps some.
+def split_matmul(a: Matrices, b: Matrices) -> list[Matrices]:
+    """Two parts whose sum is a @ b with about half as many digits again. It has no derivative.
 
     Each factor is split so that the product of the leading parts is exact (Ozaki, Ogita, Oishi
     and Rump, Numerical Algorithms 59, 2012).
@@ -72,11 +72,19 @@ def accurate_matmul(a: Matrices, b: Matrices) -> Matrices:
     bits = (jnp.finfo(a.dtype).nmant - 2 - a.shape[-1].bit_length()) // 2
 
     def leading(m: Matrices, axis: int) -> Matrices:
-        m = lax.stop_gradient(m)
         exponent = jnp.frexp(jnp.max(jnp.abs(m), axis=axis, keepdims=True))[1] - bits
         return jnp.ldexp(jnp.round(jnp.ldexp(m, -exponent)), exponent)
 
-    a_high, b_high = leading(a, -1), leading(b, -2)
-    return matmul(a_high, b_high, settled=True) + settle(
-        matmul(a_high, b - b_high) + matmul(a - a_high, b)
-    )
+    a_high, b_high = settle((leading(a, -1), leading(b, -2)))
+    rest = matmul(a_high, b - b_high) + matmul(a - a_high, b)
+    return [matmul(a_high, b_high, settled=True), settle(rest)]
+
+
+def accurate_sum(terms: list[Array]) -> Array:
+    """A sum that keeps its digits although its terms cancel, by Knuth's two-sum."""
+    total, lost = terms[0], jnp.zeros_like(terms[0])
+    for term in terms[1:]:
+        total, before = total + term, total
+        added = total - before
+        lost += (before - (total - added)) + (term - added)
+    return total + lost

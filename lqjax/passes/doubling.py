@@ -13,7 +13,7 @@ from lqjax.linalg.exponential import SMALL_NORM, halved, halvings, norm
 from lqjax.linalg.products import matmul, matvec
 from lqjax.linalg.spectrum import growth, stays_regular
 from lqjax.passes.adaptive import AdaptivePass, Attempt, Review, State, integrate
-from lqjax.passes.controller import Progress
+from lqjax.passes.controller import MAX_STEPS, Progress
 from lqjax.passes.errors import path_error
 from lqjax.passes.interval import Interval, centred
 from lqjax.passes.poles import PoleSearch, at_pole, convex_players, is_growing
@@ -87,6 +87,7 @@ class _Doubling(AdaptivePass[_Carry, _Control, Rows]):
     units: Vector
     #: No pole can occur.
     convex: Flag
+    budget: int = eqx.field(static=True)
 
     def matrix(self, system: System) -> Matrix:
         """The stacked matrix in balanced units."""
@@ -162,6 +163,7 @@ class _Doubling(AdaptivePass[_Carry, _Control, Rows]):
         cause = first_cause(
             (growing & at_pole(system, piece.length), Cause.ESCAPE),
             (~jnp.isfinite(largest(P) + largest(onward)), Cause.OVERFLOW),
+            (control.progress.attempts >= self.budget, Cause.TOO_MANY_STEPS),
         )
         after = _Control(
             control.progress.after(system, t, gap > 0, cause),
@@ -232,6 +234,7 @@ def doubling_sweep(
     *,
     persistent: bool = True,
     check_players: bool = False,
+    budget: int = MAX_STEPS,
 ) -> Sweep:
     """Step back through `knots`. A `persistent` pass steps over the poles of an open-loop game."""
     dtype, save, m = system.dtype, SaveAt.of(knots), len(knots)
@@ -239,7 +242,7 @@ def doubling_sweep(
     units = balance(K, 1 / jnp.maximum(system.span, np.finfo(dtype).tiny), system.symmetric)
     one_cost = system.form in ("control", "cooperative")
     convex = convex_players(system)[0] if one_cost else jnp.asarray(False)
-    pass_ = _Doubling(system.unstarted(), save, _snapped_gaps(system, knots), units, convex)
+    pass_ = _Doubling(system.unstarted(), save, _snapped_gaps(system, knots), units, convex, budget)
 
     zero, probe = jnp.zeros((), dtype), jnp.zeros((m, *system.visible(system.QT).shape[:2]), dtype)
     review = _Review(system, zero + rtol, zero, jnp.zeros((m, system.n), dtype), probe, persistent)

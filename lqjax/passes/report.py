@@ -58,6 +58,7 @@ class Cause(enum.IntEnum):
     INACCURATE = 33
     ILL_CONDITIONED = 34
     NO_STEADY_STATE = 35
+    UNSTEADY_ROUNDING = 36
     #: The results wait for a rare pass that this solve was compiled without.
     DEFERRED = 39
 

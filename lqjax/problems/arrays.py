@@ -33,7 +33,8 @@ def _warn_of_truncation() -> None:
 def note_precision(value: Any) -> None:
     """Warn, once, if `value` holds float64 arrays that JAX is about to truncate."""
     if default_dtype() == np.float32 and any(
-        getattr(leaf, "dtype", None) == np.float64 for leaf in jax.tree.leaves(value)
+        isinstance(leaf, np.ndarray | np.generic) and leaf.dtype == np.float64
+        for leaf in jax.tree.leaves(value)
     ):
         _warn_of_truncation()
 

@@ -12,7 +12,7 @@ from jax import Array
 from lqjax.linalg.entries import symmetric_part
 from lqjax.linalg.products import congruence, matmul, matvec
 from lqjax.linalg.spectrum import definite_inverse
-from lqjax.problems.reader import Coefficient, Coefficients, Reader
+from lqjax.problems.reader import Coefficient, Coefficients, Reader, fit
 from lqjax.problems.terms import Terms
 from lqjax.shapes import PerPlayer, Scalar, Times, Vector
 
@@ -86,16 +86,26 @@ class LinearQuadratic(eqx.Module):
         others = {"B": (n, r), "N": (n, r), "R": (r, r), "u_ref": (r,), "c": (n,), "x_ref": (n,)}
         return others.get(name, (n, n))
 
-    def _stack(self, name: str, t: Scalar, value: Any = None) -> Array:
+    def _player_axes(self, name: str) -> tuple[int, ...]:
+        """The axes that the coefficient `name` has before one player's shape."""
+        return ()
+
+    def _stack(self, name: str, t: Scalar, value: Any = None, axes: tuple[int, ...] = ()) -> Array:
         """The coefficient `name` at t, padded, with a leading axis for players."""
         value = getattr(self, name) if value is None else value
         full = self._shape(name, max(self.control_sizes))
 
-        def at_t(entry: Any, shape: tuple[int, ...]) -> Array:
-            return jnp.asarray(entry(t) if callable(entry) else entry, self._dtype).reshape(shape)
+        def at_t(entry: Any, shape: tuple[int, ...], stack: tuple[int, ...] = ()) -> Array:
+            array = jnp.asarray(entry(t) if callable(entry) else entry, self._dtype)
+            # `equinox.tree_at` may have put in anything.
+            if array.shape[: len(stack)] != stack or fit(array.shape[len(stack) :], shape) is None:
+                raise ValueError(
+                    f"{name} must have shape {stack + shape}; got shape {array.shape}."
+                )
+            return array.reshape(stack + shape)
 
         if not isinstance(value, tuple):
-            return at_t(value, (-1, *full))
+            return at_t(value, full, axes or self._player_axes(name)).reshape(-1, *full)
         entries = [
             at_t(v, self._shape(name, r)) for v, r in zip(value, self.control_sizes, strict=True)
         ]

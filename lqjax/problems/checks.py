@@ -9,7 +9,7 @@ import numpy as np
 from jax.typing import DTypeLike
 
 from lqjax.linalg.spectrum import definite_margin
-from lqjax.problems.arrays import concrete
+from lqjax.problems.arrays import as_real, concrete
 
 #: The name to give in a message for the entry at an index of a stack.
 Label = Callable[[int], str]
@@ -57,7 +57,39 @@ def warn_if_asymmetric(stack: np.ndarray, label: Label, dtype: DTypeLike) -> Non
         )
 
 
+def require_no_system(value: Any, name: str) -> None:
+    if all(hasattr(value, part) for part in ("A", "B", "C", "D", "dt")):
+        raise ValueError(
+            f"{name} must be a matrix; got a state-space system. Use Problem.from_system(sys, Q, R)."
+        )
+
+
+def require_finite_horizon(T: Any) -> None:
+    if not callable(T) and T is not None and np.any(concrete(as_real(T, "T")) == np.inf):
+        raise ValueError(
+            "T must be finite; got inf. For the infinite horizon, leave T out and call "
+            "lqjax.steady_state."
+        )
+
+
+def loses_digits(t0: Any, T: Any) -> bool:
+    """Whether times are rounded so coarsely, for their distance from zero, that results suffer."""
+    start, end = concrete(t0), concrete(T)
+    if start is None or end is None:
+        return False
+    coarse = 1e-8 if start.dtype == np.float64 else 1e-4
+    return bool(np.finfo(start.dtype).eps * abs(start) > coarse / 100 * (end - start))
+
+
+SHIFT = "Shift the time so that it starts near 0: pass t0=0, and T and all other times less t0."
+
+
 def require_horizon(t0: Any, T: Any) -> None:
     start, end = concrete(t0), concrete(T)
     if start is not None and end is not None and not end > start:
-        raise ValueError(f"T must be later than t0; got T = {end:g} and t0 = {start:g}.")
+        cure = (
+            f" If they differed before rounding to {start.dtype}: {SHIFT}"
+            if end == start != 0
+            else ""
+        )
+        raise ValueError(f"T must be later than t0; got T = {end:g} and t0 = {start:g}.{cure}")

@@ -3,6 +3,7 @@
 from typing import Any
 
 from lqjax.problems.base import LinearQuadratic
+from lqjax.tracing.trees import lenient
 
 
 class Problem(LinearQuadratic):
@@ -27,6 +28,7 @@ class Problem(LinearQuadratic):
         breakpoints: Times at which a coefficient jumps or kinks. No step crosses one.
     """
 
+    @lenient
     def __init__(
         self,
         A: Any,

@@ -20,7 +20,8 @@ from jax.typing import ArrayLike, DTypeLike
 
 from lqjax.shapes import Scalar, Tree
 from lqjax.tracing.primitives import settle
-from lqjax.tracing.trees import is_float
+from lqjax.tracing.sharding import varying
+from lqjax.tracing.trees import is_float, pick, put
 
 # Operations that can make a function jump or kink.
 _ROUGH = frozenset(
@@ -32,6 +33,7 @@ _ROUGH = frozenset(
 _REPEATED = ("sin", "cos")
 
 _recording: ContextVar[tuple[Any, list[Array]] | None] = ContextVar("recording", default=None)
+_in_rule: ContextVar[bool] = ContextVar("in_rule", default=False)
 
 
 def announce_knots(t: Any, knots: Sequence[Array]) -> None:
@@ -59,12 +61,21 @@ class Program:
     #: For each result, whether it depends on the time.
     varies: tuple[bool, ...]
     rough: bool
-    operations: tuple[_Operation, ...] = field(compare=False, repr=False)
+    #: None once pickled.
+    operations: tuple[_Operation, ...] | None = field(compare=False, repr=False)
     outputs: tuple[Any, ...] = field(compare=False, repr=False)
     digest: int = field(repr=False)
 
     def __hash__(self) -> int:
         return self.digest
+
+    def __deepcopy__(self, _: object) -> "Program":
+        return self
+
+    def __reduce__(self) -> tuple[type, tuple]:
+        """JAX's operations cannot be pickled, so only their outline is."""
+        outline = (self.structure, self.dtype, self.shapes, self.varies, self.rough)
+        return Program, (None, *outline, None, (), 0)
 
     @property
     def constant(self) -> bool:
@@ -79,12 +90,17 @@ class TimeFunction(eqx.Module):
     program: Program = eqx.field(static=True)
 
     def __call__(self, t: ArrayLike) -> Tree:
+        if self.program.operations is None:
+            raise ValueError(
+                "This problem was pickled, and a function of t does not survive that: JAX cannot "
+                "store its operations. A solution's arrays are intact. To evaluate it at other "
+                "times, or to solve again, build the problem anew."
+            )
         announce_knots(t, self.knots)
         values = [jnp.asarray(t, self.program.dtype), *self.captured]
         read = lambda slot: slot.val if isinstance(slot, Literal) else values[slot]
         for operation in self.program.operations:
-            results = _bind(operation, [read(slot) for slot in operation.inputs])
-            values += settle(results) if operation.primitive.name in _REPEATED else results
+            values += _replay(operation, [read(slot) for slot in operation.inputs])
         return self.program.structure.unflatten(
             [jnp.asarray(read(s)) for s in self.program.outputs]
         )
@@ -104,33 +120,35 @@ def record(function: Callable[[Scalar], Tree], dtype: DTypeLike, lift: bool = Tr
     time = jax.ShapeDtypeStruct((), dtype)
     closed, (shapes, knot_shapes) = jax.make_jaxpr(with_knots, return_shape=True)(time)
     jaxpr, count = closed.jaxpr, len(closed.jaxpr.outvars) - len(knot_shapes)
-    known, varying = _run_constant_part(jaxpr, closed.consts)
+    known, moving = _run_constant_part(jaxpr, closed.consts)
     value = lambda atom: atom.val if isinstance(atom, Literal) else known[atom]
 
     results = jaxpr.outvars[:count]
-    used = [atom for eqn in varying for atom in eqn.invars] + list(results)
+    used = [atom for eqn in moving for atom in eqn.invars] + list(results)
     lifted = lambda atom: (
         lift and is_float(atom.val) if isinstance(atom, Literal) else atom in known
     )
     captured = list({id(atom): atom for atom in used if lifted(atom)}.values())
-    order = [jaxpr.invars[0], *captured, *(out for eqn in varying for out in eqn.outvars)]
+    order = [jaxpr.invars[0], *captured, *(out for eqn in moving for out in eqn.outvars)]
     slots = {id(atom): position for position, atom in enumerate(order)}
     locate = lambda atoms: tuple(slots.get(id(atom), atom) for atom in atoms)
 
-    operations = tuple(_Operation(e.primitive, e.params, locate(e.invars)) for e in varying)
-    key = _key(([tuple(o) for o in operations], locate(results), [a.aval for a in captured]))
+    operations = tuple(_Operation(e.primitive, e.params, locate(e.invars)) for e in moving)
+    key = _key(
+        ([_step_key(eqn, locate) for eqn in moving], locate(results), [a.aval for a in captured])
+    )
     program = Program(
         key=key,
         structure=jax.tree.structure(shapes),
         dtype=np.dtype(dtype),
         shapes=tuple(atom.aval.shape for atom in results),
         varies=tuple(not (isinstance(atom, Literal) or atom in known) for atom in results),
-        rough=not _ROUGH.isdisjoint(_names(varying)),
+        rough=not _ROUGH.isdisjoint(_names(moving)),
         operations=operations,
         outputs=locate(results),
         digest=hash(key),
     )
-    arrays = lambda atoms: tuple(jnp.array(value(atom), atom.aval.dtype) for atom in atoms)
+    arrays = lambda atoms: tuple(_as_array(value(atom), atom.aval.dtype) for atom in atoms)
     return TimeFunction(arrays(captured), arrays(jaxpr.outvars[count:]), program)
 
 
@@ -138,6 +156,36 @@ def _bind(operation: Any, inputs: list[Any]) -> list[Array]:
     primitive = operation.primitive
     result = primitive.bind(*inputs, **primitive.get_bind_params(operation.params))
     return list(result) if primitive.multiple_results else [result]
+
+
+def _as_array(value: Any, dtype: DTypeLike) -> Array:
+    """A strongly typed array, without compiling a conversion where none is needed."""
+    if not isinstance(value, Array):
+        return jnp.asarray(np.array(value, dtype))
+    return jnp.asarray(value, dtype) if jax.typeof(value).weak_type else value
+
+
+def _replay(operation: Any, inputs: list[Any]) -> list[Array]:
+    """Run an operation. `shard_map` may have been in force then and not now, or the reverse."""
+    name = operation.primitive.name
+    if name == "pvary":
+        return inputs
+    if name == "jit":
+        closed = operation.params["jaxpr"]
+        jaxpr = getattr(closed, "jaxpr", closed)
+        values = dict(
+            zip([*jaxpr.constvars, *jaxpr.invars], [*closed.consts, *inputs], strict=True)
+        )
+        read = lambda atoms: [a.val if isinstance(a, Literal) else values[a] for a in atoms]
+        for eqn in jaxpr.eqns:
+            values.update(zip(eqn.outvars, _replay(eqn, read(eqn.invars)), strict=True))
+        return read(jaxpr.outvars)
+    if name == "pure_callback" and operation.params["vmap_method"] is None:
+        # The passes read a coefficient at many times at once.
+        params = operation.params | {"vmap_method": "sequential"}
+        operation = _Operation(operation.primitive, params, ())
+    results = _bind(operation, varying(inputs))
+    return settle(results) if name in _REPEATED else results
 
 
 def _needed(jaxpr: Any) -> list[Any]:
@@ -153,14 +201,14 @@ def _needed(jaxpr: Any) -> list[Any]:
 def _run_constant_part(jaxpr: Any, consts: Sequence[Any]) -> tuple[dict[Any, Any], list[Any]]:
     """The values that do not depend on the time, and the equations that do."""
     known = dict(zip(jaxpr.constvars, consts, strict=True))
-    varying = []
+    moving = []
     for eqn in _needed(jaxpr):
         if all(isinstance(atom, Literal) or atom in known for atom in eqn.invars):
             inputs = [a.val if isinstance(a, Literal) else known[a] for a in eqn.invars]
             known.update(zip(eqn.outvars, _bind(eqn, inputs), strict=True))
         else:
-            varying.append(eqn)
-    return known, varying
+            moving.append(eqn)
+    return known, moving
 
 
 def _names(eqns: Sequence[Any]) -> Iterator[str]:
@@ -183,10 +231,37 @@ def _key(value: Any) -> Hashable:
     return value if isinstance(value, Hashable) else object()
 
 
+def _step_key(eqn: Any, locate: Callable) -> Hashable:
+    params = eqn.params
+    if eqn.primitive.name in ("custom_jvp_call", "custom_vjp_call"):
+        # Each trace wraps the rules anew, so they are known by what they compute.
+        params = (params["call_jaxpr"], None if _in_rule.get() else _derivative(eqn))
+    return _key((eqn.primitive, params, locate(eqn.invars)))
+
+
+def _derivative(eqn: Any) -> Hashable:
+    """The key of an operation's first derivative; a unique one if it has none."""
+    fixed = eqn.params["num_consts"]
+    mask = [i >= fixed and is_float(atom.aval.dtype) for i, atom in enumerate(eqn.invars)]
+
+    def pulled(*inputs: Array) -> Any:
+        function = lambda own: pick(_bind(eqn, put(list(inputs), own, mask)))
+        results, back = jax.vjp(function, pick(list(inputs), mask))
+        return back(results)
+
+    token = _in_rule.set(True)
+    try:
+        return _key(jax.make_jaxpr(pulled)(*(atom.aval for atom in eqn.invars)))
+    except (NotImplementedError, TypeError, ValueError):
+        return object()
+    finally:
+        _in_rule.reset(token)
+
+
 def _jaxpr_key(jaxpr: Any) -> Hashable:
     inputs = [*jaxpr.constvars, *jaxpr.invars]
     order = [*inputs, *(out for eqn in jaxpr.eqns for out in eqn.outvars)]
     slots = {id(atom): position for position, atom in enumerate(order)}
     locate = lambda atoms: [slots.get(id(atom), atom) for atom in atoms]
-    steps = [(eqn.primitive, eqn.params, locate(eqn.invars)) for eqn in jaxpr.eqns]
+    steps = [_step_key(eqn, locate) for eqn in jaxpr.eqns]
     return _key(([atom.aval for atom in inputs], steps, locate(jaxpr.outvars)))

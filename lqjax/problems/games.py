@@ -17,7 +17,7 @@ from lqjax.problems.functions import record
 from lqjax.problems.reader import Reader
 from lqjax.problems.reductions import cooperative_terms
 from lqjax.shapes import PerPlayer, Scalar
-from lqjax.tracing.trees import is_traced
+from lqjax.tracing.trees import is_traced, lenient
 
 _EQUILIBRIA = ("open_loop", "feedback", "stackelberg")
 
@@ -42,6 +42,7 @@ class Game(LinearQuadratic):
     _active: Array | None
     equilibrium: str = eqx.field(static=True)
 
+    @lenient
     def __init__(
         self,
         A: Any,
@@ -79,6 +80,7 @@ class Game(LinearQuadratic):
         self.x_ref = read.each_optional(x_ref, "x_ref", [(n,)] * len(sizes))
         self.u_ref = read.each_optional(u_ref, "u_ref", [(r,) for r in sizes])
 
+    @lenient
     def cooperative(self, weights: Any = None) -> Problem:
         """The `Problem` that minimises Σ weights[i] Jᵢ over all the controls, joined in order.
 
@@ -89,6 +91,7 @@ class Game(LinearQuadratic):
         """
         return Cooperation(self, np.ones(self.players, self._dtype) if weights is None else weights)
 
+    @lenient
     def with_active(self, count: Any) -> "Game":
         """This game with only its first `count` players; the rest are inactive padding.
 
@@ -100,12 +103,15 @@ class Game(LinearQuadratic):
             raise ValueError(f"count must be an integer from 1 to {self.players}; got {count!r}.")
         return self._with(_active=jnp.arange(self.players) < number)
 
-    def _stack(self, name: str, t: Scalar, value: Any = None) -> Array:
-        stack = super()._stack(name, t, value)
+    def _stack(self, name: str, t: Scalar, value: Any = None, axes: tuple[int, ...] = ()) -> Array:
+        stack = super()._stack(name, t, value, axes)
         if self._active is None or value is not None or name in ("A", "c"):
             return stack
         idle = jnp.eye(stack.shape[-1], dtype=stack.dtype) if name == "R" else 0
         return jnp.where(self._active.reshape(-1, *[1] * (stack.ndim - 1)), stack, idle)
+
+    def _player_axes(self, name: str) -> tuple[int, ...]:
+        return () if name in ("A", "c") else (self.players,)
 
     def _form(self) -> str:
         return self.equilibrium if self.players > 1 else "control"
@@ -116,7 +122,7 @@ class Game(LinearQuadratic):
         if isinstance(self.R_cross, tuple):
             cross = jnp.stack([self._stack("R", t, row) for row in self.R_cross])
         else:
-            cross = self._stack("R", t, self.R_cross)
+            cross = self._stack("R", t, self.R_cross, (self.players,) * 2)
         cross = cross.reshape(self.players, self.players, *cross.shape[-2:])
         used: Any = ~np.eye(self.players, dtype=bool)
         if self._active is not None:
@@ -139,6 +145,7 @@ class ZeroSumGame(LinearQuadratic):
         R: `[R1, R2]`, both positive definite.
     """
 
+    @lenient
     def __init__(
         self,
         A: Any,
@@ -163,6 +170,9 @@ class ZeroSumGame(LinearQuadratic):
 
     def _form(self) -> str:
         return "zero_sum"
+
+    def _player_axes(self, name: str) -> tuple[int, ...]:
+        return (2,) if name in ("B", "R") else ()
 
     def _state_weight(self, name: str, t: Scalar) -> PerPlayer:
         weight = super()._state_weight(name, t)

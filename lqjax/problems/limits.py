@@ -3,6 +3,7 @@
 import functools
 import math
 import os
+from typing import Any
 
 import jax
 
@@ -13,9 +14,9 @@ MAX_DENSE_WIDTH = 2048
 
 
 @functools.cache
-def _memory() -> float:
-    """Bytes available on the default device, or infinity if the platform does not say."""
-    stats = jax.local_devices()[0].memory_stats()
+def device_memory(device: Any = None) -> float:
+    """Bytes available on a device, or infinity if the platform does not say."""
+    stats = (device or jax.local_devices()[0]).memory_stats()
     if stats and "bytes_limit" in stats:
         return stats["bytes_limit"]
     try:
@@ -25,8 +26,8 @@ def _memory() -> float:
 
 
 def require_memory(size: float, what: str, remedy: str) -> None:
-    if size > _memory():
+    if size > device_memory():
         raise ValueError(
             f"{what} would need about {size / 1e9:,.0f} GB of memory, and this device has "
-            f"{_memory() / 1e9:,.0f} GB. {remedy}"
+            f"{device_memory() / 1e9:,.0f} GB. {remedy}"
         )

@@ -10,6 +10,7 @@ from jax.typing import ArrayLike
 
 from lqjax.problems.arrays import as_real, default_dtype
 from lqjax.problems.reader import trace_function
+from lqjax.tracing.trees import lenient
 
 
 class Linearization(NamedTuple):
@@ -46,6 +47,7 @@ def linearize(f: Callable[[Array, Array, Array], Any], x_ref: Any, u_ref: Any) -
     """
     state, control = _as_function(x_ref, "x_ref"), _as_function(u_ref, "u_ref")
 
+    @lenient
     def model(t: Any) -> tuple[Array, Array, Array]:
         x, u = state(t), control(t)
         rate = lambda x, u: jnp.ravel(jnp.asarray(f(t, x, u)))

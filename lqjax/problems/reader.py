@@ -35,14 +35,14 @@ def _precision(arguments: dict[str, Any]) -> np.dtype:
                 return default_dtype()
             dtype = getattr(leaf, "dtype", None)
             weak = getattr(leaf, "weak_type", False)
-            if dtype is not None and jnp.issubdtype(dtype, jnp.floating) and not weak:
+            if isinstance(dtype, np.dtype) and jnp.issubdtype(dtype, jnp.floating) and not weak:
                 if dtype.itemsize > 4:
                     return default_dtype()
                 narrow = True
     return np.dtype(np.float32) if narrow else default_dtype()
 
 
-def _fit(given: tuple[int, ...], wanted: Shape) -> tuple[int, ...] | None:
+def fit(given: tuple[int, ...], wanted: Shape) -> tuple[int, ...] | None:
     """`wanted` with its free size filled in, if `given` can be read as that in only one way."""
     if len(given) == len(wanted):
         filled = tuple(g if w is None else w for g, w in zip(given, wanted, strict=True))
@@ -61,6 +61,17 @@ def _spell(shape: Shape) -> str:
     return str(tuple("r" if size is None else size for size in shape)).replace("'", "")
 
 
+def _hint(given: tuple[int, ...], wanted: Shape) -> str:
+    """The cure for a shape that is often given by mistake."""
+    if len(wanted) == 2 and not given:
+        return " A scalar stands only for a 1×1 matrix."
+    if len(given) == 1 and wanted == given * 2:
+        return " For a diagonal matrix, pass np.diag of that vector."
+    if len(given) == len(wanted) + 1 and fit(given[1:], wanted):
+        return " If these are samples in time, pass lqjax.Sampled(ts, values)."
+    return ""
+
+
 def trace_function(function: Callable[[Any], Any], name: str, dtype: np.dtype) -> TimeFunction:
     """Record a user's function of time, or explain how to write it for JAX."""
 
@@ -73,7 +84,7 @@ def trace_function(function: Callable[[Any], Any], name: str, dtype: np.dtype) -
 
     try:
         return record(checked, dtype)
-    except (TypeError, ValueError, jax.errors.JAXIndexError) as error:
+    except (AttributeError, TypeError, ValueError, jax.errors.JAXIndexError) as error:
         if str(error).startswith(f"{name} must"):
             raise
         raise ValueError(
@@ -97,6 +108,7 @@ class Reader:
         """An array or a recorded function, and its shape."""
         if isinstance(value, PositiveDefinite):
             value = value.value
+        checks.require_no_system(value, name)
         if not callable(value):
             array = as_real(value, name)
             return array, array.shape
@@ -133,6 +145,7 @@ class Reader:
 
     def horizon(self, t0: Any, T: Any) -> tuple[Scalar, Scalar | None]:
         start = self.fixed(0 if t0 is None else t0, "t0", ())
+        checks.require_finite_horizon(T)
         end = None if T is None else self.fixed(T, "T", ())
         checks.require_horizon(start, end)
         first, last = concrete(start), concrete(end)
@@ -158,7 +171,10 @@ class Reader:
             or (math.prod(given) > 1 and given != (given[0],) * 2)
             or len(given) > 2
         ):
-            raise ValueError(f"A must be a square matrix, of shape (n, n); got shape {given}.")
+            hint = _hint(given, (given[-1],) * 2) if len(given) == 3 else ""
+            raise ValueError(
+                f"A must be a square matrix, of shape (n, n); got shape {given}.{hint}"
+            )
         n = given[0] if given else 1
         return self._shaped(loaded, (n, n), (n, n), "A", lambda _: "A"), n
 
@@ -178,11 +194,9 @@ class Reader:
     ) -> tuple[Any, tuple[int, ...]]:
         """A single coefficient, and its shape."""
         loaded, given = self._load(value, name)
-        shape = _fit(given, wanted)
+        shape = fit(given, wanted)
         if shape is None:
-            hint = (
-                " A scalar stands only for a 1×1 matrix." if not given and len(wanted) == 2 else ""
-            )
+            hint = _hint(given, wanted)
             raise ValueError(f"{name} must have shape {_spell(wanted)}; got shape {given}.{hint}")
         return self._shaped(loaded, shape, shape or (1,), role or name, lambda _: name), shape
 
@@ -212,13 +226,13 @@ class Reader:
         shapes = _for_players(wanted, given[0] if given else 0, name, f"shape {given}")
         if isinstance(value, list | tuple) and len(set(shapes)) > 1:
             return self._listed(value, name, wanted, role)
-        shape = _fit(given[1:], shapes[0]) if len(set(shapes)) == 1 else None
+        shape = fit(given[1:], shapes[0]) if len(set(shapes)) == 1 else None
         if shape is None:
-            misfit = next((i for i, s in enumerate(shapes) if not _fit(given[1:], s)), 0)
+            misfit = next((i for i, s in enumerate(shapes) if not fit(given[1:], s)), 0)
             raise ValueError(
                 f"{name} must have a leading player axis, and {checks.player_label(name, misfit)} "
                 f"shape {_spell(shapes[misfit])}; got shape {given}. Players of different sizes "
-                "go in a list."
+                f"go in a list.{_hint(given[1:], shapes[misfit])}"
             )
         label = lambda i: checks.player_label(name, i)
         return self._shaped(loaded, (given[0], *shape), shape, role, label), [shape] * given[0]
@@ -250,7 +264,7 @@ class Reader:
             read = lambda i, row: self.each(row, f"R_cross[{i}]", wanted, "R_cross")[0]
             return tuple(read(i, row) for i, row in enumerate(rows))
         loaded, given = self._load(value, "R_cross")
-        if given[:2] != (players, players) or len(set(sizes)) > 1 or not _fit(given[2:], wanted[0]):
+        if given[:2] != (players, players) or len(set(sizes)) > 1 or not fit(given[2:], wanted[0]):
             raise ValueError(
                 f"R_cross must have shape {(players, players, *wanted[0])}, or be nested lists "
                 f"where control sizes differ; got shape {given}."

@@ -3,16 +3,17 @@
 from typing import Any, Literal
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from lqjax.problems.arrays import as_real, concrete, default_dtype, note_precision, on_device
+from lqjax.problems.arrays import as_real, concrete, note_precision, on_device
 from lqjax.problems.checks import require_finite
 from lqjax.problems.functions import announce_knots
 from lqjax.shapes import Times
-from lqjax.tracing.trees import is_float
+from lqjax.tracing.trees import is_float, lenient
 
 
 class Sampled(eqx.Module):
@@ -51,7 +52,8 @@ class Sampled(eqx.Module):
             if array is not None:
                 require_finite(array, f"{name}[{{}}]".format)
         floats = [a for a in (ts, values) if is_float(a)]
-        dtype = jnp.result_type(np.float32, *floats) if floats else default_dtype()
+        widest = np.result_type(np.float32, *(a.dtype for a in floats)) if floats else np.float64
+        dtype = jax.dtypes.canonicalize_dtype(widest)
         self.ts, self.values, self.kind = on_device(ts, dtype), on_device(values, dtype), kind
         if (times := concrete(self.ts)) is not None and np.any(np.diff(times) <= 0):
             at = int(np.argmax(np.diff(times) <= 0))
@@ -59,6 +61,7 @@ class Sampled(eqx.Module):
                 f"ts must increase strictly; got {times[at]:g} before {times[at + 1]:g}."
             )
 
+    @lenient
     def __call__(self, t: ArrayLike) -> Array:
         """The value at t, or one for each entry of an array of times."""
         announce_knots(t, [self.ts])

@@ -11,7 +11,7 @@ from lqjax.linalg.entries import symmetric_part
 from lqjax.linalg.products import matmul
 from lqjax.problems.arrays import as_real, concrete, default_dtype, note_precision, on_device
 from lqjax.problems.checks import require_definite, require_finite, warn_if_asymmetric
-from lqjax.tracing.trees import is_float
+from lqjax.tracing.trees import is_float, lenient
 
 
 class PositiveDefinite(eqx.Module):
@@ -28,6 +28,7 @@ class PositiveDefinite(eqx.Module):
     log_scale: Array
     lower: Array | None
 
+    @lenient
     def __init__(self, M: Any) -> None:
         note_precision(M)
         given = as_real(M, "M")
@@ -51,6 +52,7 @@ class PositiveDefinite(eqx.Module):
             self.lower = (factor / scale[..., None])[..., rows, columns]
 
     @property
+    @lenient
     def value(self) -> Array:
         """The weight, in the shape it was given."""
         scale = jnp.exp(self.log_scale)

@@ -11,6 +11,8 @@ from lqjax.passes.report import NEVER, Cause, Report, SolveError, Status
 from lqjax.problems import checks
 from lqjax.problems.base import LinearQuadratic
 from lqjax.problems.games import Cooperation, Game, ZeroSumGame, players_of
+from lqjax.solving.modes import rounding_message, why_not_steady
+from lqjax.tracing.trees import lenient
 
 
 class InvalidSolve(SolveError, ValueError):
@@ -49,12 +51,6 @@ _MESSAGES = {
         "steps do not help. The {kind} is ill-conditioned for this tolerance: it amplifies the "
         "rounding of {dtype}. Raise rtol, shorten the horizon or rescale the {kind}{wider}."
     ),
-    Cause.NO_STEADY_STATE: (
-        "There is no stabilising steady state: the Riccati solution does not settle on one that "
-        "makes the closed loop stable. Check that every unstable mode can be controlled, that no "
-        "mode on the imaginary axis goes unweighted, and, in a game, that the weights allow an "
-        "equilibrium on long horizons."
-    ),
 }
 
 
@@ -72,6 +68,7 @@ def _escape(problem: LinearQuadratic, time: float) -> str:
     )
 
 
+@lenient
 def _bad_data(problem: LinearQuadratic, time: float) -> str:
     """Find the argument that was invalid at `time`."""
     game = players_of(problem)
@@ -104,6 +101,10 @@ def failure(problem: LinearQuadratic, report: Report, where: str = "") -> SolveE
     cause, time = Cause(int(report.cause)), float(report.time)
     if cause == Cause.ESCAPE:
         message = _escape(problem, time)
+    elif cause == Cause.NO_STEADY_STATE:
+        message = why_not_steady(problem)
+    elif cause == Cause.UNSTEADY_ROUNDING:
+        message = rounding_message(problem._dtype)
     elif cause == Cause.BAD_DATA:
         message = _bad_data(problem, time)
     else:
@@ -111,6 +112,11 @@ def failure(problem: LinearQuadratic, report: Report, where: str = "") -> SolveE
         wider = "" if dtype == np.float64 else ", or use float64"
         message = _MESSAGES[cause].format(**report._asdict(), dtype=dtype, kind=kind, wider=wider)
     status = Status(cause // 10)
+    if status == Status.NOT_CONVERGED and checks.loses_digits(problem.t0, problem.T):
+        message = (
+            f"The solve did not converge: t0 = {problem.t0:g} is so large, against the length of "
+            f"the horizon, that times have lost their digits. {checks.SHIFT}"
+        )
     exception = InvalidSolve if status == Status.INVALID_INPUT else SolveError
     return exception(
         where + message, status, report.escape_time if report.escape_time > NEVER else math.nan

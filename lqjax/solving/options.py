@@ -10,9 +10,11 @@ import numpy as np
 from lqjax.methods.base import Backward, Method, Transition
 from lqjax.problems.arrays import AnyArray, as_real, concrete
 from lqjax.problems.base import LinearQuadratic
+from lqjax.problems.functions import TimeFunction
 from lqjax.problems.games import players_of
 from lqjax.problems.limits import MAX_FIXED_STEPS, require_memory
 from lqjax.problems.reader import trace_function
+from lqjax.problems.sampled import Sampled
 from lqjax.tracing.trees import is_traced
 
 # How many arrays the size of P a solve holds at once, roughly.
@@ -35,11 +37,26 @@ def read_problem(problem: Any, needs: tuple[str, ...] = ("T", "x0")) -> LinearQu
             f"problem must be a single problem; got a batch of shape {np.shape(problem.t0)}. "
             "Use jax.vmap(lqjax.solve), or sweep."
         )
-    if not any(map(callable, jax.tree.leaves(problem))):
+    _require_shapes(problem)
+    # A module stays in its problem as it is, so that a gradient keeps its structure; and a function
+    # may have been put in with `equinox.tree_at`. Both are recorded here.
+    if not any(map(_is_unrecorded, jax.tree.leaves(problem, is_leaf=callable))):
         return problem
-    # A plain function can only have been put in afterwards, with `equinox.tree_at`.
     recorded = lambda leaf: trace_function(leaf, "A coefficient", problem._dtype)
-    return jax.tree.map(lambda leaf: recorded(leaf) if callable(leaf) else leaf, problem)
+    return jax.tree.map(
+        lambda a: recorded(a) if _is_unrecorded(a) else a, problem, is_leaf=callable
+    )
+
+
+def _is_unrecorded(leaf: Any) -> bool:
+    return callable(leaf) and type(leaf) not in (TimeFunction, Sampled)
+
+
+def _require_shapes(problem: LinearQuadratic) -> None:
+    """`equinox.tree_at` bypasses the constructor. Coefficients are checked as they are read."""
+    for name, wanted in (("x0", (problem.n,)), ("T", ())):
+        if (value := getattr(problem, name)) is not None and np.shape(value) != wanted:
+            raise ValueError(f"{name} must have shape {wanted}; got shape {np.shape(value)}.")
 
 
 def read_method(method: Any) -> Method:

@@ -43,8 +43,13 @@ def entry(stack: Array, index: Array | int) -> Array:
     return lax.dynamic_index_in_dim(stack, index, 0, False, allow_negative_indices=False)
 
 
-def is_float(leaf: Array | np.ndarray) -> bool:
-    return bool(jnp.issubdtype(jnp.result_type(leaf), jnp.inexact))
+def is_float(leaf: Any) -> bool:
+    return not is_key(leaf) and bool(jnp.issubdtype(jnp.result_type(leaf), jnp.inexact))
+
+
+def is_key(leaf: Any) -> bool:
+    dtype = getattr(leaf, "dtype", None)
+    return dtype is not None and bool(jnp.issubdtype(dtype, jax.dtypes.prng_key))
 
 
 def is_traced(tree: Tree) -> bool:
