@@ -20,8 +20,9 @@ from lqjax.solving import options
 from lqjax.solving.solution import Solution
 from lqjax.solving.solver import Request, solve
 from lqjax.tracing import compilation
+from lqjax.tracing.trees import is_key
 
-_MAX_HALVINGS = 40
+_MAX_TRIALS = 40
 _PATIENCE = 3
 
 
@@ -47,6 +48,15 @@ def _largest(tree: Tree) -> float:
     return float(np.max([np.max(np.abs(np.asarray(a)), initial=0) for a in jax.tree.leaves(tree)]))
 
 
+def _eps(tree: Tree) -> float:
+    return max(float(jnp.finfo(a.dtype).eps) for a in jax.tree.leaves(tree))
+
+
+def _on_host(tree: Tree) -> Tree:
+    """NumPy arrays are strongly typed, so they never cause a second compilation."""
+    return jax.tree.map(lambda a: a if is_key(a) else np.asarray(a), tree)
+
+
 def _trainable(leaf: Any) -> Any:
     """Numbers become arrays of floats, so that a start typed as 1 is tuned as 1.0 is."""
     if type(leaf) in (int, float) or (
@@ -56,54 +66,83 @@ def _trainable(leaf: Any) -> Any:
     return jnp.asarray(leaf, jnp.result_type(leaf)) if eqx.is_inexact_array(leaf) else leaf
 
 
-class _Search:
-    """The compiled loss and optimiser step. Rare passes are compiled in when first needed."""
+class _Objective:
+    """The compiled loss and gradient. Rare passes are compiled in when first needed."""
 
-    def __init__(
-        self, objective: Callable[[Tree, bool], tuple[Scalar, Flag]], optimizer: Any
-    ) -> None:
-        self.careful = False
-        self.optimizer = optax.with_extra_args_support(optimizer)
-        self._objective = objective
-        self._evaluate = compilation.jit(1)(jax.value_and_grad(objective, has_aux=True))
-        self._update = compilation.jit(5)(self._propose)
+    def __init__(self, function: Callable[[Tree, bool], tuple[Scalar, Flag]]) -> None:
+        self.function, self.complete = function, False
+        self._evaluate = compilation.jit(1)(jax.value_and_grad(function, has_aux=True))
 
     def at(self, params: Tree) -> _Point | None:
         """None where there is no solution."""
-        (loss, deferred), gradient = self._evaluate(params, self.careful)
+        (loss, deferred), gradient = jax.device_get(self._evaluate(params, self.complete))
         if deferred:
-            self.careful = True
+            self.complete = True
             return self.at(params)
         point = _Point(params, float(loss), gradient, _largest(gradient), _largest(params))
         return point if math.isfinite(point.loss + point.slope + point.size) else None
 
-    def _propose(
-        self, params: Tree, state: Tree, loss: Array, gradient: Tree, scale: Array, careful: bool
-    ) -> Tree:
+    def along(self, point: _Point, direction: Tree, length: float) -> _Point | None:
+        move = lambda a, b: np.asarray(a + length * b, a.dtype)
+        return self.at(jax.tree.map(move, point.params, direction))
+
+
+class _Search:
+    """An optimiser's steps. The default is L-BFGS with its line search on the host, where it
+    reuses the compiled objective."""
+
+    def __init__(self, objective: _Objective, optimizer: Any, first: _Point) -> None:
+        self.objective, self.searches = objective, optimizer is None
+        self.optimizer = optax.with_extra_args_support(optimizer or optax.lbfgs(linesearch=None))
+        # The default's first step then does not depend on the units of the loss.
+        self._scale = (first.slope or 1.0) if optimizer is None else 1.0
+        self._update = compilation.jit(4)(self._propose)
+        self._state = _on_host(jax.jit(self.optimizer.init)(first.params))
+
+    def _propose(self, params: Tree, state: Tree, loss: Array, slope: Tree, complete: bool) -> Tree:
         def value(params: Tree) -> Scalar:
-            loss, deferred = self._objective(params, careful)
+            loss, deferred = self.objective.function(params, complete)
             # A line search stops at a point that looks this good, and `at` then sees to it.
-            return jnp.where(deferred, jnp.finfo(loss.dtype).min, loss / scale)
+            return jnp.where(deferred, jnp.finfo(loss.dtype).min, loss)
 
-        gradient = jax.tree.map(lambda g: (g / scale).astype(g.dtype), gradient)
-        return self.optimizer.update(
-            gradient, state, params, value=loss / scale, grad=gradient, value_fn=value
-        )
+        slope = jax.tree.map(lambda g: g / self._scale, slope)
+        return self.optimizer.update(slope, state, params, value=loss, grad=slope, value_fn=value)
 
-    def step(self, point: _Point, state: Tree, scale: float) -> tuple[_Point | None, Tree]:
-        """The optimiser's next point, or the nearest on the way there that has a solution."""
-        careful = self.careful
-        update, after = self._update(
-            point.params, state, point.loss, point.gradient, scale, careful
-        )
-        for halvings in range(_MAX_HALVINGS):
-            shortened = jax.tree.map(lambda a, halvings=halvings: a / 2**halvings, update)
-            found = self.at(optax.apply_updates(point.params, shortened))
-            if self.careful != careful:
-                return self.step(point, state, scale)
-            if found is not None:
-                return found, after
-        return None, after
+    def step(self, point: _Point) -> _Point | None:
+        """The next point, or None if none can be found."""
+        complete = self.objective.complete
+        proposed = self._update(point.params, self._state, point.loss, point.gradient, complete)
+        update, state = _on_host(proposed)
+        found = (self._line_search if self.searches else self._solvable)(point, update)
+        if self.objective.complete != complete and not self.searches:
+            return self.step(point)
+        self._state = state
+        return found
+
+    def _solvable(self, point: _Point, update: Tree) -> _Point | None:
+        """The updated point, or the nearest on the way there that has a solution."""
+        tried = (self.objective.along(point, update, 0.5**k) for k in range(_MAX_TRIALS))
+        return next(filter(None, tried), None)
+
+    def _line_search(self, point: _Point, direction: Tree) -> _Point | None:
+        """A point that meets the weak Wolfe conditions, by bisection; else the best one seen."""
+        rate = lambda at: sum(jax.tree.leaves(jax.tree.map(np.vdot, at.gradient, direction)))
+        if rate(point) >= 0:
+            direction = jax.tree.map(lambda g: -g / self._scale, point.gradient)
+        start, noise = rate(point), _eps(point.params) ** 0.75 * abs(point.loss)
+        short, long, length, best = 0.0, math.inf, 1.0, None
+        for _ in range(_MAX_TRIALS):
+            found = self.objective.along(point, direction, length)
+            # Where the loss is level to rounding, only its slope can show a decrease.
+            level = found and found.loss <= point.loss + noise and rate(found) <= -0.8 * start
+            if not (found and (level or found.loss < point.loss + 1e-4 * length * start)):
+                long = length
+            elif rate(found) >= 0.9 * start:
+                return found
+            else:
+                short, best = length, found
+            length = (short + long) / 2 if long < math.inf else 4 * length
+        return best
 
 
 def tune(
@@ -140,42 +179,37 @@ def tune(
     if not jax.tree.leaves(start):
         raise ValueError(f"params must hold at least one number to tune; got {params!r}.")
     build = lambda params: options.read_problem(make_problem(eqx.combine(params, static)))
-    search = _Search(
-        functools.partial(_objective, build, loss, solve_options), optimizer or optax.lbfgs()
-    )
-    first = search.at(start)
+    objective = _Objective(functools.partial(_loss_of, build, loss, solve_options))
+    first = objective.at(_on_host(start))
     if first is None:
         value = loss(solve(build(start), **solve_options))
         raise ValueError(
             f"loss and its gradient must be finite at the start; got a loss of {value}."
         )
 
-    # The default's first step and line search then do not depend on the units of the loss.
-    scale = (first.slope or 1.0) if optimizer is None else 1.0
-    points, converged = [first._replace(gradient=None)], False
-    history = [first.loss]
+    best, history, converged = first, [first.loss], False
     with (
         contextlib.suppress(KeyboardInterrupt),
         tqdm(total=iterations, disable=not progress, desc="tune") as bar,
     ):
 
         def visit(point: _Point) -> None:
+            nonlocal best
             history.append(point.loss)
-            points[0] = min(points[0], point, key=lambda p: p.loss)
-            bar.set_postfix(loss=f"{points[0].loss:.6g}", refresh=False)
+            best = min(best, point, key=lambda point: point.loss)
+            bar.set_postfix(loss=f"{best.loss:.6g}", refresh=False)
             bar.update()
 
-        converged = _descend(search, first, scale, iterations, visit)
-    return TuneResult(
-        eqx.combine(points[0].params, static), points[0].loss, np.array(history), converged
-    )
+        converged = _descend(_Search(objective, optimizer, first), first, iterations, visit)
+    tuned = eqx.combine(jax.device_put(best.params), static)
+    return TuneResult(tuned, best.loss, np.array(history), converged)
 
 
-def _objective(
-    build: Callable, loss: Callable, solve_options: dict[str, Any], params: Tree, careful: bool
-) -> Tree:
+def _loss_of(
+    build: Callable, loss: Callable, solve_options: dict[str, Any], params: Tree, complete: bool
+) -> tuple[Scalar, Flag]:
     problem = build(params)
-    solution, deferred = Request.read(problem, **solve_options).attempt(problem, careful)
+    solution, deferred = Request.read(problem, **solve_options).attempt(problem, complete)
     value = jnp.asarray(loss(solution))
     if value.size != 1 or not jnp.issubdtype(value.dtype, jnp.floating):
         raise ValueError(
@@ -185,22 +219,29 @@ def _objective(
     return jnp.where(solution.ok & ~jnp.isnan(value), value, jnp.inf), deferred
 
 
-def _descend(
-    search: _Search, first: _Point, scale: float, iterations: int, visit: Callable
-) -> bool:
+def _descend(search: _Search, first: _Point, iterations: int, visit: Callable) -> bool:
     """Iterate until the parameters rest, and say whether that is at a stationary point."""
-    eps = max(float(jnp.finfo(a.dtype).eps) for a in jax.tree.leaves(first.params))
-    strong = lambda a: jnp.asarray(a, jnp.result_type(a))
-    point, state, resting = first, jax.tree.map(strong, search.optimizer.init(first.params)), 0
+    eps, point, resting = _eps(first.params), first, 0
+    difference = lambda a, b: _largest(jax.tree.map(np.subtract, a, b))
+    level = lambda point: abs(point.loss) / (1 + point.size)
+    stationary = lambda point: point.slope <= eps**0.25 * max(first.slope, level(point))
     for _ in range(iterations):
         if point.slope == 0:
             return True
-        found, state = search.step(point, state, scale)
-        if found is not None:
-            visit(found)
-            moved = _largest(jax.tree.map(np.subtract, found.params, point.params))
-            resting = resting + 1 if moved <= math.sqrt(eps) * found.size + eps * first.size else 0
-            point, state = found, jax.tree.map(strong, state)
-        if found is None or resting == _PATIENCE:
-            return point.slope <= eps**0.25 * max(first.slope, abs(point.loss) / (1 + point.size))
+        if (found := search.step(point)) is None:
+            return stationary(point)
+        visit(found)
+        moved = difference(found.params, point.params)
+        reach = math.sqrt(eps) * found.size + eps * first.size
+        # Without a line search, a small step may only mean a small learning rate. Then the distance
+        # to the stationary point, as the secant predicts it, must be small as well.
+        near = moved * found.slope < reach * difference(found.gradient, point.gradient)
+        flat = found.slope <= math.sqrt(eps) * level(found)
+        if moved <= reach and (search.searches or flat or (near and stationary(found))):
+            resting += 1
+        elif moved:
+            resting = 0
+        point = found
+        if resting == _PATIENCE:
+            return stationary(point)
     return False
