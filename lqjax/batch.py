@@ -1,5 +1,6 @@
 """`sweep`: many problems, in chunks, on all devices."""
 
+import contextlib
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -10,19 +11,21 @@ from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from tqdm import tqdm
 
+from lqjax.passes.stiff.state import TABLE_BYTES
 from lqjax.problems.base import LinearQuadratic
-from lqjax.problems.limits import require_memory
+from lqjax.problems.limits import device_memory, require_memory
 from lqjax.shapes import Tree
 from lqjax.solving import options
 from lqjax.solving.solution import Solution
 from lqjax.solving.solver import Request, solve
 from lqjax.tracing import compilation
-from lqjax.tracing.trees import is_staging, is_traced, take
+from lqjax.tracing.trees import is_key, is_staging, is_traced, take
 
-_AXIS = "members"
-# The default chunk on each device: as many members as fill this with their solutions.
-_CHUNK_BYTES = 2**25
-_LARGEST_CHUNK = 1024
+# On a CPU, the default chunk has as many members as fill this with their solutions.
+_CPU_CHUNK_BYTES = 2**25
+_LARGEST_CPU_CHUNK = 1024
+# Elsewhere it fills this share of the memory. A member's work takes a multiple of its solution.
+_SHARE, _WORK = 0.5, 8
 
 
 def sweep(
@@ -45,8 +48,10 @@ def sweep(
         make_problem: Builds one problem from one entry. JAX traces it.
         params: A pytree of arrays with a common leading axis.
         select: Keep only this function of each `Solution`. Include `status` to learn causes.
-        batch_size: Members solved at once, over all devices. It bounds the working memory.
-        devices: The devices to share the work, or how many. By default, all.
+        batch_size: Members solved at once, over all devices. It bounds the working memory. By
+            default a chunk fits a CPU's cache, or half of any other device's memory.
+        devices: The devices to share the work, or how many. By default, those of the mesh
+            that is set, or all.
         progress: Show a progress bar.
         **solve_options: `method`, `steps`, `rtol` and `ts`, as for `solve`.
 
@@ -57,18 +62,71 @@ def sweep(
     throw, keep = solve_options.pop("throw", False), select or (lambda solution: solution)
     build = lambda entry: options.read_problem(make_problem(entry))
     batch_size = None if batch_size is None else options.read_count(batch_size, "batch_size")
-    mesh = Mesh(np.array(_read_devices(devices)), (_AXIS,))
-    sample = build(take(params, 0)) if is_traced(params) else jax.jit(build)(take(params, 0))
-    if is_staging() or is_traced((params, sample, solve_options)):
-        one = lambda entry: keep(solve(build(entry), throw=False, **solve_options))
-        return lax.map(one, params, batch_size=min(batch_size or _LARGEST_CHUNK, count))
+    mesh, first = _read_mesh(devices), jax.tree.map(_member_type, params)
+    traced, sample = jax.make_jaxpr(build, return_shape=True)(first)
+    if is_staging() or is_traced((params, traced.consts, solve_options)):
+        return _traced_sweep(build, keep, params, batch_size, solve_options)
 
     # Members may have different horizons, so ts is checked against each during its solve.
     request = Request.read(sample._with(T=None), **solve_options)
     shapes = jax.eval_shape(lambda problem: request.attempt(problem, False)[0], sample)
-    size = _chunk_size(batch_size, count, _bytes(shapes), mesh.size)
-    results = _allocate(jax.eval_shape(keep, shapes), count)
-    run = _chunk_runner(build, keep, request, mesh, throw)
+    size, kept = _chunk_size(batch_size, count, _bytes(shapes), mesh), jax.eval_shape(keep, shapes)
+    what = f"The results of {count:,} solves"
+    require_memory(2 * count * _bytes(kept), what, "Keep less, with select or ts.")
+    run = _chunk_runner(lambda entry: build(_keyed(entry, first)), keep, request, mesh, throw)
+    params = jax.tree.map(np.asarray, _unkeyed(params))
+    foreign = not jax.sharding.get_mesh().empty and mesh != jax.sharding.get_mesh()
+    with jax.set_mesh(mesh) if foreign else contextlib.nullcontext():
+        results = _collect(run, params, jax.eval_shape(_unkeyed, kept), size, progress)
+    return _keyed(jax.tree.map(jnp.asarray, results), kept)
+
+
+def _member_type(stack: Any) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct(stack.shape[1:], jax.typeof(stack).dtype)
+
+
+def _unkeyed(tree: Tree) -> Tree:
+    """NumPy cannot hold random keys, so they travel as their data."""
+    return jax.tree.map(lambda a: jax.random.key_data(a) if is_key(a) else a, tree)
+
+
+def _keyed(tree: Tree, like: Tree) -> Tree:
+    wrap = lambda a, b: jax.random.wrap_key_data(a, dtype=b.dtype) if is_key(b) else a
+    return jax.tree.map(wrap, tree, like)
+
+
+def _traced_sweep(
+    build: Callable, keep: Callable, params: Tree, batch_size: int | None, solve_options: dict
+) -> Tree:
+    """A trace does not say where it will run, so by default only memory limits its chunks."""
+    member = lambda entry: solve(build(entry), throw=False, **solve_options)
+    count = len(jax.tree.leaves(params)[0])
+    if batch_size is None:
+        first = jax.tree.map(_member_type, params)
+        batch_size = _fitting(_bytes(jax.eval_shape(member, first)), device_memory())
+    if batch_size >= count:
+        return jax.vmap(lambda entry: keep(member(entry)))(params)
+    return lax.map(lambda entry: keep(member(entry)), params, batch_size=batch_size)
+
+
+def _fitting(solution_bytes: float, memory: float) -> int:
+    return int(np.clip(_SHARE * memory / (_WORK * solution_bytes), 1, 2**31))
+
+
+def _chunk_size(asked: int | None, count: int, solution_bytes: int, mesh: Mesh) -> int:
+    """Rounded up, so that every device gets as many members."""
+    device = mesh.local_devices[0]
+    if device.platform == "cpu":
+        each = int(np.clip(_CPU_CHUNK_BYTES // solution_bytes, 1, _LARGEST_CPU_CHUNK))
+    else:
+        each = _fitting(solution_bytes, device_memory(device))
+    return -(-min(asked or mesh.size * each, count) // mesh.size) * mesh.size
+
+
+def _collect(run: Callable, params: Tree, shapes: Tree, size: int, progress: bool) -> Tree:
+    """The results of all chunks, on the host."""
+    count = len(jax.tree.leaves(params)[0])
+    results = jax.tree.map(lambda a: np.empty((count, *a.shape), a.dtype), shapes)
     with tqdm(total=count, disable=not progress or jax.process_index() > 0, desc="sweep") as bar:
         for first in range(0, count, size):
             # The last chunk repeats its last member, so that it has the shape already compiled.
@@ -77,28 +135,19 @@ def sweep(
             for total, part in zip(jax.tree.leaves(results), jax.tree.leaves(kept), strict=True):
                 total[first : first + real] = np.asarray(part)[:real]
             bar.update(real)
-    return jax.tree.map(jnp.asarray, results)
-
-
-def _chunk_size(asked: int | None, count: int, solution_bytes: int, devices: int) -> int:
-    """Rounded up, so that every device gets as many members."""
-    default = devices * int(np.clip(_CHUNK_BYTES // solution_bytes, 1, _LARGEST_CHUNK))
-    return -(-min(asked or default, count) // devices) * devices
-
-
-def _allocate(shapes: Tree, count: int) -> Tree:
-    what = f"The results of {count:,} solves"
-    require_memory(2 * count * _bytes(shapes), what, "Keep less, with select or ts.")
-    return jax.tree.map(lambda a: np.empty((count, *a.shape), a.dtype), shapes)
+    return results
 
 
 def _chunk_runner(
     build: Callable, keep: Callable, request: Request, mesh: Mesh, throw: bool
 ) -> Callable[[Tree], Tree]:
     """The user's functions are traced anew for each sweep; the solve between them is cached."""
-    whole, shared = NamedSharding(mesh, PartitionSpec()), NamedSharding(mesh, PartitionSpec(_AXIS))
+    whole, shared = (
+        NamedSharding(mesh, PartitionSpec()),
+        NamedSharding(mesh, PartitionSpec(mesh.axis_names)),
+    )
     make = jax.jit(jax.vmap(build), out_shardings=shared)
-    finish = jax.jit(jax.vmap(keep), out_shardings=whole)
+    finish = jax.jit(jax.vmap(lambda solution: _unkeyed(keep(solution))), out_shardings=whole)
     gather = jax.jit(lambda solutions: solutions, out_shardings=whole)
 
     def run(chunk: Tree) -> Tree:
@@ -120,7 +169,7 @@ def _bytes(tree: Tree) -> int:
 
 def _read_params(params: Any) -> tuple[Tree, int]:
     is_numbers = lambda node: isinstance(node, list | range) and all(np.isscalar(a) for a in node)
-    as_array = lambda leaf: leaf if is_traced(leaf) or _is_key(leaf) else np.asarray(leaf)
+    as_array = lambda leaf: leaf if is_traced(leaf) or is_key(leaf) else np.asarray(leaf)
     params = jax.tree.map(as_array, params, is_leaf=is_numbers)
     shapes = [a.shape for a in jax.tree.leaves(params)]
     if len({shape[:1] for shape in shapes}) != 1 or shapes[0][:1] in ((), (0,)):
@@ -131,33 +180,36 @@ def _read_params(params: Any) -> tuple[Tree, int]:
     return params, shapes[0][0]
 
 
-def _is_key(leaf: Any) -> bool:
-    return isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
-
-
-def _read_devices(devices: Sequence[Any] | int | None) -> list[Any]:
+def _read_mesh(devices: Sequence[Any] | int | None) -> Mesh:
+    """By default the mesh that the caller has set, or else all devices."""
     available = jax.devices()
-    if devices is None:
-        return available
-    if isinstance(devices, int) and 0 < devices <= len(available):
-        return available[:devices]
+    if devices is None and not (jax.sharding.get_abstract_mesh().empty or is_staging()):
+        return jax.sharding.get_mesh()
+    if devices is None or (isinstance(devices, int) and 0 < devices <= len(available)):
+        devices = available[:devices]
     if isinstance(devices, int) or not len(devices):
         raise ValueError(
             f"devices must be a list of devices, or a number from 1 to {len(available)}; "
             f"got {devices!r}."
         )
-    return list(devices)
+    return Mesh(np.array(devices), ("members",))
 
 
 @compilation.jit(2, 3)
-def _solve_shards(problems: LinearQuadratic, request: Request, mesh: Mesh, careful: bool) -> Tree:
+def _solve_shards(problems: LinearQuadratic, request: Request, mesh: Mesh, complete: bool) -> Tree:
     """Each device runs its own loops, and waits for no other's slowest member."""
 
     def local(problems: LinearQuadratic, request: Request) -> Tree:
-        solutions, deferred = jax.vmap(lambda problem: request.attempt(problem, careful))(problems)
-        return solutions, lax.pmax(jnp.any(deferred).astype(jnp.int32), _AXIS)
+        member = lambda problem: request.attempt(problem, complete)
+        # Off the CPU, all members of a chunk that needs the stiff pass hold its table at once.
+        room = _fitting(TABLE_BYTES / 2, device_memory(mesh.local_devices[0]))
+        if complete and mesh.local_devices[0].platform != "cpu" and len(problems.t0) > room:
+            solutions, deferred = lax.map(member, problems, batch_size=room)
+        else:
+            solutions, deferred = jax.vmap(member)(problems)
+        return solutions, lax.pmax(jnp.any(deferred).astype(jnp.int32), mesh.axis_names)
 
-    specs = (PartitionSpec(_AXIS), PartitionSpec())
+    specs = (PartitionSpec(mesh.axis_names), PartitionSpec())
     return jax.shard_map(local, mesh=mesh, in_specs=specs, out_specs=specs, check_vma=False)(
         problems, request
     )
