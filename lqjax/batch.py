@@ -195,7 +195,7 @@ def _read_mesh(devices: Sequence[Any] | int | None) -> Mesh:
     return Mesh(np.array(devices), ("members",))
 
 
-@compilation.jit(2, 3)
+@compilation.jit(2, 3, shards=True)
 def _solve_shards(problems: LinearQuadratic, request: Request, mesh: Mesh, complete: bool) -> Tree:
     """Each device runs its own loops, and waits for no other's slowest member."""
 

@@ -10,7 +10,7 @@ from weakref import WeakSet
 
 import jax
 
-from lqjax.tracing.sharding import varying, varying_as
+from lqjax.tracing.sharding import on_users_mesh
 from lqjax.tracing.trees import F, is_staging, is_traced, lenient
 
 # A call that takes this many seconds may have compiled something.
@@ -61,16 +61,21 @@ def _options() -> dict[str, Any] | None:
     return {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": 4}
 
 
-def jit(*static_argnums: int) -> Callable[[F], F]:
-    """`jax.jit` for a large function. Compiler options apply only to an outermost call."""
+def jit(*static_argnums: int, shards: bool = False) -> Callable[[F], F]:
+    """`jax.jit` for a large function. Compiler options apply only to an outermost call.
+
+    A function that `shards` its own work sees the mesh as it is.
+    """
 
     def decorate(function: F) -> F:
         @functools.wraps(function)
         @lenient
         def traced(*args: Any) -> Any:
-            arrays = [a for i, a in enumerate(args) if i not in static_argnums]
-            args = tuple(a if i in static_argnums else varying(a) for i, a in enumerate(args))
-            return varying_as(arrays, function(*args))
+            if shards:
+                return function(*args)
+            merged = lambda arrays: (arrays.get(i, a) for i, a in enumerate(args))
+            arrays = {i: a for i, a in enumerate(args) if i not in static_argnums}
+            return on_users_mesh(lambda arrays: function(*merged(arrays)), arrays)
 
         nested = _cache.jit(traced, static_argnums=static_argnums)
         outermost = functools.cache(

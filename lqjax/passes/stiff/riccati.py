@@ -18,6 +18,7 @@ from lqjax.passes.stiff.collocation import STAGES, Piece, allowed_error, defect_
 from lqjax.passes.stiff.newton import Shifted, solve_stages
 from lqjax.problems.system import Samples, System
 from lqjax.shapes import Count, Flag, PerPlayer, Scalar
+from lqjax.tracing.sharding import varying
 from lqjax.tracing.trees import select
 
 # The error at a step's end, which alone is handed on, is at most this share of that inside it.
@@ -54,7 +55,7 @@ def radau_step(
         scale = _entry_scale(jnp.maximum(jnp.abs(frozen), jnp.abs(frozen + Z[-1])), floor)
         return tolerance * scale + 32 * system.eps * player_sizes(scale)[:, None, None]
 
-    start = jnp.zeros((STAGES, *P.shape), P.dtype)
+    start = varying(jnp.zeros((STAGES, *P.shape), P.dtype))
     Z, left, limit = solve_stages(residual, shifted, start, lambda Z: allowance(Z) / 30)
     changes = combine(rule.probe_changes, Z)
     defects = combine(rule.probe_slopes, Z) + h * at_probes.map(slope, changes)
