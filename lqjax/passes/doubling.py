@@ -165,12 +165,16 @@ class _Doubling(AdaptivePass[_Carry, _Control, Rows]):
             (~jnp.isfinite(largest(P) + largest(onward)), Cause.OVERFLOW),
             (control.progress.attempts >= self.budget, Cause.TOO_MANY_STEPS),
         )
+        # About a centre, the pivot does not show how much cancels in GP.
+        pivot = norm(moved.pivot) + jnp.where(
+            control.recentre, norm(piece.interval.G) * norm(carry.P), 0
+        )
         after = _Control(
             control.progress.after(system, t, gap > 0, cause),
             control.pending - lands,
             control.builds + stale,
             control.recentre | ~lands,
-            jnp.maximum(control.strain, jnp.maximum(norm(link), 1) ** 2 * norm(moved.pivot)),
+            jnp.maximum(control.strain, jnp.maximum(norm(link), 1) ** 2 * pivot),
         )
         row = Rows(self.unbalanced(P)[None], (onward * self.units[:n, None] / self.units[:n])[None])
         covered = jnp.where(lands, 0, carry.covered + piece.length)
@@ -223,7 +227,8 @@ def _snapped_gaps(system: System, knots: Times) -> Times:
     gaps = jnp.diff(knots)
     frozen = lax.stop_gradient(gaps)
     mean = ratio(system.span, jnp.sum(frozen > 0).astype(gaps.dtype))
-    even = jnp.all((frozen == 0) | (jnp.abs(frozen - mean) <= 4 * system.eps * system.time_scale))
+    rounding = 4 * system.eps * jnp.minimum(system.time_scale, 16 * system.span)
+    even = jnp.all((frozen == 0) | (jnp.abs(frozen - mean) <= rounding))
     return jnp.where(even & (frozen > 0), mean + (gaps - frozen), gaps)
 
 

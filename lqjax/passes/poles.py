@@ -17,7 +17,7 @@ _CONVEXITY_SAMPLES = 33
 
 def at_pole(system: System, h: Scalar) -> Flag:
     """Whether steps have shrunk so far that a pole they approach is located."""
-    return h < system.eps**0.7 * system.time_scale
+    return h < jnp.maximum(system.eps**0.7 * system.span, 16 * system.eps * system.time_scale)
 
 
 def is_growing(before: PerPlayer, after: PerPlayer, contraction: Scalar) -> Flag:

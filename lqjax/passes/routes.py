@@ -147,6 +147,9 @@ def checked(system: System, path: Path, limit: Scalar | float, too_large: Cause)
     if system.form == "stackelberg":
         players = _scouted(system.as_nash(), Report.blank(system.dtype), jnp.asarray(False), True)
         report = report.failing(players.cause, players.time)
+    if not system.constant:
+        # The coefficients are read at rounded times.
+        report = report.erring(system.eps * system.time_scale / system.span)
     if system.affine:
         report = report.erring(_cancellation(system, path))
     # This bounds the cost too, without making a solve compute a cost that nobody reads.
