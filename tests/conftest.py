@@ -25,3 +25,12 @@ def reference():
     if not folder.is_dir():
         pytest.skip(f"no reference problems in {folder}; set LQJAX_REFERENCE")
     return folder
+
+
+@pytest.fixture
+def compilations():
+    seen = []
+    listener = lambda event, *_, **__: seen.append(event) if "backend_compile" in event else None
+    jax.monitoring.register_event_duration_secs_listener(listener)
+    yield seen
+    jax.monitoring.unregister_event_duration_listener(listener)

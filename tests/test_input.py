@@ -10,9 +10,11 @@ import numpy as np
 import pytest
 import scipy.signal
 import scipy.sparse
-from scipy.interpolate import CubicSpline
+from scipy.integrate import DOP853, RK45
+from scipy.interpolate import CubicSpline, interp1d
 
 import lqjax as lq
+from lqjax.methods.butcher import butcher
 
 from .oracles import double_integrator, scalar_problem
 
@@ -84,6 +86,13 @@ def branching(t):
             dict(A=lambda t: np.sin(t) * np.eye(2)),
             "A must be a function that JAX can trace.*jnp.sin",
         ),
+        (dict(R=interp1d([0, 10], [1, 2])), "R must .*lqjax.Sampled"),
+        (dict(Q=np.ones(2)), "np.diag"),
+        (dict(B=np.eye(2), R=[1, 2]), "np.diag"),
+        (dict(A=np.ones((5, 2, 2))), "lqjax.Sampled"),
+        (dict(T=np.inf), "lqjax.steady_state"),
+        (dict(A=control.ss(-1, 1, 1, 0)), "from_system"),
+        (dict(A=scipy.signal.StateSpace(-1, 1, 1, 0)), "from_system"),
         (dict(A=branching), r"A must .*jnp.where\(t < 1"),
         (dict(A=scipy.sparse.eye(10**6)), "A, a sparse matrix .* GB of memory"),
     ],
@@ -207,3 +216,9 @@ def test_float64_data_with_x64_off_warn_once():
     )
     assert done.stderr.count('jax.config.update("jax_enable_x64", True)') == 1
     assert float(done.stdout) == pytest.approx(np.tanh(2), rel=1e-5)
+
+
+def test_butcher_tables_are_scipys():
+    np.testing.assert_array_equal(butcher(5).a[:6, :5], RK45.A)
+    np.testing.assert_array_equal(butcher(8).a[:12, :12], DOP853.A)
+    np.testing.assert_allclose(butcher(8).c[:12], DOP853.C, atol=4e-15)

@@ -12,15 +12,6 @@ from benchmarks.workloads import constant, random_params, reweighted, varying
 from .oracles import distance, scalar_problem
 
 
-@pytest.fixture
-def compilations():
-    seen = []
-    listener = lambda event, *_, **__: seen.append(event) if "backend_compile" in event else None
-    jax.monitoring.register_event_duration_secs_listener(listener)
-    yield seen
-    jax.monitoring.unregister_event_duration_listener(listener)
-
-
 def test_new_numbers_do_not_recompile(compilations):
     def cost(a, T, rtol):
         return lq.solve(

@@ -68,3 +68,32 @@ def test_bad_requests():
         lq.tune(lambda Q: scalar_problem(Q=Q), 1.0, lambda solution: solution.x, **QUICK)
     with pytest.raises(ValueError, match="at least one number"):
         lq.tune(scalar_problem, {}, lambda solution: solution.cost)
+
+
+@pytest.mark.parametrize(
+    "optimizer",
+    [
+        optax.adam(1e-3),
+        optax.adam(optax.linear_schedule(0, 0.1, 10**6)),
+        optax.MultiSteps(optax.adam(0.1), 5),
+    ],
+    ids=["slow", "warm-up", "accumulated"],
+)
+@pytest.mark.slow
+def test_small_steps_are_not_rest(optimizer):
+    loss = lambda solution: (solution.cost - 1) ** 2
+    options = {"optimizer": optimizer, "iterations": 30, "progress": False, "ts": [2.0]}
+    result = lq.tune(lambda Q: scalar_problem(Q=Q), np.float32(5), loss, **options)
+    assert len(result.history) == 31
+    assert result.params < 5
+    assert not result.converged
+
+
+@pytest.mark.parametrize("optimizer", [optax.sgd(1.0), optax.lbfgs()], ids=["sgd", "lbfgs"])
+@pytest.mark.slow
+def test_a_given_optimiser_still_stops_at_the_minimum(optimizer):
+    loss = lambda solution: (solution.cost - np.tanh(2)) ** 2
+    options = {"optimizer": optimizer, "progress": False, "ts": [2.0]}
+    result = lq.tune(lambda Q: scalar_problem(Q=Q), 2.0, loss, **options)
+    assert result.converged and len(result.history) < 100
+    assert result.params == pytest.approx(1, abs=1e-6)
