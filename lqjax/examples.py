@@ -10,7 +10,14 @@ from jax import Array
 from lqjax.problems.games import Game, ZeroSumGame
 from lqjax.tracing.trees import is_traced, lenient
 
-__all__ = ["lending_game", "platoon", "pollution_game", "pursuit_evasion"]
+__all__ = [
+    "lending_game",
+    "platoon",
+    "pollution_game",
+    "pursuit_evasion",
+    "sticky_prices",
+    "trading_game",
+]
 
 Equilibrium = Literal["open_loop", "feedback"]
 
@@ -147,3 +154,58 @@ def lending_game(
     own = dict(QT=c * square, N=-q * m[:, :, None], T=T, x0=x0)
     B, R = jnp.eye(banks)[:, :, None], jnp.ones(banks)
     return Game(a * m, B, epsilon * square, R, equilibrium=equilibrium, **own)
+
+
+@lenient
+def trading_game(
+    orders: Any = (1.0, 3.0), *, temporary: Any = 1.0, permanent: Any = 5.0, T: Any = 1.0
+) -> Game:
+    """Traders who must each fill an order by T, and whose trades move the price for all.
+
+    Trader i holds xᵢ, starts from none, buys at the rate uᵢ, and pays
+    ∫ uᵢ (temporary Σuⱼ + permanent Σxⱼ) dt. The equilibrium is in open loop.
+
+    Args:
+        orders: What each must hold at T.
+        temporary: The effect of the rate of trading on the price.
+        permanent: The effect of all that has been bought.
+        T: The final time.
+    """
+    orders = jnp.asarray(orders)
+    count, own = len(orders), np.eye(len(orders), dtype=int)
+    price = jnp.repeat(jnp.array([permanent, temporary]), count)
+    product = np.pad(own, ((0, 0), (count, 0)))[:, :, None] * price
+    target = dict(xT=list(orders), CT=list(own), T=T, x0=0 * own[0])
+    return Game(0 * own, own[:, :, None], 0, 0, joint=(product + product.mT) / 2, **target)
+
+
+@lenient
+def sticky_prices(
+    firms: int = 2,
+    *,
+    demand: Any = 4.0,
+    cost: Any = 1.0,
+    speed: Any = 1.0,
+    rho: Any = 0.1,
+    T: Any = 10.0,
+    x0: Any = 1.0,
+    equilibrium: Equilibrium = "feedback",
+) -> Game:
+    """The duopoly of Fershtman and Kamien, Dynamic Duopolistic Competition with Sticky Prices.
+
+    The price follows p′ = speed (demand − Σuᵢ − p), and firm i chooses its output to maximise
+    ∫ exp(−ρt) (p uᵢ − cost uᵢ − uᵢ²/2) dt. Its cost in the solution is minus that profit.
+
+    Args:
+        firms: The number of firms.
+        demand: The price at which nothing is sold.
+        cost: The unit cost of production.
+        speed: How fast the price adjusts.
+        rho: The discount rate.
+        T: The final time.
+        x0: The initial price.
+        equilibrium: As for `Game`.
+    """
+    half = jnp.ones(firms) / 2
+    own = dict(N=-half, r=cost * half, c=speed * demand, discount=rho, T=T, x0=x0)
+    return Game(-speed, -2 * speed * half, 0, half, equilibrium=equilibrium, **own)

@@ -35,7 +35,7 @@ def nash_gap(game: LinearQuadratic, solution: Solution, *, panels: int = 96) -> 
     Each player's best response is solved anew, as a control problem against the others'
     strategies: their controls in an open-loop game, their feedback laws in a feedback or
     zero-sum game. A gap is infinite if that player's cost has no lower bound. A Stackelberg
-    leader's gap is positive, since the leader commits.
+    leader's gap is positive, since the leader commits. Under noise, it is the gap on the mean path.
 
     Args:
         game: The game whose costs count.
@@ -44,6 +44,7 @@ def nash_gap(game: LinearQuadratic, solution: Solution, *, panels: int = 96) -> 
             ends. Raise it if the solution oscillates more than about this many times.
     """
     game = players_of(options.read_problem(game))
+    options.refuse_target(game, "nash_gap", "Use x_ref with a large QT.")
     _require_match(game, solution)
     edges = _edges(game, solution._problem, options.read_count(panels, "panels"))
     ts = edges[:-1, None] + jnp.diff(edges)[:, None] * _NODES.astype(edges.dtype)[None]
@@ -145,6 +146,8 @@ def _gaps(game: LinearQuadratic, edges: Times, values: Values) -> tuple[Array, F
         # Completing the square: any strategy costs this much more than the best one.
         miss = matvec(strategies.gains[:, :, i] - gains, x)
         rates = jnp.sum(miss * matvec(terms.R[:, :, i], miss), axis=-1)
+        if base.discount is not None:
+            rates *= jnp.exp(-game._discounts()[i] * (ts - base.t0))
         total = jnp.sum(jnp.diff(edges)[:, None] * _WEIGHTS.astype(dtype) * rates)
         failed = jnp.where(best.report.escaped, jnp.inf, jnp.nan)
         return jnp.where(best.report.ok, total, failed), best.report.deferred

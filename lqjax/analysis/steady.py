@@ -1,17 +1,17 @@
 """The infinite horizon. In a game, the finite one is followed until it settles."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from lqjax.analysis.algebraic import Root, algebraic_root
-from lqjax.linalg.elimination import inverse, solve
+from lqjax.linalg.elimination import inverse, one_at_a_time, solve
 from lqjax.linalg.entries import largest, ratio
 from lqjax.linalg.exponential import expm
-from lqjax.linalg.products import matvec
+from lqjax.linalg.products import matmul, matvec
 from lqjax.linalg.spectrum import spectral_size
 from lqjax.methods.base import require_narrow
 from lqjax.passes.doubling import doubling_sweep
@@ -20,6 +20,7 @@ from lqjax.passes.routes import default_rtol
 from lqjax.passes.stiff.riccati import riccati_pieces
 from lqjax.passes.stiffness import stiffness
 from lqjax.problems.base import LinearQuadratic
+from lqjax.problems.control import Problem
 from lqjax.problems.functions import record
 from lqjax.problems.limits import require_memory
 from lqjax.problems.system import System, build_system
@@ -61,7 +62,9 @@ def steady_state(problem: LinearQuadratic, *, throw: bool = True) -> SteadyState
 
     For a control problem this is the stabilising solution of the algebraic Riccati equation.
     A game may have several stationary equilibria: this returns the limit of the finite horizon
-    that ends with `QT`. Derivatives are implicit. `T` and `x0` are not needed.
+    that ends with `QT`. With a discount ρ, stable means
+    growing more slowly than exp(ρt/2). Derivatives are implicit.
+    `T` and `x0` are not needed.
 
     Args:
         problem: A `Problem`, a `ZeroSumGame`, or an open-loop or feedback Nash `Game`.
@@ -71,6 +74,7 @@ def steady_state(problem: LinearQuadratic, *, throw: bool = True) -> SteadyState
         SolveError: There is no stabilising solution, or the horizon does not settle on one.
     """
     problem = options.read_problem(problem, needs=())
+    options.refuse_target(problem, "steady_state", "There is no final time to meet it at.")
     if problem._form() == "stackelberg":
         raise ValueError(
             'equilibrium must be "open_loop" or "feedback" for a steady state; got "stackelberg", '
@@ -82,6 +86,36 @@ def steady_state(problem: LinearQuadratic, *, throw: bool = True) -> SteadyState
     return result
 
 
+def lqr(
+    A: Any, B: Any = None, Q: Any = None, R: Any = None, N: Any = None
+) -> tuple[Array, Array, Array]:
+    """`K, S, E = lqr(A, B, Q, R, N)` or `lqr(sys, Q, R, N)`, as in python-control and MATLAB.
+
+    K is the gain in u = −Kx, and S solves the algebraic Riccati equation; both are differentiable.
+    E holds the eigenvalues of A − BK. It fails as `steady_state` does.
+    """
+    if hasattr(A, "B") or (callable(A) and hasattr(A, "dt")):
+        weights = [weight for weight in (B, Q, R, N) if weight is not None]
+        if len(weights) not in (2, 3):
+            raise ValueError(
+                f"lqr(sys, Q, R, N=None) takes two or three weights; got {len(weights)}."
+            )
+        problem = Problem.from_system(A, *weights[:2], N=weights[2] if weights[2:] else None)
+    else:
+        problem = Problem(A, B, Q, R, N=N)
+    steady = steady_state(problem)
+    return steady.K, steady.P, _poles(problem, steady.K)
+
+
+@compilation.jit()
+def _poles(problem: Problem, K: Array) -> Array:
+    terms = problem._terms(problem.t0)
+    closed = lax.stop_gradient(terms.A - matmul(terms.B[0], K))
+    finite = jnp.isfinite(closed).all()
+    poles = one_at_a_time(jnp.linalg.eigvals, jnp.linalg.eigvals, jnp.where(finite, closed, 0))
+    return jnp.where(finite, poles, jnp.nan)
+
+
 @compilation.jit()
 def _steady_state(problem: LinearQuadratic) -> tuple[SteadyState, Report]:
     zero, n = jnp.zeros((), problem._dtype), problem.n
@@ -89,7 +123,7 @@ def _steady_state(problem: LinearQuadratic) -> tuple[SteadyState, Report]:
     if not whole.constant:
         raise ValueError("steady_state needs constant coefficients; got one that depends on t.")
     extended = whole.terms(zero)
-    terms = extended.leading(n)
+    terms = extended.leading(n)._replace(game=None)
     system = whole.between(zero, zero + 1, whole.x0[:n], whole.QT[:, :n, :n]).replace(
         origin=None, affine=False
     )
@@ -100,12 +134,12 @@ def _steady_state(problem: LinearQuadratic) -> tuple[SteadyState, Report]:
     rate = jnp.where(rate > 0, rate, 1)
 
     if system.form in ("control", "cooperative"):
-        P, error, found = algebraic_root(terms, rate)
+        P, error, found = algebraic_root(terms.undiscounted(), rate)
     else:
         limit, settled = _long_horizon(system, rate)
         one_cost = system.form == "zero_sum"
         P, error, found = (
-            algebraic_root(terms, rate, limit[0])
+            algebraic_root(terms.undiscounted(), rate, limit[0])
             if one_cost
             else _polish(system, terms, limit, rate)
         )
@@ -148,7 +182,7 @@ def _long_horizon(system: System, rate: Scalar) -> tuple[PerPlayer, Flag]:
         else:
             rtol = jnp.asarray(10 * default_rtol(system), system.dtype)
             _, P, report = riccati_pieces(piece, rtol, jnp.int32(_STEPS_PER_WINDOW), 0)
-        stable = spectral_size(expm(last.span * terms.closed_loop(P))) < 0.01
+        stable = spectral_size(expm(last.span * terms.undiscounted().closed_loop(P))) < 0.01
         # Where the limit is zero, P never stops changing against its own size.
         floor = system.eps * largest(system.QT)
         still = largest(P - last.P) <= system.eps ** (1 / 3) * (largest(P) + floor)

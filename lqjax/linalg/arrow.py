@@ -8,7 +8,7 @@ from jax import lax
 
 from lqjax.linalg.elimination import inverse
 from lqjax.linalg.entries import identity_like
-from lqjax.linalg.exponential import exp_action
+from lqjax.linalg.exponential import exp_action, norm
 from lqjax.linalg.products import matmul, sum_of_products
 from lqjax.shapes import Frame, Matrices, Matrix, PerPlayer, Scalar
 
@@ -55,6 +55,24 @@ class Arrow(NamedTuple):
         schur = identity - self.corner / 2 - sum_of_products(self.row / 2, column)
         top = matmul(inverse(schur), y[0] + sum_of_products(self.row / 2, rest))
         return 2 * jnp.concatenate([top[None], rest + matmul(column, top)]) - y
+
+
+class Dense(NamedTuple):
+    """A stacked matrix with no structure. It offers what `Arrow` does."""
+
+    matrix: Matrix
+
+    def scaled(self, factor: Scalar) -> "Dense":
+        return Dense(factor * self.matrix)
+
+    def dense(self) -> Matrix:
+        return self.matrix
+
+    def exp_action(self, y: Frame) -> Frame:
+        return exp_action(dense_apply, self.matrix, norm(self.matrix), y)
+
+    def cayley(self, y: Frame) -> Frame:
+        return 2 * dense_apply(inverse(identity_like(self.matrix) - self.matrix / 2), y) - y
 
 
 def dense_apply(matrix: Matrix, y: Frame) -> Frame:

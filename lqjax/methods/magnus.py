@@ -4,7 +4,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from lqjax.linalg.arrow import Arrow, dense_apply
+from lqjax.linalg.arrow import dense_apply
 from lqjax.linalg.exponential import expm
 from lqjax.linalg.magnus import gauss, magnus
 from lqjax.linalg.products import combine
@@ -64,4 +64,4 @@ class CommutatorFree(Flow):
         )
         weights = np.array([[3, 4, -1], [-1, 4, 3]]) / 12
         halves = jax.tree.map(lambda block: h * combine(weights, block), samples)
-        return scan(lambda Y, half: (Arrow.exp_action(half, Y), None), Y, halves)[0]
+        return scan(lambda Y, half: (half.exp_action(Y), None), Y, halves)[0]

@@ -11,8 +11,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from lqjax.linalg.entries import largest, ratio
+from lqjax.linalg.entries import identity_like, largest, ratio
 from lqjax.methods.base import Marching, Method, Point
+from lqjax.passes.aiming import initial_state, sight
 from lqjax.passes.grid import Run, sweep_on
 from lqjax.passes.report import Report
 from lqjax.passes.saving import Path, Sweep, states
@@ -107,6 +108,7 @@ class Trace(NamedTuple):
     arrived: PerPlayer
     misses: Misses | None
     report: Report
+    distance: Scalar | None
 
     def path(self, system: System, method: Method, steps: int, off_grid: Flag) -> Path:
         """The nodes, with the backward pass's report completed by the forward pass."""
@@ -114,13 +116,17 @@ class Trace(NamedTuple):
         if isinstance(method, Marching) and self.misses is not None:
             report = report._replace(evaluations=jnp.int32(steps * method._evaluations))
             report = report.erring(self.misses.relative(off_grid))
-        return Path(self.nodes.P, self.nodes.x, self.cost, self.arrived - system.QT, report)
+        return Path(
+            self.nodes.P, self.nodes.x, self.cost, self.arrived - system.QT, report, self.distance
+        )
 
 
 def _trace_whole(
     system: System, method: Method, times: Times, wanted: Array | None, rtol: Scalar
 ) -> Trace:
     sweep = sweep_on(system, method, times, rtol)
+    x0, distance = initial_state(system, sight(system, sweep.links))
+    system = system.replace(x0=x0)
     run, forward = _begin(system, method, times, sweep.P[0])
     forward, nodes, misses = _block(system, method, run, forward, sweep, times, jnp.int32(0))
     nodes = nodes if wanted is None else take(nodes, wanted)
@@ -130,6 +136,7 @@ def _trace_whole(
         forward.arrived,
         misses,
         sweep.report,
+        distance,
     )
 
 
@@ -143,15 +150,17 @@ def _trace_blocks(
     times_of = lambda first: lax.dynamic_slice_in_dim(padded, first, length + 1)
 
     @jax.checkpoint
-    def retreat(later: Front, first: Count) -> tuple[Front, tuple[PerPlayer, Report]]:
-        block = times_of(first)
+    def retreat(state: tuple[Front, Array | None], first: Count) -> tuple:
+        (later, rows), block = state, times_of(first)
         piece = system.between(block[0], block[-1], system.x0, later.P)
         sweep = sweep_on(piece.replace(cost_T=later.cost_form), method, block, rtol)
-        return Front(sweep.P[0], sweep.cost_form), (later.P, sweep.report)
+        early = Front(sweep.P[0], sweep.cost_form), sight(system, sweep.links, rows)
+        return early, (later.P, sweep.report)
 
-    (P0, cost_form), (ends, reports) = scan(
-        retreat, Front(system.QT, system.final_cost()), firsts, reverse=True
-    )
+    last = Front.at_end(system), sight(system, identity_like(system.QT)[None])
+    ((P0, cost_form, _), rows), (ends, reports) = scan(retreat, last, firsts, reverse=True)
+    x0, distance = initial_state(system, rows)
+    system = system.replace(x0=x0)
     run, forward = _begin(system, method, times, P0)
     few = wanted is not None and len(wanted) <= length
 
@@ -178,6 +187,7 @@ def _trace_blocks(
         forward.arrived,
         jax.tree.map(jnp.max, misses),
         report,
+        distance,
     )
 
 

@@ -18,7 +18,7 @@ from lqjax.passes.errors import path_error
 from lqjax.passes.interval import Interval, centred
 from lqjax.passes.poles import PoleSearch, at_pole, convex_players, is_growing
 from lqjax.passes.report import Cause, first_cause
-from lqjax.passes.saving import Rows, SaveAt, Sweep, states
+from lqjax.passes.saving import Rows, SaveAt, Sweep
 from lqjax.problems.system import System
 from lqjax.shapes import Count, Flag, Matrices, Matrix, PerPlayer, Scalar, Times, Vector
 from lqjax.tracing.flow import if_any
@@ -135,7 +135,10 @@ class _Doubling(AdaptivePass[_Carry, _Control, Rows]):
         K = self.matrix(settings.search.of_round(self.system))
         K *= 1 + settings.jitter * pattern(K)
         K = if_any(recentre, lambda: centred(K, centre), K)
-        count = halvings(norm(K) * gap, SMALL_NORM)
+        discount = self.system.discount
+        count = halvings(
+            jnp.maximum(norm(K), 0 if discount is None else largest(discount)) * gap, SMALL_NORM
+        )
         short = Interval.short(self.system, K, halved(gap, count), self._cost_rates(centre))
         start = _Growing(short, jnp.int32(0), jnp.asarray(True))
         grown = repeat(_longer, count, start, ~self.convex & settings.search.guarded)
@@ -201,14 +204,22 @@ class _Review(Review):
         rows = pass_.save.saved(state.table, pass_.unbalanced(state.carry.P))
         steps = report.steps.astype(system.dtype)
         rounding = system.eps * (4 + norm(pass_.matrix(system)) * system.span + steps**0.5)
-        drift = system.eps * rows.link * pattern(rows.link[0])
+        # With a target, errors of the links count through its condition as well.
+        drift = (
+            (system.eps if system.target is None else rounding * control.strain)
+            * rows.link
+            * pattern(rows.link[0])
+        )
         bound = rounding * control.strain + path_error(system, rows._replace(link_error=drift))
         again, search = settings.search.after(report, self.persistent and system.crosses_poles)
         rough = batch_max(~(bound < self.rtol), like=pass_)
         twin = report.ok & ~again & first & rough
 
         def compare() -> tuple[Array, Array, Scalar]:
-            x, P = system.states(states(rows.link, system.x0)), system.visible(rows.P)
+            x, P = (
+                system.states(Sweep(rows.P, rows.link, None, report).path(system).x),
+                system.visible(rows.P),
+            )
             probe = matvec(P, pattern(P[0, 0, 0]))
             in_P = ratio(largest(probe - self.probe), largest(P))
             measured = jnp.maximum(in_P, ratio(largest(x - self.x), largest(x)))

@@ -8,6 +8,7 @@ from jax import Array
 
 from lqjax.linalg.entries import largest, pattern, ratio
 from lqjax.linalg.products import matmul, matvec
+from lqjax.passes.aiming import Aim, sight
 from lqjax.passes.saving import Rows
 from lqjax.problems.system import System
 from lqjax.problems.terms import Terms, stacked
@@ -86,8 +87,14 @@ def path_error(system: System, rows: Rows) -> Scalar:
         return pair, largest(visible(pair), axis=1)
 
     visible = lambda pair: jnp.stack([system.states(pair[0]), pair[1, : system.n]])
-    start = jnp.stack([system.x0, 0 * system.x0])
-    size, error = scan(advance, start, (rows.link, rows.link_error))[1].max(axis=0)
+    run = lambda x, error: scan(advance, jnp.stack([x, error]), (rows.link, rows.link_error))
+    x0, error = system.x0, 0 * system.x0
+    if system.target is not None:
+        # The handles make up for the error at T, and so move the path before it.
+        aim = Aim.of(system, sight(system, rows.link))
+        x0 = aim.start()
+        error = -aim.handles(matvec(system.target.C, run(x0, error)[0][1, : system.n]))
+    size, error = run(x0, error)[1].max(axis=0)
     in_x = ratio(error, jnp.maximum(size, largest(system.states(system.x0))))
     if rows.P_error is None:
         return in_x

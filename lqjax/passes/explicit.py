@@ -9,7 +9,7 @@ from jax import lax
 
 from lqjax.linalg.elimination import inverse
 from lqjax.linalg.entries import identity_like, largest, ratio, trace
-from lqjax.linalg.products import matmul
+from lqjax.linalg.products import congruence, matmul
 from lqjax.linalg.spectrum import growth
 from lqjax.methods.base import Backward, Marching
 from lqjax.methods.dormand_prince import DormandPrince
@@ -32,9 +32,9 @@ _MAX_WINDOW = 128
 _RETRIES = 3
 
 
-def _window(knots: Times) -> int:
+def _window(system: System, knots: Times) -> int:
     """The most knots that one step covers."""
-    return 1 if len(knots) <= _FEW_KNOTS else min(len(knots) // 6 + 1, _MAX_WINDOW)
+    return 1 if len(knots) <= _FEW_KNOTS or system.noisy else min(len(knots) // 6 + 1, _MAX_WINDOW)
 
 
 class Prior(NamedTuple):
@@ -47,8 +47,8 @@ class Prior(NamedTuple):
 
     @classmethod
     def blank(cls, system: System, knots: Times) -> "Prior":
-        table = Rows.at_end(system.QT, len(knots) + _window(knots))
-        front = Front(system.QT, system.final_cost())
+        table = Rows.at_end(system.QT, len(knots) + _window(system, knots), noisy=system.noisy)
+        front = Front.at_end(system)
         return cls(jnp.asarray(False), table, front, Report.blank(system.dtype))
 
 
@@ -57,6 +57,8 @@ class _Carry(NamedTuple):
     front: Front
     #: The transition matrix from t to the last knot reached.
     link: Matrix
+    #: The covariance that noise adds on the way there.
+    spread: Matrix | None
     defect: PerPlayer | None
 
 
@@ -85,7 +87,7 @@ class _Explicit(AdaptivePass[_Carry, _Control, Rows]):
 
     @property
     def window(self) -> int:
-        return _window(self.save.knots)
+        return _window(self.system, self.save.knots)
 
     @property
     def work(self) -> int:
@@ -102,7 +104,11 @@ class _Explicit(AdaptivePass[_Carry, _Control, Rows]):
             0 * identity,
             None if self.window == 1 else 0 * system.T,
         )
-        return State(_Carry(system.T, front, identity, defect), control, self.prior.table)
+        return State(
+            _Carry(system.T, front, identity, 0 * identity if system.noisy else None, defect),
+            control,
+            self.prior.table,
+        )
 
     def running(self, control: _Control) -> Flag:
         return control.controller.progress.ok & self.save.unfinished(control.pending)
@@ -126,20 +132,28 @@ class _Explicit(AdaptivePass[_Carry, _Control, Rows]):
 
         covered = jnp.sum(knots >= early, dtype=jnp.int32)
         reached = _reached(system, carry.link, control.link_error, step, link)
+        spread = carry.spread
+        if spread is not None:
+            reached = reached._replace(spread=spread + congruence(step.spread, carry.link.T))
+            spread = jnp.where(covered > 0, 0, reached.spread)
         rows, onward, worst = take(reached, None), identity_like(link), control.interpolation
         if worst is not None:
             dense = lambda: _interpolate(system, carry.link, step, reached, link, knots, covered)
             blank = Rows.at_end(step.front.P, self.window), onward
             rows, onward = if_any(accepted & (covered > 0), dense, blank)
             worst = jnp.maximum(worst, step.size)
-        onward, error = select(covered > 0, (onward, 0 * onward), reached[1:3])
+        onward, error = select(
+            covered > 0, (onward, 0 * onward), (reached.link, reached.link_error)
+        )
 
         pending = jnp.maximum(control.pending - covered, 0)
         moved = _Control(controller, pending, step.accuracy, error, worst)
         floors = step.accuracy._replace(P_error=control.accuracy.P_error)
         after = select(accepted, moved, control._replace(controller=controller, accuracy=floors))
         first_row = jnp.where(settings.search.solo, 0, control.pending)
-        return Attempt(_Carry(early, step.front, onward, defect), after, accepted, first_row, rows)
+        return Attempt(
+            _Carry(early, step.front, onward, spread, defect), after, accepted, first_row, rows
+        )
 
     def _judge(
         self, settings: _Settings, carry: _Carry, last: StepSizeController, step: Step, lands: Flag
@@ -252,4 +266,12 @@ def explicit_sweep(
     report = select(prior.filled, prior.report, pass_.report(state.control))
     report = settings.search.added_to(report.erring(review.error))
     front, rows = state.carry.front, save.saved(state.table, state.carry.front.P)
-    return Sweep(rows.P, rows.link, front.cost_form, report, state.carry.defect)
+    return Sweep(
+        rows.P,
+        rows.link,
+        front.cost_form,
+        report,
+        state.carry.defect,
+        rows.spread,
+        front.noise_cost,
+    )

@@ -51,7 +51,7 @@ class Grid(NamedTuple):
 
 def is_doubled(system: System) -> bool:
     narrow = len(system.QT) <= 3 or system.width <= WIDEST_DOUBLED
-    return system.constant and system.linear and narrow
+    return system.constant and system.linear and narrow and not system.noisy
 
 
 def backward_for(system: System, method: Method) -> Backward | None:

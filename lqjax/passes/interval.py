@@ -46,14 +46,17 @@ class Interval(NamedTuple):
     H: Matrices
     #: The players' costs over the interval, as forms in (x₀, λ₁).
     costs: Matrices | None
+    #: The factors by which the interval discounts their later costs, less 1.
+    fading: Array | None = None
 
     @classmethod
     def blank(cls, system: System) -> "Interval":
         n, width = system.size, system.width
         zeros = lambda *shape: jnp.zeros(shape, system.dtype)
-        e = None if system.symmetric else zeros(width - n, width - n)
+        e = None if system.hamiltonian else zeros(width - n, width - n)
         costs = None if system.cost_T is None else zeros(len(system.cost_T), width, width)
-        return cls(zeros(n, n), e, zeros(n, width - n), zeros(width - n, n), costs)
+        fading = None if costs is None or system.discount is None else zeros(len(costs), 1, 1)
+        return cls(zeros(n, n), e, zeros(n, width - n), zeros(width - n, n), costs, fading)
 
     @classmethod
     def short(cls, system: System, K: Matrix, h: Scalar, rates: Matrices | None) -> "Interval":
@@ -63,11 +66,18 @@ class Interval(NamedTuple):
         top = solve(identity_like(N[:n, :n]) + N[:n, :n], N[:n])
         f, G = -top[:, :n], top[:, n:]
         H = N[n:, :n] + matmul(N[n:, :n], f)
-        e = None if system.symmetric else N[n:, n:] - matmul(N[n:, :n], G)
+        e = None if system.hamiltonian else N[n:, n:] - matmul(N[n:, :n], G)
         if rates is None:
             return cls(f, e, G, H, None)
         late = jnp.eye(len(hK), dtype=hK.dtype).at[:n].add(-top)
-        return cls(f, e, G, H, congruence(_integrate(hK, h * rates), late))
+        if system.discount is None:
+            return cls(f, e, G, H, congruence(_integrate(hK, h * rates), late))
+        shift = h * system.discount[:, None, None]
+        costs = jnp.exp(-shift) * congruence(_integrate(hK, h * rates, shift), late)
+        return cls(f, e, G, H, costs, jnp.expm1(-shift))
+
+    def _faded(self, later: Matrices) -> Matrices:
+        return later if self.fading is None else later + self.fading * later
 
     def _e(self) -> Matrix:
         return self.f.mT if self.e is None else self.e
@@ -91,7 +101,8 @@ class Interval(NamedTuple):
             return Interval(f2, None, symmetric_part(G2), symmetric_part(H2), None), pivot
         w = e - matmul(H, z)
         e2 = None if self.e is None else e + w + matmul(e, w)
-        return Interval(f2, e2, G2, H2, self._doubled_costs(y, z, Hm, w)), pivot
+        fading = None if self.fading is None else self.fading * (2 + self.fading)
+        return Interval(f2, e2, G2, H2, self._doubled_costs(y, z, Hm, w), fading), pivot
 
     def _doubled_costs(self, y: Matrix, z: Array, Hm: Array, w: Matrix) -> Matrices | None:
         if self.costs is None:
@@ -99,7 +110,7 @@ class Interval(NamedTuple):
         n, identity = len(y), identity_like(self.costs)
         first = identity.at[n:].add(jnp.concatenate([Hm, w], axis=1))
         second = identity.at[:n].add(jnp.concatenate([y, -z], axis=1))
-        return congruence(self.costs, first) + congruence(self.costs, second)
+        return congruence(self.costs, first) + self._faded(congruence(self.costs, second))
 
     def apply(self, P: Matrices, cost_form: Matrices | None) -> Moved:
         """Go back from P and the costs at the end."""
@@ -108,15 +119,15 @@ class Interval(NamedTuple):
         costate = matmul(P, link)
         if self.costs is not None and cost_form is not None:
             ends = jnp.concatenate([identity_like(link), costate])
-            cost_form = congruence(cost_form, link) + congruence(self.costs, ends)
+            cost_form = congruence(self._faded(cost_form), link) + congruence(self.costs, ends)
         return Moved(self.H + costate + matmul(self._e(), costate), cost_form, link, pivot)
 
 
-def _integrate(hK: Matrix, rates: Matrices) -> Matrices:
-    """∫₀¹ exp(−s hK)ᵀ rates exp(−s hK) ds, by Horner's rule."""
+def _integrate(hK: Matrix, rates: Matrices, shift: Array | float = 0) -> Matrices:
+    """∫₀¹ exp(s shift) exp(−s hK)ᵀ rates exp(−s hK) ds, by Horner's rule."""
 
     def add_term(total: Matrices, k: Array) -> tuple[Matrices, None]:
         product = matmul(total, hK)
-        return rates - (product + product.mT) / k, None
+        return rates - (product + product.mT - shift * total) / k, None
 
     return scan(add_term, rates, jnp.arange(_COST_TERMS, 1, -1, dtype=hK.dtype))[0]

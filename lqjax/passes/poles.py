@@ -39,7 +39,7 @@ def convex_players(system: System) -> Array:
 class PoleSearch(NamedTuple):
     """Steers the rounds of a backward pass.
 
-    In an open-loop game, a player whose cost is not convex may be able to lower it without limit.
+    In an open-loop game or with a target, a player whose cost is not convex may be able to lower it without limit.
     The equations then still have a solution, but it is a saddle of that cost. So each such player
     first gets a round alone. The last round is the game's, and may be repeated to cross a pole.
     """
@@ -54,7 +54,7 @@ class PoleSearch(NamedTuple):
     @classmethod
     def start(cls, system: System, check_players: bool) -> "PoleSearch":
         never = jnp.full((), NEVER, system.dtype)
-        checked = check_players and system.form == "open_loop"
+        checked = check_players and system.has_saddles
         return cls(~convex_players(system) if checked else None, never, never)
 
     @property
@@ -74,7 +74,9 @@ class PoleSearch(NamedTuple):
         if self.doubted is None:
             return system
         player = self._player()
-        return system.with_only((jnp.arange(len(self.doubted)) == player) | (player < 0))
+        return system.with_only(
+            (jnp.arange(len(self.doubted)) == player) | (player < 0), player >= 0
+        )
 
     def after(self, report: Report, crosses: bool) -> tuple[Flag, "PoleSearch"]:
         """Whether another round is needed, and the search then."""

@@ -25,6 +25,8 @@ class Status(enum.IntEnum):
     """A value that could not be checked beforehand turned out to be invalid."""
     NOT_CONVERGED = 3
     """The requested accuracy was not reached."""
+    INFEASIBLE = 4
+    """The target cannot be reached."""
 
 
 class SolveError(RuntimeError):
@@ -61,6 +63,7 @@ class Cause(enum.IntEnum):
     UNSTEADY_ROUNDING = 36
     #: The results wait for a rare pass that this solve was compiled without.
     DEFERRED = 39
+    OUT_OF_REACH = 40
 
 
 def code(cause: Cause) -> Count:
@@ -83,7 +86,7 @@ class Report(NamedTuple):
     """What a pass says about its results. None of it is differentiated."""
 
     cause: Count
-    #: Where the pass failed.
+    #: Where the pass failed; or how far out of reach a target is.
     time: Scalar
     #: The first pole of P met going backward, or NEVER.
     escape_time: Scalar
@@ -128,6 +131,11 @@ class Report(NamedTuple):
             time=jnp.where(self.ok, time, self.time),
             escape_time=jnp.where(pole, time, self.escape_time),
         )
+
+    def joined(self, other: "Report") -> "Report":
+        """This report, with the failure and the error of a second pass for the same solve."""
+        report = self.failing(other.cause, other.time)
+        return report._replace(error=jnp.maximum(self.error, other.error))
 
     def erring(self, error: Scalar) -> "Report":
         """This report with `error` added to its estimate."""

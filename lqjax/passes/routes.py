@@ -39,7 +39,9 @@ def _stiff_route(args: tuple[System, Times, Scalar, Scalar, Rows]) -> Prior:
     """The results of the pass for stiff problems, for the explicit pass to adopt or replace."""
     system, knots, rtol, measure, blank = args
     if is_doubled(system):
-        sweep = doubling_sweep(system.replace(x0=jnp.ones(system.size, system.dtype)), knots, rtol)
+        sweep = doubling_sweep(
+            system.replace(x0=jnp.ones(system.size, system.dtype), target=None), knots, rtol
+        )
         fill = lambda table, rows: table.at[-len(knots) : -1].set(rows)
         table = blank._replace(P=fill(blank.P, sweep.P[:-1]), link=fill(blank.link, sweep.links))
         front, report = Front(sweep.P[0], sweep.cost_form), sweep.report
@@ -47,9 +49,7 @@ def _stiff_route(args: tuple[System, Times, Scalar, Scalar, Rows]) -> Prior:
         table, front, report = stiff_sweep(system, knots, rtol, measure, blank)
     # Collocation cannot follow an equilibrium through a pole of P.
     filled = ~report.unconverged & ~(report.escaped & system.crosses_poles)
-    return Prior(
-        filled, table, select(filled, front, Front(system.QT, system.final_cost())), report
-    )
+    return Prior(filled, table, select(filled, front, Front.at_end(system)), report)
 
 
 def automatic_sweep(
@@ -61,6 +61,9 @@ def automatic_sweep(
         return doubling_sweep(system, knots, rtol, check_players=check_players)
     measure = stiffness(system)
     stiff = measure > (_STIFF / 10 if doubled else _STIFF + 4 * len(system.breaks))
+    if system.noisy:
+        # The implicit pass must then resolve a transient after every knot.
+        stiff &= measure > _STIFF * len(knots)
     if not system.constant:
         stiff = if_any(stiff, lambda: measure > _IMPLICIT_COST * variation(system), stiff)
     blank = Prior.blank(system, knots)
@@ -73,7 +76,8 @@ def automatic_sweep(
 
 def _scout(system: System) -> Report:
     """An error-controlled backward pass that only looks for poles."""
-    system = system.replace(cost_T=None, x0=jnp.zeros(system.size, system.dtype))
+    xT = None if system.target is None else 0 * system.target.weights
+    system = system.replace(cost_T=None, x0=jnp.zeros(system.size, system.dtype), xT=xT)
     knots, options = jnp.stack([system.t0, system.T]), dict(persistent=False, check_players=True)
     if is_doubled(system):
         return doubling_sweep(system, knots, jnp.inf, **options).report
@@ -92,7 +96,7 @@ def _with_poles(report: Report, scouted: Report, crosses: bool) -> Report:
 
 def _scouted(system: System, report: Report, suspect: Flag, crosses: bool) -> Report:
     """`report`, after a search for poles if one is `suspect`, or if a player is in doubt."""
-    if system.form == "open_loop":
+    if system.has_saddles:
         suspect |= ~convex_players(system).all()
     frozen, blank = lax.stop_gradient(system.unstarted()), Report.blank(system.dtype)
     scouted, deferred = rarely(suspect & report.ok, _scout, frozen, blank)
@@ -120,7 +124,7 @@ def variable_path(system: System, method: Method, knots: Times, rtol: Scalar, or
 def locate_poles(system: System, method: Method, report: Report) -> Report:
     """Fixed backward steps can only suspect a pole, and do not look at the players alone."""
     backward = backward_for(system, method)
-    if system.form != "open_loop" and (backward is None or isinstance(backward, Doubling)):
+    if not system.has_saddles and (backward is None or isinstance(backward, Doubling)):
         return report
     suspect = jnp.asarray(False) if report.suspect is None else report.suspect
     crosses = system.crosses_poles and not isinstance(method, Marching)
@@ -141,6 +145,19 @@ def _cancellation(system: System, path: Path) -> Scalar:
     return system.eps * ratio(terms, jnp.maximum(largest(path.cost), natural))
 
 
+def _on_target(system: System, path: Path, report: Report) -> Report:
+    """Fail if the target is out of reach. Any other miss is an error of the solve."""
+    system, path = lax.stop_gradient((system, path))
+    assert system.target is not None and path.distance is not None
+    C, size = system.target.C, largest(system.states(path.x))
+    scales = jnp.abs(C).sum(axis=1) * size + jnp.abs(system.xT)
+    miss = largest(ratio(matvec(C, path.x[-1, : system.n]) - system.xT, scales))
+    noticeable = miss > jnp.maximum(10 * report.error, default_rtol(system))
+    out_of_reach = noticeable & (path.distance > 1e-3 * miss * scales.min())
+    report = report.failing(first_cause((out_of_reach, Cause.OUT_OF_REACH)), path.distance)
+    return report._replace(error=jnp.maximum(report.error, miss))
+
+
 def checked(system: System, path: Path, limit: Scalar | float, too_large: Cause) -> Report:
     """The path's report. It fails if a result is not finite, or the estimate is above `limit`."""
     report = path.report
@@ -155,6 +172,8 @@ def checked(system: System, path: Path, limit: Scalar | float, too_large: Cause)
     # This bounds the cost too, without making a solve compute a cost that nobody reads.
     size = largest(path.x)
     finite = jnp.isfinite(largest(path.P) * size * size + size)
+    if system.target is not None:
+        report = _on_target(system, path, report)
     poor = ~(report.error <= limit)
     # A pole at t0, or at an output time, leaves no accurate answer either.
     at_pole = (poor | ~finite) & (report.escape_time > NEVER)

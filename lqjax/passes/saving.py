@@ -9,9 +9,10 @@ from jaxtyping import Float
 
 from lqjax.linalg.entries import identity_like
 from lqjax.linalg.products import matvec
+from lqjax.passes.aiming import initial_state, sight
 from lqjax.passes.report import Report
 from lqjax.problems.system import System
-from lqjax.shapes import Count, Flag, Matrices, PerPlayer, Times, Vector
+from lqjax.shapes import Count, Flag, Matrices, PerPlayer, Scalar, Times, Vector
 from lqjax.tracing.flow import scan
 from lqjax.tracing.rules import is_perturbed
 
@@ -25,6 +26,8 @@ class Path(NamedTuple):
     #: P(T) − QT after the forward pass.
     defect: PerPlayer
     report: Report
+    #: With a target: how far out of reach it is.
+    distance: Scalar | None = None
 
 
 def states(links: Matrices, x0: Vector) -> Float[Array, "m n"]:
@@ -44,11 +47,15 @@ class Sweep(NamedTuple):
     cost_form: PerPlayer | None
     report: Report
     defect: PerPlayer | None = None
+    #: With noise: the covariance that it adds from each knot to the next, and what it costs.
+    spreads: Matrices | None = None
+    noise_cost: Array | None = None
 
     def path(self, system: System) -> Path:
         defect = jnp.zeros_like(system.QT) if self.defect is None else self.defect
-        x = states(self.links, system.x0)
-        return Path(self.P, x, system.cost(self.P[0], self.cost_form, x[0]), defect, self.report)
+        x0, distance = initial_state(system, sight(system, self.links))
+        cost = system.cost(self.P[0], self.cost_form, x0)
+        return Path(self.P, states(self.links, x0), cost, defect, self.report, distance)
 
 
 class Rows(NamedTuple):
@@ -59,10 +66,11 @@ class Rows(NamedTuple):
     #: The estimated error of `link`, with its sign, and the size of that of P.
     link_error: Array | None = None
     P_error: Array | None = None
+    spread: Array | None = None
 
     @classmethod
-    def at_end(cls, QT: PerPlayer, count: int, errors: bool = True) -> "Rows":
-        row = cls(QT, identity_like(QT))
+    def at_end(cls, QT: PerPlayer, count: int, errors: bool = True, noisy: bool = False) -> "Rows":
+        row = cls(QT, identity_like(QT), spread=0 * identity_like(QT) if noisy else None)
         if errors:
             row = row._replace(link_error=0 * row.link, P_error=jnp.zeros((), QT.dtype))
         return jax.tree.map(lambda a: jnp.broadcast_to(a, (count, *a.shape)), row)

@@ -21,8 +21,8 @@ from lqjax.methods.dormand_prince import DormandPrince, Stages
 from lqjax.passes import errors
 from lqjax.passes.errors import StepErrors, player_sizes
 from lqjax.problems.system import System
-from lqjax.problems.terms import Terms, frame
-from lqjax.shapes import Flag, Frame, Matrix, PerPlayer, Scalar
+from lqjax.problems.terms import frame
+from lqjax.shapes import Flag, Matrix, PerPlayer, Scalar
 
 
 class Front(NamedTuple):
@@ -31,6 +31,15 @@ class Front(NamedTuple):
     P: PerPlayer
     #: The players' costs to go, as forms in x, where these are not P.
     cost_form: PerPlayer | None
+    #: What the noise still to come adds to them.
+    noise_cost: Array | None = None
+
+    @classmethod
+    def at_end(cls, system: System) -> "Front":
+        final = system.final_cost()
+        return cls(
+            system.QT, final, 0 * final[:, 0, 0] if system.noisy and final is not None else None
+        )
 
 
 class Accuracy(NamedTuple):
@@ -44,7 +53,12 @@ class Accuracy(NamedTuple):
     @classmethod
     def start(cls, system: System) -> "Accuracy":
         zeros = lambda a: jnp.zeros(len(a), a.dtype)
-        cost_floor = zeros(system.cost_T) if _costs_vary_alone(system) else None
+        # The covariance counts as one more cost.
+        cost_floor = (
+            jnp.pad(zeros(system.cost_T), (0, int(system.noisy)))
+            if _costs_vary_alone(system)
+            else None
+        )
         return cls(jnp.zeros_like(system.QT), zeros(system.QT), cost_floor)
 
 
@@ -60,6 +74,8 @@ class Step(NamedTuple):
     size: Scalar
     #: U stayed well away from singular, so that P has no pole in the step.
     regular: Flag
+    #: The covariance that noise adds over the step.
+    spread: Matrix | None
 
     def bad_time(self) -> Scalar:
         return self.stages.terms.bad_time()
@@ -83,10 +99,11 @@ def take_step(
     own = backward._flow(system, start, late, early) if isinstance(backward, Flow) else Y
     link = inverse(own[0])
     P = system.riccati_of(own, link)
-    cost_form, rates = _cost_form(system, stages, front.cost_form, link)
+    costs = _integrate_costs(system, stages, front, link)
+    rates = costs.rates
 
     # The rest only checks the step.
-    step, U, result = stages, own[0], (link, Front(P, cost_form))
+    step, U, result = stages, own[0], (link, Front(P, costs.cost_form, costs.noise_cost))
     frozen = (system, front, stages.terms, early - late, mixes, inside, Y, own, link, P, rates)
     system, front, terms, h, mixes, inside, Y, own, link, P, rates = lax.stop_gradient(frozen)
     regular = stays_regular(jnp.stack([own[0], inside[0]]))
@@ -106,29 +123,53 @@ def take_step(
     old = errors.with_rounding(system, known.P_error, front.P)
     error = local + errors.propagated(system, terms[rk.inner], inside, h, old)
     P_error, link_error = StepErrors.of(system, error, P, link)
-    return Step(step, U, *result, Accuracy(P_error, floor, cost_floor), link_error, size, regular)
+    return Step(
+        step,
+        U,
+        *result,
+        Accuracy(P_error, floor, cost_floor),
+        link_error,
+        size,
+        regular,
+        costs.spread,
+    )
 
 
-def _cost_form(
-    system: System, stages: Stages, later: PerPlayer | None, link: Matrix
-) -> tuple[PerPlayer | None, Array | None]:
-    """The costs to go from the early end; and their rates at the stages that have a weight."""
-    if later is None:
-        return None, None
+class _Costs(NamedTuple):
+    cost_form: PerPlayer | None = None
+    #: The integrands at the stages that have a weight.
+    rates: Array | None = None
+    noise_cost: Array | None = None
+    spread: Matrix | None = None
 
-    def rate(terms: Terms, Y: Frame) -> PerPlayer:
-        return terms.running_cost(Y[0], terms.effort(Y[0], Y[1:]))
 
-    rk = stages.butcher
-    rates = stages.terms.only(rk.weighted).map(rate, stages.values(rk.weighted))
-    over_step = (stages.late - stages.early) * combine(rk.b[rk.weighted], rates)
-    return congruence(later + over_step, link), rates
+def _integrate_costs(system: System, stages: Stages, later: Front, link: Matrix) -> _Costs:
+    """The costs to go from the early end. Over the step they are forms in x at its late end."""
+    if later.cost_form is None:
+        return _Costs()
+    rk, h = stages.butcher, stages.late - stages.early
+    used = np.arange(rk.stages) if system.noisy else rk.weighted
+    rate = lambda terms, Y: terms.running_cost(Y[0], system.effort(terms, Y))
+    terms, Y = stages.terms.only(used), stages.values(used)
+    rates = system.faded(terms.map(rate, Y), h * (1 - rk.c[used]).astype(h.dtype))
+    beyond = system.faded(later.cost_form, h)
+    cost_form = congruence(beyond + h * combine(rk.b[used], rates), link)
+    if later.noise_cost is None:
+        return _Costs(cost_form, rates)
+    # Noise that enters at a stage arrives at the late end through U⁻¹, and costs from there on.
+    arrivals = terms.map(lambda terms, back: congruence(terms.noise, back.T), inverse(Y[:, 0]))
+    to_go = beyond + h * combine(rk.a[used][:, used], rates)
+    added = h * combine(rk.b, jnp.sum(to_go * arrivals[:, None], axis=(-2, -1)))
+    noise_cost = system.faded(later.noise_cost[:, None, None], h)[:, 0, 0] + added
+    rates = jnp.concatenate([rates, arrivals[:, None]], axis=1)[rk.weighted]
+    return _Costs(cost_form, rates, noise_cost, h * combine(rk.b, arrivals))
 
 
 def _costs_vary_alone(system: System) -> bool:
     """Whether weights that enter only the costs may change, so that the costs need a check."""
     varies = system.varies
-    return system.cost_T is not None and bool(varies.cross or varies.game is not None)
+    others = varies.cross or varies.coupling or varies.game or system.discount is not None
+    return system.cost_T is not None and bool(others or system.noisy)
 
 
 def _cost_error(
@@ -139,6 +180,7 @@ def _cost_error(
     changes = combine(np.vstack([rk.b, rk.errors])[:, rk.weighted], increments)
     assert front.cost_form is not None
     later, over_step = jax.tree.map(player_sizes, (front.cost_form, changes[0]))
+    later = jnp.pad(later, (0, len(floor) - len(later)))
     whole = system.span * ratio(player_sizes(increments).max(axis=0), jnp.abs(h))
     size = errors.embedded_error(system, changes, jnp.maximum(whole, floor)[:, None, None])[1]
     return size, errors.raised_floor(floor, later, over_step, jnp.asarray(True))

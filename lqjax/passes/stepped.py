@@ -25,7 +25,7 @@ def stepped_sweep(system: System, grid: Times, backward: Backward) -> Sweep:
         trusted = step.regular & (step.size < _BLIND)
         return (step.front, step.accuracy), (row, trusted, step.bad_time())
 
-    start = Front(system.QT, system.final_cost()), Accuracy.start(system)
+    start = Front.at_end(system), Accuracy.start(system)
     (front, _), (rows, trusted, bad_times) = scan_steps(retreat, start, (grid[1:], grid[:-1]), True)
     rows = rows._replace(P=jnp.concatenate([rows.P, system.QT[None]]))
     steps, bad_time = len(grid) - 1, jnp.max(bad_times)

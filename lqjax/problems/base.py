@@ -2,9 +2,10 @@
 
 import abc
 from collections.abc import Iterator
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -12,38 +13,24 @@ from jax import Array
 from lqjax.linalg.entries import symmetric_part
 from lqjax.linalg.products import congruence, matmul, matvec
 from lqjax.linalg.spectrum import definite_inverse
+from lqjax.problems.joint import with_joint
 from lqjax.problems.reader import Coefficient, Coefficients, Reader, fit
 from lqjax.problems.terms import Terms
 from lqjax.shapes import PerPlayer, Scalar, Times, Vector
 
+#: The coefficients that all players share.
+SHARED = ("A", "c", "noise")
 
-class LinearQuadratic(eqx.Module):
-    """The fields of every kind of problem. Arrays are stored in their full shapes."""
 
-    A: Coefficient
-    B: Coefficients
-    Q: Coefficients
-    R: Coefficients
-    QT: Coefficients
+class Model(eqx.Module):
+    """What `solve` accepts: players who steer n states from x0 over a horizon."""
+
     T: Scalar | None
     x0: Vector | None
     t0: Scalar
-    N: Coefficients | None
-    c: Coefficient | None
-    x_ref: Coefficients | None
-    u_ref: Coefficients | None
     breakpoints: Times
     n: int = eqx.field(static=True)
     control_sizes: tuple[int, ...] = eqx.field(static=True)
-
-    def _read_common(self, given: dict[str, Any]) -> Reader:
-        read = Reader(given)
-        self.t0, self.T = read.horizon(given["t0"], given["T"])
-        self.A, self.n = read.dynamics(given["A"])
-        self.x0 = None if given["x0"] is None else read.fixed(given["x0"], "x0", (self.n,))
-        self.c = read.optional(given["c"], "c", (self.n,))
-        self.breakpoints = read.breakpoints(given["breakpoints"])
-        return read
 
     @property
     def players(self) -> int:
@@ -55,18 +42,77 @@ class LinearQuadratic(eqx.Module):
         return jnp.result_type(self.t0)
 
     @property
-    def _affine(self) -> bool:
-        """Whether the state is extended by a constant 1, which makes the problem linear again."""
-        return not (self.c is None and self.x_ref is None and self.u_ref is None)
-
-    @property
     def _controls(self) -> np.ndarray:
         """Which of the padded controls, of shape (players, r), are real."""
         return np.arange(max(self.control_sizes)) < np.array(self.control_sizes)[:, None]
 
+    @property
+    def _by_player(self) -> bool:
+        """Whether P and the cost are shown with a player axis."""
+        return False
+
     def _with(self, **fields: Any) -> Self:
         where = lambda problem: [getattr(problem, name) for name in fields]
         return eqx.tree_at(where, self, list(fields.values()), is_leaf=lambda a: a is None)
+
+
+class Target(NamedTuple):
+    """The constraint C x(T) = value, and the player who answers for each row."""
+
+    C: Array
+    value: Array
+    owners: np.ndarray
+
+
+class LinearQuadratic(Model):
+    """The fields of every kind of problem. Arrays are stored in their full shapes."""
+
+    A: Coefficient
+    B: Coefficients
+    Q: Coefficients
+    R: Coefficients
+    QT: Coefficients
+    N: Coefficients | None
+    c: Coefficient | None
+    x_ref: Coefficients | None
+    u_ref: Coefficients | None
+    q: Coefficients | None
+    r: Coefficients | None
+    qT: Coefficients | None
+    discount: Array | None
+    xT: Coefficients | None
+    CT: Coefficients | None
+    noise: Coefficient | None
+    cov0: Array | None
+
+    def _read_common(self, given: dict[str, Any]) -> Reader:
+        read = Reader(given)
+        self.t0, self.T = read.horizon(given["t0"], given["T"])
+        self.A, self.n = read.dynamics(given["A"])
+        self.x0 = None if given["x0"] is None else read.fixed(given["x0"], "x0", (self.n,))
+        self.c = read.optional(given["c"], "c", (self.n,))
+        self.breakpoints = read.breakpoints(given["breakpoints"])
+        self.noise = read.optional(given["noise"], "noise", (self.n, None))
+        self.cov0 = read.covariance(given["cov0"], self.n)
+        return read
+
+    @property
+    def _affine(self) -> bool:
+        """Whether the state is extended by a constant 1, which makes the problem linear again."""
+        return any(
+            getattr(self, name) is not None for name in ("c", "x_ref", "u_ref", "q", "r", "qT")
+        )
+
+    @property
+    def _noisy(self) -> bool:
+        return self.noise is not None or self.cov0 is not None
+
+    def _require_supported(self) -> None:
+        if self.xT is not None and self._noisy:
+            raise ValueError(
+                "xT cannot be combined with noise or cov0: no bounded control meets a target "
+                "exactly under noise. Use x_ref with a large QT."
+            )
 
     @abc.abstractmethod
     def _form(self) -> str:
@@ -74,17 +120,22 @@ class LinearQuadratic(eqx.Module):
 
     def _named_values(self, t: Scalar) -> Iterator[tuple[str, Array]]:
         """Every coefficient at t, with a leading player axis, for diagnosing a failure."""
-        yield from (
-            (name, self._stack(name, t)) for name in ("A", "c") if getattr(self, name) is not None
-        )
-        for name in ("B", "Q", "R", "N", "x_ref", "u_ref"):
+        for name in (*SHARED, "B", "Q", "R", "N", "x_ref", "u_ref", "q", "r"):
             if getattr(self, name) is not None:
                 yield name, self._stack(name, t)
 
-    def _shape(self, name: str, r: int) -> tuple[int, ...]:
+    def _shape(self, name: str, r: int) -> tuple:
         n = self.n
-        others = {"B": (n, r), "N": (n, r), "R": (r, r), "u_ref": (r,), "c": (n,), "x_ref": (n,)}
-        return others.get(name, (n, n))
+        others: dict[str, tuple] = {
+            "B": (n, r),
+            "N": (n, r),
+            "R": (r, r),
+            "u_ref": (r,),
+            "r": (r,),
+            "noise": (n, None),
+        }
+        others["joint"] = (n + sum(self.control_sizes),) * 2
+        return (n,) if name in ("c", "x_ref", "q", "qT") else others.get(name, (n, n))
 
     def _player_axes(self, name: str) -> tuple[int, ...]:
         """The axes that the coefficient `name` has before one player's shape."""
@@ -98,22 +149,73 @@ class LinearQuadratic(eqx.Module):
         def at_t(entry: Any, shape: tuple[int, ...], stack: tuple[int, ...] = ()) -> Array:
             array = jnp.asarray(entry(t) if callable(entry) else entry, self._dtype)
             # `equinox.tree_at` may have put in anything.
-            if array.shape[: len(stack)] != stack or fit(array.shape[len(stack) :], shape) is None:
+            fitted = fit(array.shape[len(stack) :], shape)
+            if array.shape[: len(stack)] != stack or fitted is None:
                 raise ValueError(
                     f"{name} must have shape {stack + shape}; got shape {array.shape}."
                 )
-            return array.reshape(stack + shape)
+            return array.reshape(-1, *fitted)
 
         if not isinstance(value, tuple):
-            return at_t(value, full, axes or self._player_axes(name)).reshape(-1, *full)
+            return at_t(value, full, axes or self._player_axes(name))
         entries = [
-            at_t(v, self._shape(name, r)) for v, r in zip(value, self.control_sizes, strict=True)
+            at_t(v, self._shape(name, r))[0] for v, r in zip(value, self.control_sizes, strict=True)
         ]
         pad = lambda a: jnp.pad(a, [(0, f - s) for f, s in zip(full, a.shape, strict=True)])
         return jnp.stack([pad(entry) for entry in entries])
 
     def _state_weight(self, name: str, t: Scalar) -> PerPlayer:
-        return symmetric_part(self._stack(name, t))
+        return self._signed(symmetric_part(self._stack(name, t)))
+
+    def _signed(self, stack: Array) -> Array:
+        """A weight on the state, for each player."""
+        return stack
+
+    def _joint_weight(self, t: Scalar) -> Array | None:
+        return None
+
+    def _discounts(self) -> Array | None:
+        return None if self.discount is None else jnp.broadcast_to(self.discount, (self.players,))
+
+    def _intensity(self, t: Scalar) -> Array:
+        """GGᵀ."""
+        if self.noise is None:
+            return jnp.zeros((self.n, self.n), self._dtype)
+        G = self._stack("noise", t)[0]
+        return matmul(G, G.T)
+
+    def _target(self, T: Scalar) -> Target | None:
+        if self.xT is None:
+            return None
+        at_T = lambda a: jnp.asarray(a(T) if callable(a) else a, self._dtype)
+        pairs = (
+            zip(self.xT, self.CT, strict=True)
+            if isinstance(self.xT, tuple)
+            else [(self.xT, self.CT)]
+        )  # type: ignore[arg-type]
+        rows = {
+            i: (at_T(C).reshape(-1, self.n), at_T(x).ravel())
+            for i, (x, C) in enumerate(pairs)
+            if x is not None
+        }
+        C, value = (jnp.concatenate(parts) for parts in zip(*rows.values(), strict=True))
+        if len(C) != len(value):
+            raise ValueError(
+                f"xT must have one entry for each of the {len(C)} rows of CT; got {len(value)}."
+            )
+        return Target(C, value, np.repeat(list(rows), [len(x) for _, x in rows.values()]))
+
+    def _lift(self, origin: Vector | None) -> Array:
+        """The matrix that takes (x − origin, 1) to x."""
+        shift = jnp.zeros(self.n, self._dtype) if origin is None else origin
+        return jnp.column_stack([jnp.eye(self.n, dtype=self._dtype), shift])
+
+    def _with_linear(self, Q: PerPlayer, name: str, t: Scalar, origin: Vector | None) -> PerPlayer:
+        """Q for the state (x, 1), with the cost 2qᵀx of the coefficient `name` added."""
+        if getattr(self, name) is None:
+            return Q
+        column = matvec(self._lift(origin).T, self._signed(self._stack(name, t)))
+        return Q + 2 * symmetric_part(jnp.pad(column[..., None], ((0, 0), (0, 0), (self.n, 0))))
 
     def _control_weight(self, t: Scalar) -> Array:
         R = symmetric_part(self._stack("R", t))
@@ -134,7 +236,9 @@ class LinearQuadratic(eqx.Module):
 
     def _terminal(self, T: Scalar, origin: Vector | None) -> PerPlayer:
         QT = self._state_weight("QT", T)
-        return congruence(QT, self._deviation(T, origin)) if self._affine else QT
+        if not self._affine:
+            return QT
+        return self._with_linear(congruence(QT, self._deviation(T, origin)), "qT", T, origin)
 
     def _terms(self, t: Scalar, origin: Vector | None = None) -> Terms:
         """Every player's own terms at t."""
@@ -148,7 +252,18 @@ class LinearQuadratic(eqx.Module):
             A = jnp.pad(jnp.column_stack([A, drift]), ((0, 1), (0, 0)))
             B = jnp.pad(B, ((0, 0), (0, 1), (0, 0)))
             Q, N = self._tracking_weights(t, origin, Q, R, N)
-        return Terms.build(A, B, Q, R, definite_inverse(R), N, cross=self._cross_weight(t))
+            Q = self._with_linear(Q, "q", t, origin)
+            if self.r is not None:
+                row = jnp.pad(self._stack("r", t)[:, None], ((0, 0), (self.n, 0), (0, 0)))
+                N = row if N is None else N + row
+        if (M := self._joint_weight(t)) is None:
+            terms = Terms.build(A, B, Q, R, definite_inverse(R), N)
+        else:
+            if self._affine:
+                controls = jnp.eye(M.shape[-1] - self.n, dtype=M.dtype)
+                M = congruence(M, jax.scipy.linalg.block_diag(self._lift(origin), controls))
+            terms = with_joint(A, B, Q, R, N, M)
+        return terms._replace(cross=self._cross_weight(t), discount=self._discounts())
 
     def _tracking_weights(
         self, t: Scalar, origin: Vector | None, Q: Array, R: Array, N: Array | None

@@ -43,6 +43,14 @@ def require_definite(stack: np.ndarray, label: Label, dtype: DTypeLike) -> None:
         )
 
 
+def require_semidefinite(matrix: np.ndarray, name: str) -> None:
+    values = np.linalg.eigvalsh((matrix.astype(float) + matrix.T) / 2)
+    if values[0] < -16 * len(matrix) * np.finfo(matrix.dtype).eps * np.abs(values).max():
+        raise ValueError(
+            f"{name} must be positive semidefinite; got a matrix with eigenvalue {values[0]:.3g}."
+        )
+
+
 def warn_if_asymmetric(stack: np.ndarray, label: Label, dtype: DTypeLike) -> None:
     given = stack.dtype if jnp.issubdtype(stack.dtype, jnp.floating) else dtype
     rounding = max(float(jnp.finfo(given).eps), float(jnp.finfo(dtype).eps)) ** (2 / 3)

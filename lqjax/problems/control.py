@@ -26,6 +26,14 @@ class Problem(LinearQuadratic):
         x_ref: The state to track, `(n,)`.
         u_ref: The control to track, `(r,)`.
         breakpoints: Times at which a coefficient jumps or kinks. No step crosses one.
+        q: Adds 2qᵀx to the running cost, `(n,)`.
+        r: Adds 2rᵀu to the running cost, `(r,)`.
+        qT: Adds 2qTᵀx(T) to the final cost, `(n,)`.
+        discount: A rate ρ: costs at the time t count exp(−ρ(t − t0)). P is in current value.
+        xT: The target in CT x(T) = xT, which is met exactly, `(k,)`.
+        CT: `(k, n)`; by default the identity.
+        noise: G in dx = (Ax + Bu + c) dt + G dw, `(n, w)`.
+        cov0: The covariance of x(t0), `(n, n)`.
     """
 
     @lenient
@@ -45,17 +53,32 @@ class Problem(LinearQuadratic):
         x_ref: Any = None,
         u_ref: Any = None,
         breakpoints: Any = None,
+        q: Any = None,
+        r: Any = None,
+        qT: Any = None,
+        discount: Any = None,
+        xT: Any = None,
+        CT: Any = None,
+        noise: Any = None,
+        cov0: Any = None,
     ) -> None:
         given = dict(A=A, B=B, Q=Q, R=R, T=T, x0=x0, QT=QT, t0=t0, N=N, c=c)
-        read = self._read_common(given | dict(x_ref=x_ref, u_ref=u_ref, breakpoints=breakpoints))
+        given |= dict(x_ref=x_ref, u_ref=u_ref, breakpoints=breakpoints, q=q, r=r, qT=qT)
+        read = self._read_common(
+            given | dict(discount=discount, xT=xT, CT=CT, noise=noise, cov0=cov0)
+        )
         n = self.n
-        self.B, (_, r) = read.one(B, "B", (n, None))
-        self.control_sizes = (r,)
+        self.B, (_, size) = read.one(B, "B", (n, None))
+        self.control_sizes = (size,)
         self.Q, self.QT = read.state_weight(Q, "Q", n), read.state_weight(QT, "QT", n)
-        self.R = read.one(R, "R", (r, r))[0]
-        self.N = read.optional(N, "N", (n, r))
+        self.R = read.one(R, "R", (size, size))[0]
+        self.N = read.optional(N, "N", (n, size))
         self.x_ref = read.optional(x_ref, "x_ref", (n,))
-        self.u_ref = read.optional(u_ref, "u_ref", (r,))
+        self.u_ref = read.optional(u_ref, "u_ref", (size,))
+        self.q, self.qT = read.optional(q, "q", (n,)), read.optional(qT, "qT", (n,))
+        self.r, self.discount = read.optional(r, "r", (size,)), read.discount(discount)
+        self.xT, self.CT = read.target(xT, CT, n)
+        self._require_supported()
 
     @staticmethod
     def from_system(sys: Any, Q: Any, R: Any, **options: Any) -> "Problem":

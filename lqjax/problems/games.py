@@ -1,7 +1,7 @@
 """Differential games."""
 
 from collections.abc import Iterator
-from typing import Any, Literal
+from typing import Any, Literal, TypeVar, cast
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -11,14 +11,16 @@ from jax import Array
 from lqjax.linalg.entries import symmetric_part
 from lqjax.linalg.products import combine
 from lqjax.problems.arrays import as_real, concrete
-from lqjax.problems.base import LinearQuadratic
+from lqjax.problems.base import SHARED, LinearQuadratic, Model, Target
 from lqjax.problems.control import Problem
 from lqjax.problems.functions import record
-from lqjax.problems.reader import Reader
+from lqjax.problems.joint import padded
+from lqjax.problems.reader import Coefficients, Reader
 from lqjax.problems.reductions import cooperative_terms
-from lqjax.shapes import PerPlayer, Scalar
+from lqjax.shapes import Scalar
 from lqjax.tracing.trees import is_traced, lenient
 
+M = TypeVar("M", bound=Model)
 _EQUILIBRIA = ("open_loop", "feedback", "stackelberg")
 
 
@@ -26,18 +28,24 @@ class Game(LinearQuadratic):
     """A game with x′ = Ax + ΣBᵢuᵢ + c, in which each player has the cost of a `Problem`.
 
     Player i also pays Σⱼ uⱼᵀRᵢⱼuⱼ for the others' controls. `B`, `Q`, `R`, `QT`, `N`,
-    `x_ref` and `u_ref` are per player: a list with an entry each, where control sizes may differ,
-    or one array or function with a leading player axis. Shape `(players,)` is a scalar each.
-    The other arguments are those of `Problem`.
+    `x_ref`, `u_ref`, `q`, `r`, `qT` and `joint` are per player: a list with an entry each, where
+    control sizes may differ, or one array or function with a leading player axis. Shape
+    `(players,)` is a scalar each. The other arguments are those of `Problem`.
 
     Args:
         equilibrium: `"open_loop"` Nash, `"feedback"` Nash, or `"stackelberg"` (open loop, two
             players, player 0 leads).
         R_cross: The Rᵢⱼ: nested lists, or an array of shape `(players, players, r, r)`. Its
             diagonal is not used.
+        discount: One rate, or one for each player.
+        joint: For each player a symmetric M, which adds zᵀMz to their running cost; z is x followed
+            by all controls in order. R plus its block for their own control must be definite.
+        xT: In an open-loop game, a list with each player's own target, or None.
+        CT: The same.
     """
 
     R_cross: Any
+    joint: Coefficients | None
     #: Which players take part; None if all do.
     _active: Array | None
     equilibrium: str = eqx.field(static=True)
@@ -61,11 +69,25 @@ class Game(LinearQuadratic):
         x_ref: Any = None,
         u_ref: Any = None,
         breakpoints: Any = None,
+        q: Any = None,
+        r: Any = None,
+        qT: Any = None,
+        discount: Any = None,
+        joint: Any = None,
+        xT: Any = None,
+        CT: Any = None,
+        noise: Any = None,
+        cov0: Any = None,
     ) -> None:
         if equilibrium not in _EQUILIBRIA:
             raise ValueError(f"equilibrium must be one of {_EQUILIBRIA}; got {equilibrium!r}.")
         given = dict(A=A, B=B, Q=Q, R=R, T=T, x0=x0, QT=QT, t0=t0, R_cross=R_cross, N=N, c=c)
-        read = self._read_common(given | dict(x_ref=x_ref, u_ref=u_ref, breakpoints=breakpoints))
+        given |= dict(
+            x_ref=x_ref, u_ref=u_ref, breakpoints=breakpoints, q=q, r=r, qT=qT, joint=joint
+        )
+        read = self._read_common(
+            given | dict(discount=discount, xT=xT, CT=CT, noise=noise, cov0=cov0)
+        )
         n = self.n
         self.B, shapes = read.each(B, "B", (n, None))
         sizes = self.control_sizes = tuple(r for _, r in shapes)
@@ -74,11 +96,29 @@ class Game(LinearQuadratic):
         self.equilibrium, self._active = equilibrium, None
         self.Q = read.state_weights(Q, "Q", n, len(sizes))
         self.QT = read.state_weights(QT, "QT", n, len(sizes))
-        self.R = read.each(R, "R", [(r, r) for r in sizes])[0]
+        players, squares = len(sizes), [(size, size) for size in sizes]
+        self.joint = read.each_optional(joint, "joint", [(n + sum(sizes),) * 2] * players, "weight")
+        if self.joint is None:
+            self.R = read.each(R, "R", squares)[0]
+        else:
+            R = read.each_optional(R, "R", squares, "weight")
+            self.R = read.each([None] * players, "R", squares, "weight")[0] if R is None else R
         self.R_cross = read.cross_weights(R_cross, sizes)
         self.N = read.each_optional(N, "N", shapes)
         self.x_ref = read.each_optional(x_ref, "x_ref", [(n,)] * len(sizes))
-        self.u_ref = read.each_optional(u_ref, "u_ref", [(r,) for r in sizes])
+        self.u_ref = read.each_optional(u_ref, "u_ref", [(size,) for size in sizes])
+        self.q = read.each_optional(q, "q", [(n,)] * players)
+        self.qT = read.each_optional(qT, "qT", [(n,)] * players)
+        self.r = read.each_optional(r, "r", [(size,) for size in sizes])
+        self.discount = read.discount(discount, players)
+        self.xT, self.CT = read.targets(xT, CT, n, players)
+        self._require_supported()
+        unsupported = {"feedback": ("xT",), "stackelberg": ("xT", "joint", "noise", "cov0")}
+        for name in unsupported.get(self._form(), ()):
+            if getattr(self, name) is not None:
+                raise ValueError(
+                    f'{name} is not supported with equilibrium="{equilibrium}"; it is with "open_loop".'
+                )
 
     @lenient
     def cooperative(self, weights: Any = None) -> Problem:
@@ -105,13 +145,32 @@ class Game(LinearQuadratic):
 
     def _stack(self, name: str, t: Scalar, value: Any = None, axes: tuple[int, ...] = ()) -> Array:
         stack = super()._stack(name, t, value, axes)
-        if self._active is None or value is not None or name in ("A", "c"):
+        if self._active is None or value is not None or name in SHARED:
             return stack
         idle = jnp.eye(stack.shape[-1], dtype=stack.dtype) if name == "R" else 0
         return jnp.where(self._active.reshape(-1, *[1] * (stack.ndim - 1)), stack, idle)
 
     def _player_axes(self, name: str) -> tuple[int, ...]:
-        return () if name in ("A", "c") else (self.players,)
+        return () if name in SHARED else (self.players,)
+
+    @property
+    def _by_player(self) -> bool:
+        return True
+
+    def _joint_weight(self, t: Scalar) -> Array | None:
+        if self.joint is None:
+            return None
+        # An inactive player has no weights, so their control is zero wherever it appears.
+        return padded(symmetric_part(self._stack("joint", t)), self.n, self._controls)
+
+    def _target(self, T: Scalar) -> Target | None:
+        target = super()._target(T)
+        if target is None or self._active is None:
+            return target
+        active = self._active[target.owners]
+        return target._replace(
+            C=jnp.where(active[:, None], target.C, 0), value=jnp.where(active, target.value, 0)
+        )
 
     def _form(self) -> str:
         return self.equilibrium if self.players > 1 else "control"
@@ -133,6 +192,8 @@ class Game(LinearQuadratic):
         yield from super()._named_values(t)
         if (cross := self._cross_weight(t)) is not None:
             yield "R_cross", cross
+        if self.joint is not None:
+            yield "joint", self._stack("joint", t)
 
 
 class ZeroSumGame(LinearQuadratic):
@@ -143,6 +204,8 @@ class ZeroSumGame(LinearQuadratic):
     Args:
         B: `[B1, B2]`.
         R: `[R1, R2]`, both positive definite.
+        r: `[r1, r2]`, which add 2r₁ᵀu₁ − 2r₂ᵀu₂: like R, each is a cost to its own player.
+        joint: Not supported, and nor are `xT` and `CT`. Use a `Game` with opposite costs.
     """
 
     @lenient
@@ -159,24 +222,42 @@ class ZeroSumGame(LinearQuadratic):
         t0: Any = 0.0,
         c: Any = None,
         breakpoints: Any = None,
+        q: Any = None,
+        r: Any = None,
+        qT: Any = None,
+        discount: Any = None,
+        joint: Any = None,
+        xT: Any = None,
+        CT: Any = None,
+        noise: Any = None,
+        cov0: Any = None,
     ) -> None:
         given = dict(A=A, B=B, Q=Q, R=R, T=T, x0=x0, QT=QT, t0=t0, c=c, breakpoints=breakpoints)
-        read = self._read_common(given)
+        for name, value in dict(joint=joint, xT=xT, CT=CT).items():
+            if value is not None:
+                raise ValueError(
+                    f"{name} is not supported in a ZeroSumGame. Use a Game with opposite costs."
+                )
+        read = self._read_common(
+            given | dict(q=q, r=r, qT=qT, discount=discount, noise=noise, cov0=cov0)
+        )
         self.B, shapes = read.each(B, "B", [(self.n, None)] * 2)
         self.control_sizes = tuple(r for _, r in shapes)
         self.R = read.each(R, "R", [(r, r) for r in self.control_sizes])[0]
         self.Q, self.QT = read.state_weight(Q, "Q", self.n), read.state_weight(QT, "QT", self.n)
-        self.N = self.x_ref = self.u_ref = None
+        self.q, self.qT = read.optional(q, "q", (self.n,)), read.optional(qT, "qT", (self.n,))
+        self.r = read.each_optional(r, "r", [(size,) for size in self.control_sizes])
+        self.discount = read.discount(discount)
+        self.N = self.x_ref = self.u_ref = self.xT = self.CT = None
 
     def _form(self) -> str:
         return "zero_sum"
 
     def _player_axes(self, name: str) -> tuple[int, ...]:
-        return (2,) if name in ("B", "R") else ()
+        return (2,) if name in ("B", "R", "r") else ()
 
-    def _state_weight(self, name: str, t: Scalar) -> PerPlayer:
-        weight = super()._state_weight(name, t)
-        return jnp.concatenate([weight, -weight])
+    def _signed(self, stack: Array) -> Array:
+        return jnp.concatenate([stack, -stack])
 
     def _cross_weight(self, t: Scalar) -> Array:
         return (np.eye(2) - 1).astype(self._dtype)[..., None, None] * self._control_weight(t)
@@ -185,7 +266,7 @@ class ZeroSumGame(LinearQuadratic):
 class Cooperation(Problem):
     """A game played as one team. It is solved from `game` and `weights`.
 
-    `B`, `Q`, `R`, `N` and `QT` show the team's weights; the players' targets stay in `game`.
+    `B`, `Q`, `R`, `N` and `QT` show the team's weights; all else about the costs stays in `game`.
     """
 
     game: Game
@@ -193,27 +274,38 @@ class Cooperation(Problem):
 
     def __init__(self, game: Game, weights: Any) -> None:
         read = Reader({"dtype": game.t0})
+        if (rates := concrete(game.discount)) is not None and rates.ndim and np.ptp(rates) == 0:
+            game = game._with(discount=read.discount(rates[0]))
         self.game, self.weights = game, read.fixed(weights, "weights", (game.players,))
         if (given := concrete(self.weights)) is not None and np.any(given < 0):
             raise ValueError(f"weights must not be negative; got {given}.")
-        if given is not None and game.R_cross is None and np.any(given == 0):
+        if given is not None and game.R_cross is None and game.joint is None and np.any(given == 0):
             raise ValueError(
                 f"weights must be positive, or the team's R is singular: the control of player "
                 f"{int(np.argmin(given))} would cost nothing; got {given}."
             )
         n, used, weights = game.n, np.flatnonzero(game._controls), self.weights
+        present = lambda t: present_weights(game, weights, t)
 
         def team(part: Any) -> Any:
             function = record(
-                lambda t: part(cooperative_terms(game._terms(t), weights)), read.dtype
+                lambda t: part(cooperative_terms(game._terms(t), present(t))), read.dtype
             )
             return function(game.t0) if function.program.constant else function
 
         self.B = team(lambda terms: terms.B[0, :n][:, used])
         self.Q = team(lambda terms: terms.Q[0, :n, :n])
         self.R = team(lambda terms: terms.R[0][np.ix_(used, used)])
-        self.N = None if game.N is None else team(lambda terms: terms.N[0, :n][:, used])
-        self.QT = combine(weights, game._state_weight("QT", game.t0 if game.T is None else game.T))
+        self.N = (
+            None
+            if game.N is None and game.joint is None
+            else team(lambda terms: terms.N[0, :n][:, used])
+        )
+        end = game.t0 if game.T is None else game.T
+        self.QT = combine(present(end), game._state_weight("QT", end))
+        self.q = self.r = self.qT = self.discount = self.xT = self.CT = self.noise = self.cov0 = (
+            None
+        )
         self.A, self.c, self.x0, self.t0, self.T = game.A, game.c, game.x0, game.t0, game.T
         self.breakpoints, self.x_ref, self.u_ref = game.breakpoints, None, None
         self.n, self.control_sizes = n, (len(used),)
@@ -222,6 +314,13 @@ class Cooperation(Problem):
         return "cooperative"
 
 
-def players_of(problem: LinearQuadratic) -> LinearQuadratic:
+def present_weights(game: LinearQuadratic, weights: Array, t: Scalar) -> Array:
+    """A team's weights at t. It discounts as its most patient member does, so the others fade."""
+    if game.discount is None or not game.discount.ndim:
+        return weights
+    return weights * jnp.exp((game.discount.min() - game.discount) * (t - game.t0))
+
+
+def players_of(problem: M) -> M:
     """The problem whose players own the controls and the costs."""
-    return problem.game if isinstance(problem, Cooperation) else problem
+    return cast(M, problem.game) if isinstance(problem, Cooperation) else problem

@@ -19,7 +19,9 @@ def choose_origin(game: LinearQuadratic) -> Vector | None:
         return None
     first = game._stack("x_ref", game.t0)[0]
     # A batch that differs only in x0 shares its origin, and so its backward pass.
-    near = batch_max(2 * jnp.abs(game.x0 - first) < jnp.abs(first), like=game._with(x0=None))
+    near = batch_max(
+        2 * jnp.abs(game.x0 - first) < jnp.abs(first), like=game._with(x0=None, xT=None, cov0=None)
+    )
     weights, terms = jnp.abs(diagonal(game._stack("QT", game.T))), game._terms(game.T)
     span, heaviest = game.T - game.t0, jnp.argmax(weights, axis=0)
     last = jnp.take_along_axis(game._stack("x_ref", game.T), heaviest[None], axis=0)[0]

@@ -9,12 +9,17 @@ import numpy as np
 
 from lqjax.problems.games import Game
 
-_PER_PLAYER = ("B", "Q", "R", "QT", "N", "x_ref", "u_ref")
+_PER_PLAYER = ("B", "Q", "R", "QT", "N", "x_ref", "u_ref", "q", "r", "qT")
 
 
 def _padded(game: Game, players: int) -> Game:
     if not isinstance(game, Game):
         raise ValueError(f"games must all be of type Game; got {type(game).__name__}.")
+    for name in ("joint", "xT"):
+        if getattr(game, name) is not None:
+            raise ValueError(
+                f"games with {name} cannot be padded. Build the largest and use its with_active(count)."
+            )
     given = {name: getattr(game, name) for name in (*_PER_PLAYER, "R_cross")}
     functions = [
         name
@@ -36,8 +41,11 @@ def _padded(game: Game, players: int) -> Game:
     }
     if game.R_cross is not None:
         own["R_cross"] = np.asarray(game._cross_weight(game.t0))[np.ix_(rows, rows)]
+    if game.discount is not None:
+        own["discount"] = np.asarray(game._discounts())[rows]
     shared = {
-        name: getattr(game, name) for name in ("T", "x0", "t0", "c", "breakpoints", "equilibrium")
+        name: getattr(game, name)
+        for name in ("T", "x0", "t0", "c", "breakpoints", "equilibrium", "noise", "cov0")
     }
     return Game(game.A, **own, **shared).with_active(game.players)
 

@@ -23,7 +23,8 @@ Coefficients = Coefficient | tuple[Coefficient, ...]
 #: None stands for a size that the argument itself sets.
 Shape = tuple[int | None, ...]
 
-_WEIGHTS = ("Q", "QT", "R")
+#: The roles that are symmetric. Only in the role "R" must a weight be definite.
+_WEIGHTS = ("Q", "QT", "R", "weight")
 
 
 def _precision(arguments: dict[str, Any]) -> np.dtype:
@@ -132,7 +133,7 @@ class Reader:
             stack = values.reshape(-1, *shape)
             with np.errstate(over="ignore"):
                 checks.require_finite(stack.astype(self.dtype), label)
-            if role in _WEIGHTS or role == "R_cross":
+            if role in _WEIGHTS:
                 checks.warn_if_asymmetric(stack, label, self.dtype)
             if role == "R":
                 checks.require_definite(stack, label, self.dtype)
@@ -153,10 +154,10 @@ class Reader:
             self.probe_time = float(first + self.probe_time * (last - first))
         return start, end
 
-    def fixed(self, value: Any, name: str, wanted: Shape) -> Array:
+    def fixed(self, value: Any, name: str, wanted: Shape, role: str = "") -> Array:
         if callable(value):
             raise ValueError(f"{name} must be given as numbers; got a function.")
-        return self.one(value, name, wanted)[0]
+        return self.one(value, name, wanted, role)[0]
 
     def breakpoints(self, value: Any) -> Array:
         if value is None or (not callable(value) and as_real(value, "breakpoints").size == 0):
@@ -200,7 +201,7 @@ class Reader:
             raise ValueError(f"{name} must have shape {_spell(wanted)}; got shape {given}.{hint}")
         return self._shaped(loaded, shape, shape or (1,), role or name, lambda _: name), shape
 
-    def optional(self, value: Any, name: str, wanted: tuple[int, ...]) -> Coefficient | None:
+    def optional(self, value: Any, name: str, wanted: Shape) -> Coefficient | None:
         return None if _is_absent(value) else self.one(value, name, wanted)[0]
 
     def state_weight(self, value: Any, name: str, n: int) -> Coefficient:
@@ -250,8 +251,53 @@ class Reader:
             return on_device(as_real(entries, name), self.dtype), found
         return tuple(entries), found
 
-    def each_optional(self, value: Any, name: str, wanted: Sequence[Shape]) -> Coefficients | None:
-        return None if _is_absent(value) else self.each(value, name, wanted)[0]
+    def each_optional(
+        self, value: Any, name: str, wanted: Sequence[Shape], role: str = ""
+    ) -> Coefficients | None:
+        return None if _is_absent(value) else self.each(value, name, wanted, role)[0]
+
+    def discount(self, value: Any, players: int | None = None) -> Array | None:
+        """One rate, or with `players` possibly one for each."""
+        if _is_absent(value):
+            return None
+        each = players is not None and not callable(value) and as_real(value, "discount").ndim > 0
+        return self.fixed(value, "discount", (players,) if each else ())
+
+    def covariance(self, value: Any, n: int) -> Array | None:
+        if _is_absent(value):
+            return None
+        matrix = self.fixed(value, "cov0", (n, n), "weight")
+        if (values := concrete(matrix)) is not None:
+            checks.require_semidefinite(values, "cov0")
+        return matrix
+
+    def target(self, xT: Any, CT: Any, n: int, player: int | None = None) -> tuple[Any, Any]:
+        """xT and CT; both None if there is no target."""
+        label = lambda name: name if player is None else checks.player_label(name, player)
+        if xT is None:
+            if CT is not None:
+                raise ValueError(f"{label('xT')} must be given with {label('CT')}; got None.")
+            return None, None
+        CT, (rows, _) = self.one(
+            np.eye(n, dtype=self.dtype) if CT is None else CT, label("CT"), (None, n)
+        )
+        xT = np.zeros(rows, self.dtype) if _is_absent(xT) else xT
+        return self.one(xT, label("xT"), (rows,))[0], CT
+
+    def targets(self, xT: Any, CT: Any, n: int, players: int) -> tuple[Any, Any]:
+        """A tuple each of xT and CT, with None for a player who has no target."""
+
+        def entries(value: Any, name: str) -> Sequence[Any]:
+            if value is None:
+                return [None] * players
+            listed = isinstance(value, list | tuple) or getattr(value, "ndim", 0) > 0
+            count = len(value) if listed else 0
+            _for_players([()] * players, count, name, f"{count} entries")
+            return value
+
+        pairs = enumerate(zip(entries(xT, "xT"), entries(CT, "CT"), strict=True))
+        xTs, CTs = zip(*(self.target(*pair, n, player) for player, pair in pairs), strict=True)
+        return (None, None) if all(x is None for x in xTs) else (xTs, CTs)
 
     def cross_weights(self, value: Any, sizes: Sequence[int]) -> Any:
         """R_cross: one array or function with two player axes, or a tuple of rows."""
@@ -261,7 +307,7 @@ class Reader:
         if isinstance(value, list | tuple):
             _for_players(wanted, len(value), "R_cross", f"{len(value)} rows")
             rows = (_without(row, i) for i, row in enumerate(value))
-            read = lambda i, row: self.each(row, f"R_cross[{i}]", wanted, "R_cross")[0]
+            read = lambda i, row: self.each(row, f"R_cross[{i}]", wanted, "weight")[0]
             return tuple(read(i, row) for i, row in enumerate(rows))
         loaded, given = self._load(value, "R_cross")
         if given[:2] != (players, players) or len(set(sizes)) > 1 or not fit(given[2:], wanted[0]):
@@ -270,7 +316,7 @@ class Reader:
                 f"where control sizes differ; got shape {given}."
             )
         label = lambda k: f"R_cross[{k // players}][{k % players}] (player {k // players})"
-        return self._shaped(loaded, (players, players, *wanted[0]), wanted[0], "R_cross", label)
+        return self._shaped(loaded, (players, players, *wanted[0]), wanted[0], "weight", label)
 
 
 def _for_players(wanted: Any, players: int, name: str, got: str) -> list[Any]:

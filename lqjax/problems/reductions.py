@@ -4,8 +4,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from lqjax.linalg.entries import identity_like
 from lqjax.linalg.products import combine, congruence
 from lqjax.linalg.spectrum import definite_inverse
+from lqjax.problems.joint import block_diagonal
 from lqjax.problems.terms import Terms
 from lqjax.shapes import Matrices, PerPlayer
 
@@ -14,37 +16,46 @@ def _side_by_side(blocks: Matrices) -> Matrices:
     return jnp.moveaxis(blocks, 0, 1).reshape(1, blocks.shape[1], -1)
 
 
-def _block_diagonal(blocks: Matrices) -> Matrices:
-    p, r, _ = blocks.shape
-    spread = jnp.eye(p, dtype=blocks.dtype)[:, None, :, None] * blocks[:, :, None, :]
-    return spread.reshape(1, p * r, p * r)
-
-
 def zero_sum_terms(game: Terms) -> Terms:
     """The saddle point: the maximiser's control has a negative weight."""
     sign = jnp.array([1, -1], game.R.dtype)[:, None, None]
-    G = (sign * game.G).reshape(1, -1, len(game.A))
-    return Terms(game.A, _side_by_side(game.B), game.Q[:1], _block_diagonal(sign * game.R), G)
+    joined = lambda rows: rows.reshape(1, -1, len(game.A))
+    B, R = _side_by_side(game.B), block_diagonal(sign * game.R)[None]
+    terms = Terms(game.A, B, game.Q[:1], R, joined(sign * game.G), discount=_first(game.discount))
+    if game.N is None or game.H is None:
+        return terms
+    return terms._replace(N=_side_by_side(sign * game.N), H=joined(game.H))
+
+
+def _first(discount: Array | None) -> Array | None:
+    return None if discount is None else discount[:1]
 
 
 def cooperative_terms(game: Terms, weights: Array) -> Terms:
     """The weighted sum of the players' costs."""
     each = jnp.where(weights >= 0, weights, jnp.nan)[:, None, None]
     R = each * game.R
+    N = None if game.N is None else _side_by_side(each * game.N)
     if game.cross is not None:
-        # A padded control keeps a unit weight even where its owner's weight is zero.
         R += combine(weights, game.cross)
+    if game.cross is not None or game.coupling is not None:
+        # A padded control keeps a unit weight even where its owner's weight is zero.
         idle = jnp.all(game.B == 0, axis=1) & (jnp.diagonal(R, axis1=1, axis2=2) == 0)
         R += jax.vmap(jnp.diag)(idle.astype(R.dtype))
-    return Terms.build(
-        game.A,
-        _side_by_side(game.B),
-        combine(weights, game.Q)[None],
-        _block_diagonal(R),
-        _block_diagonal(definite_inverse(R)),
-        None if game.N is None else _side_by_side(each * game.N),
-        game=game,
-    )
+    if game.coupling is None:
+        R, R_inverse = block_diagonal(R), block_diagonal(definite_inverse(R))
+    else:
+        R, N = (
+            block_diagonal(R) + combine(weights, game.coupling.R),
+            N + combine(weights, game.coupling.N),
+        )
+        R_inverse = definite_inverse(R)
+        # The team needs only the players' costs, not their own conditions.
+        costs = game.coupling._replace(mix=None)
+        game = game._replace(G=jnp.zeros_like(game.G), H=None, coupling=costs)
+    discount = None if game.discount is None else game.discount.min(keepdims=True)
+    B, Q = _side_by_side(game.B), combine(weights, game.Q)[None]
+    return Terms.build(game.A, B, Q, R[None], R_inverse[None], N, discount=discount, game=game)
 
 
 def stackelberg_weight(Q: PerPlayer) -> PerPlayer:
@@ -61,15 +72,18 @@ def stackelberg_terms(game: Terms) -> Terms:
     nn, nr, rr = jnp.zeros_like(game.A), jnp.zeros_like(B0), jnp.zeros_like(R0)
     R01 = rr if game.cross is None else game.cross[0, 1]
     I0, I1 = definite_inverse(game.R)
+    # The leader's discount is the system's, and ψ carries the follower's difference from it.
+    lag = 0 if game.discount is None else game.discount[1] - game.discount[0]
     N = None
     if game.N is not None:
         N = jnp.block([[game.N[0], nr, game.N[1]], [nr, game.N[1], nr]])[None]
     return Terms.build(
-        jnp.block([[game.A, nn], [nn, game.A]]),
+        jnp.block([[game.A, nn], [nn, game.A - lag * identity_like(nn)]]),
         jnp.block([[B0, B1, nr], [nr, nr, B1]])[None],
         stackelberg_weight(game.Q),
         jnp.block([[R0, rr, rr], [rr, R01, R1], [rr, R1, rr]])[None],
         jnp.block([[I0, rr, rr], [rr, rr, I1], [rr, I1, -congruence(R01, I1)]])[None],
         N,
+        discount=_first(game.discount),
         game=game,
     )

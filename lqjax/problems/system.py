@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -14,7 +14,7 @@ from lqjax.linalg.entries import identity_like, symmetric_part
 from lqjax.linalg.products import combine, matmul, matvec
 from lqjax.problems.base import LinearQuadratic
 from lqjax.problems.functions import TimeFunction, record
-from lqjax.problems.games import Cooperation, players_of
+from lqjax.problems.games import Cooperation, players_of, present_weights
 from lqjax.problems.origin import choose_origin
 from lqjax.problems.reductions import (
     cooperative_terms,
@@ -23,7 +23,7 @@ from lqjax.problems.reductions import (
     zero_sum_terms,
 )
 from lqjax.problems.terms import Terms, stacked
-from lqjax.shapes import Frame, Matrix, PerPlayer, Scalar, Times, Tree, Vector
+from lqjax.shapes import Flag, Frame, Matrices, Matrix, PerPlayer, Scalar, Times, Tree, Vector
 from lqjax.tracing.primitives import settle
 from lqjax.tracing.rules import anchored
 from lqjax.tracing.trees import entry, pick, put, take
@@ -65,6 +65,15 @@ class Samples(eqx.Module):
         return latest
 
 
+class Constraint(NamedTuple):
+    """The rows of a target C x(T) = xT, each with a final cost weight·(Cx − η)² for its owner."""
+
+    C: Matrices
+    weights: Array
+    #: That cost as a form in the whole state, for each player.
+    penalty: PerPlayer
+
+
 class System(eqx.Module):
     """A problem in stacked form. Its state is the user's n states, then any added ones."""
 
@@ -87,21 +96,32 @@ class System(eqx.Module):
     affine: bool = eqx.field(static=True, default=False)
     #: Which players take part, if not all.
     playing: Array | None = None
+    #: The discount rate of each cost that is integrated.
+    discount: Array | None = None
+    #: With a target, the last states are its handles η, and x0 leaves them open.
+    target: Constraint | None = None
+    xT: Array | None = None
+    #: It stands for a problem with a target, whose path can outlive a pole of P.
+    constrained: bool = eqx.field(static=True, default=False)
 
     def replace(self, **changes: Any) -> "System":
         return dataclasses.replace(self, **changes)
 
     def between(self, t0: Scalar, T: Scalar, x0: Vector, QT: PerPlayer) -> "System":
         """A piece of the horizon, given x at its start and P at its end. It has no costs."""
-        return self.replace(t0=t0, T=T, x0=x0, QT=QT, cost_T=None)
+        return self.replace(t0=t0, T=T, x0=x0, QT=QT, cost_T=None, target=None, xT=None)
 
     def unstarted(self) -> "System":
         """What a backward pass needs."""
-        return self.replace(x0=None)
+        return self.replace(x0=None, xT=None)
 
-    def with_only(self, playing: Array) -> "System":
-        """The game in which the others stand still. For one player, that is their own problem."""
-        return self.replace(playing=playing, QT=jnp.where(playing[:, None, None], self.QT, 0))
+    def with_only(self, playing: Array, alone: Flag) -> "System":
+        """The game in which the others stand still. For one player, that is their own problem;
+        if they are `alone`, a very heavy final weight stands for their target."""
+        QT = self.QT
+        if self.target is not None:
+            QT += jnp.where(alone, self.eps**-0.5, 0).astype(QT.dtype) * self.target.penalty
+        return self.replace(playing=playing, QT=jnp.where(playing[:, None, None], QT, 0))
 
     def as_nash(self) -> "System":
         """The open-loop Nash game of the players whose costs this system reports."""
@@ -146,7 +166,20 @@ class System(eqx.Module):
     @property
     def crosses_poles(self) -> bool:
         """Whether the equilibrium can outlive a pole of P."""
-        return self.form in ("open_loop", "stackelberg")
+        return not self.noisy and (self.constrained or self.form in ("open_loop", "stackelberg"))
+
+    @property
+    def has_saddles(self) -> bool:
+        """Whether a solution of the equations may fail to be each player's minimum."""
+        return self.target is not None or (self.form == "open_loop" and not self.constrained)
+
+    @property
+    def hamiltonian(self) -> bool:
+        return self.symmetric and self.varies.discount is None
+
+    @property
+    def noisy(self) -> bool:
+        return self.varies.noise is not None
 
     @property
     def width(self) -> int:
@@ -196,6 +229,16 @@ class System(eqx.Module):
     def slopes(self, terms: Terms, U: Matrix, V: PerPlayer) -> tuple[Matrix, PerPlayer]:
         return terms.linear_field(U, V) if self.linear else terms.feedback_field(U, V)
 
+    def effort(self, terms: Terms, Y: Frame) -> Matrices:
+        """Minus the controls that go with a frame's states."""
+        return terms.effort(Y[0], Y[1:]) if self.linear else matmul(terms.gain(Y[1:]), Y[0])
+
+    def faded(self, forms: Matrices, delay: Array) -> Matrices:
+        """The players' `forms`, discounted over a `delay`; or a stack of them, over one each."""
+        if self.discount is None:
+            return forms
+        return jnp.exp(-delay[..., None] * self.discount)[..., None, None] * forms
+
     def field(self, terms: Terms, Y: Frame) -> Frame:
         return stacked(*self.slopes(terms, Y[0], Y[1:]))
 
@@ -235,6 +278,11 @@ class System(eqx.Module):
         return jnp.sum(matvec(form, x0) * x0, axis=-1)
 
 
+def breaks_of(problem: LinearQuadratic, terms: TimeFunction) -> Times:
+    breaks = jnp.concatenate([problem.breakpoints, *terms.knots]).astype(problem._dtype)
+    return breaks[:0] if terms.program.constant else jnp.sort(breaks)
+
+
 def build_system(problem: LinearQuadratic, origin: Vector | None = None) -> System:
     """Reduce a problem that has `T` and `x0`. By default it chooses its own `origin`."""
     game, form = players_of(problem), problem._form()
@@ -247,19 +295,33 @@ def build_system(problem: LinearQuadratic, origin: Vector | None = None) -> Syst
         x0 -= origin
     if game._affine:
         x0 = jnp.append(x0, jnp.ones((), x0.dtype))
-    reduce: Any = lambda terms: terms
+    reduce: Any = lambda terms, t: terms
     if form == "zero_sum":
-        reduce, QT = zero_sum_terms, QT[:1]
+        reduce, QT = lambda terms, t: zero_sum_terms(terms), QT[:1]
     elif form == "stackelberg":
-        reduce, QT, x0 = stackelberg_terms, stackelberg_weight(QT), jnp.pad(x0, (0, len(x0)))
+        reduce = lambda terms, t: stackelberg_terms(terms)
+        QT, x0 = stackelberg_weight(QT), jnp.pad(x0, (0, len(x0)))
     elif isinstance(problem, Cooperation):
-        reduce = lambda terms: cooperative_terms(terms, problem.weights)
-        QT = combine(problem.weights, QT)[None]
-    terms = record(lambda t: reduce(game._terms(t, origin)), x0.dtype, lift=False)
-    breaks = jnp.concatenate([problem.breakpoints, *terms.knots]).astype(x0.dtype)
-    breaks = breaks[:0] if terms.program.constant else jnp.sort(breaks)
+        reduce = lambda terms, t: cooperative_terms(
+            terms, present_weights(game, problem.weights, t)
+        )
+        QT = combine(present_weights(game, problem.weights, T), QT)[None]
+    terms = record(lambda t: reduce(game._terms(t, origin), t), x0.dtype, lift=False)
     functions = jax.tree.leaves(game, is_leaf=lambda node: isinstance(node, TimeFunction))
     rough = any(isinstance(f, TimeFunction) and f.program.rough for f in functions)
+    discount = game._discounts()
     return System(
-        terms, QT, cost_T, x0, t0, T, breaks, problem.n, form, rough, origin, game._affine
+        function=terms,
+        QT=QT,
+        cost_T=cost_T,
+        x0=x0,
+        t0=t0,
+        T=T,
+        breaks=breaks_of(problem, terms),
+        n=problem.n,
+        form=form,
+        rough=rough,
+        origin=origin,
+        affine=game._affine,
+        discount=discount[:1] if form == "zero_sum" and discount is not None else discount,
     )

@@ -1,17 +1,28 @@
 """A problem's coefficients at one time, and the equations they define."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from lqjax.linalg.arrow import Arrow
-from lqjax.linalg.elimination import inverse
+from lqjax.linalg.arrow import Arrow, Dense
+from lqjax.linalg.elimination import inverse, solve
 from lqjax.linalg.entries import identity_like
 from lqjax.linalg.products import congruence, matmul, sum_of_products
 from lqjax.shapes import Frame, Matrices, Matrix, PerPlayer
 from lqjax.tracing.primitives import settle
 from lqjax.tracing.trees import take
+
+
+class Coupling(NamedTuple):
+    """What `joint` adds beyond a player's own Q, N and R. All controls are joined in order."""
+
+    #: Each player's weights on x and the others' controls, and on pairs of controls.
+    N: Matrices
+    R: Matrices
+    #: Takes the controls that each would choose alone to those that are best against each other.
+    mix: Matrix | None
 
 
 class Terms(NamedTuple):
@@ -32,6 +43,11 @@ class Terms(NamedTuple):
     H: Matrices | None = None
     #: R_cross, with zero blocks on its diagonal.
     cross: Matrices | None = None
+    coupling: Coupling | None = None
+    #: Each player's discount rate.
+    discount: Array | None = None
+    #: The intensity GGᵀ of the noise.
+    noise: Matrix | None = None
     #: The game whose costs are reported, where these terms are a reduction of it.
     game: "Terms | None" = None
 
@@ -52,11 +68,19 @@ class Terms(NamedTuple):
     def effort(self, U: Matrix, V: Matrices) -> Matrices:
         """Minus the controls that go with states U and costates V."""
         effort = matmul(self.G, V, settled=self.H is None)
-        return effort if self.H is None else settle(effort + matmul(self.H, U))
+        return self._mixed(effort if self.H is None else settle(effort + matmul(self.H, U)))
 
     def gain(self, P: PerPlayer) -> Matrices:
         gain = matmul(self.G, P, settled=True)
-        return gain if self.H is None else gain + self.H
+        return self._mixed(gain if self.H is None else gain + self.H)
+
+    def _mixed(self, effort: Matrices) -> Matrices:
+        if self.coupling is None or self.coupling.mix is None:
+            return effort
+        return matmul(self.coupling.mix, _joined(effort), settled=True).reshape(effort.shape)
+
+    def _discounted(self, slope: Matrices, V: Matrices) -> Matrices:
+        return slope if self.discount is None else slope + self.discount[:, None, None] * V
 
     def closed_loop(self, P: PerPlayer) -> Matrix:
         return self.A - sum_of_products(self.B, self.gain(P))
@@ -66,23 +90,33 @@ class Terms(NamedTuple):
         effort = self.effort(U, V)
         dU = matmul(self.A, U) - sum_of_products(self.B, effort)
         dV = -matmul(self.Q, U) - matmul(self.A.mT, V)
-        return dU, dV if self.N is None else dV + matmul(self.N, effort)
+        if self.coupling is not None:
+            dV += matmul(self.coupling.N, _joined(effort))
+        return dU, self._discounted(dV if self.N is None else dV + matmul(self.N, effort), V)
 
     def feedback_field(self, U: Matrix, P: PerPlayer) -> tuple[Matrix, PerPlayer]:
         """The derivative of (U, P) in the feedback Nash equations, which have no linear form."""
         gain = self.gain(P)
         F = settle(self.A - sum_of_products(self.B, gain))
         PF = matmul(P, F, settled=True)
-        return matmul(F, U), -PF - PF.mT - self.Q - self._control_cost(None, gain)
+        slope = -PF - PF.mT - self.Q - self._control_cost(None, gain)
+        return matmul(F, U), self._discounted(slope, P)
 
-    def generator(self) -> Arrow:
+    def generator(self) -> Arrow | Dense:
         """The matrix of `linear_field`."""
-        row = -matmul(self.B, self.G)
+        if self.coupling is not None:
+            players, n, _ = self.Q.shape
+            basis = jnp.eye((players + 1) * n, dtype=self.A.dtype).reshape(players + 1, n, -1)
+            return Dense(_joined(stacked(*self.linear_field(basis[0], basis[1:]))))
+        row, diagonal = (
+            -matmul(self.B, self.G),
+            self._discounted(-self.A.mT[None], identity_like(self.A)),
+        )
         if self.N is None or self.H is None:
-            return Arrow(self.A, row, -self.Q, -self.A.mT[None])
+            return Arrow(self.A, row, -self.Q, diagonal)
         corner = self.A - sum_of_products(self.B, self.H)
         return Arrow(
-            corner, row, matmul(self.N, self.H) - self.Q, matmul(self.N, self.G) - self.A.mT
+            corner, row, matmul(self.N, self.H) - self.Q, matmul(self.N, self.G) + diagonal
         )
 
     def running_cost(self, X: Matrices, effort: Matrices) -> Matrices:
@@ -102,24 +136,52 @@ class Terms(NamedTuple):
         if self.cross is not None:
             weighted = matmul(self.cross, effort)
             cost += sum_of_products(effort.mT, weighted)
+        if self.coupling is not None:
+            mixed = matmul(self.coupling.N, _joined(effort))
+            mixed = mixed if X is None else matmul(X.mT, mixed)
+            cost += congruence(self.coupling.R, _joined(effort)) - mixed - mixed.mT
         return cost
 
     def facing(self, player: Array, gains: Matrices) -> "Terms":
         """The control problem of `player` while the others play u = −gains x."""
         others = jnp.where((jnp.arange(len(gains)) == player)[:, None, None], 0, gains)
-        own = take(self._replace(A=None, cross=None), player[None])  # type: ignore[arg-type]
-        Q = own.Q
-        if self.cross is not None:
-            Q += sum_of_products(others.mT, matmul(self.cross[player], others))
-        return own._replace(A=self.A - sum_of_products(self.B, others), Q=Q)
+        own = take(self._replace(A=None, cross=None, coupling=None, noise=None), player[None])  # type: ignore[arg-type]
+        own = own._replace(A=self.A - sum_of_products(self.B, others))
+        if self.cross is None and self.coupling is None:
+            return own
+        own = own._replace(Q=own.Q + self._control_cost(None, others)[player])
+        if self.coupling is None:
+            return own
+        against = matmul(_joined(others).T, self.coupling.R[player])
+        N = -against.reshape(len(self.A), *gains.shape[:2])[None, :, player]
+        N = N if own.N is None else own.N + N
+        return own._replace(N=N, H=solve(own.R, N.mT))
+
+    def _resized(self, resize: Callable[[Array, tuple[int, ...]], Array]) -> "Terms":
+        """These terms, with `resize(term, axes)` applied along the axes that run over states."""
+        axes = dict(A=(0, 1), B=(1,), Q=(1, 2), G=(2,), N=(1,), H=(2,), noise=(0, 1))
+        present = {name: a for name in axes if (a := getattr(self, name)) is not None}
+        terms = self._replace(**{name: resize(a, axes[name]) for name, a in present.items()})
+        if self.coupling is None:
+            return terms
+        return terms._replace(coupling=self.coupling._replace(N=resize(self.coupling.N, (1,))))
 
     def leading(self, n: int) -> "Terms":
         """The terms of the first n states alone."""
-        N, H = (
-            (None, None) if self.N is None or self.H is None else (self.N[:, :n], self.H[..., :n])
-        )
-        A, B, Q, G = self.A[:n, :n], self.B[:, :n], self.Q[:, :n, :n], self.G[..., :n]
-        return Terms(A, B, Q, self.R, G, N, H, self.cross)
+        first = lambda a, axes: a[tuple(slice(n if i in axes else None) for i in range(a.ndim))]
+        return self._resized(first)._replace(game=self.game and self.game.leading(n))
+
+    def extended(self, count: int) -> "Terms":
+        """These terms with `count` more states, which stay constant and cost nothing."""
+        padded = lambda a, axes: jnp.pad(a, [(0, count * (i in axes)) for i in range(a.ndim)])
+        return self._resized(padded)._replace(game=self.game or self)
+
+    def undiscounted(self) -> "Terms":
+        """Terms with the same P where all discount alike, since that only shifts the modes."""
+        if self.discount is None:
+            return self
+        shifted = self.A - self.discount.min() / 2 * identity_like(self.A)
+        return self._replace(A=shifted, discount=None)
 
     def curvature(self) -> PerPlayer:
         """Each player's cost rate as a form in x, at the control that minimises it."""
@@ -128,7 +190,16 @@ class Terms(NamedTuple):
     def with_only(self, playing: Array) -> "Terms":
         """These terms, in which all but the `playing` have no cost, and so stand still."""
         masked = lambda a: None if a is None else jnp.where(playing[:, None, None], a, 0)
-        return self._replace(Q=masked(self.Q), N=masked(self.N), H=masked(self.H))
+        terms = self._replace(Q=masked(self.Q), N=masked(self.N), H=masked(self.H))
+        if (coupling := self.coupling) is None or coupling.mix is None:
+            return terms
+        mix = jnp.where(playing.all(), coupling.mix, identity_like(coupling.mix))
+        return terms._replace(coupling=Coupling(masked(coupling.N), coupling.R, mix))
+
+
+def _joined(blocks: Matrices) -> Matrix:
+    """The blocks one above the other."""
+    return blocks.reshape(-1, blocks.shape[-1])
 
 
 def stacked(U: Matrix, V: Matrices) -> Frame:

@@ -9,7 +9,7 @@ import numpy as np
 from lqjax.passes.controller import MAX_STEPS
 from lqjax.passes.report import NEVER, Cause, Report, SolveError, Status
 from lqjax.problems import checks
-from lqjax.problems.base import LinearQuadratic
+from lqjax.problems.base import SHARED, LinearQuadratic
 from lqjax.problems.games import Cooperation, Game, ZeroSumGame, players_of
 from lqjax.solving.modes import rounding_message, why_not_steady
 from lqjax.tracing.trees import lenient
@@ -21,9 +21,14 @@ class InvalidSolve(SolveError, ValueError):
 
 _MESSAGES = {
     Cause.UNBOUNDED_PLAYER: (
-        "The game has no equilibrium: a player's own Riccati equation has a finite escape at "
+        "The {kind} has no {answer}: a player's own Riccati equation has a finite escape at "
         "t = {time:.9g}, so they can lower their cost without limit. Shorten the horizon to "
         "start after that time, or raise that player's R, Q or QT."
+    ),
+    Cause.OUT_OF_REACH: (
+        "The target cannot be reached, to the precision of {dtype}: a distance of {time:.6g} "
+        "remains. Drop the rows of CT that contradict each other or that no control moves, or "
+        "add an input."
     ),
     Cause.BAD_TIMES: "T must be finite and later than t0, and ts sorted and within [t0, T].",
     Cause.BAD_OPTION: "rtol must be a positive, finite number.",
@@ -75,23 +80,36 @@ def _bad_data(problem: LinearQuadratic, time: float) -> str:
     when = "" if time == NEVER else f" at t = {time:.9g}"
     t = jnp.asarray(game.t0 if time == NEVER else time, game._dtype)
     named = [*game._named_values(t), ("QT", game._stack("QT", t if game.T is None else game.T))]
-    named += [(name, getattr(game, name)) for name in ("x0", "breakpoints")]
+    end = t if game.T is None else game.T
+    named += [] if game.qT is None else [("qT", game._stack("qT", end))]
+    shared = {name: getattr(game, name) for name in ("x0", "breakpoints", "discount", "cov0")}
+    if (target := game._target(end)) is not None:
+        shared |= {"xT": target.value, "CT": target.C}
+    named += [(name, np.atleast_1d(value)) for name, value in shared.items() if value is not None]
     try:
         for name, stack in named:
-            shared = name in ("A", "c", "x0", "breakpoints") or not isinstance(
-                game, Game | ZeroSumGame
+            plain = name in (*SHARED, *shared) or not isinstance(game, Game | ZeroSumGame)
+            label = lambda i, name=name, plain=plain: (
+                (name if plain else checks.player_label(name, i)) + when
             )
-            label = lambda i, name=name, shared=shared: (
-                (name if shared else checks.player_label(name, i)) + when
-            )
-            if stack is not None and np.size(stack):
+            if np.size(stack):
                 checks.require_finite(np.asarray(stack), label)
-            if name == "R":
-                checks.require_definite(np.asarray(game._control_weight(t)), label, game._dtype)
+        own = lambda i: (
+            (checks.player_label("R", i) if isinstance(game, Game | ZeroSumGame) else "R") + when
+        )
+        terms = game._terms(t)
+        checks.require_definite(np.asarray(terms.R), own, game._dtype)
+        if game.cov0 is not None:
+            checks.require_semidefinite(np.asarray(game.cov0), "cov0")
     except ValueError as error:
         return str(error)
     if isinstance(problem, Cooperation):
         return f"weights must not be negative, and must make the team's R positive definite{when}."
+    if terms.coupling is not None and np.isnan(np.asarray(terms.coupling.mix)).any():
+        return (
+            f"The players' conditions cannot be solved for their controls{when}: with `joint`, the "
+            "matrix of each player's weights on their own control times all controls is singular."
+        )
     return f"The coefficients must be finite, and R positive definite; one is not{when}."
 
 
@@ -110,7 +128,13 @@ def failure(problem: LinearQuadratic, report: Report, where: str = "") -> SolveE
     else:
         dtype, kind = problem._dtype, "game" if players_of(problem).players > 1 else "problem"
         wider = "" if dtype == np.float64 else ", or use float64"
-        message = _MESSAGES[cause].format(**report._asdict(), dtype=dtype, kind=kind, wider=wider)
+        message = _MESSAGES[cause].format(
+            **report._asdict(),
+            dtype=dtype,
+            kind=kind,
+            answer="equilibrium" if kind == "game" else "minimum",
+            wider=wider,
+        )
     status = Status(cause // 10)
     if status == Status.NOT_CONVERGED and checks.loses_digits(problem.t0, problem.T):
         message = (

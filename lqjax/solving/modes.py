@@ -48,16 +48,18 @@ def spelled(value: complex) -> str:
 def why_not_steady(problem: LinearQuadratic) -> str:
     game, dtype = players_of(problem), problem._dtype
     terms, eps = game._terms(game.t0).leading(game.n), float(np.finfo(dtype).eps)
+    shift = 0 if terms.discount is None else float(terms.discount.min()) / 2
+    terms = terms.undiscounted()
     A, B, Q = (np.asarray(a, float) for a in (terms.A, terms.B, terms.curvature()))
     if (mode := hidden_mode(A, np.hstack(list(B)), eps, marginal=False)) is not None:
         return (
-            f"{_NONE}: the mode with eigenvalue {spelled(mode)} does not decay and cannot be "
+            f"{_NONE}: the mode with eigenvalue {spelled(mode + shift)} does not decay and cannot be "
             "controlled. Add an input that reaches it, or remove it from the model."
         )
     free = np.asarray(terms.closed_loop(0 * terms.Q), float)
     if (mode := hidden_mode(free.T, np.hstack(list(Q)), eps, marginal=True)) is not None:
         return (
-            f"{_NONE}: the marginal mode with eigenvalue {spelled(mode)} is not weighted, so it is "
+            f"{_NONE}: the marginal mode with eigenvalue {spelled(mode + shift)} is not weighted, so it is "
             "cheapest left alone. Give it a weight in Q."
         )
     if problem._form() not in ("control", "cooperative"):
@@ -71,6 +73,24 @@ def why_not_steady(problem: LinearQuadratic) -> str:
             "bound. Raise R or Q."
         )
     return rounding_message(dtype)
+
+
+@lenient
+def why_no_filter(dual: LinearQuadratic) -> str:
+    """The same for the control problem that is dual to a filter."""
+    terms, eps = dual._terms(dual.t0), float(np.finfo(dual._dtype).eps)
+    A, B, Q = (np.asarray(a, float) for a in (terms.A, terms.B[0], terms.Q[0]))
+    if (mode := hidden_mode(A, B, eps, marginal=False)) is not None:
+        return (
+            f"There is no steady filter: the mode with eigenvalue {spelled(mode)} does not decay "
+            "and cannot be observed. Add a row to C that sees it."
+        )
+    if (mode := hidden_mode(A.T, Q, eps, marginal=True)) is not None:
+        return (
+            f"There is no stable steady filter: no noise drives the marginal mode with eigenvalue "
+            f"{spelled(mode)}. Give it some, or give the problem a T."
+        )
+    return rounding_message(dual._dtype)
 
 
 def rounding_message(dtype: np.dtype) -> str:

@@ -59,6 +59,11 @@ def _require_shapes(problem: LinearQuadratic) -> None:
             raise ValueError(f"{name} must have shape {wanted}; got shape {np.shape(value)}.")
 
 
+def refuse_target(problem: LinearQuadratic, caller: str, instead: str) -> None:
+    if players_of(problem).xT is not None:
+        raise ValueError(f"xT is not supported by {caller}. {instead}")
+
+
 def read_method(method: Any) -> Method:
     if method is None or isinstance(method, Backward):
         return Transition(method)

@@ -14,12 +14,14 @@ from lqjax.passes.report import NEVER, Report, Status
 from lqjax.passes.routes import automatic_sweep, default_rtol
 from lqjax.problems.arrays import as_real, concrete
 from lqjax.problems.base import LinearQuadratic
-from lqjax.problems.games import Game, ZeroSumGame, players_of
-from lqjax.problems.system import build_system
+from lqjax.problems.extensions import with_target, without_target
+from lqjax.problems.games import ZeroSumGame, players_of
+from lqjax.problems.system import System, build_system
 from lqjax.shapes import Flag, Scalar, Times
 from lqjax.solving.failures import raise_first
+from lqjax.solving.noise import Noise
 from lqjax.solving.options import read_state, require_within
-from lqjax.solving.values import Values, values_at
+from lqjax.solving.values import Values, values_at, with_free_law
 from lqjax.tracing import compilation
 from lqjax.tracing.rare import WithRarePasses
 from lqjax.tracing.rules import void_unless
@@ -70,6 +72,9 @@ class Record(NamedTuple):
     P: Array
     origin: Array | None
     report: Report
+    #: With a target: P of the free problem.
+    free_P: Array | None = None
+    noise: Noise | None = None
 
 
 class Solution(eqx.Module):
@@ -91,6 +96,10 @@ class Solution(eqx.Module):
             that do not carry P forward.
         status: A `Status`, as an integer array.
         stats: The `Stats`.
+        multiplier: With a target, its multipliers ν, `(k,)`, for all players' rows in order: the
+            costate at T has the extra term CTᵀν. P and K are then those of the free problem.
+        covariance: With `noise` or `cov0`, that of x, `(m, n, n)`. x, u and the costs are then
+            expected values.
     """
 
     ts: Array
@@ -107,6 +116,8 @@ class Solution(eqx.Module):
     stats: Stats
     _record: Record
     _problem: LinearQuadratic
+    multiplier: Array | None = None
+    covariance: Array | None = None
 
     @property
     def ok(self) -> Array:
@@ -138,7 +149,7 @@ class Solution(eqx.Module):
             raise ValueError(f"i must be one of the players 0 to {game.players - 1}; got {i!r}.")
         i %= game.players
         own = slice(sum(game.control_sizes[:i]), sum(game.control_sizes[: i + 1]))
-        P = self.P[..., i, :, :] if isinstance(self._problem, Game) else self.P
+        P = self.P[..., i, :, :] if self._problem._by_player else self.P
         P = -P if isinstance(game, ZeroSumGame) and i else P
         u, K, feedforward = self.u[..., own], self.K[..., own, :], self.feedforward[..., own]
         return Player(self.ts, self.x, u, P, K, feedforward, self.player_costs[..., i])
@@ -190,18 +201,33 @@ def _control(K: Array, feedforward: Array, x: Array) -> Array:
 @WithRarePasses
 def _evaluate(problem: LinearQuadratic, record: Record, t: Any) -> tuple[Values, Flag]:
     system, knots = build_system(problem, record.origin), record.knots
+    target = players_of(problem)._target(system.T)
 
     def at(asked: Scalar) -> tuple[Values, Flag]:
         t = jnp.where(asked < system.t0, system.t0, jnp.where(asked <= system.T, asked, system.T))
         frozen = lax.stop_gradient((knots, t))
         early = jnp.searchsorted(*frozen, side="right", method="scan_unrolled") - 1
         late = jnp.where(knots[early] == t, early, early + 1)
-        piece = system.between(knots[early], knots[late], record.x[early], record.P[late])
-        times = jnp.stack([piece.t0, t, piece.T])
-        path = automatic_sweep(piece, times, jnp.asarray(default_rtol(system), t.dtype)).path(piece)
-        values = values_at(problem, system, system.terms(t), asked, path.x[1], path.P[1])
-        ok = path.report.ok & (jnp.abs(asked - t) <= _SLACK * system.eps * system.time_scale)
-        return Values(asked, *void_unless(ok, values[1:], None)), path.report.deferred
+        times, rtol = (
+            jnp.stack([knots[early], t, knots[late]]),
+            jnp.asarray(default_rtol(system), t.dtype),
+        )
+
+        def solved(system: System, x: Array, P: Array) -> tuple[Values, Report]:
+            piece = system.between(times[0], times[2], x, P[late])
+            path = automatic_sweep(piece, times, rtol).path(piece)
+            return values_at(
+                problem, system, system.terms(t), asked, path.x[1], path.P[1]
+            ), path.report
+
+        values, report = solved(
+            system if target is None else with_target(system, target), record.x[early], record.P
+        )
+        if record.free_P is not None:
+            free, other = solved(without_target(system), 0 * system.x0, record.free_P)
+            values, report = with_free_law(values, free), report.failing(other.cause)
+        ok = report.ok & (jnp.abs(asked - t) <= _SLACK * system.eps * system.time_scale)
+        return Values(asked, *void_unless(ok, values[1:], None)), report.deferred
 
     t = jnp.asarray(t, system.dtype)
     for _ in t.shape:

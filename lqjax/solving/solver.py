@@ -20,12 +20,14 @@ from lqjax.passes.grid import equal_times
 from lqjax.passes.report import NEVER, Cause, Report, code, first_cause, status_of
 from lqjax.passes.saving import Path
 from lqjax.problems.base import LinearQuadratic
-from lqjax.problems.games import Cooperation
-from lqjax.problems.system import System, build_system
+from lqjax.problems.extensions import with_target, without_target
+from lqjax.problems.games import Cooperation, players_of
+from lqjax.problems.system import Samples, System, build_system
 from lqjax.shapes import Flag, Scalar, Times
 from lqjax.solving import options
+from lqjax.solving.noise import solve_noise
 from lqjax.solving.solution import Record, Solution, Stats
-from lqjax.solving.values import shown, values_at
+from lqjax.solving.values import Values, shown, values_at, with_free_law
 from lqjax.tracing.rare import WithRarePasses
 from lqjax.tracing.rules import void_unless
 from lqjax.tracing.trees import is_traced, pick, select
@@ -138,6 +140,8 @@ def sound_system(problem: LinearQuadratic, ts: Times | None = None) -> tuple[Sys
 def overruled(report: Report, system: System, timely: Flag, bad_time: Scalar | float) -> Report:
     """`report`, unless the input was invalid: then that is the cause of whatever happened."""
     finite = jnp.isfinite(system.x0).all() & jnp.isfinite(system.QT).all()
+    if system.xT is not None:
+        finite &= jnp.isfinite(system.xT).all()
     cause = first_cause((~timely, Cause.BAD_TIMES), (~finite | (bad_time > NEVER), Cause.BAD_DATA))
     invalid = Report.blank(system.dtype).failing(cause, jnp.where(finite, bad_time, NEVER))
     return select(invalid.ok, report, invalid)
@@ -152,15 +156,19 @@ def _knots(system: System, request: Request, timely: Flag) -> Times:
     return jnp.concatenate([system.t0[None], inside, system.T[None]])
 
 
-def _checked_path(system: System, request: Request, knots: Times) -> Path:
-    method, default = request.method, jnp.asarray(routes.default_rtol(system), system.dtype)
-    named = request.rtol
+def _tolerance(system: System, named: Scalar | None) -> tuple[Scalar, Flag]:
+    """The tolerance to aim at, and whether the one `named` is valid."""
+    default = jnp.asarray(routes.default_rtol(system), system.dtype)
     valid = jnp.asarray(True) if named is None else jnp.isfinite(named) & (named > 0)
-    rtol = default if named is None else jnp.where(valid, named, default)
+    return default if named is None else jnp.where(valid, named, default), valid
+
+
+def _checked_path(system: System, request: Request, knots: Times) -> Path:
+    method, named, (rtol, valid) = request.method, request.rtol, _tolerance(system, request.rtol)
     if request.steps is None:
         order = 5 if request.loose and not system.rough else 8
         path = routes.variable_path(system, method, knots, rtol, order)
-        limit = _ROUNDING_ALLOWANCE * default if named is None else rtol
+        limit = _ROUNDING_ALLOWANCE * rtol if named is None else rtol
         report = routes.checked(system, path, limit, Cause.ILL_CONDITIONED)
     else:
         path = fixed_path(
@@ -177,29 +185,49 @@ def _solve(problem: LinearQuadratic, request: Request) -> tuple[Solution, Flag]:
     """The solution, less its problem."""
     request = jax.tree.map(lambda a: jnp.asarray(a, problem._dtype), request)
     system, timely = sound_system(problem, request.ts)
+    game, knots = players_of(problem), _knots(system, request, timely)
+    outputs, free = slice(None) if request.ts is None else slice(1, -1), None
+    if (target := game._target(system.T)) is not None:
+        free, system = without_target(system), with_target(system, target)
     request.method._check(system)
-    knots = _knots(system, request, timely)
-    path = _checked_path(system, request, knots)
+    path, terms = _checked_path(system, request, knots), system.sample(knots[outputs])
+    values, report, extras = _values(problem, system, terms, path, outputs), path.report, {}
+    record = Record(knots, path.x, path.P, None, None)  # type: ignore[arg-type]
+    if free is not None and system.target is not None:
+        law = _checked_path(free, request, knots)
+        values = with_free_law(values, _values(problem, free, free.sample(terms.ts), law, outputs))
+        report = report.joined(law.report)._replace(
+            escape_time=jnp.where(report.ok, law.report.escape_time, report.escape_time)
+        )
+        extras["multiplier"] = system.target.weights * (system.xT - path.x[0, free.size :])
+        record = record._replace(free_P=law.P)
+    if game._noisy:
+        noise, noise_report = solve_noise(game, system, knots, _tolerance(system, request.rtol)[0])
+        path, report = path._replace(cost=path.cost + noise.cost), report.joined(noise_report)
+        extras["covariance"], record = noise.covariance[outputs], record._replace(noise=noise)
 
-    outputs = slice(None) if request.ts is None else slice(1, -1)
-    terms = system.sample(knots[outputs])
-    report = overruled(path.report, system, timely, terms.bad_time(constants=True))
-    at = functools.partial(values_at, problem, system)
-    values = terms.map(at, terms.ts, path.x[outputs], path.P[outputs])
-    void = lambda results: void_unless(report.ok, results, pick((problem, request.ts)))
+    report = overruled(report, system, timely, terms.bad_time(constants=True))
     results = {name: getattr(values, name) for name in ("x", "u", "P", "K", "feedforward")}
     results |= _costs(problem, path) | {"defect": shown(problem, system.visible(path.defect))}
-    results, x, P = void((results, path.x, path.P))
+    voided = (results | extras, record._replace(knots=None))  # type: ignore[arg-type]
+    results, record = void_unless(report.ok, voided, pick((problem, request.ts)))
     solution = Solution(
         ts=knots if request.ts is None else request.ts,
         **results,
         error=jnp.where(report.ok | report.inaccurate, report.error, jnp.nan),
         status=status_of(report.cause),
         stats=Stats(report.steps, report.evaluations),
-        _record=Record(knots, x, P, system.origin, report),
+        _record=record._replace(knots=knots, origin=system.origin, report=report),
         _problem=None,  # type: ignore[arg-type]
     )
     return solution, report.deferred
+
+
+def _values(
+    problem: LinearQuadratic, system: System, terms: Samples, path: Path, outputs: slice
+) -> Values:
+    at = functools.partial(values_at, problem, system)
+    return terms.map(at, terms.ts, path.x[outputs], path.P[outputs])
 
 
 def _costs(problem: LinearQuadratic, path: Path) -> dict[str, Array]:

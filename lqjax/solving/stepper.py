@@ -67,6 +67,7 @@ class Stepper:
         self, problem: LinearQuadratic, method: Method | Backward | None, steps: int
     ) -> None:
         problem = options.read_problem(problem)
+        options.refuse_target(problem, "Stepper", "Solve it, and call Solution.control(t, x).")
         self._method, self._steps = options.read_method(method), options.read_steps(steps)
         options.require_room(
             problem, self._steps // (self._method._spacing or self._steps), "Restart less often."

@@ -7,8 +7,8 @@ import numpy as np
 from jax import Array
 
 from lqjax.linalg.products import matvec
-from lqjax.problems.base import LinearQuadratic
-from lqjax.problems.games import Game, players_of
+from lqjax.problems.base import Model
+from lqjax.problems.games import players_of
 from lqjax.problems.system import System
 from lqjax.problems.terms import Terms
 from lqjax.shapes import PerPlayer, Scalar, Vector
@@ -25,20 +25,20 @@ class Values(NamedTuple):
     feedforward: Array
 
 
-def joined(problem: LinearQuadratic, gains: Array) -> Array:
+def joined(problem: Model, gains: Array) -> Array:
     """The rows of padded, stacked `gains` that belong to real controls, in order."""
     real = players_of(problem)._controls.ravel()
     rows = gains.reshape(-1, gains.shape[-1])[: len(real)]
     return rows if real.all() else rows[np.flatnonzero(real)]
 
 
-def shown(problem: LinearQuadratic, per_player: Array) -> Array:
+def shown(problem: Model, per_player: Array) -> Array:
     """Only a `Game` keeps its player axis."""
-    return per_player if isinstance(problem, Game) else per_player[0]
+    return per_player if problem._by_player else per_player[0]
 
 
 def values_at(
-    problem: LinearQuadratic, system: System, terms: Terms, t: Scalar, x: Vector, P: PerPlayer
+    problem: Model, system: System, terms: Terms, t: Scalar, x: Vector, P: PerPlayer
 ) -> Values:
     n, gain = system.n, joined(problem, terms.gain(P))
     K, feedforward = gain[:, :n], jnp.zeros(len(gain), gain.dtype)
@@ -48,3 +48,8 @@ def values_at(
     if system.origin is not None:
         feedforward += matvec(K, system.origin)
     return Values(t, system.states(x), u, shown(problem, system.visible(P)), K, feedforward)
+
+
+def with_free_law(values: Values, free: Values) -> Values:
+    """`values` on the way to a target, with P and K of the free problem, which are finite at T."""
+    return values._replace(P=free.P, K=free.K, feedforward=values.u + matvec(free.K, values.x))

@@ -36,7 +36,7 @@ class Shifted(NamedTuple):
             slope = lambda P: system.riccati(terms, system.tidy(P))
             minus_J = jax.jacfwd(slope)(P).reshape(P.size, P.size)
             return cls(inverse(shifts * identity_like(minus_J) + h * minus_J))
-        M = shifts / 2 * identity_like(P) - h * terms.closed_loop(P)
+        M = shifts / 2 * identity_like(P) - h * terms.undiscounted().closed_loop(P)
         return cls(jax.vmap(lambda M: Lyapunov.factor(M, _SIGN_ITERATIONS))(M))
 
     @staticmethod

@@ -20,6 +20,7 @@ from lqjax.passes.report import Cause, Report, first_cause
 from lqjax.passes.saving import Rows
 from lqjax.passes.step import Front
 from lqjax.passes.stiff.collocation import STAGES, Piece, allowed_error, defect_size, radau
+from lqjax.passes.stiff.covariance import Covariance
 from lqjax.passes.stiff.riccati import riccati_pieces
 from lqjax.problems.system import Samples, System
 from lqjax.problems.terms import Terms
@@ -47,6 +48,7 @@ class _Carry(NamedTuple):
     P: PerPlayer
     #: The costs so far, as forms in x(t0).
     cost_form: PerPlayer | None
+    covariance: Covariance | None
 
 
 class _Control(NamedTuple):
@@ -60,6 +62,7 @@ class _Control(NamedTuple):
     #: The largest size of each column of X.
     peak: Array
     link_error: Matrix
+    noise_floor: Array | None
 
 
 class _Transitions(AdaptivePass[_Carry, _Control, Rows]):
@@ -79,9 +82,17 @@ class _Transitions(AdaptivePass[_Carry, _Control, Rows]):
         cost_form = None if final is None else jnp.zeros((len(final), *identity.shape), final.dtype)
         controller, zero = StepSizeController.start(system, system.t0), 0 * identity
         control = _Control(
-            controller, jnp.int32(0), jnp.asarray(True), self.count, zero[0, 0], zero[0], zero
+            controller,
+            jnp.int32(0),
+            jnp.asarray(True),
+            self.count,
+            zero[0, 0],
+            zero[0],
+            zero,
+            zero[0, :1] if system.noisy else None,
         )
-        carry = _Carry(system.t0, identity, identity, system.QT, cost_form)
+        covariance = Covariance(zero, zero, cost_form[:, 0, 0]) if system.noisy else None
+        carry = _Carry(system.t0, identity, identity, system.QT, cost_form, covariance)
         return State(carry, control, self.blank)
 
     def finished(self, control: _Control) -> Flag:
@@ -104,24 +115,42 @@ class _Transitions(AdaptivePass[_Carry, _Control, Rows]):
         hF = h * terms.map(Terms.closed_loop, P)
         Z = collocate(rule.slopes, hF[:STAGES], identity)
         X, link = matmul(identity + Z[-1], jnp.stack([carry.X, carry.link]))
-        cost_form = carry.cost_form
+        cost_form, covariance, noise_ratio = carry.cost_form, carry.covariance, 0 * h
         if cost_form is not None:
-            rates = terms.only(slice(STAGES)).map(_cost_rate, P[:STAGES], identity + Z)
-            cost_form += congruence(h * combine(rule.weights, rates), carry.X)
+            rates = terms.only(slice(STAGES)).map(_cost_rate, P[:STAGES])
+            rates = system.faded(rates, ts[:STAGES] - system.t0)
+            over_step = h * combine(rule.weights, congruence(rates, (identity + Z)[:, None]))
+            cost_form += congruence(over_step, carry.X)
+        if covariance is not None:
+            F, links = terms.map(Terms.closed_loop, P), matmul(identity + Z, carry.link)
+            allowed = (self.rtol / 100, control.noise_floor)
+            covariance, noise_ratio, floor = covariance.advanced(
+                system, terms, F, h, links, rates, allowed
+            )
+            control = control._replace(noise_floor=floor)
 
-        frozen = lax.stop_gradient((system, terms, hF, Z, h, piece.error, carry.X, X, carry.link))
+        # Noise excites every state anew, so with it each link must be accurate on all of them.
+        ends = (carry.link, link) if system.noisy else (carry.X, X)
+        frozen = lax.stop_gradient(
+            (system, terms, hF, Z, h, piece.error, *ends, carry.link, noise_ratio)
+        )
         accepted, after = self._judge(early, control, *frozen)
         arrives, leaves = lands & (knot <= end), lands & (end <= knot)
         P_knot = jnp.where(control.on_knot, P[STAGES], carry.P)
         P_error = largest(system.visible(piece.error)) + piece.interior_error
-        row = take(Rows(P_knot, link, after.link_error, lax.stop_gradient(P_error)), None)
+        row = Rows(P_knot, link, after.link_error, lax.stop_gradient(P_error))
+        if covariance is not None:
+            row, covariance = (
+                row._replace(spread=covariance.spread),
+                covariance.restarted(link, arrives),
+            )
         link, link_error = select(arrives, (identity, 0 * identity), (link, after.link_error))
         moved = dict(knot=control.knot + arrives, on_knot=arrives, piece=control.piece - leaves)
         stayed = control._replace(controller=after.controller, peak=after.peak)
         after = select(accepted, after._replace(link_error=link_error, **moved), stayed)
         first_row = control.knot + len(self.blank.P) - len(self.knots)
-        carry = _Carry(late, X, link, P_knot, cost_form)
-        return Attempt(carry, after, accepted, first_row, row)
+        carry = _Carry(late, X, link, P_knot, cost_form, covariance)
+        return Attempt(carry, after, accepted, first_row, take(row, None))
 
     def _judge(
         self,
@@ -136,6 +165,7 @@ class _Transitions(AdaptivePass[_Carry, _Control, Rows]):
         before: Matrix,
         after: Matrix,
         link: Matrix,
+        other_ratio: Scalar,
     ) -> tuple[Flag, _Control]:
         """Whether to accept a step that takes X from `before` to `after`, and its errors."""
         rule, identity, n = radau(), identity_like(link), system.n
@@ -156,7 +186,7 @@ class _Transitions(AdaptivePass[_Carry, _Control, Rows]):
         tolerance = allowed_error(self.rtol, control.controller.progress.steps) + 64 * system.eps
         scales = jnp.stack([tolerance * jnp.maximum(size, 1e-4 * peak), peak])
         error_ratio, relative = largest(ratio(error, scales), axis=1)
-        trial = Trial(early, h, error_ratio, terms.bad_time())
+        trial = Trial(early, h, jnp.maximum(error_ratio, other_ratio), terms.bad_time())
         accepted, controller = control.controller.adapt(system, trial, STAGES + 1)
         link_error = matmul(identity + Z[-1], control.link_error) + matmul(errors[2], link)
         squares = control.squares + relative**2
@@ -164,8 +194,8 @@ class _Transitions(AdaptivePass[_Carry, _Control, Rows]):
         return accepted, control._replace(**changes)  # type: ignore[arg-type]
 
 
-def _cost_rate(terms: Terms, P: Matrices, X: Matrices) -> Array:
-    return terms.running_cost(X, matmul(terms.gain(P), X))
+def _cost_rate(terms: Terms, P: Matrices) -> Array:
+    return terms.running_cost(identity_like(P), terms.gain(P))
 
 
 def stiff_sweep(
@@ -178,12 +208,25 @@ def stiff_sweep(
     budget = jnp.minimum(384 + extra + stiffness / 8, capacity).astype(jnp.int32)
     pieces, P0, report = riccati_pieces(system, rtol, budget, capacity)
     count = jnp.where(report.ok, report.steps, 0)
-    pass_ = _Transitions(system, knots, pieces, count, rtol, blank, 6 * capacity + 32 * len(knots))
+    pass_ = _Transitions(
+        system,
+        knots,
+        pieces,
+        count,
+        rtol,
+        blank,
+        6 * capacity + (256 if system.noisy else 32) * len(knots),
+    )
     carry, control, table = integrate(pass_).state
     progress, final = control.controller.progress, system.final_cost()
     report = report.failing(progress.cause, progress.time)
     report = report.failing(first_cause((~pass_.finished(control), Cause.TOO_MANY_STEPS)), carry.t)
     report = report.erring(jnp.sqrt(control.squares) + 64 * system.eps)
     report = report.counting(progress.steps, progress.attempts * (STAGES + 2))
-    cost_form = None if final is None else carry.cost_form + congruence(final, carry.X)
-    return table, Front(P0, cost_form), report
+    if final is None:
+        return table, Front(P0, None), report
+    final, noise = system.faded(final, system.T - system.t0), carry.covariance
+    noise_cost = (
+        None if noise is None else noise.cost + jnp.sum(final * noise.before, axis=(-2, -1))
+    )
+    return table, Front(P0, carry.cost_form + congruence(final, carry.X), noise_cost), report

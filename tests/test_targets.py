@@ -1,0 +1,172 @@
+"""Exact targets."""
+
+import jax
+import jax.numpy as jnp
+import mpmath
+import numpy as np
+import pytest
+
+import lqjax as lq
+
+from .oracles import distance, scalar_problem
+
+DOUBLE = ([[0, 1], [0, 0]], [0, 1])
+rest_to_rest = lambda d, T, A=DOUBLE[0]: lq.Problem(
+    A, [0, 1], 0, 1, T=T, x0=[0, 0], xT=jnp.array([d, 0])
+)
+
+
+@pytest.mark.parametrize("T", [1e-3, 2.0, 1e3])
+def test_double_integrator_from_rest_to_rest(T):
+    solution = lq.solve(rest_to_rest(3.0, T))
+    s = np.asarray(solution.ts) / T
+    assert solution.cost == pytest.approx(12 * 9 / T**3, rel=1e-8)
+    assert distance(solution.u[:, 0], 18 * (1 - 2 * s) / T**2) < 1e-8
+    assert distance(solution.x[:, 0], 3 * s**2 * (3 - 2 * s)) < 1e-8
+    assert distance(solution.multiplier, np.array([-36 / T**3, 18 / T**2])) < 1e-8
+    assert not solution.P.any() and not solution.K.any()
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"method": lq.SP4(), "steps": 40},
+        {"method": lq.DormandPrince(), "steps": 600, "ts": [0.7, 2]},
+    ],
+    ids=["default", "splitting", "blocks"],
+)
+@pytest.mark.slow
+def test_other_routes(options):
+    solution = lq.solve(rest_to_rest(3.0, 2.0, lambda t: jnp.eye(2, k=1) + 0 * t), **options)
+    assert solution.cost == pytest.approx(13.5, rel=1e-8)
+    np.testing.assert_allclose(solution.x[-1], [3, 0], atol=1e-6)
+    assert solution.control(0.5, [7.0, 7.0]) == pytest.approx(2.25, rel=1e-6)
+
+
+def network(A, Q, rho, T, x0, xT, ts):
+    """x for B = I and R = rho I, from the Hamiltonian's exponential in enough digits."""
+    n = len(A)
+    with mpmath.workdps(40 + int(T * (2 + rho**-0.5))):
+        H = mpmath.matrix(np.block([[A, -np.eye(n) / rho], [-Q, -A.T]]).tolist())
+        E, start = mpmath.expm(H * T), mpmath.matrix(x0.tolist())
+        costate = mpmath.lu_solve(E[:n, n:], mpmath.matrix(xT.tolist()) - E[:n, :n] * start)
+        y0 = mpmath.matrix([*start, *costate])
+        return np.array([list(mpmath.expm(H * t) * y0)[:n] for t in ts], float)
+
+
+@pytest.mark.parametrize(
+    ("T", "rho", "weight"), [(1, 1, 1), (30, 1, 1), (1, 0.001, 1), (5, 0.01, 1), (60, 1, 0)]
+)
+def test_network_transfer(T, rho, weight):
+    random = np.random.default_rng(0)
+    A, (x0, xT), Q = random.normal(size=(5, 5)) / 2, random.normal(size=(2, 5)), weight * np.eye(5)
+    ts = np.array([0.02, 0.5, 0.98, 1]) * T
+    solution = lq.solve(lq.Problem(A, np.eye(5), Q, rho * np.eye(5), T=T, x0=x0, xT=xT), ts=ts)
+    np.testing.assert_allclose(solution.x, network(A, Q, rho, T, x0, xT, ts), atol=1e-10)
+
+
+def test_the_law_is_the_free_problems_and_the_target_acts_through_the_feedforward():
+    solution = lq.solve(scalar_problem(xT=2.0))
+    ts = np.asarray(solution.ts)
+    assert distance(solution.P[:, 0, 0], np.tanh(2 - ts)) < 1e-12
+    assert distance(solution.x[:, 0], (np.sinh(2 - ts) + 2 * np.sinh(ts)) / np.sinh(2)) < 1e-12
+    assert distance(solution.feedforward[:, 0], -solution.multiplier / np.cosh(2 - ts)) < 1e-12
+    between = solution.evaluate(0.777)
+    assert between.feedforward == pytest.approx(-solution.multiplier / np.cosh(2 - 0.777))
+
+
+def test_two_traders():
+    solution = lq.solve(lq.examples.trading_game())
+    np.testing.assert_allclose(solution.x[50], [1.3182603879, 1.4699767480], atol=1e-9)
+    np.testing.assert_allclose(solution.x[-1], [1, 3], atol=1e-12)
+
+
+@pytest.mark.slow
+def test_a_player_without_a_target():
+    # With no other costs the second does nothing, and the first does all.
+    game = lq.Game(0, [1, 1], 0, [1, 1], T=2, x0=0, xT=[4, None], discount=[0, 0.5])
+    np.testing.assert_allclose(lq.solve(game).cost, [8, 0], atol=1e-12)
+
+
+def test_a_target_can_bound_a_cost_that_is_unbounded_without_it():
+    solution = lq.solve(scalar_problem(Q=-1, xT=0.0))
+    assert distance(solution.x[:, 0], np.sin(2 - solution.ts) / np.sin(2)) < 1e-10
+    with pytest.raises(lq.SolveError, match="without limit"):
+        lq.solve(scalar_problem(Q=-1, xT=0.0, T=3.3))
+
+
+TURN = np.array([[0.6, -0.8], [0.8, 0.6]])
+
+
+def half_controlled(xT, reach=0.0, CT=None):
+    A, B = TURN @ np.diag([-1, 0]) @ TURN.T, TURN @ [1, reach]
+    return lq.Problem(A, B, np.eye(2), 1, T=1, x0=TURN @ [0, 1], xT=xT, CT=CT)
+
+
+def test_a_target_out_of_reach():
+    with pytest.raises(lq.SolveError, match="a distance of 2.5 remains") as caught:
+        lq.solve(half_controlled(TURN @ [1, 3.5]))
+    assert caught.value.status == lq.Status.INFEASIBLE == 4
+    np.testing.assert_allclose(lq.solve(half_controlled(TURN @ [2, 1])).x[-1], TURN @ [2, 1])
+
+
+def test_redundant_rows():
+    rows = np.array([TURN[:, 0], 2 * TURN[:, 0]])
+    assert rows @ lq.solve(half_controlled([1, 2], CT=rows)).x[-1] == pytest.approx([1, 2])
+    assert lq.solve(half_controlled([1, 3], CT=rows), throw=False).status == lq.Status.INFEASIBLE
+
+
+@pytest.mark.parametrize("reach", [1e-1, 1e-2, 1e-3, 1e-4, 1e-5, 1e-6])
+def test_a_target_barely_in_reach_has_an_honest_estimate(reach):
+    solution = lq.solve(half_controlled(TURN @ [1, 3.5], reach), throw=False)
+    # Along the modes, and in units of the weak input, the same problem is well conditioned.
+    modal = lq.Problem(
+        np.diag([-1, 0]),
+        [1, 1],
+        np.diag([1, reach**2]),
+        1,
+        T=1,
+        x0=[0, 1 / reach],
+        xT=[1, 3.5 / reach],
+    )
+    wanted = lq.solve(modal).x * np.array([1, reach]) @ TURN.T
+    assert solution.ok or reach < 1e-2
+    assert not solution.ok or distance(solution.x, wanted) < 10 * solution.error + 1e-12
+
+
+@pytest.mark.slow
+def test_a_stiff_varying_problem():
+    # x′ = −k x + k u with cost u², in the time s = t + t²/2.
+    k, speed = 1e5, lambda t: 1 + t
+    problem = lq.Problem(lambda t: -k * speed(t), lambda t: k * speed(t), 0, speed, T=1, x0=1, xT=3)
+    solution = lq.solve(problem)
+    assert solution.x[-1, 0] == pytest.approx(3, rel=1e-9)
+    assert solution.cost == pytest.approx(18 / k, rel=1e-7)
+    assert solution.stats.steps < 1000
+
+
+@pytest.mark.slow
+def test_gradient_in_the_target():
+    cost = lambda d, c: (
+        lq.solve(
+            lq.Problem(*DOUBLE, 0, 1, T=2, x0=[0, 0], xT=jnp.array([d, 0]), CT=c * jnp.eye(2))
+        ).cost
+    )
+    np.testing.assert_allclose(jax.grad(cost, (0, 1))(3.0, 1.0), [9, -27], rtol=1e-9)
+
+
+@pytest.mark.parametrize("target", [False, True], ids=["x0", "x0 and xT"])
+@pytest.mark.parametrize("varying", [False, True], ids=["constant", "varying"])
+def test_a_batch_of_starts_shares_its_backward_pass(target, varying):
+    A = (lambda t: jnp.eye(3, k=1) * jnp.cos(t)) if varying else np.eye(3, k=1)
+    make = lambda x0, xT: lq.Problem(
+        A, np.eye(3), np.eye(3), np.eye(3), T=1, x0=x0, xT=xT if target else None
+    )
+    batch = jax.vmap(lambda *ends: lq.solve(make(*ends), ts=[0.5]).u)
+    text = jax.jit(batch).lower(*np.ones((2, 977, 3))).as_text()
+    size = 6 if target else 3
+    assert "977x" in text
+    assert not any(
+        "stablehlo.while" in line and f"977x1x{size}x{size}x" in line for line in text.splitlines()
+    )
