@@ -7,8 +7,10 @@ import importlib
 from types import ModuleType
 
 from lqjax import examples
+from lqjax.analysis.filtering import kalman
 from lqjax.analysis.nash import nash_gap
-from lqjax.analysis.steady import steady_state
+from lqjax.analysis.simulation import simulate
+from lqjax.analysis.steady import lqr, steady_state
 from lqjax.batch import sweep
 from lqjax.methods.base import Transition
 from lqjax.methods.composition import Composition
@@ -57,9 +59,12 @@ __all__ = [
     "Transition",
     "ZeroSumGame",
     "examples",
+    "kalman",
     "linearize",
+    "lqr",
     "nash_gap",
     "pad_players",
+    "simulate",
     "solve",
     "steady_state",
     "sweep",

@@ -38,8 +38,15 @@ def _require_plottable(solution: Solution) -> None:
     solution.raise_for_status()
 
 
-def _draw(ax: Axes | None, ts: Any, groups: Sequence[Any], kind: str, quantity: str) -> Axes:
-    """One colour for each group of lines."""
+def _draw(
+    ax: Axes | None,
+    ts: Any,
+    groups: Sequence[Any],
+    kind: str,
+    quantity: str,
+    variances: Sequence[Any] | None = None,
+) -> Axes:
+    """One colour for each group of lines. `variances` give each a band of two deviations."""
     ax, count = _axes(ax), len(groups)
     shades = ScalarMappable(Normalize(0, count - 1), "viridis")
     for i, group in enumerate(groups):
@@ -49,6 +56,11 @@ def _draw(ax: Axes | None, ts: Any, groups: Sequence[Any], kind: str, quantity: 
                 color=colour, ls=_DASHES[j % len(_DASHES)], lw=1.5 if count <= _LEGEND else 0.8
             )
             ax.plot(np.asarray(ts), line, label=None if j else f"{kind} {i}", **style)  # type: ignore[arg-type]
+            if variances is not None:
+                band = 2 * np.sqrt(np.maximum(np.reshape(variances[i], (len(ts), -1))[:, j], 0))
+                ax.fill_between(
+                    np.asarray(ts), line - band, line + band, color=colour, alpha=0.2, lw=0
+                )
     if count > _LEGEND:
         ax.figure.colorbar(shades, ax=ax, label=kind, ticks=MaxNLocator(integer=True))
     elif count > 1:
@@ -62,18 +74,24 @@ def _by_player(solution: Solution, field: str, ax: Axes | None, quantity: str) -
     _require_plottable(solution)
     sizes = players_of(solution._problem).control_sizes
     kind, sizes = ("player", sizes) if len(sizes) > 1 else ("control", (1,) * sizes[0])
-    groups = np.split(np.asarray(getattr(solution, field)), np.cumsum(sizes)[:-1], axis=1)
-    return _draw(ax, solution.ts, groups, kind, quantity)
+    split = lambda values: np.split(np.asarray(values), np.cumsum(sizes)[:-1], axis=1)
+    variances = None
+    if field == "u" and solution.covariance is not None:
+        variances = split(np.einsum("tri,tij,trj->tr", solution.K, solution.covariance, solution.K))
+    return _draw(ax, solution.ts, split(getattr(solution, field)), kind, quantity, variances)
 
 
 def states(solution: Solution, ax: Axes | None = None) -> Axes:
-    """The states against time."""
+    """The states against time; under noise, with a band of two standard deviations."""
     _require_plottable(solution)
-    return _draw(ax, solution.ts, list(np.asarray(solution.x).T), "state", "state x")
+    variances = (
+        None if solution.covariance is None else list(np.einsum("tii->it", solution.covariance))
+    )
+    return _draw(ax, solution.ts, list(np.asarray(solution.x).T), "state", "state x", variances)
 
 
 def controls(solution: Solution, ax: Axes | None = None) -> Axes:
-    """The controls against time, with one colour for each player."""
+    """The controls against time, with one colour for each player, and bands as for `states`."""
     return _by_player(solution, "u", ax, "control u")
 
 

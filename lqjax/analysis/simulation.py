@@ -1,0 +1,94 @@
+"""`simulate`: sample paths of a solution under noise."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from lqjax.linalg.elimination import one_at_a_time
+from lqjax.linalg.entries import diagonal
+from lqjax.linalg.products import congruence, matmul
+from lqjax.problems.limits import require_memory
+from lqjax.shapes import Matrices
+from lqjax.solving import options
+from lqjax.solving.noise import Noise
+from lqjax.solving.solution import Solution
+from lqjax.tracing import compilation
+from lqjax.tracing.flow import scan
+from lqjax.tracing.trees import is_traced, lenient
+
+
+class Paths(NamedTuple):
+    """Sample paths at the times `ts`: `x` is `(paths, m, n)` and `u` is `(paths, m, r)`."""
+
+    ts: Array
+    x: Array
+    u: Array
+
+
+def simulate(solution: Solution, key: Array, paths: int) -> Paths:
+    """Draw paths of the closed loop u = −K x + feedforward under the problem's `noise` and `cov0`.
+
+    Their distribution at the solution's times is exact, however far apart these are. For a given
+    key they are differentiable in the problem.
+
+    Args:
+        solution: The solution of a problem with `noise` or `cov0`.
+        key: A JAX random key.
+        paths: How many to draw.
+    """
+    if not isinstance(solution, Solution) or solution.covariance is None:
+        raise ValueError("solution must be the Solution of a problem with noise or cov0.")
+    if solution.ts.ndim > 1:
+        raise ValueError("solution must be a single solution; got a batch. Use jax.vmap.")
+    if not is_traced(solution.status):
+        solution.raise_for_status()
+    paths = options.read_count(paths, "paths")
+    size = 4 * paths * (solution.x.size + solution.u.size) * solution.x.dtype.itemsize
+    require_memory(size, f"{paths:,} paths", "Draw fewer, or ask for fewer output times.")
+    x, u = _draw(solution._record.noise, solution.x, solution.u, solution.K, key, paths)
+    return Paths(solution.ts, x, u)
+
+
+def _eigen(a: Matrices) -> tuple[Array, Matrices]:
+    """The roots of the eigenvalues of a covariance, with those at rounding set to zero; and its
+    eigenvectors."""
+    vectors = one_at_a_time(*[lambda a: jnp.linalg.eigh(a)[1]] * 2, a)
+    values = diagonal(congruence(a, vectors))
+    return jnp.sqrt(jnp.where(values < 64 * jnp.finfo(a.dtype).eps, 0, values)), vectors
+
+
+@jax.custom_jvp
+def _square_root(a: Matrices) -> Matrices:
+    roots, vectors = _eigen(a)
+    return matmul(vectors * roots[..., None, :], vectors.mT)
+
+
+@_square_root.defjvp
+@lenient
+def _square_root_rule(primals: tuple[Matrices], tangents: tuple[Matrices]) -> tuple:
+    """The derivative of an eigenvector would be infinite where eigenvalues repeat; this is not."""
+    roots, vectors = _eigen(jax.lax.stop_gradient(*primals))
+    sums = roots[..., None] + roots[..., None, :]
+    change = congruence(*tangents, vectors) / jnp.where(sums > 0, sums, jnp.inf)
+    return _square_root(*primals), congruence(change, vectors.mT)
+
+
+@compilation.jit(5)
+def _draw(
+    noise: Noise, x: Array, u: Array, K: Array, key: Array, paths: int
+) -> tuple[Array, Array]:
+    spreads = jnp.concatenate([noise.covariance[:1], noise.spreads])
+    units = jax.lax.stop_gradient(jnp.sqrt(jnp.where(diagonal(spreads) > 0, diagonal(spreads), 1)))
+    factors = units[..., None] * _square_root(spreads / units[..., None] / units[:, None])
+    draws = matmul(factors, jax.random.normal(key, (len(spreads), x.shape[-1], paths), x.dtype))
+
+    def advance(deviation: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
+        link, draw = row
+        return (matmul(link, deviation) + draw,) * 2
+
+    deviations = jnp.concatenate([draws[:1], scan(advance, draws[0], (noise.links, draws[1:]))[1]])
+    # Where the user named the outputs, the knots are these with t0 and T added.
+    deviations = deviations if len(deviations) == len(x) else deviations[1:-1]
+    return x + jnp.moveaxis(deviations, -1, 0), u - jnp.moveaxis(matmul(K, deviations), -1, 0)
