@@ -21,6 +21,7 @@ from lqjax.methods.magnus import CommutatorFree, Magnus
 from lqjax.methods.near_integrable import NearIntegrable
 from lqjax.methods.splitting import SP2, SP4, SP6, Splitting
 from lqjax.methods.tableau import Tableau
+from lqjax.nonlinear.models import NonlinearGame, NonlinearProblem
 from lqjax.passes.report import SolveError, Status
 from lqjax.problems.control import Problem
 from lqjax.problems.games import Game, ZeroSumGame
@@ -33,7 +34,7 @@ from lqjax.solving.solver import solve
 from lqjax.solving.stepper import Stepper
 from lqjax.tuning import tune
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "SP2",
@@ -47,6 +48,8 @@ __all__ = [
     "Game",
     "Magnus",
     "NearIntegrable",
+    "NonlinearGame",
+    "NonlinearProblem",
     "PositiveDefinite",
     "Problem",
     "Sampled",

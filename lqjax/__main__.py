@@ -30,10 +30,10 @@ def main() -> None:
     path = parser.parse_args().plot
     jax.config.update("jax_enable_x64", True)
 
-    solution = lq.solve(lq.examples.pollution_game())
-    print("Pollution game, 10 regions, open-loop Nash equilibrium")
-    for region, cost in enumerate(solution.cost.tolist(), 1):
-        print(f"  region {region:2d}   cost {cost:.11f}")
+    solution = lq.solve(lq.examples.pollution_game(), lq.SP6(), steps=40)
+    print("Pollution game, 10 regions, open-loop Nash equilibrium, by SP6 in 40 steps")
+    for player, cost in enumerate(solution.cost.tolist()):
+        print(f"  player {player}   cost {cost:.11f}")
     print(f"x(T) = {solution.x[-1, 0]:.12f}")
     print(f"estimated relative error: {solution.error:.1e}")
     if importlib.util.find_spec("matplotlib") is None:

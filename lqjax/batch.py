@@ -12,12 +12,13 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from tqdm import tqdm
 
 from lqjax.passes.stiff.state import TABLE_BYTES
-from lqjax.problems.base import LinearQuadratic
+from lqjax.problems.base import Model
 from lqjax.problems.limits import device_memory, require_memory
 from lqjax.shapes import Tree
 from lqjax.solving import options
+from lqjax.solving.extension import Solver
 from lqjax.solving.solution import Solution
-from lqjax.solving.solver import Request, solve
+from lqjax.solving.solver import read_request, solve
 from lqjax.tracing import compilation
 from lqjax.tracing.trees import is_key, is_staging, is_traced, take
 
@@ -29,7 +30,7 @@ _SHARE, _WORK = 0.5, 8
 
 
 def sweep(
-    make_problem: Callable[[Any], LinearQuadratic],
+    make_problem: Callable[[Any], Model],
     params: Any,
     *,
     select: Callable[[Solution], Any] | None = None,
@@ -53,14 +54,14 @@ def sweep(
         devices: The devices to share the work, or how many. By default, those of the mesh
             that is set, or all.
         progress: Show a progress bar.
-        **solve_options: `method`, `steps`, `rtol` and `ts`, as for `solve`.
+        **solve_options: `method`, `steps`, `rtol`, `ts` and `guess`, as for `solve`.
 
     Returns:
         The stacked `Solution`, or the stacked results of `select`.
     """
     params, count = _read_params(params)
     throw, keep = solve_options.pop("throw", False), select or (lambda solution: solution)
-    build = lambda entry: options.read_problem(make_problem(entry))
+    build = lambda entry: options.read_model(make_problem(entry))
     batch_size = None if batch_size is None else options.read_count(batch_size, "batch_size")
     mesh, first = _read_mesh(devices), jax.tree.map(_member_type, params)
     traced, sample = jax.make_jaxpr(build, return_shape=True)(first)
@@ -68,7 +69,7 @@ def sweep(
         return _traced_sweep(build, keep, params, batch_size, solve_options)
 
     # Members may have different horizons, so ts is checked against each during its solve.
-    request = Request.read(sample._with(T=None), **solve_options)
+    request = read_request(sample._with(T=None), **solve_options).uniform()
     shapes = jax.eval_shape(lambda problem: request.attempt(problem, False)[0], sample)
     size, kept = _chunk_size(batch_size, count, _bytes(shapes), mesh), jax.eval_shape(keep, shapes)
     what = f"The results of {count:,} solves"
@@ -139,7 +140,7 @@ def _collect(run: Callable, params: Tree, shapes: Tree, size: int, progress: boo
 
 
 def _chunk_runner(
-    build: Callable, keep: Callable, request: Request, mesh: Mesh, throw: bool
+    build: Callable, keep: Callable, request: Solver, mesh: Mesh, throw: bool
 ) -> Callable[[Tree], Tree]:
     """The user's functions are traced anew for each sweep; the solve between them is cached."""
     whole, shared = (
@@ -196,10 +197,10 @@ def _read_mesh(devices: Sequence[Any] | int | None) -> Mesh:
 
 
 @compilation.jit(2, 3, shards=True)
-def _solve_shards(problems: LinearQuadratic, request: Request, mesh: Mesh, complete: bool) -> Tree:
+def _solve_shards(problems: Model, request: Solver, mesh: Mesh, complete: bool) -> Tree:
     """Each device runs its own loops, and waits for no other's slowest member."""
 
-    def local(problems: LinearQuadratic, request: Request) -> Tree:
+    def local(problems: Model, request: Solver) -> Tree:
         member = lambda problem: request.attempt(problem, complete)
         # Off the CPU, all members of a chunk that needs the stiff pass hold its table at once.
         room = _fitting(TABLE_BYTES / 2, device_memory(mesh.local_devices[0]))

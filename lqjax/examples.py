@@ -1,5 +1,7 @@
 """Ready problems. Their numeric arguments may be traced, so they suit `tune` and `sweep`."""
 
+import functools
+import math
 from collections.abc import Callable
 from typing import Any, Literal
 
@@ -7,10 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from lqjax.nonlinear.models import NonlinearGame
 from lqjax.problems.games import Game, ZeroSumGame
 from lqjax.tracing.trees import is_traced, lenient
 
 __all__ = [
+    "crossing_unicycles",
     "lending_game",
     "platoon",
     "pollution_game",
@@ -209,3 +213,49 @@ def sticky_prices(
     half = jnp.ones(firms) / 2
     own = dict(N=-half, r=cost * half, c=speed * demand, discount=rho, T=T, x0=x0)
     return Game(-speed, -2 * speed * half, 0, half, equilibrium=equilibrium, **own)
+
+
+@lenient
+def crossing_unicycles(
+    *,
+    goals: Any = ((3, 0), (0, -3), (3, -3)),
+    caution: Any = 2.0,
+    radius: Any = 1.0,
+    T: Any = 10.0,
+    t0: Any = 0.0,
+    x0: Any = None,
+    equilibrium: Equilibrium = "open_loop",
+) -> NonlinearGame:
+    """Three vehicles whose straight paths would meet in the middle.
+
+    Each has the states (east, north, heading, speed), and controls its turn rate and acceleration.
+    It pays for these, for coming close to another, and for missing its goal at T.
+
+    Args:
+        goals: Where each wants to be at T, `(3, 2)`.
+        caution: The rate at which a vehicle pays for being at the same point as another.
+        radius: The distance over which that falls off, as a Gaussian.
+        T: The final time.
+        t0: The initial time.
+        x0: By default they start from (−3, 0), (0, 3) and (−3, 3), on course for their goals.
+        equilibrium: As for `NonlinearGame`.
+    """
+    goals = jnp.asarray(goals, float)
+    if x0 is None:
+        x0 = [-3, 0, 0, 0.6, 0, 3, -math.pi / 2, 0.6, -3, 3, -math.pi / 4, 0.6 * math.sqrt(2)]
+
+    def dynamics(t: Array, x: Array, u: Array) -> Array:
+        heading, speed = x[2::4], x[3::4]
+        return jnp.stack(
+            [speed * jnp.cos(heading), speed * jnp.sin(heading), u[::2], u[1::2]], 1
+        ).ravel()
+
+    def cost(i: int, t: Array, x: Array, u: Array) -> Array:
+        places = x.reshape(3, 4)[:, :2]
+        closeness = jnp.exp(-jnp.sum((places - places[i]) ** 2, axis=1) / (2 * radius**2))
+        return jnp.sum(u[2 * i : 2 * i + 2] ** 2) + caution * (closeness.sum() - 1)
+
+    miss = lambda i, x: 10 * jnp.sum((x[4 * i : 4 * i + 2] - goals[i]) ** 2)
+    costs, final_costs = ([functools.partial(f, i) for i in range(3)] for f in (cost, miss))
+    horizon = dict(T=T, t0=t0, x0=x0, equilibrium=equilibrium)
+    return NonlinearGame(dynamics, costs, controls=[2] * 3, final_costs=final_costs, **horizon)

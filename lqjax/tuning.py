@@ -11,14 +11,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jax import Array
 from tqdm import tqdm
 
-from lqjax.problems.base import LinearQuadratic
+from lqjax.problems.base import Model
 from lqjax.shapes import Flag, Scalar, Tree
 from lqjax.solving import options
 from lqjax.solving.solution import Solution
-from lqjax.solving.solver import Request, solve
+from lqjax.solving.solver import read_request, solve
 from lqjax.tracing import compilation
 from lqjax.tracing.trees import is_key
 
@@ -99,7 +98,7 @@ class _Search:
         self._update = compilation.jit(4)(self._propose)
         self._state = _on_host(jax.jit(self.optimizer.init)(first.params))
 
-    def _propose(self, params: Tree, state: Tree, loss: Array, slope: Tree, complete: bool) -> Tree:
+    def _propose(self, params: Tree, state: Tree, loss: Any, slope: Tree, complete: bool) -> Tree:
         def value(params: Tree) -> Scalar:
             loss, deferred = self.objective.function(params, complete)
             # A line search stops at a point that looks this good, and `at` then sees to it.
@@ -146,7 +145,7 @@ class _Search:
 
 
 def tune(
-    make_problem: Callable[[Any], LinearQuadratic],
+    make_problem: Callable[[Any], Model],
     params: Any,
     loss: Callable[[Solution], Any],
     *,
@@ -168,7 +167,7 @@ def tune(
         optimizer: Any optax optimiser. The default, L-BFGS, needs no learning rate.
         iterations: The most optimiser steps.
         progress: Show a progress bar.
-        **solve_options: `method`, `steps`, `rtol` and `ts`, as for `solve`.
+        **solve_options: `method`, `steps`, `rtol`, `ts` and `guess`, as for `solve`.
 
     Raises:
         SolveError: The starting point has no solution.
@@ -178,7 +177,7 @@ def tune(
     start, static = eqx.partition(jax.tree.map(_trainable, params), eqx.is_inexact_array)
     if not jax.tree.leaves(start):
         raise ValueError(f"params must hold at least one number to tune; got {params!r}.")
-    build = lambda params: options.read_problem(make_problem(eqx.combine(params, static)))
+    build = lambda params: options.read_model(make_problem(eqx.combine(params, static)))
     objective = _Objective(functools.partial(_loss_of, build, loss, solve_options))
     first = objective.at(_on_host(start))
     if first is None:
@@ -209,7 +208,7 @@ def _loss_of(
     build: Callable, loss: Callable, solve_options: dict[str, Any], params: Tree, complete: bool
 ) -> tuple[Scalar, Flag]:
     problem = build(params)
-    solution, deferred = Request.read(problem, **solve_options).attempt(problem, complete)
+    solution, deferred = read_request(problem, **solve_options).attempt(problem, complete)
     value = jnp.asarray(loss(solution))
     if value.size != 1 or not jnp.issubdtype(value.dtype, jnp.floating):
         raise ValueError(

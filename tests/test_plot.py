@@ -46,5 +46,5 @@ def test_demo(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "argv", ["lqjax"])
     main()
-    assert "7.5383077385" in capsys.readouterr().out
+    assert "player 0   cost 7.5383077385" in capsys.readouterr().out
     assert (tmp_path / "pollution.png").stat().st_size > 10_000

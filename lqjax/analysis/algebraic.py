@@ -1,4 +1,4 @@
-"""The algebraic Riccati equation of one cost, solved to the rounding of P where that can be done."""
+"""The algebraic Riccati equation of one cost, solved as closely as rounding allows."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -46,7 +46,7 @@ def _stable_subspace(terms: Terms) -> Matrix:
     """P, from the sign of the Hamiltonian: (sign + I) (I, P) = 0."""
     n, H = len(terms.A), terms.generator().dense()
     W = sign(H)[0] + identity_like(H)
-    return symmetric_part(one_at_a_time(_least_squares, _least_squares, W[:, n:], -W[:, :n]))
+    return symmetric_part(one_at_a_time(_least_squares, W[:, n:], -W[:, :n]))
 
 
 def _residual(terms: Terms, P: Matrix) -> Matrix:
@@ -71,7 +71,7 @@ class _ClosedLoop(NamedTuple):
 
     @classmethod
     def of(cls, terms: Terms, P: Matrix) -> "_ClosedLoop":
-        vectors = one_at_a_time(*[lambda P: jnp.linalg.eigh(P)[1]] * 2, P)
+        vectors = one_at_a_time(lambda P: jnp.linalg.eigh(P)[1], P)
         sizes, eps = jnp.abs(diagonal(congruence(P, vectors))), jnp.finfo(P.dtype).eps
         roots = jnp.sqrt(sizes + eps**0.5 * jnp.minimum(largest(P) + eps, 1) + eps * largest(P))
         forth, back = roots[:, None] * vectors.T, vectors / roots

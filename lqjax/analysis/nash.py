@@ -1,6 +1,6 @@
 """`nash_gap`: a check of an equilibrium that does not use the game's own equations."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,29 +13,32 @@ from lqjax.passes.routes import automatic_sweep, default_rtol
 from lqjax.passes.stiff.collocation import differentiation, lagrange
 from lqjax.passes.stiff.state import collocate
 from lqjax.problems.arrays import concrete
-from lqjax.problems.base import LinearQuadratic
+from lqjax.problems.base import LinearQuadratic, Model
 from lqjax.problems.functions import record
 from lqjax.problems.games import players_of
 from lqjax.problems.system import System, build_system
 from lqjax.problems.terms import Terms
 from lqjax.shapes import Flag, Matrices, Scalar, Times
 from lqjax.solving import options
+from lqjax.solving.extension import Extension
 from lqjax.solving.solution import Solution
 from lqjax.solving.values import Values
 from lqjax.tracing import compilation
 from lqjax.tracing.flow import scan
 from lqjax.tracing.rare import WithRarePasses
+from lqjax.tracing.trees import present
 
 _NODES, _WEIGHTS = gauss(8)
 
 
-def nash_gap(game: LinearQuadratic, solution: Solution, *, panels: int = 96) -> Array:
+def nash_gap(game: Any, solution: Solution, *, panels: int = 96) -> Array:
     """How much each player of `game` could save by deviating alone from `solution`, `(players,)`.
 
     Each player's best response is solved anew, as a control problem against the others'
     strategies: their controls in an open-loop game, their feedback laws in a feedback or
     zero-sum game. A gap is infinite if that player's cost has no lower bound. A Stackelberg
     leader's gap is positive, since the leader commits. Under noise, it is the gap on the mean path.
+    In a nonlinear open-loop game, it is what a best response near their control saves.
 
     Args:
         game: The game whose costs count.
@@ -43,15 +46,19 @@ def nash_gap(game: LinearQuadratic, solution: Solution, *, panels: int = 96) -> 
         panels: Strategies are read at 8 points in each of this many panels, graded towards both
             ends. Raise it if the solution oscillates more than about this many times.
     """
-    game = players_of(options.read_problem(game))
-    options.refuse_target(game, "nash_gap", "Use x_ref with a large QT.")
+    game = players_of(options.read_model(game))
     _require_match(game, solution)
+    if isinstance(game, Extension):
+        return game._gaps(solution)
+    if isinstance(solution._problem, Extension):
+        raise ValueError("solution must be of a linear-quadratic model, as the game is.")
+    options.refuse_target(game, "nash_gap", "Use x_ref with a large QT.")
     edges = _edges(game, solution._problem, options.read_count(panels, "panels"))
     ts = edges[:-1, None] + jnp.diff(edges)[:, None] * _NODES.astype(edges.dtype)[None]
     return _gaps(game, edges, solution.evaluate(ts))
 
 
-def _require_match(game: LinearQuadratic, solution: Solution) -> None:
+def _require_match(game: Model, solution: Solution) -> None:
     if not isinstance(solution, Solution):
         raise ValueError(f"solution must be a Solution; got {type(solution).__name__}.")
     solved = players_of(solution._problem)
@@ -147,7 +154,7 @@ def _gaps(game: LinearQuadratic, edges: Times, values: Values) -> tuple[Array, F
         miss = matvec(strategies.gains[:, :, i] - gains, x)
         rates = jnp.sum(miss * matvec(terms.R[:, :, i], miss), axis=-1)
         if base.discount is not None:
-            rates *= jnp.exp(-game._discounts()[i] * (ts - base.t0))
+            rates *= jnp.exp(-present(game._discounts())[i] * (ts - base.t0))
         total = jnp.sum(jnp.diff(edges)[:, None] * _WEIGHTS.astype(dtype) * rates)
         failed = jnp.where(best.report.escaped, jnp.inf, jnp.nan)
         return jnp.where(best.report.ok, total, failed), best.report.deferred

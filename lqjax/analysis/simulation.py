@@ -16,7 +16,7 @@ from lqjax.solving.noise import Noise
 from lqjax.solving.solution import Solution
 from lqjax.tracing import compilation
 from lqjax.tracing.flow import scan
-from lqjax.tracing.trees import is_traced, lenient
+from lqjax.tracing.trees import is_traced, lenient, present
 
 
 class Paths(NamedTuple):
@@ -47,14 +47,14 @@ def simulate(solution: Solution, key: Array, paths: int) -> Paths:
     paths = options.read_count(paths, "paths")
     size = 4 * paths * (solution.x.size + solution.u.size) * solution.x.dtype.itemsize
     require_memory(size, f"{paths:,} paths", "Draw fewer, or ask for fewer output times.")
-    x, u = _draw(solution._record.noise, solution.x, solution.u, solution.K, key, paths)
+    x, u = _draw(present(solution._record.noise), solution.x, solution.u, solution.K, key, paths)
     return Paths(solution.ts, x, u)
 
 
 def _eigen(a: Matrices) -> tuple[Array, Matrices]:
     """The roots of the eigenvalues of a covariance, with those at rounding set to zero; and its
     eigenvectors."""
-    vectors = one_at_a_time(*[lambda a: jnp.linalg.eigh(a)[1]] * 2, a)
+    vectors = one_at_a_time(lambda a: jnp.linalg.eigh(a)[1], a)
     values = diagonal(congruence(a, vectors))
     return jnp.sqrt(jnp.where(values < 64 * jnp.finfo(a.dtype).eps, 0, values)), vectors
 
@@ -80,7 +80,7 @@ def _draw(
     noise: Noise, x: Array, u: Array, K: Array, key: Array, paths: int
 ) -> tuple[Array, Array]:
     spreads = jnp.concatenate([noise.covariance[:1], noise.spreads])
-    units = jax.lax.stop_gradient(jnp.sqrt(jnp.where(diagonal(spreads) > 0, diagonal(spreads), 1)))
+    units = jnp.sqrt(jnp.where(diagonal(spreads) > 0, diagonal(spreads), 1))
     factors = units[..., None] * _square_root(spreads / units[..., None] / units[:, None])
     draws = matmul(factors, jax.random.normal(key, (len(spreads), x.shape[-1], paths), x.dtype))
 

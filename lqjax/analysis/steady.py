@@ -112,7 +112,7 @@ def _poles(problem: Problem, K: Array) -> Array:
     terms = problem._terms(problem.t0)
     closed = lax.stop_gradient(terms.A - matmul(terms.B[0], K))
     finite = jnp.isfinite(closed).all()
-    poles = one_at_a_time(jnp.linalg.eigvals, jnp.linalg.eigvals, jnp.where(finite, closed, 0))
+    poles = one_at_a_time(jnp.linalg.eigvals, jnp.where(finite, closed, 0))
     return jnp.where(finite, poles, jnp.nan)
 
 

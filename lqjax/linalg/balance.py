@@ -13,7 +13,7 @@ _MAX_SWEEPS = 200
 
 
 class _Sweeps(NamedTuple):
-    count: Count
+    sweeps: Count
     active: Flag
     scale: Vector
 
@@ -32,9 +32,9 @@ def balance(a: Matrix, floor: Scalar, hamiltonian: bool) -> Vector:
         # Half of the exact correction, because all the scales move at once.
         scale = jnp.where(state.active, state.scale * jnp.sqrt(jnp.sqrt(imbalance)), state.scale)
         uneven = jnp.any((imbalance > 1.5) | (imbalance < 1 / 1.5))
-        return _Sweeps(state.count + 1, state.active & uneven, scale)
+        return _Sweeps(state.sweeps + 1, state.active & uneven, scale)
 
-    going = lambda state: (state.count < _MAX_SWEEPS) & batch_max(state.active)
+    going = lambda state: (state.sweeps < _MAX_SWEEPS) & batch_max(state.active)
     start = _Sweeps(jnp.int32(0), jnp.asarray(True), jnp.ones(len(a), a.dtype))
     scale = while_loop(going, sweep, start).scale
     exponent = jnp.nan_to_num(jnp.round(jnp.log2(scale)), posinf=0, neginf=0).astype(jnp.int32)

@@ -20,8 +20,10 @@ from lqjax.tracing.trees import lenient
 _SMALL = 16
 
 
-def one_at_a_time(lapack: Callable[..., Array], own: Callable[..., Array], *stacks: Array) -> Array:
-    """`lapack` of each matrix of the stacks, or `own` if they are sharded. It has no derivative."""
+def one_at_a_time(
+    lapack: Callable[..., Array], *stacks: Array, own: Callable | None = None
+) -> Array:
+    """`lapack` of each matrix of the stacks, or `own` where sharded. It has no derivative."""
     function = in_turn(lapack, sharded=own)
     for _ in stacks[0].shape[:-2]:
         function = jax.vmap(function)
@@ -50,7 +52,7 @@ def _gauss_jordan(a: Matrices, b: Matrices) -> Matrices:
 def _solve(a: Matrices, b: Matrices) -> Matrices:
     if a.shape[-1] <= _SMALL:
         return _gauss_jordan(a, b)
-    return one_at_a_time(jnp.linalg.solve, _gauss_jordan, a, b)
+    return one_at_a_time(jnp.linalg.solve, a, b, own=_gauss_jordan)
 
 
 @jax.jit
@@ -92,7 +94,7 @@ def is_definite(a: Matrices) -> Array:
     if a.shape[-1] <= _SMALL:
         return _has_positive_pivots(a)
     factors = lambda a: lax.linalg.cholesky(a, symmetrize_input=False)[-1, -1] > 0
-    return one_at_a_time(factors, _has_positive_pivots, a)
+    return one_at_a_time(factors, a, own=_has_positive_pivots)
 
 
 def _has_positive_pivots(a: Matrices) -> Array:

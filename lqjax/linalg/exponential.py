@@ -41,7 +41,7 @@ def halved(a: Array, times: Count) -> Array:
 @jax.custom_jvp
 def _short_expm(a: Matrix) -> Matrix:
     series = lenient(lambda a: identity_like(a) + expm1_small(a))
-    return one_at_a_time(functools.partial(jax.scipy.linalg.expm, max_squarings=0), series, a)
+    return one_at_a_time(functools.partial(jax.scipy.linalg.expm, max_squarings=0), a, own=series)
 
 
 @_short_expm.defjvp

@@ -4,7 +4,9 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
+from lqjax.linalg.arrow import Arrow, Dense
 from lqjax.linalg.entries import symmetric_part
+from lqjax.linalg.products import matmul, sum_of_products
 from lqjax.methods.base import Backward, Restarts
 from lqjax.methods.splitting import Alternating
 from lqjax.methods.tableau import COMPOSITIONS, composed
@@ -18,12 +20,28 @@ def _cayley(terms: Terms, h: Scalar, P: PerPlayer) -> PerPlayer:
     return riccati_of(terms.generator().scaled(h).cayley(frame(P)))
 
 
+def _own_generator(terms: Terms, P: PerPlayer, player: Array) -> Arrow | Dense:
+    """The linear form of one player's feedback equation, with the others' P frozen."""
+    if terms.coupling is None:
+        return terms.facing(player, terms.gain(P)).generator()
+    # The others' gains then still move with this P, so it is read off the player's Hamiltonian.
+    x, costate = jnp.split(jnp.eye(2 * len(terms.A), dtype=P.dtype), 2)
+    effort = terms.effort(x, matmul(P, x).at[player].set(costate))
+    rate = matmul(terms.A, x) - sum_of_products(terms.B, effort)
+    if terms.discount is not None:
+        rate -= terms.discount[player] / 2 * x
+    form = terms.running_cost(x, effort)[player] + 2 * symmetric_part(matmul(costate.T, rate))
+    return Dense(jnp.concatenate([matmul(costate, form), -matmul(x, form)]))
+
+
 def _sweep_players(terms: Terms, h: Scalar, P: PerPlayer) -> PerPlayer:
     """A symmetric step of the feedback equations: half a step for each player in turn with the
     others frozen, and then again in the opposite order."""
 
     def move(P: PerPlayer, player: Array) -> tuple[PerPlayer, None]:
-        own = _cayley(terms.facing(player, terms.gain(P)), h / 2, P[player[None]])
+        own = riccati_of(
+            _own_generator(terms, P, player).scaled(h / 2).cayley(frame(P[player[None]]))
+        )
         return P.at[player].set(symmetric_part(own[0])), None
 
     players = jnp.arange(len(P))

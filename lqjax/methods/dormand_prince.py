@@ -1,7 +1,5 @@
 """The explicit Dormand–Prince steps, with their dense output."""
 
-from typing import NamedTuple
-
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
@@ -35,10 +33,10 @@ def _fill(
     return jnp.concatenate([stored, last[None]])
 
 
-class Stages(NamedTuple):
+class Stages(eqx.Module):
     """The stages of one step from `start`, at the time `late`, to the time `early`."""
 
-    butcher: Butcher
+    order: int = eqx.field(static=True)
     start: Frame
     late: Scalar
     early: Scalar
@@ -50,7 +48,11 @@ class Stages(NamedTuple):
         rk, h = butcher(order), early - late
         terms = system.sample(late + h * rk.c[: rk.stages].astype(Y.dtype), late)
         increments = _fill(system, rk.a[: rk.stages, : rk.stages], terms, Y, h, Y[None][:0])
-        return cls(rk, Y, late, early, terms, increments)
+        return cls(order, Y, late, early, terms, increments)
+
+    @property
+    def butcher(self) -> Butcher:
+        return butcher(self.order)
 
     def combined(self, weights: np.ndarray) -> Array:
         """Linear combinations of the increments, one for each row of `weights`."""

@@ -167,9 +167,11 @@ def _value(pass_: AdaptivePass, context: tuple[Tree, Review | None], taped: bool
 def _push(pass_: AdaptivePass, notes: Tree, mask: Sequence[bool], tangents: list[Array]) -> Tree:
     settings, count, _ = notes
 
+    def advance(_: Count, state: State, args: tuple[AdaptivePass, Tree]) -> State:
+        return _advance(*args, state)
+
     def replay(active: list[Array]) -> list[Array]:
         moved = put(pass_, active, mask)
-        advance = lambda _, state, args: _advance(*args, state)
         state = loop(advance, count, moved.start(settings), (moved, settings), LONG)
         return pick((state.carry, state.table))
 
@@ -217,7 +219,8 @@ def _pull(pass_: AdaptivePass, notes: Tree, mask: Sequence[bool], adjoint: list[
         _, back, attempt = jax.vjp(step, carry, pick(pass_, mask), has_aux=True)
         return (attempt.carry, pack(attempt.control)), lambda later: _retreat(attempt, back, later)
 
-    last = _Adjoint(*put(results, adjoint), zeros_like(active))
+    d_carry, d_table = put(results, adjoint)
+    last = _Adjoint(d_carry, d_table, zeros_like(active))
     slots = known_as(slots, _tape, (pass_, settings, count))
     early = unwind(reversible, count, _packed(first)[:2], last, (pass_, settings), LONG, slots)
     return jax.tree.map(jnp.add, early.inputs, back((early.carry, early.table))[0])

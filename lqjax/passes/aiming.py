@@ -11,6 +11,7 @@ from lqjax.linalg.products import matmul, matvec
 from lqjax.problems.system import System
 from lqjax.shapes import Matrices, Matrix, Scalar, Vector
 from lqjax.tracing.flow import scan
+from lqjax.tracing.trees import present
 
 
 def sight(system: System, links: Matrices, later: Matrix | None = None) -> Matrix | None:
@@ -25,7 +26,7 @@ def sight(system: System, links: Matrices, later: Matrix | None = None) -> Matri
 def _pseudo_inverse(a: Matrix) -> Matrix:
     """Directions that rounding alone could have given their size count as missing."""
     invert = lambda a: jnp.linalg.pinv(a, rtol=float(jnp.finfo(a.dtype).eps) ** 0.75)
-    return one_at_a_time(invert, invert, jnp.where(jnp.isfinite(a), a, 0))
+    return one_at_a_time(invert, jnp.where(jnp.isfinite(a), a, 0))
 
 
 class Aim(NamedTuple):
@@ -56,7 +57,7 @@ class Aim(NamedTuple):
         start = self.system.x0
         # The second round takes out the rounding of the inverse.
         for _ in range(2):
-            start += self.handles(self.system.xT - matvec(self.rows, start))
+            start += self.handles(present(self.system.xT) - matvec(self.rows, start))
         return start
 
     def distance(self) -> Scalar:
@@ -65,12 +66,14 @@ class Aim(NamedTuple):
         scaled = matmul(aim.M, aim.inverse) * aim.units / aim.units[:, None]
         missing = jnp.eye(len(scaled), dtype=scaled.dtype) - scaled
         across = _leading_range(missing / aim.units[:, None], jnp.round(jnp.trace(missing)))
-        return jnp.linalg.norm(matvec(across.T, aim.system.xT - matvec(aim.rows, aim.system.x0)))
+        return jnp.linalg.norm(
+            matvec(across.T, present(aim.system.xT) - matvec(aim.rows, aim.system.x0))
+        )
 
 
 def _leading_range(a: Matrix, rank: Array) -> Matrix:
     """An orthonormal basis of the range of `a`, padded with zero columns."""
-    vectors = one_at_a_time(*[lambda a: jnp.linalg.svd(a)[0]] * 2, jnp.where(jnp.isfinite(a), a, 0))
+    vectors = one_at_a_time(lambda a: jnp.linalg.svd(a)[0], jnp.where(jnp.isfinite(a), a, 0))
     return jnp.where(jnp.arange(len(a)) < rank, vectors, 0)
 
 

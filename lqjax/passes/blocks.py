@@ -21,7 +21,7 @@ from lqjax.passes.step import Front
 from lqjax.problems.system import System
 from lqjax.shapes import Count, Flag, PerPlayer, Scalar, Times, Vector
 from lqjax.tracing.flow import scan, scan_steps
-from lqjax.tracing.trees import select, take
+from lqjax.tracing.trees import present, select, take
 
 _LONGEST_SINGLE_BLOCK = 512
 
@@ -32,7 +32,7 @@ class Node(NamedTuple):
 
 
 class Misses(NamedTuple):
-    """The largest differences of a forward method from the backward pass, and the largest values."""
+    """The largest differences of a forward method from the backward pass; the largest values."""
 
     x: Scalar
     P: Scalar
@@ -172,7 +172,7 @@ def _trace_blocks(
         sweep = sweep_on(piece, method, block, rtol)
         forward, nodes, misses = _block(system, method, run, forward, sweep, block, first)
         if few:
-            nodes = take(nodes, jnp.clip(wanted - first, 0, length))
+            nodes = take(nodes, jnp.clip(present(wanted) - first, 0, length))
         return forward, (nodes, misses, sweep.report.error)
 
     forward, (nodes, misses, errors) = scan(advance, forward, (firsts, ends))

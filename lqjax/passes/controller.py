@@ -34,11 +34,13 @@ class Progress(NamedTuple):
     def ok(self) -> Flag:
         return self.cause == code(Cause.NONE)
 
-    def after(self, system: System, t: Scalar, stepped: Flag, cause: Count) -> "Progress":
+    def after(
+        self, system: System, t: Scalar, stepped: Flag, cause: Count, budget: int
+    ) -> "Progress":
         attempts = self.attempts + 1
         due = attempts & (_STRETCH - 1) == 0
         stalled = due & (jnp.abs(t - self.time) < system.span * (_STRETCH / MAX_STEPS / 64))
-        spent = (stalled | (attempts >= MAX_STEPS)) & (cause == code(Cause.NONE))
+        spent = (stalled | (attempts >= budget)) & (cause == code(Cause.NONE))
         cause = jnp.where(spent, code(Cause.TOO_MANY_STEPS), cause)
         time = jnp.where(due | (cause != code(Cause.NONE)), t, self.time)
         return Progress(self.steps + stepped, attempts, cause, time)
@@ -89,7 +91,9 @@ class StepSizeController(NamedTuple):
         end = jnp.where(lands, target, t + (target - t) / jnp.where(lands, 1, count))
         return settle(end), lands
 
-    def adapt(self, system: System, trial: Trial, order: int) -> tuple[Flag, "StepSizeController"]:
+    def adapt(
+        self, system: System, trial: Trial, order: int, budget: int = MAX_STEPS
+    ) -> tuple[Flag, "StepSizeController"]:
         """Whether to accept `trial`, and the controller for the next."""
         # The many scalars below all read these, which would otherwise be computed for each.
         facts = jnp.stack([jnp.asarray(fact, system.dtype) for fact in trial])
@@ -108,7 +112,7 @@ class StepSizeController(NamedTuple):
             (forced > _MAX_FORCED, Cause.STALLED),
         )
         progress = self.progress.after(
-            system, jnp.where(bad, bad_time, t), accepted & (h > 0), cause
+            system, jnp.where(bad, bad_time, t), accepted & (h > 0), cause, budget
         )
         return accepted, StepSizeController(next_h, growing, forced, progress)
 

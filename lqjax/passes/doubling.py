@@ -166,14 +166,13 @@ class _Doubling(AdaptivePass[_Carry, _Control, Rows]):
         cause = first_cause(
             (growing & at_pole(system, piece.length), Cause.ESCAPE),
             (~jnp.isfinite(largest(P) + largest(onward)), Cause.OVERFLOW),
-            (control.progress.attempts >= self.budget, Cause.TOO_MANY_STEPS),
         )
         # About a centre, the pivot does not show how much cancels in GP.
         pivot = norm(moved.pivot) + jnp.where(
             control.recentre, norm(piece.interval.G) * norm(carry.P), 0
         )
         after = _Control(
-            control.progress.after(system, t, gap > 0, cause),
+            control.progress.after(system, t, gap > 0, cause, self.budget),
             control.pending - lands,
             control.builds + stale,
             control.recentre | ~lands,

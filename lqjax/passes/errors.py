@@ -15,6 +15,7 @@ from lqjax.problems.terms import Terms, stacked
 from lqjax.shapes import Flag, Frame, Matrix, PerPlayer, Scalar
 from lqjax.tracing.flow import scan
 from lqjax.tracing.primitives import settle
+from lqjax.tracing.trees import present
 
 _TAYLOR_DEGREE = 4
 
@@ -91,7 +92,7 @@ def path_error(system: System, rows: Rows) -> Scalar:
     x0, error = system.x0, 0 * system.x0
     if system.target is not None:
         # The handles make up for the error at T, and so move the path before it.
-        aim = Aim.of(system, sight(system, rows.link))
+        aim = Aim.of(system, present(sight(system, rows.link)))
         x0 = aim.start()
         error = -aim.handles(matvec(system.target.C, run(x0, error)[0][1, : system.n]))
     size, error = run(x0, error)[1].max(axis=0)

@@ -14,7 +14,7 @@ from lqjax.linalg.spectrum import growth
 from lqjax.methods.base import Backward, Marching
 from lqjax.methods.dormand_prince import DormandPrince
 from lqjax.passes.adaptive import AdaptivePass, Attempt, Review, State, integrate
-from lqjax.passes.controller import StepSizeController, Trial
+from lqjax.passes.controller import MAX_STEPS, StepSizeController, Trial
 from lqjax.passes.errors import path_error
 from lqjax.passes.poles import PoleSearch, is_growing
 from lqjax.passes.report import Report
@@ -24,7 +24,7 @@ from lqjax.problems.system import System
 from lqjax.shapes import Count, Flag, Matrix, PerPlayer, Scalar, Times
 from lqjax.tracing.flow import if_any
 from lqjax.tracing.primitives import batch_max
-from lqjax.tracing.trees import entry, select, take
+from lqjax.tracing.trees import entry, present, select, take
 
 # Up to this many knots, stepping onto each costs less than dense output.
 _FEW_KNOTS = 16
@@ -84,6 +84,7 @@ class _Explicit(AdaptivePass[_Carry, _Control, Rows]):
     backward: Backward = eqx.field(static=True)
     #: A forward method, whose transition matrices are to replace the pass's own.
     forward: Marching | None = eqx.field(static=True)
+    budget: int = eqx.field(static=True)
 
     @property
     def window(self) -> int:
@@ -134,8 +135,8 @@ class _Explicit(AdaptivePass[_Carry, _Control, Rows]):
         reached = _reached(system, carry.link, control.link_error, step, link)
         spread = carry.spread
         if spread is not None:
-            reached = reached._replace(spread=spread + congruence(step.spread, carry.link.T))
-            spread = jnp.where(covered > 0, 0, reached.spread)
+            spread += congruence(present(step.spread), carry.link.T)
+            reached, spread = reached._replace(spread=spread), jnp.where(covered > 0, 0, spread)
         rows, onward, worst = take(reached, None), identity_like(link), control.interpolation
         if worst is not None:
             dense = lambda: _interpolate(system, carry.link, step, reached, link, knots, covered)
@@ -143,7 +144,7 @@ class _Explicit(AdaptivePass[_Carry, _Control, Rows]):
             rows, onward = if_any(accepted & (covered > 0), dense, blank)
             worst = jnp.maximum(worst, step.size)
         onward, error = select(
-            covered > 0, (onward, 0 * onward), (reached.link, reached.link_error)
+            covered > 0, (onward, 0 * onward), (reached.link, present(reached.link_error))
         )
 
         pending = jnp.maximum(control.pending - covered, 0)
@@ -173,7 +174,7 @@ class _Explicit(AdaptivePass[_Carry, _Control, Rows]):
         growing = guarded & (is_growing(carry.front.P, step.front.P, contraction) | passed)
         order = min(self.backward.order, (self.forward._order if self.forward else 99))
         trial = Trial(carry.t, h, error_ratio, step.bad_time(), admissible, growing)
-        return last.adapt(system, trial, order)
+        return last.adapt(system, trial, order, self.budget)
 
     def report(self, control: _Control) -> Report:
         progress = control.controller.progress
@@ -206,9 +207,9 @@ def _interpolate(
     back = inverse(U)
     links = matmul(jnp.concatenate([U[1:], later[None]]), back)
     last = (jnp.arange(window) == window - 1)[:, None, None]
-    error = matmul(end.link_error, lax.stop_gradient(matmul(step.U, back[-1])))
+    error = matmul(present(end.link_error), lax.stop_gradient(matmul(step.U, back[-1])))
     P = jax.vmap(system.riccati_of)(Y, back)
-    rows = Rows(P, links, jnp.where(last, error, 0), jnp.broadcast_to(end.P_error, window))
+    rows = Rows(P, links, jnp.where(last, error, 0), jnp.broadcast_to(present(end.P_error), window))
     return rows, matmul(entry(U, window - covered), link)
 
 
@@ -246,6 +247,7 @@ def explicit_sweep(
     prior: Prior | None = None,
     persistent: bool = True,
     check_players: bool = False,
+    budget: int = MAX_STEPS,
 ) -> Sweep:
     """Step back through `knots` with the error held to `rtol`, unless `prior` is filled already.
 
@@ -254,7 +256,7 @@ def explicit_sweep(
     """
     rtol, save = jnp.asarray(rtol, system.dtype), SaveAt.of(knots)
     prior = prior or Prior.blank(system, knots)
-    pass_ = _Explicit(system.unstarted(), save, prior._replace(report=None), backward, forward)  # type: ignore[arg-type]
+    pass_ = _Explicit(system.unstarted(), save, prior, backward, forward, budget)
     # The embedded estimates lie well above the error of an eighth-order step, and less so between
     # its ends. Any other error is estimated as it is.
     eighth = forward is None and backward == DormandPrince(8) and not system.rough

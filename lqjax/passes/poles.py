@@ -39,9 +39,10 @@ def convex_players(system: System) -> Array:
 class PoleSearch(NamedTuple):
     """Steers the rounds of a backward pass.
 
-    In an open-loop game or with a target, a player whose cost is not convex may be able to lower it without limit.
-    The equations then still have a solution, but it is a saddle of that cost. So each such player
-    first gets a round alone. The last round is the game's, and may be repeated to cross a pole.
+    In an open-loop game or with a target, a player whose cost is not convex may be able to lower
+    it without limit. The equations then still have a solution, but it is a saddle of that cost. So
+    each such player first gets a round alone. The last round is the game's, and may be repeated to
+    cross a pole.
     """
 
     #: The players still to go alone, of whom the last goes now. None if there can be none.

@@ -61,6 +61,8 @@ class Cause(enum.IntEnum):
     ILL_CONDITIONED = 34
     NO_STEADY_STATE = 35
     UNSTEADY_ROUNDING = 36
+    NOT_STATIONARY = 37
+    SADDLE = 38
     #: The results wait for a rare pass that this solve was compiled without.
     DEFERRED = 39
     OUT_OF_REACH = 40
@@ -86,7 +88,7 @@ class Report(NamedTuple):
     """What a pass says about its results. None of it is differentiated."""
 
     cause: Count
-    #: Where the pass failed; or how far out of reach a target is.
+    #: Where the pass failed. For some causes it is another figure that the message needs.
     time: Scalar
     #: The first pole of P met going backward, or NEVER.
     escape_time: Scalar

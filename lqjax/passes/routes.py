@@ -21,7 +21,7 @@ from lqjax.problems.system import System
 from lqjax.shapes import Flag, Scalar, Times
 from lqjax.tracing.flow import if_any
 from lqjax.tracing.rare import rarely
-from lqjax.tracing.trees import select
+from lqjax.tracing.trees import present, select
 
 # Past this product of the fastest rate and the horizon, explicit steps are not tried first.
 _STIFF = 300
@@ -78,12 +78,12 @@ def _scout(system: System) -> Report:
     """An error-controlled backward pass that only looks for poles."""
     xT = None if system.target is None else 0 * system.target.weights
     system = system.replace(cost_T=None, x0=jnp.zeros(system.size, system.dtype), xT=xT)
-    knots, options = jnp.stack([system.t0, system.T]), dict(persistent=False, check_players=True)
+    knots, rtol = jnp.stack([system.t0, system.T]), default_rtol(system) / 10
     if is_doubled(system):
-        return doubling_sweep(system, knots, jnp.inf, **options).report
+        return doubling_sweep(system, knots, jnp.inf, persistent=False, check_players=True).report
     return explicit_sweep(
-        system, knots, default_rtol(system) / 10, DormandPrince(), **options
-    ).report  # type: ignore[arg-type]
+        system, knots, rtol, DormandPrince(), persistent=False, check_players=True
+    ).report
 
 
 def _with_poles(report: Report, scouted: Report, crosses: bool) -> Report:
@@ -132,7 +132,7 @@ def locate_poles(system: System, method: Method, report: Report) -> Report:
 
 
 def _cancellation(system: System, path: Path) -> Scalar:
-    """The rounding of a cost that is a small difference of large terms, as a far target can make it.
+    """The rounding of a cost that is a small difference of large terms.
 
     It is relative to the cost, or to that of moving x by its own size if that is more.
     """
@@ -149,9 +149,9 @@ def _on_target(system: System, path: Path, report: Report) -> Report:
     """Fail if the target is out of reach. Any other miss is an error of the solve."""
     system, path = lax.stop_gradient((system, path))
     assert system.target is not None and path.distance is not None
-    C, size = system.target.C, largest(system.states(path.x))
-    scales = jnp.abs(C).sum(axis=1) * size + jnp.abs(system.xT)
-    miss = largest(ratio(matvec(C, path.x[-1, : system.n]) - system.xT, scales))
+    C, xT, size = system.target.C, present(system.xT), largest(system.states(path.x))
+    scales = jnp.abs(C).sum(axis=1) * size + jnp.abs(xT)
+    miss = largest(ratio(matvec(C, path.x[-1, : system.n]) - xT, scales))
     noticeable = miss > jnp.maximum(10 * report.error, default_rtol(system))
     out_of_reach = noticeable & (path.distance > 1e-3 * miss * scales.min())
     report = report.failing(first_cause((out_of_reach, Cause.OUT_OF_REACH)), path.distance)

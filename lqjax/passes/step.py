@@ -6,7 +6,6 @@ any other named pass supplies the result, and is measured against it.
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -22,7 +21,8 @@ from lqjax.passes import errors
 from lqjax.passes.errors import StepErrors, player_sizes
 from lqjax.problems.system import System
 from lqjax.problems.terms import frame
-from lqjax.shapes import Flag, Matrix, PerPlayer, Scalar
+from lqjax.shapes import Flag, Frame, Matrix, PerPlayer, Scalar
+from lqjax.tracing.trees import present
 
 
 class Front(NamedTuple):
@@ -68,14 +68,14 @@ class Step(NamedTuple):
     #: U⁻¹, which takes x from the early end to the late one.
     link: Matrix
     front: Front
+    #: The covariance that noise adds over the step.
+    spread: Matrix | None
     accuracy: Accuracy
     link_error: Matrix
     #: The relative size of the step's own error.
     size: Scalar
     #: U stayed well away from singular, so that P has no pole in the step.
     regular: Flag
-    #: The covariance that noise adds over the step.
-    spread: Matrix | None
 
     def bad_time(self) -> Scalar:
         return self.stages.terms.bad_time()
@@ -88,6 +88,21 @@ def evaluations(backward: Backward) -> int:
     return butcher(backward.order).stages
 
 
+class _Taken(NamedTuple):
+    """A step before it is checked."""
+
+    stages: Stages
+    #: The Runge–Kutta step's frame well inside it; and its change, followed by its estimates.
+    inside: Frame
+    changes: Array
+    #: The result of the named pass.
+    Y: Frame
+    link: Matrix
+    P: PerPlayer
+    #: The costs' integrands at the stages that have a weight.
+    rates: Array | None
+
+
 def take_step(
     system: System, backward: Backward, front: Front, known: Accuracy, late: Scalar, early: Scalar
 ) -> Step:
@@ -95,44 +110,48 @@ def take_step(
     stages = Stages.take(system, order, frame(front.P), late, early)
     rk, start = stages.butcher, stages.start
     mixes = stages.combined(np.vstack([rk.a[rk.inner, : rk.stages], rk.b, rk.errors]))
-    inside, Y = start + mixes[0], start + mixes[1]
-    own = backward._flow(system, start, late, early) if isinstance(backward, Flow) else Y
-    link = inverse(own[0])
-    P = system.riccati_of(own, link)
-    costs = _integrate_costs(system, stages, front, link)
-    rates = costs.rates
-
-    # The rest only checks the step.
-    step, U, result = stages, own[0], (link, Front(P, costs.cost_form, costs.noise_cost))
-    frozen = (system, front, stages.terms, early - late, mixes, inside, Y, own, link, P, rates)
-    system, front, terms, h, mixes, inside, Y, own, link, P, rates = lax.stop_gradient(frozen)
-    regular = stays_regular(jnp.stack([own[0], inside[0]]))
-    before, after = player_sizes(jnp.stack([front.P, Y[1:]]))
-    floor = errors.raised_floor(known.P_floor, before, after, regular)
-    sizes = jnp.maximum(jnp.maximum(before, after), known.P_floor)[:, None, None]
-    scale = jnp.concatenate([1 + jnp.abs(Y[:1]), jnp.broadcast_to(sizes, P.shape)])
-    local, size = errors.embedded_error(system, mixes[1:], scale)
-    if isinstance(backward, Flow):
-        local += own - Y
-        size = largest(ratio(local, scale))
-    cost_floor = None
-    if known.cost_floor is not None:
-        cost_size, cost_floor = _cost_error(system, h * rates, h, front, known.cost_floor, order)
-        size = jnp.maximum(size, cost_size)
-        cost_floor = jnp.where(regular, cost_floor, known.cost_floor)
-    old = errors.with_rounding(system, known.P_error, front.P)
-    error = local + errors.propagated(system, terms[rk.inner], inside, h, old)
-    P_error, link_error = StepErrors.of(system, error, P, link)
-    return Step(
-        step,
-        U,
-        *result,
-        Accuracy(P_error, floor, cost_floor),
-        link_error,
-        size,
-        regular,
-        costs.spread,
+    named = isinstance(backward, Flow)
+    Y = (
+        backward._flow(system, start, late, early)
+        if isinstance(backward, Flow)
+        else start + mixes[1]
     )
+    link = inverse(Y[0])
+    P, costs = system.riccati_of(Y, link), _integrate_costs(system, stages, front, link)
+    taken = _Taken(stages, start + mixes[0], mixes[1:], Y, link, P, costs.rates)
+    check = _check(*lax.stop_gradient((system, taken, front, known)), named=named)
+    front = Front(P, costs.cost_form, costs.noise_cost)
+    return Step(stages, Y[0], link, front, costs.spread, **check._asdict())
+
+
+class _Check(NamedTuple):
+    accuracy: Accuracy
+    link_error: Matrix
+    size: Scalar
+    regular: Flag
+
+
+def _check(system: System, step: _Taken, later: Front, known: Accuracy, named: bool) -> _Check:
+    stages, Y = step.stages, step.stages.start + step.changes[0]
+    regular = stays_regular(jnp.stack([step.Y[0], step.inside[0]]))
+    before, after = player_sizes(jnp.stack([later.P, Y[1:]]))
+    sizes = jnp.maximum(jnp.maximum(before, after), known.P_floor)[:, None, None]
+    scale = jnp.concatenate([1 + jnp.abs(Y[:1]), jnp.broadcast_to(sizes, step.P.shape)])
+    local, size = errors.embedded_error(system, step.changes, scale)
+    if named:
+        local += step.Y - Y
+        size = largest(ratio(local, scale))
+    cost_floor = known.cost_floor
+    if cost_floor is not None:
+        cost_size, cost_floor = _cost_error(system, step, later, cost_floor, regular)
+        size = jnp.maximum(size, cost_size)
+    old, h = errors.with_rounding(system, known.P_error, later.P), stages.early - stages.late
+    error = local + errors.propagated(
+        system, stages.terms[stages.butcher.inner], step.inside, h, old
+    )
+    P_error, link_error = StepErrors.of(system, error, step.P, step.link)
+    P_floor = errors.raised_floor(known.P_floor, before, after, regular)
+    return _Check(Accuracy(P_error, P_floor, cost_floor), link_error, size, regular)
 
 
 class _Costs(NamedTuple):
@@ -173,14 +192,13 @@ def _costs_vary_alone(system: System) -> bool:
 
 
 def _cost_error(
-    system: System, increments: Array, h: Scalar, front: Front, floor: Array, order: int
+    system: System, step: _Taken, later: Front, floor: Array, sound: Flag
 ) -> tuple[Scalar, Array]:
     """The relative error of the costs over a step, and their floor after it."""
-    rk = butcher(order)
-    changes = combine(np.vstack([rk.b, rk.errors])[:, rk.weighted], increments)
-    assert front.cost_form is not None
-    later, over_step = jax.tree.map(player_sizes, (front.cost_form, changes[0]))
-    later = jnp.pad(later, (0, len(floor) - len(later)))
-    whole = system.span * ratio(player_sizes(increments).max(axis=0), jnp.abs(h))
-    size = errors.embedded_error(system, changes, jnp.maximum(whole, floor)[:, None, None])[1]
-    return size, errors.raised_floor(floor, later, over_step, jnp.asarray(True))
+    rk, h, rates = step.stages.butcher, step.stages.late - step.stages.early, present(step.rates)
+    changes = h * combine(np.vstack([rk.b, rk.errors])[:, rk.weighted], rates)
+    scale = jnp.maximum(system.span * player_sizes(rates).max(axis=0), floor)
+    before = player_sizes(present(later.cost_form))
+    before = jnp.pad(before, (0, len(floor) - len(before)))
+    size = errors.embedded_error(system, changes, scale[:, None, None])[1]
+    return size, errors.raised_floor(floor, before, player_sizes(changes[0]), sound)

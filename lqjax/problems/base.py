@@ -188,11 +188,8 @@ class LinearQuadratic(Model):
         if self.xT is None:
             return None
         at_T = lambda a: jnp.asarray(a(T) if callable(a) else a, self._dtype)
-        pairs = (
-            zip(self.xT, self.CT, strict=True)
-            if isinstance(self.xT, tuple)
-            else [(self.xT, self.CT)]
-        )  # type: ignore[arg-type]
+        each = lambda value: value if isinstance(value, tuple) else (value,)
+        pairs = zip(each(self.xT), each(self.CT), strict=True)
         rows = {
             i: (at_T(C).reshape(-1, self.n), at_T(x).ravel())
             for i, (x, C) in enumerate(pairs)

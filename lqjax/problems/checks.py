@@ -68,7 +68,8 @@ def warn_if_asymmetric(stack: np.ndarray, label: Label, dtype: DTypeLike) -> Non
 def require_no_system(value: Any, name: str) -> None:
     if all(hasattr(value, part) for part in ("A", "B", "C", "D", "dt")):
         raise ValueError(
-            f"{name} must be a matrix; got a state-space system. Use Problem.from_system(sys, Q, R)."
+            f"{name} must be a matrix; got a state-space system. "
+            "Use Problem.from_system(sys, Q, R)."
         )
 
 

@@ -52,7 +52,7 @@ class _Operation(NamedTuple):
 
 @dataclass(frozen=True)
 class Program:
-    """Operations on the list [t, *captured]; each appends its results to the list."""
+    """Operations on the list [t, *arguments, *captured]; each appends its results to the list."""
 
     key: Hashable = field(repr=False)
     structure: Any = field(repr=False)
@@ -83,13 +83,13 @@ class Program:
 
 
 class TimeFunction(eqx.Module):
-    """A recorded function of a scalar time."""
+    """A recorded function of a scalar time, and perhaps of vectors."""
 
     captured: tuple[Array, ...]
     knots: tuple[Array, ...]
     program: Program = eqx.field(static=True)
 
-    def __call__(self, t: ArrayLike) -> Tree:
+    def __call__(self, t: ArrayLike, *vectors: Array) -> Tree:
         if self.program.operations is None:
             raise ValueError(
                 "This problem was pickled, and a function of t does not survive that: JAX cannot "
@@ -97,7 +97,7 @@ class TimeFunction(eqx.Module):
                 "times, or to solve again, build the problem anew."
             )
         announce_knots(t, self.knots)
-        values = [jnp.asarray(t, self.program.dtype), *self.captured]
+        values = [jnp.asarray(t, self.program.dtype), *vectors, *self.captured]
         read = lambda slot: slot.val if isinstance(slot, Literal) else values[slot]
         for operation in self.program.operations:
             values += _replay(operation, [read(slot) for slot in operation.inputs])
@@ -106,19 +106,27 @@ class TimeFunction(eqx.Module):
         )
 
 
-def record(function: Callable[[Scalar], Tree], dtype: DTypeLike, lift: bool = True) -> TimeFunction:
-    """Trace `function`. With `lift`, Python floats in it count as captured numbers too."""
+def record(
+    function: Callable[..., Tree],
+    dtype: DTypeLike,
+    lift: bool = True,
+    arguments: Sequence[int] = (),
+) -> TimeFunction:
+    """Trace a `function` of t, and of vectors whose sizes are the `arguments`.
 
-    def with_knots(t: Scalar) -> Tree:
+    With `lift`, Python floats in it count as captured numbers too.
+    """
+
+    def with_knots(t: Scalar, *vectors: Array) -> Tree:
         knots: list[Array] = []
         token = _recording.set((t, knots))
         try:
-            return function(t), knots
+            return function(t, *vectors), knots
         finally:
             _recording.reset(token)
 
-    time = jax.ShapeDtypeStruct((), dtype)
-    closed, (shapes, knot_shapes) = jax.make_jaxpr(with_knots, return_shape=True)(time)
+    inputs = [jax.ShapeDtypeStruct(shape, dtype) for shape in [(), *((k,) for k in arguments)]]
+    closed, (shapes, knot_shapes) = jax.make_jaxpr(with_knots, return_shape=True)(*inputs)
     jaxpr, count = closed.jaxpr, len(closed.jaxpr.outvars) - len(knot_shapes)
     known, moving = _run_constant_part(jaxpr, closed.consts)
     value = lambda atom: atom.val if isinstance(atom, Literal) else known[atom]
@@ -129,13 +137,17 @@ def record(function: Callable[[Scalar], Tree], dtype: DTypeLike, lift: bool = Tr
         lift and is_float(atom.val) if isinstance(atom, Literal) else atom in known
     )
     captured = list({id(atom): atom for atom in used if lifted(atom)}.values())
-    order = [jaxpr.invars[0], *captured, *(out for eqn in moving for out in eqn.outvars)]
+    order = [*jaxpr.invars, *captured, *(out for eqn in moving for out in eqn.outvars)]
     slots = {id(atom): position for position, atom in enumerate(order)}
     locate = lambda atoms: tuple(slots.get(id(atom), atom) for atom in atoms)
 
     operations = tuple(_Operation(e.primitive, e.params, locate(e.invars)) for e in moving)
     key = _key(
-        ([_step_key(eqn, locate) for eqn in moving], locate(results), [a.aval for a in captured])
+        (
+            [_step_key(eqn, locate) for eqn in moving],
+            locate(results),
+            [a.aval for a in (*jaxpr.invars, *captured)],
+        )
     )
     program = Program(
         key=key,

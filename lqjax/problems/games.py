@@ -117,7 +117,8 @@ class Game(LinearQuadratic):
         for name in unsupported.get(self._form(), ()):
             if getattr(self, name) is not None:
                 raise ValueError(
-                    f'{name} is not supported with equilibrium="{equilibrium}"; it is with "open_loop".'
+                    f'{name} is not supported with equilibrium="{equilibrium}"; '
+                    'it is with "open_loop".'
                 )
 
     @lenient

@@ -18,7 +18,8 @@ def _padded(game: Game, players: int) -> Game:
     for name in ("joint", "xT"):
         if getattr(game, name) is not None:
             raise ValueError(
-                f"games with {name} cannot be padded. Build the largest and use its with_active(count)."
+                f"games with {name} cannot be padded. Build the largest and "
+                "use its with_active(count)."
             )
     given = {name: getattr(game, name) for name in (*_PER_PLAYER, "R_cross")}
     functions = [

@@ -10,6 +10,7 @@ from lqjax.linalg.spectrum import definite_inverse
 from lqjax.problems.joint import block_diagonal
 from lqjax.problems.terms import Terms
 from lqjax.shapes import Matrices, PerPlayer
+from lqjax.tracing.trees import present
 
 
 def _side_by_side(blocks: Matrices) -> Matrices:
@@ -47,7 +48,7 @@ def cooperative_terms(game: Terms, weights: Array) -> Terms:
     else:
         R, N = (
             block_diagonal(R) + combine(weights, game.coupling.R),
-            N + combine(weights, game.coupling.N),
+            present(N) + combine(weights, game.coupling.N),
         )
         R_inverse = definite_inverse(R)
         # The team needs only the players' costs, not their own conditions.

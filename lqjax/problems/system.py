@@ -56,7 +56,7 @@ class Samples(eqx.Module):
         return jax.vmap(at, axis_size=len(self.ts))(self.moving(), *stacks)
 
     def bad_time(self, constants: bool = False) -> Scalar:
-        """The latest time at which a varying term, or with `constants` any, is not finite; or −∞."""
+        """The latest time at which a varying term, or with `constants` any, is not finite."""
         ts, latest = lax.stop_gradient(self.ts), jnp.full((), -jnp.inf, self.ts.dtype)
         for term, varies in zip(jax.tree.leaves(self.terms), self.varies, strict=True):
             if varies or constants:

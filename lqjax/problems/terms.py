@@ -1,7 +1,7 @@
 """A problem's coefficients at one time, and the equations they define."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -160,8 +160,9 @@ class Terms(NamedTuple):
     def _resized(self, resize: Callable[[Array, tuple[int, ...]], Array]) -> "Terms":
         """These terms, with `resize(term, axes)` applied along the axes that run over states."""
         axes = dict(A=(0, 1), B=(1,), Q=(1, 2), G=(2,), N=(1,), H=(2,), noise=(0, 1))
-        present = {name: a for name in axes if (a := getattr(self, name)) is not None}
-        terms = self._replace(**{name: resize(a, axes[name]) for name, a in present.items()})
+        given = {name: a for name in axes if (a := getattr(self, name)) is not None}
+        resized: dict[str, Any] = {name: resize(a, axes[name]) for name, a in given.items()}
+        terms = self._replace(**resized)
         if self.coupling is None:
             return terms
         return terms._replace(coupling=self.coupling._replace(N=resize(self.coupling.N, (1,))))
@@ -189,7 +190,7 @@ class Terms(NamedTuple):
 
     def with_only(self, playing: Array) -> "Terms":
         """These terms, in which all but the `playing` have no cost, and so stand still."""
-        masked = lambda a: None if a is None else jnp.where(playing[:, None, None], a, 0)
+        masked: Callable = lambda a: None if a is None else jnp.where(playing[:, None, None], a, 0)
         terms = self._replace(Q=masked(self.Q), N=masked(self.N), H=masked(self.H))
         if (coupling := self.coupling) is None or coupling.mix is None:
             return terms

@@ -1,6 +1,7 @@
 """Puts a failed solve into words: the cause, and a remedy."""
 
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,8 +10,9 @@ import numpy as np
 from lqjax.passes.controller import MAX_STEPS
 from lqjax.passes.report import NEVER, Cause, Report, SolveError, Status
 from lqjax.problems import checks
-from lqjax.problems.base import SHARED, LinearQuadratic
+from lqjax.problems.base import SHARED, LinearQuadratic, Model
 from lqjax.problems.games import Cooperation, Game, ZeroSumGame, players_of
+from lqjax.solving.extension import Extension
 from lqjax.solving.modes import rounding_message, why_not_steady
 from lqjax.tracing.trees import lenient
 
@@ -85,7 +87,7 @@ def _bad_data(problem: LinearQuadratic, time: float) -> str:
     shared = {name: getattr(game, name) for name in ("x0", "breakpoints", "discount", "cov0")}
     if (target := game._target(end)) is not None:
         shared |= {"xT": target.value, "CT": target.C}
-    named += [(name, np.atleast_1d(value)) for name, value in shared.items() if value is not None]
+    named += [(name, jnp.atleast_1d(value)) for name, value in shared.items() if value is not None]
     try:
         for name, stack in named:
             plain = name in (*SHARED, *shared) or not isinstance(game, Game | ZeroSumGame)
@@ -113,11 +115,13 @@ def _bad_data(problem: LinearQuadratic, time: float) -> str:
     return f"The coefficients must be finite, and R positive definite; one is not{when}."
 
 
-def failure(problem: LinearQuadratic, report: Report, where: str = "") -> SolveError:
+def failure(problem: Any, report: Report, where: str = "") -> SolveError:
     """The exception for a concrete report of one failed solve."""
     report = jax.tree.map(lambda a: np.asarray(a).item(), report)
     cause, time = Cause(int(report.cause)), float(report.time)
-    if cause == Cause.ESCAPE:
+    if isinstance(problem, Extension) and (own := problem._explain(report)):
+        message = own
+    elif cause == Cause.ESCAPE:
         message = _escape(problem, time)
     elif cause == Cause.NO_STEADY_STATE:
         message = why_not_steady(problem)
@@ -147,7 +151,7 @@ def failure(problem: LinearQuadratic, report: Report, where: str = "") -> SolveE
     )
 
 
-def raise_first(problem: LinearQuadratic, report: Report) -> None:
+def raise_first(problem: Model, report: Report) -> None:
     """Raise for the failure in a report, or for the first one in a batch."""
     failed = np.asarray(report.cause) != Cause.NONE
     if not failed.any():
@@ -155,7 +159,7 @@ def raise_first(problem: LinearQuadratic, report: Report) -> None:
     if not failed.ndim:
         raise failure(problem, report)
     index = tuple(int(i) for i in np.argwhere(failed)[0])
-    problem, report = jax.tree.map(lambda a: np.asarray(a)[index], (problem, report))
+    problem, report = jax.tree.map(lambda a: a[index], (problem, report))
     shown = index[0] if len(index) == 1 else index
     raise failure(
         problem, report, f"{failed.sum()} of {failed.size} solves failed. Member {shown}: "

@@ -53,14 +53,14 @@ def why_not_steady(problem: LinearQuadratic) -> str:
     A, B, Q = (np.asarray(a, float) for a in (terms.A, terms.B, terms.curvature()))
     if (mode := hidden_mode(A, np.hstack(list(B)), eps, marginal=False)) is not None:
         return (
-            f"{_NONE}: the mode with eigenvalue {spelled(mode + shift)} does not decay and cannot be "
-            "controlled. Add an input that reaches it, or remove it from the model."
+            f"{_NONE}: the mode with eigenvalue {spelled(mode + shift)} does not decay and "
+            "cannot be controlled. Add an input that reaches it, or remove it from the model."
         )
     free = np.asarray(terms.closed_loop(0 * terms.Q), float)
     if (mode := hidden_mode(free.T, np.hstack(list(Q)), eps, marginal=True)) is not None:
         return (
-            f"{_NONE}: the marginal mode with eigenvalue {spelled(mode + shift)} is not weighted, so it is "
-            "cheapest left alone. Give it a weight in Q."
+            f"{_NONE}: the marginal mode with eigenvalue {spelled(mode + shift)} is not "
+            "weighted, so it is cheapest left alone. Give it a weight in Q."
         )
     if problem._form() not in ("control", "cooperative"):
         return (

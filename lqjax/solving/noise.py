@@ -15,6 +15,7 @@ from lqjax.problems.extensions import with_noise
 from lqjax.problems.system import System
 from lqjax.shapes import Matrices, Matrix, Scalar, Times
 from lqjax.tracing.flow import scan
+from lqjax.tracing.trees import present
 
 
 class Noise(NamedTuple):
@@ -40,12 +41,10 @@ def solve_noise(
         return (symmetric_part(congruence(covariance, link.T) + spread),) * 2
 
     covariance = jnp.concatenate([cov0[None], scan(advance, cov0, (sweep.links, sweep.spreads))[1]])
-    cost = sweep.noise_cost + jnp.sum(sweep.cost_form * cov0, axis=(-2, -1))
-    valid = (
-        is_semidefinite(cov0) & jnp.isfinite(noisy.terms((system.t0 + system.T) / 2).noise).all()
-    )
+    cost = present(sweep.noise_cost) + jnp.sum(present(sweep.cost_form) * cov0, axis=(-2, -1))
+    valid = is_semidefinite(cov0) & jnp.isfinite(game._intensity((system.t0 + system.T) / 2)).all()
     report = sweep.report._replace(cause=jnp.where(valid, sweep.report.cause, Cause.BAD_DATA.value))
     overflow = ~jnp.isfinite(largest(covariance) + largest(cost))
-    return Noise(sweep.links, sweep.spreads, covariance, cost), report.failing(
+    return Noise(sweep.links, present(sweep.spreads), covariance, cost), report.failing(
         first_cause((overflow, Cause.OVERFLOW))
     )

@@ -9,7 +9,7 @@ import numpy as np
 
 from lqjax.methods.base import Backward, Method, Transition
 from lqjax.problems.arrays import AnyArray, as_real, concrete
-from lqjax.problems.base import LinearQuadratic
+from lqjax.problems.base import LinearQuadratic, Model
 from lqjax.problems.functions import TimeFunction
 from lqjax.problems.games import players_of
 from lqjax.problems.limits import MAX_FIXED_STEPS, require_memory
@@ -25,6 +25,15 @@ def read_problem(problem: Any, needs: tuple[str, ...] = ("T", "x0")) -> LinearQu
     if not isinstance(problem, LinearQuadratic):
         raise ValueError(
             f"problem must be a Problem, Game or ZeroSumGame; got {type(problem).__name__}."
+        )
+    return read_model(problem, needs)
+
+
+def read_model(problem: Any, needs: tuple[str, ...] = ("T", "x0")) -> Any:
+    if not isinstance(problem, Model):
+        raise ValueError(
+            "problem must be a Problem, Game, ZeroSumGame, NonlinearProblem or NonlinearGame; "
+            f"got {type(problem).__name__}."
         )
     for name in needs:
         if getattr(problem, name) is None:
@@ -52,7 +61,7 @@ def _is_unrecorded(leaf: Any) -> bool:
     return callable(leaf) and type(leaf) not in (TimeFunction, Sampled)
 
 
-def _require_shapes(problem: LinearQuadratic) -> None:
+def _require_shapes(problem: Model) -> None:
     """`equinox.tree_at` bypasses the constructor. Coefficients are checked as they are read."""
     for name, wanted in (("x0", (problem.n,)), ("T", ())):
         if (value := getattr(problem, name)) is not None and np.shape(value) != wanted:
@@ -118,7 +127,7 @@ def require_within(ts: np.ndarray, name: str, t0: Any, T: Any, slack: float) -> 
         )
 
 
-def read_times(ts: Any, problem: LinearQuadratic, slack: float) -> AnyArray:
+def read_times(ts: Any, problem: Model, slack: float) -> AnyArray:
     times = as_real(ts, "ts")
     if times.ndim > 1 or not times.size:
         raise ValueError(f"ts must be a 1-D array of at least one time; got shape {times.shape}.")

@@ -18,6 +18,7 @@ from lqjax.problems.extensions import with_target, without_target
 from lqjax.problems.games import ZeroSumGame, players_of
 from lqjax.problems.system import System, build_system
 from lqjax.shapes import Flag, Scalar, Times
+from lqjax.solving.extension import Extension
 from lqjax.solving.failures import raise_first
 from lqjax.solving.noise import Noise
 from lqjax.solving.options import read_state, require_within
@@ -37,13 +38,15 @@ class Stats(eqx.Module):
     Attributes:
         steps: Accepted steps.
         evaluations: Stage evaluations, those of rejected steps included.
+        iterations: For a nonlinear model, the linear-quadratic games solved; otherwise None.
     """
 
     steps: Array
     evaluations: Array
+    iterations: Array | None = None
 
     def keys(self) -> tuple[str, ...]:
-        return ("steps", "evaluations")
+        return ("steps", "evaluations", *["iterations"] * (self.iterations is not None))
 
     def __contains__(self, name: str) -> bool:
         return name in self.keys()
@@ -115,7 +118,7 @@ class Solution(eqx.Module):
     status: Array
     stats: Stats
     _record: Record
-    _problem: LinearQuadratic
+    _problem: Any
     multiplier: Array | None = None
     covariance: Array | None = None
 
@@ -167,14 +170,21 @@ class Solution(eqx.Module):
         times, problem = as_real(t, "t"), self._problem
         if (values := concrete(times)) is not None:
             require_within(values, "t", problem.t0, problem.T, _SLACK)
+        if isinstance(problem, Extension):
+            return problem._evaluate(self._record, times)
         return _evaluate(problem, self._record, times)
 
     def control(self, t: ArrayLike, x: ArrayLike) -> Array:
-        """The feedback law −K(t) x + feedforward(t), at any time in the horizon and any state."""
+        """The feedback law −K(t) x + feedforward(t), at any time in the horizon and any state.
+
+        For a nonlinear model it is the local law about the path, kept within any bounds.
+        """
         state, n = as_real(x, "x"), self._problem.n
         state = state if state.shape[-1:] == (n,) else read_state(state, n)
         values = self.evaluate(t)
-        return _control(values.K, values.feedforward, state)
+        return _control(
+            self._problem if isinstance(self._problem, Extension) else None, values, state
+        )
 
     def __repr__(self) -> str:
         status, problem = self.status, self._problem
@@ -194,8 +204,13 @@ class Solution(eqx.Module):
 
 
 @compilation.jit()
-def _control(K: Array, feedforward: Array, x: Array) -> Array:
-    return feedforward - matvec(K, x.astype(K.dtype))
+def _control(model: Extension | None, values: Values, x: Any) -> Array:
+    u = values.feedforward - matvec(values.K, x.astype(values.K.dtype))
+    return (
+        u
+        if model is None
+        else jnp.vectorize(model._admissible, signature="(),(r)->(r)")(values.t, u)
+    )
 
 
 @WithRarePasses

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import warnings
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from lqjax.linalg.entries import largest
 from lqjax.linalg.products import combine
 from lqjax.methods.base import Backward, Method
 from lqjax.passes import routes
@@ -19,20 +20,21 @@ from lqjax.passes.fixed import fixed_path
 from lqjax.passes.grid import equal_times
 from lqjax.passes.report import NEVER, Cause, Report, code, first_cause, status_of
 from lqjax.passes.saving import Path
-from lqjax.problems.base import LinearQuadratic
+from lqjax.problems.base import LinearQuadratic, Model
 from lqjax.problems.extensions import with_target, without_target
 from lqjax.problems.games import Cooperation, players_of
-from lqjax.problems.system import Samples, System, build_system
+from lqjax.problems.system import System, build_system
 from lqjax.shapes import Flag, Scalar, Times
 from lqjax.solving import options
-from lqjax.solving.noise import solve_noise
+from lqjax.solving.extension import Extension, Solver
+from lqjax.solving.noise import Noise, solve_noise
 from lqjax.solving.solution import Record, Solution, Stats
 from lqjax.solving.values import Values, shown, values_at, with_free_law
 from lqjax.tracing.rare import WithRarePasses
 from lqjax.tracing.rules import void_unless
-from lqjax.tracing.trees import is_traced, pick, select
+from lqjax.tracing.trees import is_traced, pick, present, select
 
-_DEFAULT_OUTPUTS = 101
+DEFAULT_OUTPUTS = 101
 #: A fixed-step solve warns if its estimated error is above this.
 POOR = 1e-3
 # From this tolerance up, order 5 is cheaper than order 8.
@@ -40,28 +42,33 @@ _LOOSE = 1e-5
 # Without a named rtol, a result that rounding keeps this far above the default still stands.
 _ROUNDING_ALLOWANCE = 100
 # How far outside the horizon, in roundings, an output time may fall.
-_SLACK = 8
+SLACK = 8
 
 
 def solve(
-    problem: LinearQuadratic,
+    problem: Model,
     method: Method | Backward | None = None,
     *,
     steps: int | None = None,
     rtol: ArrayLike | None = None,
     ts: Any = None,
+    guess: Any = None,
     throw: bool = True,
 ) -> Solution:
     """Solve a control problem or a game over its horizon.
 
     Args:
-        problem: A `Problem`, `Game` or `ZeroSumGame` with `T` and `x0`.
+        problem: A `Problem`, `Game` or `ZeroSumGame` with `T` and `x0`; or a
+            `NonlinearProblem` or `NonlinearGame`, which takes no `method`.
         method: By default, the fastest route that meets `rtol`. A backward pass on its own
             stands for `Transition` with that pass.
         steps: Take this many equal steps, cut at any breakpoints, with no error control.
         rtol: The error allowed in x and P, relative to their largest entries. The default is
             1e-8 in float64 and 1e-4 in float32. With `steps`, a larger estimate is a failure.
         ts: Sorted output times. The default is the step grid with `steps`, else 101 equal times.
+        guess: For a nonlinear model, where to start: an earlier `Solution`, or a function of t
+            that gives u. For such a model `steps` is the size of its mesh, and `rtol` covers
+            x and u and is by default 1e-6, or 1e-4 with bounds or in float32.
         throw: Whether a failure raises. If not, and always under a JAX transformation, it sets
             `status`, and the results and their gradients are NaN.
 
@@ -69,15 +76,23 @@ def solve(
         ValueError: An argument is invalid.
         SolveError: The problem has no solution, or the accuracy was not reached.
     """
-    problem = options.read_problem(problem)
-    request = Request.read(problem, method, steps=steps, rtol=rtol, ts=ts)
-    solution = dataclasses.replace(_solve(problem, request), _problem=problem)
+    problem = options.read_model(problem)
+    request = read_request(problem, method=method, steps=steps, rtol=rtol, ts=ts, guess=guess)
+    solution = request.solve(problem)
     if not is_traced((problem, request, solution.status)):
         if throw:
             solution.raise_for_status()
-        if request.steps and rtol is None:
-            warn_if_poor(float(solution.error), request.steps)
+        if steps and rtol is None and isinstance(problem, LinearQuadratic):
+            warn_if_poor(float(solution.error), steps)
     return solution
+
+
+def read_request(problem: Any, guess: Any = None, **solve_options: Any) -> Solver:
+    if isinstance(problem, Extension):
+        return problem._request(guess=guess, **solve_options)
+    if guess is not None:
+        raise ValueError("guess is for nonlinear models; a linear-quadratic problem needs none.")
+    return Request.read(problem, **solve_options)
 
 
 class Request(eqx.Module):
@@ -101,13 +116,24 @@ class Request(eqx.Module):
     ) -> "Request":
         steps = None if steps is None else options.read_steps(steps)
         rtol = None if rtol is None else options.read_rtol(rtol)
-        ts = None if ts is None else options.read_times(ts, problem, _SLACK)
-        outputs = len(ts) if ts is not None else steps + 1 if steps else _DEFAULT_OUTPUTS
+        ts = None if ts is None else options.read_times(ts, problem, SLACK)
+        outputs = len(ts) if ts is not None else steps + 1 if steps else DEFAULT_OUTPUTS
         options.require_room(problem, outputs, "Ask for fewer output times with ts.")
         loose = problem._dtype == np.float32
         if rtol is not None:
             loose = not is_traced(rtol) and rtol >= _LOOSE
         return cls(ts, rtol, options.read_method(method), steps, bool(loose and not steps))
+
+    @property
+    def outputs(self) -> slice:
+        """Which knots are output times."""
+        return slice(None) if self.ts is None else slice(1, -1)
+
+    def solve(self, problem: LinearQuadratic) -> Solution:
+        return dataclasses.replace(_solve(problem, self), _problem=problem)
+
+    def uniform(self) -> "Request":
+        return self
 
     def attempt(self, problem: LinearQuadratic, complete: bool) -> tuple[Solution, Flag]:
         """The solution, and whether it needs a rare pass, which only a `complete` solve has."""
@@ -124,36 +150,39 @@ def warn_if_poor(error: float, steps: int) -> None:
         )
 
 
-def sound_system(problem: LinearQuadratic, ts: Times | None = None) -> tuple[System, Flag]:
-    """The system, with a horizon on which every loop ends; and whether its times were valid."""
-    system = build_system(problem)
-    horizon = jnp.isfinite(system.span) & (system.span > 0)
-    timely = horizon & ~jnp.isnan(system.breaks).any()
+def sound_times(
+    t0: Scalar, T: Scalar, breaks: Times, ts: Times | None
+) -> tuple[Scalar, Scalar, Flag]:
+    """A horizon on which every loop ends, and whether the times were valid."""
+    horizon = jnp.isfinite(T - t0) & (t0 < T)
+    timely = horizon & ~jnp.isnan(breaks).any()
     if ts is not None:
-        margin = _SLACK * system.eps * system.time_scale
-        bounded = jnp.concatenate([(system.t0 - margin)[None], ts, (system.T + margin)[None]])
+        margin = SLACK * jnp.finfo(t0.dtype).eps * jnp.maximum(jnp.abs(t0), jnp.abs(T))
+        bounded = jnp.concatenate([(t0 - margin)[None], ts, (T + margin)[None]])
         timely &= jnp.all(bounded[1:] >= bounded[:-1])
-    t0, T = select(horizon, (system.t0, system.T), (0, 1))
+    return jnp.where(horizon, t0, 0), jnp.where(horizon, T, 1), timely
+
+
+def sound_system(problem: LinearQuadratic, ts: Times | None = None) -> tuple[System, Flag]:
+    system = build_system(problem)
+    t0, T, timely = sound_times(system.t0, system.T, system.breaks, ts)
     return system.replace(t0=t0, T=T), timely
 
 
 def overruled(report: Report, system: System, timely: Flag, bad_time: Scalar | float) -> Report:
     """`report`, unless the input was invalid: then that is the cause of whatever happened."""
     finite = jnp.isfinite(system.x0).all() & jnp.isfinite(system.QT).all()
-    if system.xT is not None:
-        finite &= jnp.isfinite(system.xT).all()
     cause = first_cause((~timely, Cause.BAD_TIMES), (~finite | (bad_time > NEVER), Cause.BAD_DATA))
     invalid = Report.blank(system.dtype).failing(cause, jnp.where(finite, bad_time, NEVER))
     return select(invalid.ok, report, invalid)
 
 
-def _knots(system: System, request: Request, timely: Flag) -> Times:
-    if (ts := request.ts) is None:
-        return equal_times(system.t0, system.T, request.steps or _DEFAULT_OUTPUTS - 1)
-    inside = jnp.where(
-        timely & (ts >= system.t0), jnp.where(ts > system.T, system.T, ts), system.t0
-    )
-    return jnp.concatenate([system.t0[None], inside, system.T[None]])
+def knots_for(t0: Scalar, T: Scalar, ts: Times | None, steps: int, timely: Flag) -> Times:
+    """The output times between t0 and T; by default the ends of equal `steps`."""
+    if ts is None:
+        return equal_times(t0, T, steps)
+    inside = jnp.where(timely & (ts >= t0), jnp.where(ts > T, T, ts), t0)
+    return jnp.concatenate([t0[None], inside, T[None]])
 
 
 def _tolerance(system: System, named: Scalar | None) -> tuple[Scalar, Flag]:
@@ -180,58 +209,95 @@ def _checked_path(system: System, request: Request, knots: Times) -> Path:
     return path._replace(report=report._replace(cause=cause))
 
 
+class _Results(NamedTuple):
+    """What becomes NaN if the solve fails: fields of the `Solution`, and of its `Record`."""
+
+    values: Values
+    costs: Array
+    defect: Array
+    x: Array
+    P: Array
+    multiplier: Array | None = None
+    free_P: Array | None = None
+    noise: Noise | None = None
+
+
+def _free_results(
+    problem: LinearQuadratic, system: System, request: Request, knots: Times
+) -> tuple[_Results, Report]:
+    request.method._check(system)
+    path, outputs = _checked_path(system, request, knots), request.outputs
+    at = functools.partial(values_at, problem, system)
+    values = system.sample(knots[outputs]).map(at, knots[outputs], path.x[outputs], path.P[outputs])
+    defect = shown(problem, system.visible(path.defect))
+    return _Results(values._replace(t=None), path.cost, defect, path.x, path.P), path.report
+
+
+def _aimed_results(
+    problem: LinearQuadratic, system: System, request: Request, knots: Times
+) -> tuple[_Results, Report]:
+    """The path comes from the system that has the target, and the law from the free one."""
+    aimed = with_target(system, present(players_of(problem)._target(system.T)))
+    results, report = _free_results(problem, aimed, request, knots)
+    law, law_report = _free_results(problem, without_target(system), request, knots)
+    xT, handles = present(aimed.xT), results.x[0, system.size :]
+    results = results._replace(
+        values=with_free_law(results.values, law.values),
+        multiplier=present(aimed.target).weights * (xT - handles),
+        free_P=law.P,
+    )
+    escape_time = jnp.where(report.ok, law_report.escape_time, report.escape_time)
+    report = report.joined(law_report)._replace(escape_time=escape_time)
+    finite = jnp.isfinite(largest(xT) + largest(aimed.QT))
+    return results, report._replace(cause=jnp.where(finite, report.cause, code(Cause.BAD_DATA)))
+
+
 @WithRarePasses
 def _solve(problem: LinearQuadratic, request: Request) -> tuple[Solution, Flag]:
     """The solution, less its problem."""
     request = jax.tree.map(lambda a: jnp.asarray(a, problem._dtype), request)
     system, timely = sound_system(problem, request.ts)
-    game, knots = players_of(problem), _knots(system, request, timely)
-    outputs, free = slice(None) if request.ts is None else slice(1, -1), None
-    if (target := game._target(system.T)) is not None:
-        free, system = without_target(system), with_target(system, target)
-    request.method._check(system)
-    path, terms = _checked_path(system, request, knots), system.sample(knots[outputs])
-    values, report, extras = _values(problem, system, terms, path, outputs), path.report, {}
-    record = Record(knots, path.x, path.P, None, None)  # type: ignore[arg-type]
-    if free is not None and system.target is not None:
-        law = _checked_path(free, request, knots)
-        values = with_free_law(values, _values(problem, free, free.sample(terms.ts), law, outputs))
-        report = report.joined(law.report)._replace(
-            escape_time=jnp.where(report.ok, law.report.escape_time, report.escape_time)
-        )
-        extras["multiplier"] = system.target.weights * (system.xT - path.x[0, free.size :])
-        record = record._replace(free_P=law.P)
+    game, steps = players_of(problem), request.steps or DEFAULT_OUTPUTS - 1
+    knots = knots_for(system.t0, system.T, request.ts, steps, timely)
+    results, report = (_free_results if game.xT is None else _aimed_results)(
+        problem, system, request, knots
+    )
     if game._noisy:
         noise, noise_report = solve_noise(game, system, knots, _tolerance(system, request.rtol)[0])
-        path, report = path._replace(cost=path.cost + noise.cost), report.joined(noise_report)
-        extras["covariance"], record = noise.covariance[outputs], record._replace(noise=noise)
-
-    report = overruled(report, system, timely, terms.bad_time(constants=True))
-    results = {name: getattr(values, name) for name in ("x", "u", "P", "K", "feedforward")}
-    results |= _costs(problem, path) | {"defect": shown(problem, system.visible(path.defect))}
-    voided = (results | extras, record._replace(knots=None))  # type: ignore[arg-type]
-    results, record = void_unless(report.ok, voided, pick((problem, request.ts)))
+        results, report = (
+            results._replace(costs=results.costs + noise.cost, noise=noise),
+            report.joined(noise_report),
+        )
+    bad_time = system.sample(knots[request.outputs]).bad_time(constants=True)
+    report = overruled(report, system, timely, bad_time)
+    results = void_unless(report.ok, results, pick((problem, request.ts)))
+    values, (cost, player_costs) = results.values, _costs(problem, results.costs)
     solution = Solution(
         ts=knots if request.ts is None else request.ts,
-        **results,
+        x=values.x,
+        u=values.u,
+        P=values.P,
+        K=values.K,
+        feedforward=values.feedforward,
+        cost=cost,
+        player_costs=player_costs,
         error=jnp.where(report.ok | report.inaccurate, report.error, jnp.nan),
+        defect=results.defect,
         status=status_of(report.cause),
         stats=Stats(report.steps, report.evaluations),
-        _record=record._replace(knots=knots, origin=system.origin, report=report),
-        _problem=None,  # type: ignore[arg-type]
+        multiplier=results.multiplier,
+        covariance=None if results.noise is None else results.noise.covariance[request.outputs],
+        _record=Record(
+            knots, results.x, results.P, system.origin, report, results.free_P, results.noise
+        ),
+        _problem=None,
     )
     return solution, report.deferred
 
 
-def _values(
-    problem: LinearQuadratic, system: System, terms: Samples, path: Path, outputs: slice
-) -> Values:
-    at = functools.partial(values_at, problem, system)
-    return terms.map(at, terms.ts, path.x[outputs], path.P[outputs])
-
-
-def _costs(problem: LinearQuadratic, path: Path) -> dict[str, Array]:
+def _costs(problem: LinearQuadratic, costs: Array) -> tuple[Array, Array]:
+    """`Solution.cost` and `Solution.player_costs`."""
     if isinstance(problem, Cooperation):
-        return {"cost": combine(problem.weights, path.cost), "player_costs": path.cost}
-    each = jnp.concatenate([path.cost, -path.cost]) if problem._form() == "zero_sum" else path.cost
-    return {"cost": shown(problem, each), "player_costs": each}
+        return combine(problem.weights, costs), costs
+    each = jnp.concatenate([costs, -costs]) if problem._form() == "zero_sum" else costs
+    return shown(problem, each), each

@@ -25,7 +25,7 @@ from lqjax.tracing import compilation
 from lqjax.tracing.rare import WithRarePasses
 from lqjax.tracing.rules import void_unless
 from lqjax.tracing.tape import LONG, repeat
-from lqjax.tracing.trees import is_traced, pick
+from lqjax.tracing.trees import is_traced, pick, present
 
 
 class StepperState(NamedTuple):
@@ -187,10 +187,8 @@ def _step(plan: _Plan, state: StepperState, x: Any, method: Method, steps: int) 
 
         def substep(k: Count, point: Point, args: tuple[_Plan, Count]) -> Point:
             plan, first = args
-            node = first + k + 1
-            return _advance(
-                plan, method, point, node, plan.grid.times[node - 1], plan.grid.times[node]
-            )
+            node, times = first + k + 1, present(plan.grid).times
+            return _advance(plan, method, point, node, times[node - 1], times[node])
 
         t, point = plan.grid.times[last], repeat(substep, last - first, point, (plan, first), LONG)
     return _state(plan, t, point if x is None else placed(point, x), step, step <= steps)

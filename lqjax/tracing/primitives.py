@@ -79,7 +79,8 @@ def _batch_product(args: Sequence[Array], axes: Axes, settled: bool) -> tuple[Ar
     # One matrix times a batch of vectors is a single large product.
     if axes[0] is None and a.shape[-2] > 4 and jnp.moveaxis(b, axes[1] or 0, 0).shape[-1] == 1:
         return jax.vmap(partial(jnp.matmul, a, precision=lax.Precision.HIGHEST), axes[1])(b), 0
-    return small_product(*_batch_first(args, axes), settled=settled), 0
+    a, b = _batch_first(args, axes)
+    return small_product(a, b, settled), 0
 
 
 _product = Primitive("lqjax_product")

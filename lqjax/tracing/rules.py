@@ -77,7 +77,8 @@ def with_rules(value: Callable[[Any, Any, bool], Evaluated], push: Rule, pull: R
 
         @lenient
         def apply(rule: Rule, known: list[Array], linear: list[Array]) -> list[Array]:
-            return varying(rule(*_arrays(jax.tree.unflatten(structure, known)), mask, linear))
+            inputs, notes = _arrays(jax.tree.unflatten(structure, known))
+            return varying(rule(inputs, notes, mask, linear))
 
         rules = partial(apply, push), partial(apply, pull)
         moved = linear_map(*rules, known, varying(pick(tangents[0], mask)), pick(out.result))
@@ -111,7 +112,7 @@ def is_perturbed(value: Array) -> Flag:
 
 
 @partial(is_perturbed.defjvp, symbolic_zeros=True)
-def _is_perturbed_rule(primals: Tree, tangents: Tree) -> tuple[Flag, SymbolicZero]:
+def _is_perturbed_rule(primals: Tree, tangents: Tree) -> tuple[Flag, Any]:
     answer = jnp.asarray(_moves(tangents[0]))
     return answer, _no_tangent(answer)
 

@@ -26,6 +26,12 @@ def lenient(function: F) -> F:
     return cast(F, call)
 
 
+def present(value: T | None) -> T:
+    """An optional part, where the caller knows that it is there."""
+    assert value is not None
+    return value
+
+
 def select(condition: Flag | bool, if_true: T, if_false: T) -> T:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
 

@@ -111,7 +111,8 @@ class _Riccati(AdaptivePass[_Carry, _Control, Array]):
         # A forced step, as across a jump, is too short for its error to matter.
         local = jnp.where(step.error_ratio > 1, 0, step.local_error)
         P_error = select(accepted, step.old_error + _AT_THE_END * local, control.P_error)
-        floor = raised_floor(control.floor, *player_sizes(jnp.stack([P, P_early])), step.converged)
+        size, size_early = player_sizes(jnp.stack([P, P_early]))
+        floor = raised_floor(control.floor, size, size_early, step.converged)
         after = _Control(controller, accepted & (early == system.t0), P_error, floor)
         piece = Piece(late, early, P, step.changes, step.old_error, largest(system.visible(local)))
         return Attempt(_Carry(early, P_early), after, accepted, steps + 1, piece.row())

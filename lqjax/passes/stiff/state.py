@@ -25,7 +25,7 @@ from lqjax.passes.stiff.riccati import riccati_pieces
 from lqjax.problems.system import Samples, System
 from lqjax.problems.terms import Terms
 from lqjax.shapes import Count, Flag, Matrices, Matrix, PerPlayer, Scalar, Times
-from lqjax.tracing.trees import entry, select, take
+from lqjax.tracing.trees import entry, present, select, take
 
 # Under `jit` every solve reserves the table of P, used or not, and a large one slows it down.
 TABLE_BYTES = 4e6
@@ -65,6 +65,45 @@ class _Control(NamedTuple):
     noise_floor: Array | None
 
 
+class _Collocated(NamedTuple):
+    """A step of x′ = Fx from the identity."""
+
+    early: Scalar
+    h: Scalar
+    #: At the stages, and then the probes.
+    ts: Times
+    terms: Samples
+    P: Array
+    F: Matrices
+    #: From the start to each stage.
+    flows: Matrices
+
+    @classmethod
+    def take(cls, system: System, piece: Piece, early: Scalar, late: Scalar) -> "_Collocated":
+        rule, h, identity = radau(), late - early, identity_like(piece.P)
+        ts = early + h * np.append(rule.c, rule.probes).astype(h.dtype)
+        terms, P = system.sample(ts, late), piece.at(ts)
+        F = terms.map(Terms.closed_loop, P)
+        return cls(
+            early, h, ts, terms, P, F, identity + collocate(rule.slopes, h * F[:STAGES], identity)
+        )
+
+    def errors(self, P_error: PerPlayer) -> tuple[Matrices, Matrix]:
+        """The errors that the defects at the probes show, and that from an error of P."""
+        rule, identity, hF = radau(), identity_like(self.F), self.h * self.F[STAGES:]
+        changes, middle = self.flows - identity, self.terms[STAGES + 1]
+        probed = identity + combine(rule.probe_changes, changes)
+        defects = combine(rule.probe_slopes, changes) - matmul(hF, probed)
+        # An error of P moves the gains, and so acts as one more defect.
+        push = -self.h * sum_of_products(
+            middle.B, middle.effort(0 * identity, matmul(P_error, probed[1]))
+        )
+        shift = float(rule.shifts[0].real)
+        damping = shift * identity - jnp.concatenate([hF, hF[-1:]])
+        errors = solve(damping, jnp.concatenate([defects, shift * push[None]]))
+        return errors[:2], errors[2]
+
+
 class _Transitions(AdaptivePass[_Carry, _Control, Rows]):
     """Its steps stay inside those of the backward pass, and so inside the breakpoints."""
 
@@ -91,7 +130,7 @@ class _Transitions(AdaptivePass[_Carry, _Control, Rows]):
             zero,
             zero[0, :1] if system.noisy else None,
         )
-        covariance = Covariance(zero, zero, cost_form[:, 0, 0]) if system.noisy else None
+        covariance = Covariance(zero, zero, present(cost_form)[:, 0, 0]) if system.noisy else None
         carry = _Carry(system.t0, identity, identity, system.QT, cost_form, covariance)
         return State(carry, control, self.blank)
 
@@ -104,81 +143,83 @@ class _Transitions(AdaptivePass[_Carry, _Control, Rows]):
         return (self.count > 0) & within & ~self.finished(control)
 
     def step(self, settings: None, carry: _Carry, control: _Control) -> Attempt:
-        system, rule, identity = self.system, radau(), identity_like(carry.X)
+        system, identity = self.system, identity_like(carry.X)
         piece = Piece.of(entry(self.pieces, jnp.maximum(control.piece, 1)), system.QT)
         knot = entry(self.knots, jnp.minimum(control.knot + 1, len(self.knots) - 1))
         early, end = (system.anchored(t, self.knots) for t in (carry.t, piece.late))
         late, lands = control.controller.towards(early, jnp.where(knot <= end, knot, end))
-        h = late - early
-        ts = early + h * np.append(rule.c, rule.probes).astype(h.dtype)
-        terms, P = system.sample(ts, late), piece.at(ts)
-        hF = h * terms.map(Terms.closed_loop, P)
-        Z = collocate(rule.slopes, hF[:STAGES], identity)
-        X, link = matmul(identity + Z[-1], jnp.stack([carry.X, carry.link]))
-        cost_form, covariance, noise_ratio = carry.cost_form, carry.covariance, 0 * h
-        if cost_form is not None:
-            rates = terms.only(slice(STAGES)).map(_cost_rate, P[:STAGES])
-            rates = system.faded(rates, ts[:STAGES] - system.t0)
-            over_step = h * combine(rule.weights, congruence(rates, (identity + Z)[:, None]))
-            cost_form += congruence(over_step, carry.X)
-        if covariance is not None:
-            F, links = terms.map(Terms.closed_loop, P), matmul(identity + Z, carry.link)
-            allowed = (self.rtol / 100, control.noise_floor)
-            covariance, noise_ratio, floor = covariance.advanced(
-                system, terms, F, h, links, rates, allowed
-            )
-            control = control._replace(noise_floor=floor)
-
-        # Noise excites every state anew, so with it each link must be accurate on all of them.
-        ends = (carry.link, link) if system.noisy else (carry.X, X)
-        frozen = lax.stop_gradient(
-            (system, terms, hF, Z, h, piece.error, *ends, carry.link, noise_ratio)
+        step = _Collocated.take(system, piece, early, late)
+        X, link = matmul(step.flows[-1], jnp.stack([carry.X, carry.link]))
+        P_knot = jnp.where(control.on_knot, step.P[STAGES], carry.P)
+        moved, control, noise_ratio = self._with_costs(step, carry, control)
+        moved = moved._replace(t=late, X=X, link=link, P=P_knot)
+        accepted, after = self._judge(
+            control, *lax.stop_gradient((step, piece, carry, moved, noise_ratio))
         )
-        accepted, after = self._judge(early, control, *frozen)
+
         arrives, leaves = lands & (knot <= end), lands & (end <= knot)
-        P_knot = jnp.where(control.on_knot, P[STAGES], carry.P)
         P_error = largest(system.visible(piece.error)) + piece.interior_error
-        row = Rows(P_knot, link, after.link_error, lax.stop_gradient(P_error))
-        if covariance is not None:
-            row, covariance = (
-                row._replace(spread=covariance.spread),
-                covariance.restarted(link, arrives),
-            )
+        row = Rows(P_knot, link, after.link_error, P_error)
+        if (covariance := moved.covariance) is not None:
+            row = row._replace(spread=covariance.spread)
+            moved = moved._replace(covariance=covariance.restarted(link, arrives))
         link, link_error = select(arrives, (identity, 0 * identity), (link, after.link_error))
-        moved = dict(knot=control.knot + arrives, on_knot=arrives, piece=control.piece - leaves)
         stayed = control._replace(controller=after.controller, peak=after.peak)
-        after = select(accepted, after._replace(link_error=link_error, **moved), stayed)
+        after = after._replace(
+            knot=control.knot + arrives,
+            on_knot=arrives,
+            piece=control.piece - leaves,
+            link_error=link_error,
+        )
         first_row = control.knot + len(self.blank.P) - len(self.knots)
-        carry = _Carry(late, X, link, P_knot, cost_form, covariance)
-        return Attempt(carry, after, accepted, first_row, take(row, None))
+        return Attempt(
+            moved._replace(link=link),
+            select(accepted, after, stayed),
+            accepted,
+            first_row,
+            take(row, None),
+        )
+
+    def _with_costs(
+        self, step: _Collocated, carry: _Carry, control: _Control
+    ) -> tuple[_Carry, _Control, Scalar]:
+        """The costs and the covariance after `step`; and the latter's error over that allowed."""
+        system = self.system
+        if carry.cost_form is None:
+            return carry, control, 0 * step.h
+        rates = step.terms.only(slice(STAGES)).map(_cost_rate, step.P[:STAGES])
+        rates = system.faded(rates, step.ts[:STAGES] - system.t0)
+        over_step = step.h * combine(radau().weights, congruence(rates, step.flows[:, None]))
+        moved = carry._replace(cost_form=carry.cost_form + congruence(over_step, carry.X))
+        if carry.covariance is None:
+            return moved, control, 0 * step.h
+        links, allowed = matmul(step.flows, carry.link), (self.rtol / 100, control.noise_floor)
+        covariance, error_ratio, floor = carry.covariance.advanced(
+            system, step.terms, step.F, step.h, links, rates, allowed
+        )
+        return (
+            moved._replace(covariance=covariance),
+            control._replace(noise_floor=floor),
+            error_ratio,
+        )
 
     def _judge(
         self,
-        early: Scalar,
         control: _Control,
-        system: System,
-        terms: Samples,
-        hF: Matrices,
-        Z: Matrices,
-        h: Scalar,
-        P_error: PerPlayer,
-        before: Matrix,
-        after: Matrix,
-        link: Matrix,
-        other_ratio: Scalar,
+        step: _Collocated,
+        piece: Piece,
+        old: _Carry,
+        new: _Carry,
+        noise_ratio: Scalar,
     ) -> tuple[Flag, _Control]:
-        """Whether to accept a step that takes X from `before` to `after`, and its errors."""
-        rule, identity, n = radau(), identity_like(link), system.n
-        probed, middle = identity + combine(rule.probe_changes, Z), terms[STAGES + 1]
-        defects = combine(rule.probe_slopes, Z) - matmul(hF[STAGES:], probed)
-        # An error of P moves the gains, and so acts as one more defect.
-        push = -h * sum_of_products(middle.B, middle.effort(0 * link, matmul(P_error, probed[1])))
-        shift = float(rule.shifts[0].real)
-        damping = shift * identity - jnp.concatenate([hF[STAGES:], hF[-1:]])
-        errors = solve(damping, jnp.concatenate([defects, shift * push[None]]))
-        columns = jnp.concatenate([matmul(errors[:2], before), jnp.stack([before, after])])
+        """Whether to accept `step`, by its error in each column of X."""
+        system, n = lax.stop_gradient(self.system), self.system.n
+        # Noise excites every state anew, so with it each link must be accurate on all of them.
+        before, after = (old.link, new.link) if system.noisy else (old.X, new.X)
+        own_errors, inherited = step.errors(piece.error)
+        columns = jnp.concatenate([matmul(own_errors, before), jnp.stack([before, after])])
         sizes = largest(columns[:, :n], axis=1)
-        error, size = defect_size(sizes[:2]), jnp.maximum(sizes[2], sizes[3])
+        error, size = defect_size(sizes[:2]), sizes[2:].max(axis=0)
         if system.origin is not None:
             size = size.at[n].add(1e-4 * largest(system.origin))
         # Even a rejected step shows what a column that starts from zero will reach.
@@ -186,12 +227,15 @@ class _Transitions(AdaptivePass[_Carry, _Control, Rows]):
         tolerance = allowed_error(self.rtol, control.controller.progress.steps) + 64 * system.eps
         scales = jnp.stack([tolerance * jnp.maximum(size, 1e-4 * peak), peak])
         error_ratio, relative = largest(ratio(error, scales), axis=1)
-        trial = Trial(early, h, jnp.maximum(error_ratio, other_ratio), terms.bad_time())
+        trial = Trial(
+            step.early, step.h, jnp.maximum(error_ratio, noise_ratio), step.terms.bad_time()
+        )
         accepted, controller = control.controller.adapt(system, trial, STAGES + 1)
-        link_error = matmul(identity + Z[-1], control.link_error) + matmul(errors[2], link)
+        link_error = matmul(step.flows[-1], control.link_error) + matmul(inherited, old.link)
         squares = control.squares + relative**2
-        changes = dict(controller=controller, squares=squares, peak=peak, link_error=link_error)
-        return accepted, control._replace(**changes)  # type: ignore[arg-type]
+        return accepted, control._replace(
+            controller=controller, squares=squares, peak=peak, link_error=link_error
+        )
 
 
 def _cost_rate(terms: Terms, P: Matrices) -> Array:
@@ -201,7 +245,7 @@ def _cost_rate(terms: Terms, P: Matrices) -> Array:
 def stiff_sweep(
     system: System, knots: Times, rtol: Scalar, stiffness: Scalar, blank: Rows
 ) -> tuple[Rows, Front, Report]:
-    """Fill the table `blank` by Radau collocation, giving up once explicit steps would have been cheaper."""
+    """Fill the table `blank` by collocation, unless explicit steps turn out to be cheaper."""
     rows = TABLE_BYTES / (Piece.width(system.QT) * system.dtype.itemsize)
     extra = 32 * len(system.breaks)
     capacity = int(np.clip(rows, 384, 2048)) + min(extra, int(64 * rows))

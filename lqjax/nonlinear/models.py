@@ -1,0 +1,159 @@
+"""`NonlinearProblem` and `NonlinearGame`."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, Literal
+
+import jax.numpy as jnp
+from jax import Array
+
+from lqjax.nonlinear import gap, solver
+from lqjax.nonlinear.plant import Plant, read_bounds, read_function
+from lqjax.passes.report import Report
+from lqjax.problems.checks import player_label
+from lqjax.problems.reader import Reader
+from lqjax.solving.extension import Extension
+from lqjax.solving.options import read_count
+from lqjax.solving.solution import Solution
+from lqjax.solving.values import Values
+from lqjax.tracing.trees import lenient, present
+
+
+class _Nonlinear(Plant, Extension):
+    @lenient
+    def _read(self, dynamics: Any, costs: Sequence, finals: Sequence, **given: Any) -> None:
+        for name in ("T", "x0"):
+            if given[name] is None:
+                raise ValueError(f"{name} must be given for a nonlinear model; got None.")
+        read = Reader(given)
+        self.t0, T = read.horizon(given["t0"], given["T"])
+        self.T = present(T)
+        self.x0 = read.fixed(given["x0"], "x0", (None,))
+        self.n, self.breakpoints = len(self.x0), read.breakpoints(given["breakpoints"])
+        sizes, dtype, game = (self.n, sum(self.control_sizes)), read.dtype, self._by_player
+        label = lambda name, i: player_label(name + "s", i) if game else name
+        self.dynamics = read_function(dynamics, "dynamics", "(t, x, u)", sizes, (self.n,), dtype)
+        self.costs = tuple(
+            read_function(cost, label("cost", i), "(t, x, u)", sizes, (), dtype)
+            for i, cost in enumerate(costs)
+        )
+        self.final_costs = tuple(
+            read_function(_timeless(cost), label("final_cost", i), "x", sizes[:1], (), dtype)
+            for i, cost in enumerate(finals)
+        )
+        self.bounds = read_bounds(given["u_min"], given["u_max"], self.control_sizes, game, dtype)
+
+    def _request(self, method: Any = None, **options: Any) -> solver.Request:
+        if method is not None:
+            raise ValueError("method is not supported for a nonlinear model; leave it out.")
+        return solver.Request.read(self, **options)
+
+    def _evaluate(self, record: Any, t: Any) -> Values:
+        return solver.evaluate(self, record, t)
+
+    def _explain(self, report: Report) -> str | None:
+        return solver.explain(self, report)
+
+    def _gaps(self, solution: Solution) -> Array:
+        return gap.gaps(self, solution)
+
+
+def _timeless(cost: Any) -> Any:
+    if cost is None:
+        return lambda t, x: jnp.zeros_like(t)
+    return (lambda t, x: cost(x)) if callable(cost) else cost
+
+
+class NonlinearProblem(_Nonlinear):
+    """Minimise final_cost(x(T)) + ∫ cost(t, x, u) dt subject to x′ = dynamics(t, x, u).
+
+    The functions take vectors x and u, and JAX must be able to trace and differentiate them.
+
+    Args:
+        dynamics: Returns `(n,)`.
+        cost: Returns a number. It must curve upward in u.
+        controls: The size of u.
+        T: The final time.
+        x0: The state at `t0`, `(n,)`.
+        final_cost: Returns a number. By default there is none.
+        t0: The initial time.
+        u_min: A lower bound on u: a number, `(controls,)`, or a function of t. It may hold −inf.
+        u_max: An upper bound, likewise.
+        breakpoints: Times at which a function jumps or kinks in t.
+    """
+
+    def __init__(
+        self,
+        dynamics: Callable,
+        cost: Callable,
+        *,
+        controls: int,
+        T: Any,
+        x0: Any,
+        final_cost: Callable | None = None,
+        t0: Any = 0.0,
+        u_min: Any = None,
+        u_max: Any = None,
+        breakpoints: Any = None,
+    ) -> None:
+        self.control_sizes, self.equilibrium = (read_count(controls, "controls"),), "open_loop"
+        given = dict(T=T, x0=x0, t0=t0, u_min=u_min, u_max=u_max, breakpoints=breakpoints)
+        self._read(dynamics, [cost], [final_cost], **given)
+
+
+class NonlinearGame(_Nonlinear):
+    """A game in which each player has the cost of a `NonlinearProblem`.
+
+    Every function gets all players' controls, joined in order. The other arguments are those of
+    `NonlinearProblem`.
+
+    Args:
+        costs: One function for each player.
+        controls: The size of each player's control.
+        final_costs: One function, or None, for each player.
+        equilibrium: `"open_loop"` Nash, or `"feedback"`: an approximate Nash equilibrium, in which
+            each player is best against the others' local laws.
+        u_min: In an open-loop game: for all controls, or a list with an entry for each player.
+        u_max: The same.
+    """
+
+    def __init__(
+        self,
+        dynamics: Callable,
+        costs: Sequence[Callable],
+        *,
+        controls: Sequence[int],
+        T: Any,
+        x0: Any,
+        final_costs: Sequence[Callable | None] | None = None,
+        equilibrium: Literal["open_loop", "feedback"] = "open_loop",
+        t0: Any = 0.0,
+        u_min: Any = None,
+        u_max: Any = None,
+        breakpoints: Any = None,
+    ) -> None:
+        if equilibrium not in ("open_loop", "feedback"):
+            raise ValueError(f'equilibrium must be "open_loop" or "feedback"; got {equilibrium!r}.')
+        if equilibrium == "feedback" and not (u_min is None and u_max is None):
+            raise ValueError(
+                'u_min and u_max are not supported with equilibrium="feedback"; they are with '
+                '"open_loop". Penalise large controls in the costs instead.'
+            )
+        if not isinstance(costs, list | tuple) or not costs:
+            raise ValueError(
+                f"costs must be a list with a function for each player; got {costs!r}."
+            )
+        finals = [None] * len(costs) if final_costs is None else final_costs
+        for name, value in (("controls", controls), ("final_costs", finals)):
+            if not hasattr(value, "__len__") or len(value) != len(costs):
+                raise ValueError(
+                    f"{name} must have one entry for each of the {len(costs)} players; "
+                    f"got {value!r}."
+                )
+        self.control_sizes = tuple(read_count(size, "controls") for size in controls)
+        self.equilibrium = equilibrium
+        given = dict(T=T, x0=x0, t0=t0, u_min=u_min, u_max=u_max, breakpoints=breakpoints)
+        self._read(dynamics, costs, finals, **given)
+
+    @property
+    def _by_player(self) -> bool:
+        return True
