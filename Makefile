@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-slow lint docs notebooks benchmark
+.PHONY: demo test test-slow test-newest lint docs notebooks benchmark
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
@@ -21,6 +21,15 @@ test: $(VENV)/.with-test
 
 test-slow: $(VENV)/.with-test
 	$(BIN)/python -m pytest -q -n 2 --dist worksteal -m slow
+
+# The newest JAX needs a newer Python than lqjax does.
+NEWEST ?= $(shell for python in python3.13 python3.12 $$(ls -d $$HOME/.pyenv/versions/3.1[2-9]*/bin/python 2>/dev/null) python3; \
+	do $$python -c "" 2>/dev/null && echo $$python && break; done)
+
+test-newest:
+	$(NEWEST) -m venv $(VENV)-newest
+	$(VENV)-newest/bin/python -m pip install --quiet --upgrade jax jaxlib --editable ".[test]"
+	$(VENV)-newest/bin/python -m pytest -q -n 2 --dist worksteal -m "not slow or newest"
 
 lint: $(VENV)/.with-dev
 	$(BIN)/ruff check .

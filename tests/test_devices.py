@@ -16,8 +16,9 @@ from lqjax import batch
 
 @pytest.mark.parametrize("kind", ["manual", "explicit", "automatic"])
 @pytest.mark.slow
+@pytest.mark.newest
 def test_sharded_batches(kind):
-    subprocess.run([sys.executable, "-m", "tests.device_worker", kind], check=True, timeout=900)
+    subprocess.run([sys.executable, "-m", "tests.device_worker", kind], check=True, timeout=600)
 
 
 @pytest.mark.parametrize("swept", [False, True], ids=["vmap", "sweep"])

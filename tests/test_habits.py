@@ -26,6 +26,7 @@ def test_time_is_not_differentiated_unless_it_moves():
 
 
 @pytest.mark.slow
+@pytest.mark.newest
 def test_nor_is_it_in_a_second_derivative():
     wanted = (rooted_cost(1.01) - 2 * rooted_cost(1.0) + rooted_cost(0.99)) / 1e-4
     assert jax.hessian(rooted_cost)(1.0) == pytest.approx(float(wanted), rel=1e-4)
@@ -64,6 +65,7 @@ def scaled_slope(factor):
 
 
 @pytest.mark.slow
+@pytest.mark.newest
 def test_custom_rules_are_used_and_told_apart():
     for factor in (1.0, 3.0):
         weigh = scaled_slope(factor)
@@ -134,4 +136,4 @@ def test_sweep_with_random_keys():
 @pytest.mark.parametrize("job", ["crowded", "many"])
 @pytest.mark.slow
 def test_compiled_code_is_bounded(job):
-    subprocess.run([sys.executable, "-m", "tests.cache_worker", job], check=True, timeout=3000)
+    subprocess.run([sys.executable, "-m", "tests.cache_worker", job], check=True, timeout=1500)
