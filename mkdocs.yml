@@ -3,6 +3,8 @@ theme: readthedocs
 nav:
   - index.md
   - problems.md
+  - costs.md
+  - nonlinear.md
   - methods.md
   - gradients.md
   - sweeps.md

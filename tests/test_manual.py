@@ -4,8 +4,11 @@ import ast
 import re
 from pathlib import Path
 
+import numpy as np
 import pytest
 from matplotlib import pyplot
+
+import lqjax as lq
 
 ROOT = Path(__file__).parents[1]
 examples = lambda page: re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL)
@@ -34,3 +37,20 @@ def test_imports_run_one_way():
             if isinstance(node, ast.ImportFrom) and node.module.startswith("lqjax"):
                 for name in node.module.split(".")[1:2] or [alias.name for alias in node.names]:
                     assert layers.index(name) <= own, f"{path} imports {name}"
+
+
+def test_the_core_does_not_import_the_nonlinear_models():
+    allowed = {"__init__.py", "examples.py", "nonlinear"}
+    for path in (ROOT / "lqjax").rglob("*.py"):
+        if path.relative_to(ROOT / "lqjax").parts[0] not in allowed:
+            assert "lqjax.nonlinear" not in path.read_text("utf-8"), path
+
+
+def test_a_method_added_in_one_file():
+    names = {}
+    exec(examples(ROOT / "docs/architecture.md")[0], names)
+    problem = lq.Problem(0, 1, 1, 1, T=2, x0=1)
+    errors = [
+        abs(lq.solve(problem, names["Midpoint"](), steps=k).cost - np.tanh(2)) for k in (40, 80)
+    ]
+    assert np.log2(errors[0] / errors[1]) == pytest.approx(2, abs=0.1)
