@@ -40,7 +40,7 @@ docs: $(VENV)/.with-dev
 	$(BIN)/mkdocs build --strict
 
 notebooks: $(VENV)/.with-dev $(VENV)/.with-bench
-	ls notebooks/*.ipynb | PATH="$(abspath $(BIN)):$$PATH" xargs -n 1 -P 2 jupyter-execute
+	ls notebooks/*.ipynb | OPENBLAS_NUM_THREADS=1 PATH="$(abspath $(BIN)):$$PATH" xargs -n 1 -P 2 jupyter-execute
 
 benchmark: $(VENV)/.with-bench
 	$(BIN)/python -m benchmarks.compare
