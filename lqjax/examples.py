@@ -59,7 +59,8 @@ def pollution_game(
     d = 1 / c if d is None else jnp.asarray(d) * ones
 
     def discounted(weights: Array) -> Array | Callable[[Array], Array]:
-        return weights if not is_traced(rho) and rho == 0 else lambda t: weights * jnp.exp(-rho * t)
+        constant = not is_traced(rho) and np.asarray(rho) == 0
+        return weights if constant else lambda t: weights * jnp.exp(-rho * t)
 
     A = (lambda t: -a(t)) if callable(a) else -a
     return Game(A, b * ones, discounted(d), discounted(c), T=T, x0=x0, equilibrium=equilibrium)

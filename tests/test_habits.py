@@ -117,6 +117,12 @@ def test_strict_settings(make, options):
         assert jax.grad(cost)(1.0) == pytest.approx(slope, rel=1e-5)
 
 
+def test_an_example_takes_a_captured_array_under_jit():
+    rho = jnp.asarray(0.1)
+    final = jax.jit(lambda: lq.examples.pollution_game(rho=rho, T=3).T)
+    assert final() == 3
+
+
 def test_an_empty_batch():
     assert jax.vmap(rooted_cost)(jnp.zeros(0)).shape == (0,)
 

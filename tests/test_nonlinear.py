@@ -181,7 +181,8 @@ def lifted(goal):
 @pytest.mark.slow
 def test_sweep_and_tune():
     ends = lq.sweep(lifted, np.array([1.0, 2.0]), select=lambda s: s.x[-1, 0], progress=False)
-    result = lq.tune(lifted, 1.0, lambda s: (s.x[-1, 0] - ends[1]) ** 2, progress=False)
+    loss, guess = lambda s: (s.x[-1, 0] - ends[1]) ** 2, lq.solve(lifted(1.0))
+    result = lq.tune(lifted, 1.0, loss, guess=guess, progress=False)
     assert result.converged and result.params == pytest.approx(2, rel=1e-6)
 
 

@@ -10,6 +10,7 @@ from lqjax.nonlinear.conditions import Conditions
 from lqjax.nonlinear.mesh import Trajectory, Unknowns, evenly, mesh_of, stage_points
 from lqjax.nonlinear.plant import Plant
 from lqjax.nonlinear.search import Plan
+from lqjax.passes.report import Status
 from lqjax.problems.functions import TimeFunction
 from lqjax.problems.reader import trace_function
 from lqjax.shapes import Scalar, Times
@@ -38,7 +39,7 @@ def read_guess(guess: Any, plant: Plant) -> Earlier | TimeFunction | None:
                 f"guess must be a single solution with {plant.n} states and {size} controls; got x "
                 f"of shape {guess.x.shape} and u of shape {guess.u.shape}."
             )
-        if not is_traced(guess.status) and guess.status != 0:
+        if not is_traced(guess.status) and int(guess.status) != Status.OK:
             raise ValueError("guess must be a solution that succeeded; got one that failed.")
         if isinstance(solved, Plant) and solved.players == plant.players:
             return Earlier(guess._record.path, solved.t0, solved.T)  # type: ignore[attr-defined]
