@@ -110,3 +110,11 @@ def test_implicit_derivatives_of_first_and_second_order():
     exact = lambda q: (q + 2 * q**0.5) ** 0.5
     for derivative in (jax.grad, jax.hessian):
         assert derivative(P)(2.0) == pytest.approx(float(derivative(exact)(2.0)), rel=1e-11)
+
+
+@pytest.mark.parametrize(("n", "leak"), [(2, 0), (2, 1e-200), (3, 0), (3, 1e-9)])
+def test_a_chain_of_integrators_has_butterworth_poles(n, leak):
+    first, last = np.eye(n)[[0, -1]]
+    K = lq.lqr(np.eye(n, k=1) - leak * np.eye(n), last, np.outer(first, first), 1)[0]
+    poles = np.exp(1j * np.pi * (2 * np.arange(n) + n + 1) / (2 * n))
+    np.testing.assert_allclose(K[0], np.poly(poles).real[:0:-1], rtol=1e-8)

@@ -15,9 +15,15 @@ from lqjax.tracing.flow import scan, while_loop
 _MAX_ITERATIONS = 100
 
 
-def _sign_step(M: Matrix) -> tuple[Matrix, "Lyapunov"]:
+def _sign_step(M: Matrix, one_sided: bool = False) -> tuple[Matrix, "Lyapunov"]:
     inverted = inverse(M)
-    scale = jnp.sqrt(spectral_size(inverted) / spectral_size(M)).astype(M.dtype)
+    size, inverse_size = spectral_size(M), spectral_size(inverted)
+    if not one_sided:
+        # These vanish for a cyclic M, such as the Hamiltonian of a chain of integrators. But no
+        # eigenvalue is below the reciprocal of the inverse's norm.
+        size = jnp.maximum(size, 1 / jnp.linalg.norm(inverted))
+        inverse_size = jnp.maximum(inverse_size, 1 / jnp.linalg.norm(M))
+    scale = jnp.sqrt(inverse_size / size).astype(M.dtype)
     return (scale * M + inverted / scale) / 2, Lyapunov(inverted, scale)
 
 
@@ -33,7 +39,7 @@ class Lyapunov(NamedTuple):
 
     @classmethod
     def factor(cls, M: Matrix, iterations: int) -> "Lyapunov":
-        return scan(lambda M, _: _sign_step(M), M, length=iterations)[1]
+        return scan(lambda M, _: _sign_step(M, one_sided=True), M, length=iterations)[1]
 
     def solve(self, C: Matrices) -> Matrices:
         return scan(lambda C, level: (_carried(C, level), None), C, self)[0] / 2
