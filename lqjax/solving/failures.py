@@ -67,7 +67,8 @@ def _escape(problem: LinearQuadratic, time: float) -> str:
         return (
             f"{opening}: P has a pole there, and this method needs P throughout, or a result was "
             "asked for at the pole. An open-loop equilibrium can outlive a pole: name no method "
-            "to get it, and keep t0 and ts off that time."
+            "to get it, and keep t0 and ts off that time. If you did both, rounding spoils the "
+            "equilibrium on a horizon this long: shorten it."
         )
     return (
         f"{opening}, so the problem has no solution on this horizon. Shorten the horizon to start "
