@@ -121,7 +121,7 @@ def fixed_entry(workload, reference, method, name):
     return None
 
 
-def lqjax_entries(key, workload, reference):
+def lqjax_entries(key, workload, reference, splittings):
     entries = {"default": Entry("no options", lqjax_call(workload))}
     if key in "abcdefgi":
         entries["fixed"] = fixed_entry(workload, reference, lq.DormandPrince(), "DormandPrince")
@@ -131,7 +131,7 @@ def lqjax_entries(key, workload, reference):
         rtol = loosest(TOLERANCES, error_at)
         call.args = jax.device_put((workload.params, rtol))
         entries["adaptive"] = Entry(f"DormandPrince, rtol {rtol:.0e}", call)
-    if key in "abcdefgk":
+    if splittings and key in "abcdefgk":
         backward = None if key == "k" else lq.DormandPrince()
         for exponential in ("taylor", "expm"):
             entries[exponential] = fixed_entry(
@@ -170,16 +170,18 @@ class Result(NamedTuple):
         return self.time[peer] / self.time[name] if name in self.time else None
 
 
-def measure(key, workload):
+def measure(key, workload, everything):
     reference, tuned, plain = diffrax_entries(workload)
-    own = lqjax_entries(key, workload, reference)
+    own = lqjax_entries(key, workload, reference, everything)
     entries = own | {"diffrax": tuned, "plain": plain}
     time = best_times({name: entry.call for name, entry in entries.items()})
     error = {name: workload.error(entry.call(), reference) for name, entry in entries.items()}
     best = min((name for name in own if error[name] <= TARGET), key=time.get)
     entries["best"], time["best"], error["best"] = entries[best], time[best], error[best]
     firsts = {name: (entry.setting, entry.call.first) for name, entry in entries.items()}
-    return Result(firsts, time, error, other_entries(key, workload, reference))
+    return Result(
+        firsts, time, error, other_entries(key, workload, reference) if everything else {}
+    )
 
 
 def report(results, titles):
@@ -199,19 +201,19 @@ def report(results, titles):
         ),
     )
     with_error = lambda time, error: f"{seconds(time)} ({error:.0e})"
-    default = lambda r: [with_error(r.time[name], r.error[name]) for name in ("plain", "default")]
+    firsts = lambda r: [seconds(r.entries[name][1]) for name in ("plain", "default")]
+    default = lambda r: [
+        with_error(r.time["default"], r.error["default"]),
+        times(r.speed("default")),
+    ]
     table(
-        ["", "diffrax at rtol 1e-8 (error)", "`solve(problem)` (error)", "speed"],
-        rows(lambda _, r: [*default(r), times(r.speed("default", "plain"))]),
+        ["", "`solve(problem)` (error)", "speed", "diffrax's first call", "lqjax's"],
+        rows(lambda _, r: [*default(r), *firsts(r)]),
     )
     splitting = lambda r, name: [with_setting(r, name).replace("SP6, ", ""), times(r.speed(name))]
     table(
         ["", "SP6, Taylor", "speed", "SP6, `expm`", "speed"],
         rows(lambda _, r: splitting(r, "taylor") + splitting(r, "expm")),
-    )
-    firsts = lambda r: [seconds(r.entries[name][1]) for name in ("diffrax", "best", "default")]
-    table(
-        ["first call", "diffrax", "lqjax's best", "`solve(problem)`"], rows(lambda _, r: firsts(r))
     )
     names = ("SciPy", "PyDiffGame", "lqrax")
     table(
@@ -220,7 +222,7 @@ def report(results, titles):
     )
     for title, keys, name, peer in (
         ("best against best", "abcdefg", "best", "diffrax"),
-        ("no options against adaptive diffrax", "abcdefghik", "default", "plain"),
+        ("no options against diffrax's best", "abcdefghik", "default", "diffrax"),
         ("SP6 with the Taylor action against diffrax's best", "abcdef", "taylor", "diffrax"),
     ):
         if speeds := [
@@ -228,18 +230,24 @@ def report(results, titles):
         ]:
             mean, least = times(geometric_mean(speeds)), times(min(speeds))
             print(f"{title}: geometric mean {mean}, least {least}")
+    waits = [r.entries["default"][1] / r.entries["plain"][1] for r in results.values()]
+    print(
+        f"first call over diffrax's: mean {times(geometric_mean(waits))}, most {times(max(waits))}"
+    )
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("letters", nargs="?", default="abcdefghik", help="the workloads to run")
-    letters = parser.parse_args().letters
+    parser.add_argument("--all", action="store_true", help="add SP6 and the other solvers")
+    args = parser.parse_args()
+    letters = args.letters
     setup()
     known, results = workloads(), {}
     if unknown := set(letters) - set(known):
         parser.error(f"no workload {sorted(unknown)}; (j) is run by benchmarks.reference")
     for key in letters:
-        results[key] = measure(key, known[key])
+        results[key] = measure(key, known[key], args.all)
         print(
             f"({key})",
             {name: seconds(t) for name, t in results[key].time.items()},

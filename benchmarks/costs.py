@@ -76,6 +76,17 @@ def share_of_the_product_rate(n=256):
     )
 
 
+def batch_of_starts(n=16, count=500):
+    model = varying(jax.device_put(random_params(n, 1, n // 4)))
+    x = lambda x0: lq.solve(model._replace(x0=x0).problem(), ts=np.linspace(0, 3, 11)).x
+    starts = np.random.default_rng(0).normal(size=(count, n))
+    time = best_times({"one": Compiled(x, starts[0]), "all": Compiled(jax.vmap(x), starts)})
+    yield (
+        f"`vmap` over {count} initial states, n = {n}, over one solve",
+        times(time["all"] / time["one"]),
+    )
+
+
 def million_games():
     scales = np.random.default_rng(0).uniform(0.5, 2, 1_000_000)
     make = lambda scale: pollution(scale * jnp.asarray(emission_costs(10))).problem()
@@ -126,6 +137,7 @@ def main():
         gradient_against_value,
         call_outside_jit,
         stiffness_and_horizon,
+        batch_of_starts,
         share_of_the_product_rate,
     )
     table(["measure", "result"], (row for part in parts for row in part()))

@@ -1,0 +1,131 @@
+"""Targets and nonlinear models beside the tools made for them: `python -m benchmarks.specialists`.
+
+Each peer is run if it is installed: nctpy, casadi and pydgens.
+"""
+
+import itertools
+
+import jax
+import numpy as np
+
+import lqjax as lq
+from benchmarks.measure import Compiled, best_times, once, seconds, setup, table, times
+from benchmarks.nonlinear_models import contested_pendulum, rayleigh
+from benchmarks.other_peers import has
+from lqjax.nonlinear.mesh import BUTCHER, WEIGHTS
+
+TARGET = 1e-6
+
+
+def row(title, peer, calls, firsts, errors, share=1):
+    """The peer's call does this `share` of the job."""
+    time = best_times(calls, 5)
+    time[peer] /= share
+    cell = lambda name: f"{seconds(time[name])} ({errors[name]:.0e})"
+    speed = times(time[peer] / time["lqjax"])
+    return [title, cell("lqjax"), f"{peer}: {cell(peer)}", speed, *map(seconds, firsts)]
+
+
+def transfers(n=200, count=1000, sample=5):
+    """The control energy of each transfer. The error is the largest miss of a target.
+
+    nctpy takes one at a time, so its time for a `sample` is multiplied out.
+    """
+    from nctpy.energies import get_control_inputs, integrate_u
+
+    random, identity = np.random.default_rng(0), np.eye(n)
+    links = np.triu(random.uniform(size=(n, n)) * (random.uniform(size=(n, n)) < 0.1), 1)
+    A = (links + links.T) / (1 + np.linalg.norm(links + links.T, 2)) - identity
+    starts, ends = random.normal(size=(2, count, n))
+
+    def own(x0, xT):
+        solution = lq.solve(lq.Problem(A, identity, identity, identity, T=1, x0=x0, xT=xT))
+        return (solution.u**2).sum(), abs(solution.x[-1] - xT).max()
+
+    def peer(x0, xT):
+        x, u, _ = get_control_inputs(A, 1, identity, x0, xT, system="continuous", rho=1, S=identity)
+        return integrate_u(u).sum(), abs(x[-1] - xT).max()
+
+    ours = Compiled(jax.vmap(own), starts, ends)
+    loop = lambda: list(map(peer, starts[:sample], ends[:sample]))
+    first, theirs = once(loop)
+    errors = {"lqjax": ours.result[1].max(), "nctpy": max(miss for _, miss in theirs)}
+    title = f"{count:,} transfers, {n} nodes"
+    calls, share = {"lqjax": ours, "nctpy": loop}, sample / count
+    return row(title, "nctpy", calls, (ours.first, first / share), errors, share)
+
+
+def fewest_steps(model):
+    """lqjax on the coarsest mesh on which it vouches for the target."""
+    for steps in (16, 32, 64):
+        call = Compiled(
+            lambda model, steps=steps: lq.solve(model, steps=steps, ts=[model.T]).cost, model
+        )
+        if np.isfinite(call.result).all():
+            return call
+    raise ArithmeticError("no mesh was fine enough")
+
+
+def collocated(steps):
+    """The Rayleigh problem for IPOPT, by the same Gauss collocation, from the same start."""
+    import casadi
+
+    ends, stages = casadi.SX.sym("x", 2, steps + 1), casadi.SX.sym("z", 3, 4 * steps)
+    h, cost, gaps = 2.5 / steps, 0, [ends[:, 0] + 5]
+    for k in range(steps):
+        x1, x2, u = casadi.vertsplit(stages[:, 4 * k : 4 * k + 4])
+        slopes = h * casadi.vertcat(x2, -x1 + x2 * (1.4 - 0.14 * x2**2) + 4 * u)
+        inner = casadi.vertcat(x1, x2) - casadi.repmat(ends[:, k], 1, 4) - slopes @ BUTCHER.T
+        gaps += [casadi.vec(inner), ends[:, k + 1] - ends[:, k] - slopes @ WEIGHTS]
+        cost += h * (x1**2 + u**2) @ WEIGHTS
+    problem = {"x": casadi.veccat(ends, stages), "f": cost, "g": casadi.vertcat(*gaps)}
+    quiet = {"print_time": False, "ipopt": {"print_level": 0, "sb": "yes", "tol": TARGET}}
+    solver = casadi.nlpsol("rayleigh", "ipopt", problem, quiet)
+    start = np.append(np.full(2 * steps + 2, -5.0), np.tile([-5.0, -5, 0], 4 * steps))
+    return lambda: float(solver(x0=start, lbg=0, ubg=0)["f"])
+
+
+def control_problem(exact=29.376079656):
+    ours, error = fewest_steps(rayleigh()), lambda cost: abs(cost / exact - 1)
+    steps = next(k for k in itertools.count(2) if error(collocated(k)()) <= TARGET)
+    first, theirs = once(lambda: (call := collocated(steps), call())[0])
+    errors = {"lqjax": error(ours.result), "CasADi": error(theirs())}
+    return row("Rayleigh", "CasADi", {"lqjax": ours, "CasADi": theirs}, (ours.first, first), errors)
+
+
+def feedback_game(exact=(1.414575729, 2.324900641), steps=60):
+    """PYDGENS is of first order, so no practical number of steps reaches the target."""
+    import pydgens
+
+    model, h = contested_pendulum("feedback"), 3 / steps
+    players = [
+        pydgens.player(cost=pydgens.player_cost(running=cost), joint_ctrl_slice=slice(i, i + 1))
+        for i, cost in enumerate(lambda t, x, u, cost=cost: cost(t, x, u) for cost in model.costs)
+    ]
+    dynamics = pydgens.nonlinear_dynamics(
+        nx=2, nu=2, dynamics=lambda t, x, u: model.dynamics(t, x, u)
+    )
+    game = pydgens.game(
+        tg=pydgens.time_grid(nt=steps + 1, dt=h), dynamics=dynamics, players=players
+    )
+    theirs, ours = lambda: pydgens.solve(game, x0=model.x0, method="ilq"), fewest_steps(model)
+    first, solved = once(theirs)
+    path = (np.zeros(steps), solved.states[:steps], solved.joint_controls[:steps])
+    costs = [h * jax.vmap(cost)(*path).sum() for cost in model.costs]
+    error = lambda costs: np.abs(np.array(costs) / exact - 1).max()
+    calls, errors = (
+        {"lqjax": ours, "PYDGENS": theirs},
+        {"lqjax": error(ours.result), "PYDGENS": error(costs)},
+    )
+    return row("pendulum game, feedback", "PYDGENS", calls, (ours.first, first), errors)
+
+
+def main():
+    setup()
+    parts = {"casadi": control_problem, "pydgens": feedback_game, "nctpy": transfers}
+    header = ["job", "lqjax (error)", "peer (error)", "speed", "lqjax's first call", "the peer's"]
+    table(header, (part() for package, part in parts.items() if has(package)))
+
+
+if __name__ == "__main__":
+    main()

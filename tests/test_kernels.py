@@ -1,0 +1,15 @@
+"""Compile time follows the number of kernels, which unlike a time does not drift."""
+
+import pytest
+
+from benchmarks.first_call import kernels
+from benchmarks.workloads import workloads
+
+
+@pytest.mark.parametrize(
+    ("key", "most"), [("d", 340), ("e", 445), ("f", 1060)], ids=["value", "batch", "gradient"]
+)
+@pytest.mark.slow
+@pytest.mark.newest
+def test_kernel_counts_with_no_options(key, most):
+    assert kernels(workloads()[key]) <= most
