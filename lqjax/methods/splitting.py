@@ -129,6 +129,8 @@ class Splitting(Alternating):
 
 
 class _Published(Splitting):
+    """Subclasses repeat `__init__`, or type checkers would derive one from the fields."""
+
     _tableau: eqx.AbstractClassVar[Tableau]
 
     def __init__(
@@ -146,15 +148,18 @@ class SP2(_Published):
     """The second-order splitting, with one stage. See `Splitting` for the options."""
 
     _tableau = tables.STRANG
+    __init__ = _Published.__init__
 
 
 class SP4(_Published):
     """The fourth-order splitting, with six stages. See `Splitting` for the options."""
 
     _tableau = tables.BLANES_MOAN_4
+    __init__ = _Published.__init__
 
 
 class SP6(_Published):
     """The sixth-order splitting, with ten stages. See `Splitting` for the options."""
 
     _tableau = tables.BLANES_MOAN_6
+    __init__ = _Published.__init__
