@@ -15,7 +15,7 @@ from lqjax.methods.base import Backward, Marching
 from lqjax.methods.dormand_prince import DormandPrince
 from lqjax.passes.adaptive import AdaptivePass, Attempt, Review, State, integrate
 from lqjax.passes.controller import MAX_STEPS, StepSizeController, Trial
-from lqjax.passes.errors import path_error
+from lqjax.passes.errors import path_error, player_sizes
 from lqjax.passes.poles import PoleSearch, is_growing
 from lqjax.passes.report import Report
 from lqjax.passes.saving import Rows, SaveAt, Sweep
@@ -163,7 +163,10 @@ class _Explicit(AdaptivePass[_Carry, _Control, Rows]):
         h = carry.t - step.stages.early
         # The shares add up to little more than one, yet a very short step keeps a usable one.
         share = jnp.maximum(ratio(h, system.span), 0.1 / (last.progress.steps.astype(h.dtype) + 4))
-        error_ratio = step.size / jnp.maximum(settings.tolerance * share, 2 * system.eps)
+        allowed = jnp.maximum(settings.tolerance * share, 2 * system.eps)
+        if system.rough:
+            allowed = jnp.fmax(allowed, _time_rounding(system, carry.front.P, step.front.P, h))
+        error_ratio = step.size / allowed
         admissible = step.regular
         if system.crosses_poles:
             # Stepping over a pole is harmless; ending a step next to it is not.
@@ -179,6 +182,16 @@ class _Explicit(AdaptivePass[_Carry, _Control, Rows]):
     def report(self, control: _Control) -> Report:
         progress = control.controller.progress
         return progress.report(progress.attempts * self.work)
+
+
+def _time_rounding(system: System, before: PerPlayer, after: PerPlayer, h: Scalar) -> Scalar:
+    """The relative error that a growing P gets from the rounding of the stages' times.
+
+    In a rough system it is mistaken for a jump, and no shorter step would get past it.
+    """
+    rise = jnp.maximum(1 - ratio(player_sizes(before), player_sizes(after)), 0)
+    rise = jnp.where(player_sizes(after) > 0, rise, 0).max()
+    return jnp.minimum(16 * system.eps * system.time_scale * ratio(rise, h), 1e4 * system.eps)
 
 
 def _measured_against(step: Step, link: Matrix) -> Step:
