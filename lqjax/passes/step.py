@@ -11,8 +11,8 @@ import numpy as np
 from jax import Array, lax
 
 from lqjax.linalg.elimination import inverse
-from lqjax.linalg.entries import largest, ratio
-from lqjax.linalg.products import combine, congruence
+from lqjax.linalg.entries import identity_like, largest, ratio
+from lqjax.linalg.products import combine, congruence, matmul
 from lqjax.linalg.spectrum import stays_regular
 from lqjax.methods.base import Backward, Flow
 from lqjax.methods.butcher import butcher
@@ -116,12 +116,20 @@ def take_step(
         if isinstance(backward, Flow)
         else start + mixes[1]
     )
-    link = inverse(Y[0])
+    link = _link_of(Y[0])
     P, costs = system.riccati_of(Y, link), _integrate_costs(system, stages, front, link)
     taken = _Taken(stages, start + mixes[0], mixes[1:], Y, link, P, costs.rates)
     check = _check(*lax.stop_gradient((system, taken, front, known)), named=named)
     front = Front(P, costs.cost_form, costs.noise_cost)
     return Step(stages, Y[0], link, front, costs.spread, **check._asdict())
+
+
+def _link_of(U: Matrix) -> Matrix:
+    """U⁻¹. States in very different units mislead the pivoting, which float32 cannot afford."""
+    link = inverse(U)
+    if U.dtype == jnp.float64 or len(U) <= 2:
+        return link
+    return link + lax.stop_gradient(matmul(link, identity_like(U) - matmul(U, link)))
 
 
 class _Check(NamedTuple):
