@@ -202,7 +202,9 @@ class _Review(Review):
         report, first = control.progress.report(control.builds), settings.jitter == 0
         rows = pass_.save.saved(state.table, pass_.unbalanced(state.carry.P))
         steps = report.steps.astype(system.dtype)
-        rounding = system.eps * (4 + norm(pass_.matrix(system)) * system.span + steps**0.5)
+        # Players who pull against each other leave the same rounding in every step.
+        repeats = steps if system.affine and len(system.QT) > 1 else steps**0.5
+        rounding = system.eps * (4 + norm(pass_.matrix(system)) * system.span + repeats)
         # With a target, errors of the links count through its condition as well.
         drift = (
             (system.eps if system.target is None else rounding * control.strain)
