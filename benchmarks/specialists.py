@@ -55,14 +55,15 @@ def transfers(n=200, count=1000, sample=5):
     return row(title, "nctpy", calls, (ours.first, first / share), errors, share)
 
 
-def fewest_steps(model):
-    """lqjax on the coarsest mesh on which it vouches for the target."""
-    for steps in (16, 32, 64):
-        call = Compiled(
-            lambda model, steps=steps: lq.solve(model, steps=steps, ts=[model.T]).cost, model
-        )
-        if np.isfinite(call.result).all():
-            return call
+def loosest(model, error):
+    """lqjax on the coarsest mesh, and at the loosest tolerance, at which the cost is on target."""
+    for steps in (8, 16, 32):
+        cost = lambda model, rtol, k=steps: lq.solve(model, steps=k, rtol=rtol, ts=[model.T]).cost
+        call = Compiled(cost, model, np.float64(TARGET))
+        for rtol in 10.0 ** -np.arange(1, 7):
+            call.args = jax.device_put((model, rtol))
+            if error(call()) <= TARGET:
+                return call
     raise ArithmeticError("no mesh was fine enough")
 
 
@@ -86,10 +87,11 @@ def collocated(steps):
 
 
 def control_problem(exact=29.376079656):
-    ours, error = fewest_steps(rayleigh()), lambda cost: abs(cost / exact - 1)
+    error = lambda cost: abs(cost / exact - 1)
+    ours = loosest(rayleigh(), error)
     steps = next(k for k in itertools.count(2) if error(collocated(k)()) <= TARGET)
     first, theirs = once(lambda: (call := collocated(steps), call())[0])
-    errors = {"lqjax": error(ours.result), "CasADi": error(theirs())}
+    errors = {"lqjax": error(ours()), "CasADi": error(theirs())}
     return row("Rayleigh", "CasADi", {"lqjax": ours, "CasADi": theirs}, (ours.first, first), errors)
 
 
@@ -108,14 +110,14 @@ def feedback_game(exact=(1.414575729, 2.324900641), steps=60):
     game = pydgens.game(
         tg=pydgens.time_grid(nt=steps + 1, dt=h), dynamics=dynamics, players=players
     )
-    theirs, ours = lambda: pydgens.solve(game, x0=model.x0, method="ilq"), fewest_steps(model)
+    error = lambda costs: np.abs(np.array(costs) / exact - 1).max()
+    theirs, ours = lambda: pydgens.solve(game, x0=model.x0, method="ilq"), loosest(model, error)
     first, solved = once(theirs)
     path = (np.zeros(steps), solved.states[:steps], solved.joint_controls[:steps])
     costs = [h * jax.vmap(cost)(*path).sum() for cost in model.costs]
-    error = lambda costs: np.abs(np.array(costs) / exact - 1).max()
     calls, errors = (
         {"lqjax": ours, "PYDGENS": theirs},
-        {"lqjax": error(ours.result), "PYDGENS": error(costs)},
+        {"lqjax": error(ours()), "PYDGENS": error(costs)},
     )
     return row("pendulum game, feedback", "PYDGENS", calls, (ours.first, first), errors)
 
