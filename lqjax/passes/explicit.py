@@ -189,8 +189,8 @@ def _time_rounding(system: System, before: PerPlayer, after: PerPlayer, h: Scala
 
     In a rough system it is mistaken for a jump, and no shorter step would get past it.
     """
-    rise = jnp.maximum(1 - ratio(player_sizes(before), player_sizes(after)), 0)
-    rise = jnp.where(player_sizes(after) > 0, rise, 0).max()
+    old, new = player_sizes(before), player_sizes(after)
+    rise = jnp.where(new > old, 1 - ratio(old, new), 0).max()
     return jnp.minimum(16 * system.eps * system.time_scale * ratio(rise, h), 1e4 * system.eps)
 
 
