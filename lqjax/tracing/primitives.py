@@ -34,6 +34,18 @@ def _batch_first(args: Sequence[Array], axes: Axes) -> list[Array]:
     return jax.vmap(lambda args: args, (list(axes),))(list(args))
 
 
+def _define_batching(primitive: Primitive, rule: Callable) -> None:
+    """`rule` is called only if an argument is batched."""
+
+    def batched(_: Any, args: Sequence[Array], axes: Axes, **params: Any) -> Any:
+        if any(axis is not None for axis in axes):
+            return rule(args, axes, **params)
+        out = primitive.bind(*args, **params)
+        return out, [None] * len(out) if primitive.multiple_results else None
+
+    batching.fancy_primitive_batchers[primitive] = batched
+
+
 _settle = Primitive("lqjax_settle")
 _settle.def_impl(lambda a: a)
 _settle.def_abstract_eval(lambda a: a)
@@ -95,7 +107,7 @@ ad.defbilinear(
     lambda c, _, b, settled: small_product(c, b.mT, settled),
     lambda c, a, _, settled: small_product(a.mT, c, settled),
 )
-batching.primitive_batchers[_product] = _batch_product
+_define_batching(_product, _batch_product)
 
 
 def batch_max(value: Array, like: Tree = None) -> Array:
@@ -119,7 +131,7 @@ _batch_max = Primitive("lqjax_batch_max")
 _batch_max.def_impl(lambda value, *_: value)
 _batch_max.def_abstract_eval(lambda value, *_: value)
 mlir.register_lowering(_batch_max, lambda _, value, *__: [value])
-batching.primitive_batchers[_batch_max] = _batch_batch_max
+_define_batching(_batch_max, _batch_batch_max)
 ad.primitive_jvps[_batch_max] = lambda args, _: (
     _batch_max.bind(*args),
     ad.Zero(jax.typeof(args[0]).to_tangent_aval()),
@@ -173,4 +185,4 @@ _linear.def_abstract_eval(lambda *_, types, **__: list(types))
 mlir.register_lowering(_linear, mlir.lower_fun(_evaluate, multiple_results=True))
 ad.primitive_transposes[_linear] = _transpose
 ad.primitive_jvps[_linear] = _jvp
-batching.primitive_batchers[_linear] = _batch_linear
+_define_batching(_linear, _batch_linear)
