@@ -4,6 +4,7 @@ import re
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import pytest
 
 import lqjax as lq
@@ -12,6 +13,7 @@ from benchmarks.workloads import constant, random_params, reweighted, varying
 from .oracles import distance, scalar_problem
 
 
+@pytest.mark.newest
 def test_new_numbers_do_not_recompile(compilations):
     def cost(a, T, rtol):
         return lq.solve(
@@ -31,6 +33,7 @@ def test_new_numbers_do_not_recompile(compilations):
     ids=["adaptive", "fixed"],
 )
 @pytest.mark.slow
+@pytest.mark.newest
 def test_batch_equals_its_members(model, options):
     batch = jax.device_put(reweighted(random_params(3, 2, 1), 11))
     solve = lambda p: lq.solve(model(p).problem(), **options)
@@ -42,6 +45,7 @@ def test_batch_equals_its_members(model, options):
         assert together.stats.steps[i] == alone.stats.steps
 
 
+@pytest.mark.slow
 def test_traced_size_does_not_grow_with_players_or_steps():
     def lines(players, steps):
         solve = lambda game: lq.solve(game, lq.SP6(exponential="taylor"), steps=steps).x
@@ -81,4 +85,21 @@ def test_exports_for_cuda_with_no_host_callback(method, steps, model):
     module = exported.mlir_module()
     targets = re.findall(r"custom_call @(\w+)", module)
     assert not [name for name in targets if "callback" in name or "lapack" in name]
-    assert "precision = [DEFAULT" not in module
+    assert not low_precision_products(module)
+
+
+def low_precision_products(module):
+    """Some versions of JAX spell out the default precision, and others leave it unsaid."""
+    products = [line for line in module.splitlines() if "stablehlo.dot_general" in line]
+    return [line for line in products if "HIGHEST" not in line]
+
+
+@pytest.mark.newest
+def test_products_in_a_users_function_keep_all_digits_on_a_gpu():
+    M = np.eye(12, dtype=np.float32)
+    Q = lambda t: (t * M) @ (M + t)
+    cost = lambda x0: lq.solve(lq.Problem(M, M, lambda t: Q(t) + Q(t).T, M, T=1, x0=x0), steps=2).x
+    for_cuda = lambda f, x: jax.export.export(jax.jit(f), platforms=["cuda"])(x).mlir_module()
+    assert low_precision_products(for_cuda(Q, M[0, 0]))
+    module = for_cuda(cost, M[0])
+    assert "dot_general" in module and not low_precision_products(module)

@@ -5,7 +5,7 @@ derivatives and batches reach whatever they captured. Operations that do not dep
 are done once, when the function is recorded.
 """
 
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from contextvars import ContextVar
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -15,25 +15,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import Literal, jaxprs_in_params
+from jax.extend.core import Literal, primitives
 from jax.typing import ArrayLike, DTypeLike
 
 from lqjax.shapes import Scalar, Tree
+from lqjax.tracing.jaxprs import bind, key_of, opened, step_key
 from lqjax.tracing.primitives import settle
 from lqjax.tracing.sharding import varying
-from lqjax.tracing.trees import is_float, pick, put
-
-# Operations that can make a function jump or kink.
-_ROUGH = frozenset(
-    {"lt", "le", "gt", "ge", "eq", "ne", "floor", "ceil", "round", "rem", "sign", "abs"}
-    | {"max", "min", "clamp", "argmax", "argmin", "reduce_max", "reduce_min"}
-)
+from lqjax.tracing.smoothness import is_rough
+from lqjax.tracing.trees import is_float
 
 # XLA counts these as cheap, and would repeat them for every entry of a matrix they scale.
-_REPEATED = ("sin", "cos")
+_REPEATED = (primitives.sin_p, primitives.cos_p)
 
 _recording: ContextVar[tuple[Any, list[Array]] | None] = ContextVar("recording", default=None)
-_in_rule: ContextVar[bool] = ContextVar("in_rule", default=False)
 
 
 def announce_knots(t: Any, knots: Sequence[Array]) -> None:
@@ -44,8 +39,7 @@ def announce_knots(t: Any, knots: Sequence[Array]) -> None:
 
 
 class _Operation(NamedTuple):
-    primitive: Any
-    params: dict[str, Any]
+    equation: Any
     #: Positions in the list of values so far, or literals.
     inputs: tuple[Any, ...]
 
@@ -100,7 +94,7 @@ class TimeFunction(eqx.Module):
         values = [jnp.asarray(t, self.program.dtype), *vectors, *self.captured]
         read = lambda slot: slot.val if isinstance(slot, Literal) else values[slot]
         for operation in self.program.operations:
-            values += _replay(operation, [read(slot) for slot in operation.inputs])
+            values += _replay(operation.equation, [read(slot) for slot in operation.inputs])
         return self.program.structure.unflatten(
             [jnp.asarray(read(s)) for s in self.program.outputs]
         )
@@ -126,7 +120,9 @@ def record(
             _recording.reset(token)
 
     inputs = [jax.ShapeDtypeStruct(shape, dtype) for shape in [(), *((k,) for k in arguments)]]
-    closed, (shapes, knot_shapes) = jax.make_jaxpr(with_knots, return_shape=True)(*inputs)
+    # By default a GPU gives products in float32 three digits.
+    with jax.default_matmul_precision(jax.default_matmul_precision.value or "highest"):
+        closed, (shapes, knot_shapes) = jax.make_jaxpr(with_knots, return_shape=True)(*inputs)
     jaxpr, count = closed.jaxpr, len(closed.jaxpr.outvars) - len(knot_shapes)
     known, moving = _run_constant_part(jaxpr, closed.consts)
     value = lambda atom: atom.val if isinstance(atom, Literal) else known[atom]
@@ -141,10 +137,10 @@ def record(
     slots = {id(atom): position for position, atom in enumerate(order)}
     locate = lambda atoms: tuple(slots.get(id(atom), atom) for atom in atoms)
 
-    operations = tuple(_Operation(e.primitive, e.params, locate(e.invars)) for e in moving)
-    key = _key(
+    operations = tuple(_Operation(e, locate(e.invars)) for e in moving)
+    key = key_of(
         (
-            [_step_key(eqn, locate) for eqn in moving],
+            [step_key(eqn, locate) for eqn in moving],
             locate(results),
             [a.aval for a in (*jaxpr.invars, *captured)],
         )
@@ -155,19 +151,13 @@ def record(
         dtype=np.dtype(dtype),
         shapes=tuple(atom.aval.shape for atom in results),
         varies=tuple(not (isinstance(atom, Literal) or atom in known) for atom in results),
-        rough=not _ROUGH.isdisjoint(_names(moving)),
+        rough=is_rough(jaxpr, count),
         operations=operations,
         outputs=locate(results),
         digest=hash(key),
     )
     arrays = lambda atoms: tuple(_as_array(value(atom), atom.aval.dtype) for atom in atoms)
     return TimeFunction(arrays(captured), arrays(jaxpr.outvars[count:]), program)
-
-
-def _bind(operation: Any, inputs: list[Any]) -> list[Array]:
-    primitive = operation.primitive
-    result = primitive.bind(*inputs, **primitive.get_bind_params(operation.params))
-    return list(result) if primitive.multiple_results else [result]
 
 
 def _as_array(value: Any, dtype: DTypeLike) -> Array:
@@ -177,14 +167,17 @@ def _as_array(value: Any, dtype: DTypeLike) -> Array:
     return jnp.asarray(value, dtype) if jax.typeof(value).weak_type else value
 
 
+def _marks_varying(eqn: Any) -> bool:
+    """Whether an operation only tells `shard_map` that a value may differ between devices."""
+    axes = [atom.aval.manual_axis_type.varying for atom in (*eqn.invars, *eqn.outvars)]
+    return len(eqn.invars) == len(eqn.outvars) == 1 and axes[0] < axes[1]
+
+
 def _replay(operation: Any, inputs: list[Any]) -> list[Array]:
     """Run an operation. `shard_map` may have been in force then and not now, or the reverse."""
-    name = operation.primitive.name
-    if name == "pvary":
-        return inputs
-    if name == "jit":
+    if operation.primitive is primitives.jit_p:
         closed = operation.params["jaxpr"]
-        jaxpr = getattr(closed, "jaxpr", closed)
+        jaxpr = opened(closed)
         values = dict(
             zip([*jaxpr.constvars, *jaxpr.invars], [*closed.consts, *inputs], strict=True)
         )
@@ -192,12 +185,13 @@ def _replay(operation: Any, inputs: list[Any]) -> list[Array]:
         for eqn in jaxpr.eqns:
             values.update(zip(eqn.outvars, _replay(eqn, read(eqn.invars)), strict=True))
         return read(jaxpr.outvars)
-    if name == "pure_callback" and operation.params["vmap_method"] is None:
-        # The passes read a coefficient at many times at once.
-        params = operation.params | {"vmap_method": "sequential"}
-        operation = _Operation(operation.primitive, params, ())
-    results = _bind(operation, varying(inputs))
-    return settle(results) if name in _REPEATED else results
+    if "axes" in operation.params and _marks_varying(operation):
+        return inputs
+    if operation.params.get("vmap_method", "") is None:
+        # The passes read a coefficient at many times at once, a callback's too.
+        operation = operation.replace(params=operation.params | {"vmap_method": "sequential"})
+    results = bind(operation, varying(inputs))
+    return settle(results) if operation.primitive in _REPEATED else results
 
 
 def _needed(jaxpr: Any) -> list[Any]:
@@ -217,63 +211,7 @@ def _run_constant_part(jaxpr: Any, consts: Sequence[Any]) -> tuple[dict[Any, Any
     for eqn in _needed(jaxpr):
         if all(isinstance(atom, Literal) or atom in known for atom in eqn.invars):
             inputs = [a.val if isinstance(a, Literal) else known[a] for a in eqn.invars]
-            known.update(zip(eqn.outvars, _bind(eqn, inputs), strict=True))
+            known.update(zip(eqn.outvars, bind(eqn, inputs), strict=True))
         else:
             moving.append(eqn)
     return known, moving
-
-
-def _names(eqns: Sequence[Any]) -> Iterator[str]:
-    for eqn in eqns:
-        yield eqn.primitive.name
-        for inner in jaxprs_in_params(eqn.params):
-            yield from _names(inner.eqns)
-
-
-def _key(value: Any) -> Hashable:
-    """A hashable stand-in that is equal only for values that compute the same thing."""
-    if isinstance(value, Literal):
-        return value.aval, np.asarray(value.val).tobytes()
-    if isinstance(value, dict):
-        return tuple((name, _key(item)) for name, item in value.items())
-    if isinstance(value, list | tuple):
-        return tuple(map(_key, value))
-    if hasattr(value, "eqns") and not len(getattr(value, "consts", ())):
-        return _jaxpr_key(getattr(value, "jaxpr", value))
-    return value if isinstance(value, Hashable) else object()
-
-
-def _step_key(eqn: Any, locate: Callable) -> Hashable:
-    params = eqn.params
-    if eqn.primitive.name in ("custom_jvp_call", "custom_vjp_call"):
-        # Each trace wraps the rules anew, so they are known by what they compute.
-        params = (params["call_jaxpr"], None if _in_rule.get() else _derivative(eqn))
-    return _key((eqn.primitive, params, locate(eqn.invars)))
-
-
-def _derivative(eqn: Any) -> Hashable:
-    """The key of an operation's first derivative; a unique one if it has none."""
-    fixed = eqn.params["num_consts"]
-    mask = [i >= fixed and is_float(atom.aval.dtype) for i, atom in enumerate(eqn.invars)]
-
-    def pulled(*inputs: Array) -> Any:
-        function = lambda own: pick(_bind(eqn, put(list(inputs), own, mask)))
-        results, back = jax.vjp(function, pick(list(inputs), mask))
-        return back(results)
-
-    token = _in_rule.set(True)
-    try:
-        return _key(jax.make_jaxpr(pulled)(*(atom.aval for atom in eqn.invars)))
-    except (NotImplementedError, TypeError, ValueError):
-        return object()
-    finally:
-        _in_rule.reset(token)
-
-
-def _jaxpr_key(jaxpr: Any) -> Hashable:
-    inputs = [*jaxpr.constvars, *jaxpr.invars]
-    order = [*inputs, *(out for eqn in jaxpr.eqns for out in eqn.outvars)]
-    slots = {id(atom): position for position, atom in enumerate(order)}
-    locate = lambda atoms: [slots.get(id(atom), atom) for atom in atoms]
-    steps = [_step_key(eqn, locate) for eqn in jaxpr.eqns]
-    return _key(([atom.aval for atom in inputs], steps, locate(jaxpr.outvars)))

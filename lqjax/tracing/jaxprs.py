@@ -1,0 +1,107 @@
+"""Reading JAX's recorded programs: running an operation, and telling when two are the same."""
+
+from collections.abc import Callable, Hashable
+from contextvars import ContextVar
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+from jax.extend.core import Literal, jaxprs_in_params, primitives
+
+from lqjax.tracing.trees import is_float, pick, put
+
+_CUSTOM = (primitives.custom_jvp_call_p, primitives.custom_vjp_call_p)
+_in_rule: ContextVar[bool] = ContextVar("in_rule", default=False)
+
+
+def bind(operation: Any, inputs: list[Any]) -> list[Array]:
+    primitive = operation.primitive
+    result = primitive.bind(*inputs, **primitive.get_bind_params(operation.params))
+    return list(result) if primitive.multiple_results else [result]
+
+
+def opened(jaxpr: Any) -> Any:
+    """Some versions of JAX wrap a program together with its constants."""
+    return getattr(jaxpr, "jaxpr", jaxpr)
+
+
+def body_of(eqn: Any) -> Any:
+    """The program that an operation only calls on its inputs, or None if it does more."""
+    if eqn.primitive is primitives.jit_p:
+        return opened(eqn.params["jaxpr"])
+    if "call_jaxpr" in eqn.params:
+        return opened(eqn.params["call_jaxpr"])
+    if not _is_composite(eqn):
+        return None
+    traced = jax.jit(lambda *inputs: bind(eqn, list(inputs))).trace(*(a.aval for a in eqn.invars))
+    return opened(traced.lojax.jaxpr)
+
+
+def _is_composite(eqn: Any) -> bool:
+    """Whether this is one of the opaque operations that newer JAX expands only to compile them."""
+    avals = (atom.aval for atom in eqn.invars)
+    opaque = not any(hasattr(value, "eqns") for value in jax.tree.leaves(eqn.params))
+    return opaque and eqn.primitive.is_high(*avals, **eqn.params)
+
+
+def largest_array(jaxpr: Any) -> int:
+    """The bytes of the largest value anywhere in a program."""
+    sizes, pending = [0], [opened(jaxpr)]
+    seen: set[int] = set()
+    while pending:
+        for eqn in pending.pop().eqns:
+            sizes += [out.aval.size * out.aval.dtype.itemsize for out in eqn.outvars]
+            inner = {id(j): j for j in map(opened, jaxprs_in_params(eqn.params))}
+            pending += [j for key, j in inner.items() if key not in seen]
+            seen.update(inner)
+    return max(sizes)
+
+
+def key_of(value: Any) -> Hashable:
+    """A hashable stand-in that is equal only for values that compute the same thing."""
+    if isinstance(value, Literal):
+        return value.aval, np.asarray(value.val).tobytes()
+    if isinstance(value, dict):
+        return tuple((name, key_of(item)) for name, item in value.items())
+    if isinstance(value, list | tuple):
+        return tuple(map(key_of, value))
+    if hasattr(value, "eqns") and not len(getattr(value, "consts", ())):
+        return _jaxpr_key(opened(value))
+    return value if isinstance(value, Hashable) else object()
+
+
+def step_key(eqn: Any, locate: Callable) -> Hashable:
+    params = eqn.params
+    if eqn.primitive in _CUSTOM or _is_composite(eqn):
+        # Each trace wraps the rules anew, so they are known by what they compute.
+        params = (body_of(eqn), None if _in_rule.get() else _derivative(eqn))
+    return key_of((eqn.primitive, params, locate(eqn.invars)))
+
+
+def _derivative(eqn: Any) -> Hashable:
+    """The key of an operation's first derivative; a unique one if it has none."""
+    fixed = eqn.params.get("num_consts", 0)
+    mask = [i >= fixed and is_float(atom.aval.dtype) for i, atom in enumerate(eqn.invars)]
+
+    def pulled(*inputs: Array) -> Any:
+        function = lambda own: pick(bind(eqn, put(list(inputs), own, mask)))
+        results, back = jax.vjp(function, pick(list(inputs), mask))
+        return back(results)
+
+    token = _in_rule.set(True)
+    try:
+        return key_of(jax.make_jaxpr(pulled)(*(atom.aval for atom in eqn.invars)))
+    except (NotImplementedError, TypeError, ValueError):
+        return object()
+    finally:
+        _in_rule.reset(token)
+
+
+def _jaxpr_key(jaxpr: Any) -> Hashable:
+    inputs = [*jaxpr.constvars, *jaxpr.invars]
+    order = [*inputs, *(out for eqn in jaxpr.eqns for out in eqn.outvars)]
+    slots = {id(atom): position for position, atom in enumerate(order)}
+    locate = lambda atoms: [slots.get(id(atom), atom) for atom in atoms]
+    steps = [step_key(eqn, locate) for eqn in jaxpr.eqns]
+    return key_of(([atom.aval for atom in inputs], steps, locate(jaxpr.outvars)))
