@@ -2,6 +2,7 @@
 
 import contextlib
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import jax
@@ -17,9 +18,11 @@ from lqjax.problems.limits import device_memory, require_memory
 from lqjax.shapes import Tree
 from lqjax.solving import options
 from lqjax.solving.extension import Solver
+from lqjax.solving.failures import among, failure
 from lqjax.solving.solution import Solution
 from lqjax.solving.solver import read_request, solve
 from lqjax.tracing import compilation
+from lqjax.tracing.jaxprs import largest_array
 from lqjax.tracing.trees import is_key, is_staging, is_traced, take
 
 # On a CPU, the default chunk has as many members as fill this with their solutions.
@@ -27,6 +30,8 @@ _CPU_CHUNK_BYTES = 2**25
 _LARGEST_CPU_CHUNK = 1024
 # Elsewhere it fills this share of the memory. A member's work takes a multiple of its solution.
 _SHARE, _WORK = 0.5, 8
+# The stiff pass holds a table, which may be far larger than the solution, and is copied in loops.
+_TABLE_COPIES = 4
 
 
 def sweep(
@@ -74,12 +79,36 @@ def sweep(
     size, kept = _chunk_size(batch_size, count, _bytes(shapes), mesh), jax.eval_shape(keep, shapes)
     what = f"The results of {count:,} solves"
     require_memory(2 * count * _bytes(kept), what, "Keep less, with select or ts.")
-    run = _chunk_runner(lambda entry: build(_keyed(entry, first)), keep, request, mesh, throw)
+    failures = _Failures(count) if throw else None
+    run = _chunk_runner(lambda entry: build(_keyed(entry, first)), keep, request, mesh, failures)
     params = jax.tree.map(np.asarray, _unkeyed(params))
     foreign = not jax.sharding.get_mesh().empty and mesh != jax.sharding.get_mesh()
     with jax.set_mesh(mesh) if foreign else contextlib.nullcontext():
         results = _collect(run, params, jax.eval_shape(_unkeyed, kept), size, progress)
+    if failures is not None:
+        failures.raise_first()
     return _keyed(jax.tree.map(jnp.asarray, results), kept)
+
+
+@dataclass
+class _Failures:
+    """Counts the failed members of a sweep, and keeps the first."""
+
+    count: int
+    failed: int = 0
+    first: tuple[int, Solution] | None = None
+
+    def add(self, solutions: Solution, members: range) -> None:
+        failed = np.flatnonzero(np.asarray(solutions.status)[: len(members)])
+        self.failed += len(failed)
+        if len(failed) and self.first is None:
+            self.first = members[failed[0]], take(solutions, int(failed[0]))
+
+    def raise_first(self) -> None:
+        if self.first is not None:
+            member, solution = self.first
+            where = among(self.failed, self.count, member)
+            raise failure(solution._problem, solution._record.report, where)
 
 
 def _member_type(stack: Any) -> jax.ShapeDtypeStruct:
@@ -103,15 +132,27 @@ def _traced_sweep(
     member = lambda entry: solve(build(entry), throw=False, **solve_options)
     count = len(jax.tree.leaves(params)[0])
     if batch_size is None:
-        first = jax.tree.map(_member_type, params)
-        batch_size = _fitting(_bytes(jax.eval_shape(member, first)), device_memory())
+        traced, shapes = jax.make_jaxpr(member, return_shape=True)(
+            jax.tree.map(_member_type, params)
+        )
+        batch_size = _fitting(_bytes(shapes), device_memory(), largest_array(traced))
+    solve_chunk = jax.vmap(lambda entry: keep(member(entry)))
     if batch_size >= count:
-        return jax.vmap(lambda entry: keep(member(entry)))(params)
-    return lax.map(lambda entry: keep(member(entry)), params, batch_size=batch_size)
+        return solve_chunk(params)
+    chunks = -(-count // batch_size)
+    members = _padded(0, chunks * -(-count // chunks), count).reshape(chunks, -1)
+    results = lax.map(solve_chunk, take(params, members))
+    return jax.tree.map(lambda a: a.reshape(members.size, *a.shape[2:])[:count], results)
 
 
-def _fitting(solution_bytes: float, memory: float) -> int:
-    return int(np.clip(_SHARE * memory / (_WORK * solution_bytes), 1, 2**31))
+def _padded(first: int, size: int, count: int) -> np.ndarray:
+    """The last chunk repeats its last member, so that it has the shape already compiled."""
+    return np.minimum(np.arange(first, first + size), count - 1)
+
+
+def _fitting(solution_bytes: float, memory: float, table_bytes: float = 0) -> int:
+    work = _WORK * solution_bytes + _TABLE_COPIES * table_bytes
+    return int(np.clip(_SHARE * memory / work, 1, 2**31))
 
 
 def _chunk_size(asked: int | None, count: int, solution_bytes: int, mesh: Mesh) -> int:
@@ -130,9 +171,8 @@ def _collect(run: Callable, params: Tree, shapes: Tree, size: int, progress: boo
     results = jax.tree.map(lambda a: np.empty((count, *a.shape), a.dtype), shapes)
     with tqdm(total=count, disable=not progress or jax.process_index() > 0, desc="sweep") as bar:
         for first in range(0, count, size):
-            # The last chunk repeats its last member, so that it has the shape already compiled.
-            kept = run(take(params, np.minimum(np.arange(first, first + size), count - 1)))
             real = min(size, count - first)
+            kept = run(take(params, _padded(first, size, count)), range(first, first + real))
             for total, part in zip(jax.tree.leaves(results), jax.tree.leaves(kept), strict=True):
                 total[first : first + real] = np.asarray(part)[:real]
             bar.update(real)
@@ -140,8 +180,8 @@ def _collect(run: Callable, params: Tree, shapes: Tree, size: int, progress: boo
 
 
 def _chunk_runner(
-    build: Callable, keep: Callable, request: Solver, mesh: Mesh, throw: bool
-) -> Callable[[Tree], Tree]:
+    build: Callable, keep: Callable, request: Solver, mesh: Mesh, failures: _Failures | None
+) -> Callable[[Tree, range], Tree]:
     """The user's functions are traced anew for each sweep; the solve between them is cached."""
     whole, shared = (
         NamedSharding(mesh, PartitionSpec()),
@@ -151,14 +191,14 @@ def _chunk_runner(
     finish = jax.jit(jax.vmap(lambda solution: _unkeyed(keep(solution))), out_shardings=whole)
     gather = jax.jit(lambda solutions: solutions, out_shardings=whole)
 
-    def run(chunk: Tree) -> Tree:
+    def run(chunk: Tree, members: range) -> Tree:
         place = lambda a: jax.make_array_from_callback(a.shape, shared, a.__getitem__)
         problems = make(jax.tree.map(place, chunk))
         solutions, deferred = _solve_shards(problems, request, mesh, False)
         if deferred:
             solutions, _ = _solve_shards(problems, request, mesh, True)
-        if throw:
-            gather(solutions).raise_for_status()
+        if failures is not None:
+            failures.add(gather(solutions), members)
         return finish(solutions)
 
     return run
@@ -203,7 +243,7 @@ def _solve_shards(problems: Model, request: Solver, mesh: Mesh, complete: bool) 
     def local(problems: Model, request: Solver) -> Tree:
         member = lambda problem: request.attempt(problem, complete)
         # Off the CPU, all members of a chunk that needs the stiff pass hold its table at once.
-        room = _fitting(TABLE_BYTES / 2, device_memory(mesh.local_devices[0]))
+        room = _fitting(0, device_memory(mesh.local_devices[0]), TABLE_BYTES)
         if complete and mesh.local_devices[0].platform != "cpu" and len(problems.t0) > room:
             solutions, deferred = lax.map(member, problems, batch_size=room)
         else:

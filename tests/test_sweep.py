@@ -19,6 +19,7 @@ def loop():
     return [lq.solve(scalar_problem(Q=Q), throw=False) for Q in WEIGHTS]
 
 
+@pytest.mark.newest
 def test_sweep_equals_a_loop_and_failures_stay_apart():
     swept = lq.sweep(lambda Q: scalar_problem(Q=Q), WEIGHTS, batch_size=9, progress=False)
     for name in ("x", "u", "cost", "status", "escape_time"):
@@ -90,3 +91,11 @@ def test_sweep_under_a_transformation():
 def test_bad_sweeps(params, options, message):
     with pytest.raises(ValueError, match=message):
         lq.sweep(lambda Q: scalar_problem(Q=Q), params, **options)
+
+
+def test_failures_are_counted_over_the_members_alone():
+    # Both the padding of the last chunk and the place of the first failure in its own are left out.
+    with pytest.raises(lq.SolveError, match="^3 of 23 solves failed. Member 20: .* finite escape"):
+        lq.sweep(
+            lambda Q: scalar_problem(Q=Q), WEIGHTS[::-1], batch_size=9, progress=False, throw=True
+        )

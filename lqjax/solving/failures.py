@@ -162,6 +162,8 @@ def raise_first(problem: Model, report: Report) -> None:
     index = tuple(int(i) for i in np.argwhere(failed)[0])
     problem, report = jax.tree.map(lambda a: a[index], (problem, report))
     shown = index[0] if len(index) == 1 else index
-    raise failure(
-        problem, report, f"{failed.sum()} of {failed.size} solves failed. Member {shown}: "
-    )
+    raise failure(problem, report, among(int(failed.sum()), failed.size, shown))
+
+
+def among(failed: int, count: int, member: object) -> str:
+    return f"{failed} of {count} solves failed. Member {member}: "
