@@ -1,10 +1,12 @@
-"""Diagonal scaling by powers of two, which changes no digit and undoes a choice of units."""
+"""Keeping the units and the zeros of a matrix from misleading its elimination."""
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import lax
+from jax import Array, lax
 
+from lqjax.linalg.entries import identity_like
+from lqjax.linalg.products import matmul
 from lqjax.shapes import Count, Flag, Matrix, Scalar, Vector
 from lqjax.tracing.flow import while_loop
 from lqjax.tracing.primitives import batch_max
@@ -18,11 +20,24 @@ class _Sweeps(NamedTuple):
     scale: Vector
 
 
+def reaches(a: Matrix) -> Array:
+    """Whether a path through the non-zero entries of `a` leads from each column to each row.
+
+    Elsewhere any function of `a` is exactly zero, where pivoting would leave rounding.
+    """
+    paths = ((a != 0) | (identity_like(a) != 0)).astype(jnp.float32)
+    for squarings in range(1, (len(a) - 1).bit_length() + 1):
+        # The numbers of paths would overflow.
+        paths = matmul(paths, paths) if squarings % 3 else jnp.minimum(matmul(paths, paths), 1)
+    return paths > 0
+
+
 def balance(a: Matrix, floor: Scalar, hamiltonian: bool) -> Vector:
     """Scales s for which a[i, j] s[j] / s[i] has rows and columns of like size.
 
-    Entries below `floor` are left alone, which stops a triangular matrix from being scaled
-    without end. With `hamiltonian`, the second half of s is the reciprocal of the first.
+    They are powers of two, which change no digit. Entries below `floor` are left alone, which stops
+    a triangular matrix from being scaled without end. With `hamiltonian`, the second half of s is
+    the reciprocal of the first.
     """
     a, floor = jnp.abs(lax.stop_gradient(a)), lax.stop_gradient(floor)
 

@@ -5,6 +5,7 @@ a time: jaxlib's batched routines wait on the CPU's thread pool, and two at once
 """
 
 from collections.abc import Callable
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -34,12 +35,22 @@ def _line(a: Matrices, k: Count, axis: int) -> Matrices:
     return lax.dynamic_slice_in_dim(a, k, 1, a.ndim + axis, allow_negative_indices=False)
 
 
-def _gauss_jordan(a: Matrices, b: Matrices) -> Matrices:
+def _pivot_sizes(both: Matrices, k: Count, transition: bool) -> Matrices:
+    column = jnp.abs(_line(both, k, -1))
+    if not transition:
+        return column
+    # Products of opposite entries are free of units. Where they vanish, so does any need to mix
+    # the rows of states that do not act on each other, which would put rounding in exact zeros.
+    row = jnp.abs(_line(both, k, -2)[..., : both.shape[-2]]).mT
+    return column * (row + jnp.finfo(both.dtype).eps ** 2 * column)
+
+
+def _gauss_jordan(a: Matrices, b: Matrices, transition: bool = False) -> Matrices:
     n = a.shape[-1]
     rows = np.arange(n, dtype=jnp.int32)[:, None]
 
     def eliminate(k: Count, both: Matrices) -> Matrices:
-        sizes = jnp.where(k <= rows, jnp.abs(_line(both, k, -1)), -1)
+        sizes = jnp.where(k <= rows, _pivot_sizes(both, k, transition), -1)
         pivot = lax.argmax(sizes, both.ndim - 2, jnp.int32)[..., None]
         row = jnp.sum(jnp.where(pivot == rows, both, 0), axis=-2, keepdims=True)
         row /= _line(row, k, -1)
@@ -49,19 +60,22 @@ def _gauss_jordan(a: Matrices, b: Matrices) -> Matrices:
     return fori_loop(n, eliminate, jnp.concatenate([a, b], axis=-1))[..., n:]
 
 
-def _solve(a: Matrices, b: Matrices) -> Matrices:
+def _solve(a: Matrices, b: Matrices, transition: bool = False) -> Matrices:
     if a.shape[-1] <= _SMALL:
-        return _gauss_jordan(a, b)
+        return _gauss_jordan(a, b, transition)
     return one_at_a_time(jnp.linalg.solve, a, b, own=_gauss_jordan)
 
 
-@jax.jit
-def solve(a: Matrices, b: Matrices) -> Matrices:
-    """a⁻¹ b by elimination with pivoting. Both have the same leading axes."""
+@partial(jax.jit, static_argnames="transition")
+def solve(a: Matrices, b: Matrices, transition: bool = False) -> Matrices:
+    """a⁻¹ b by elimination with pivoting. Both have the same leading axes.
+
+    A `transition` takes states to states, and is far from singular on its diagonal blocks.
+    """
     if a.shape[-1] == 1:
         return b / a
     frozen = lax.stop_gradient(a)
-    solvers = lambda _, b: _solve(frozen, b), lambda _, b: _solve(frozen.mT, b)
+    solvers = [lambda _, b, a=a: _solve(a, b, transition) for a in (frozen, frozen.mT)]
     return lax.custom_linear_solve(lambda x: matmul(a, x), b, *solvers)
 
 
@@ -72,19 +86,19 @@ def _cofactors(a: Matrices) -> Matrices:
     return adjugate / (p * s - q * r)[..., None, None]
 
 
-@jax.custom_jvp
-@jax.jit
+@partial(jax.custom_jvp, nondiff_argnums=(1,))
+@partial(jax.jit, static_argnums=1)
 @lenient
-def inverse(a: Matrices) -> Matrices:
+def inverse(a: Matrices, transition: bool = False) -> Matrices:
     if a.shape[-1] <= 2:
         return 1 / a if a.shape[-1] == 1 else _cofactors(a)
-    return _solve(a, jnp.broadcast_to(identity_like(a), a.shape))
+    return _solve(a, jnp.broadcast_to(identity_like(a), a.shape), transition)
 
 
 @inverse.defjvp
 @lenient
-def _inverse_rule(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    result = inverse(*primals)
+def _inverse_rule(transition: bool, primals: tuple[Array], tangents: tuple[Array]) -> tuple:
+    result = inverse(*primals, transition)
     return result, -matmul(result, matmul(tangents[0], result, settled=True))
 
 

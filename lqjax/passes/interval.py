@@ -63,7 +63,7 @@ class Interval(NamedTuple):
         """The map of a length h with ‖hK‖ ≤ SMALL_NORM, given the rates of the costs."""
         n, hK = system.size, h * K
         N = expm1_small(-hK)
-        top = solve(identity_like(N[:n, :n]) + N[:n, :n], N[:n])
+        top = solve(identity_like(N[:n, :n]) + N[:n, :n], N[:n], transition=True)
         f, G = -top[:, :n], top[:, n:]
         H = N[n:, :n] + matmul(N[n:, :n], f)
         e = None if system.hamiltonian else N[n:, n:] - matmul(N[n:, :n], G)
@@ -92,7 +92,7 @@ class Interval(NamedTuple):
         GH = matmul(G, H)
         pivot = identity_like(f) + GH
         # The state at the join is (I + y) x₀ − z λ₂.
-        middle = solve(pivot, jnp.concatenate([f - GH, G + matmul(G, e)], axis=1))
+        middle = solve(pivot, jnp.concatenate([f - GH, G + matmul(G, e)], axis=1), True)
         y, z = middle[:, :n], middle[:, n:]
         Hm = H + matmul(H, y)
         G2, H2 = G + z + matmul(f, z), H + Hm + matmul(e, Hm)
@@ -115,7 +115,7 @@ class Interval(NamedTuple):
     def apply(self, P: Matrices, cost_form: Matrices | None) -> Moved:
         """Go back from P and the costs at the end."""
         pivot = self.pivot(P)
-        link = solve(pivot, identity_like(self.f) + self.f)
+        link = solve(pivot, identity_like(self.f) + self.f, transition=True)
         costate = matmul(P, link)
         if self.costs is not None and cost_form is not None:
             ends = jnp.concatenate([identity_like(link), costate])
