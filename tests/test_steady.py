@@ -1,5 +1,6 @@
 """Steady states that are hard to compute, and those that do not exist."""
 
+import control
 import jax
 import mpmath
 import numpy as np
@@ -95,13 +96,9 @@ def test_a_weakly_controllable_plant_is_refused_for_rounding():
         [0, -0.157, 0, 0, 0, 0, 1],
     ]
     B = np.array([[0.629, 0, 0, 0, 0, 0, 0.157]]).T
-    try:
-        steady = lq.steady_state(lq.Problem(A, B, np.eye(7), 1))
-    except lq.SolveError as error:
-        assert "rounding in float64" in str(error)
-        assert "use float64" not in str(error)
-    else:
-        assert distance(steady.K, exact_gain(np.array(A), B, np.eye(7))) < 1e-6
+    with pytest.raises(lq.SolveError, match="rounding in float64") as caught:
+        lq.steady_state(lq.Problem(A, B, np.eye(7), 1))
+    assert "use float64" not in str(caught.value)
 
 
 @pytest.mark.slow
@@ -118,3 +115,22 @@ def test_a_chain_of_integrators_has_butterworth_poles(n, leak):
     K = lq.lqr(np.eye(n, k=1) - leak * np.eye(n), last, np.outer(first, first), 1)[0]
     poles = np.exp(1j * np.pi * (2 * np.arange(n) + n + 1) / (2 * n))
     np.testing.assert_allclose(K[0], np.poly(poles).real[:0:-1], rtol=1e-8)
+
+
+def test_integral_action_is_python_controls():
+    A, B, C, Q = [[0, 1], [-2, 1]], [[0], [1]], [[1, 0]], np.diag([1, 2, 3])
+    for plant in ((A, B), (control.ss(A, B, C, 0),)):
+        K, S, _ = lq.lqr(*plant, Q, 1, integral_action=C)
+        wanted = control.lqr(*plant, Q, 1, integral_action=np.array(C))
+        assert max(distance(K, wanted[0]), distance(S, wanted[1])) < 1e-12
+    with pytest.raises(ValueError, match=r"integral_action must have shape \(r, 2\)"):
+        lq.lqr(A, B, Q, 1, integral_action=[1, 0, 0])
+
+
+@pytest.mark.slow
+def test_the_poles_have_derivatives():
+    assert jax.grad(lambda q: lq.lqr(-1, 1, q, 1)[2][0].real)(3.0) == pytest.approx(-0.25)
+    # A double integrator has the poles q^¼ (−1 ± i) / √2.
+    poles = lambda q: lq.lqr(np.eye(2, k=1), [0, 1], q * np.diag([1.0, 0]), 1)[2]
+    E, slopes = jax.jvp(poles, (16.0,), (1.0,))
+    np.testing.assert_allclose(slopes, E / 64, rtol=1e-10)

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from lqjax.analysis.algebraic import Root, algebraic_root
-from lqjax.linalg.elimination import inverse, one_at_a_time, solve
+from lqjax.linalg.eigen import eigenvalues
+from lqjax.linalg.elimination import inverse, solve
 from lqjax.linalg.entries import largest, ratio
 from lqjax.linalg.exponential import expm
 from lqjax.linalg.products import matmul, matvec
@@ -20,9 +21,10 @@ from lqjax.passes.routes import default_rtol
 from lqjax.passes.stiff.riccati import riccati_pieces
 from lqjax.passes.stiffness import stiffness
 from lqjax.problems.base import LinearQuadratic
-from lqjax.problems.control import Problem
+from lqjax.problems.control import Problem, plant_of
 from lqjax.problems.functions import record
 from lqjax.problems.limits import require_memory
+from lqjax.problems.reader import Reader
 from lqjax.problems.system import System, build_system
 from lqjax.problems.terms import Terms
 from lqjax.shapes import Flag, PerPlayer, Scalar
@@ -32,7 +34,7 @@ from lqjax.solving.values import joined, shown
 from lqjax.tracing import compilation
 from lqjax.tracing.flow import scan, while_loop
 from lqjax.tracing.rules import void_unless
-from lqjax.tracing.trees import is_traced, pick, select
+from lqjax.tracing.trees import is_traced, lenient, pick, select
 
 _GROWTH = 16
 _STEPS_PER_WINDOW = 4096
@@ -87,12 +89,22 @@ def steady_state(problem: LinearQuadratic, *, throw: bool = True) -> SteadyState
 
 
 def lqr(
-    A: Any, B: Any = None, Q: Any = None, R: Any = None, N: Any = None
+    A: Any,
+    B: Any = None,
+    Q: Any = None,
+    R: Any = None,
+    N: Any = None,
+    *,
+    integral_action: Any = None,
 ) -> tuple[Array, Array, Array]:
     """`K, S, E = lqr(A, B, Q, R, N)` or `lqr(sys, Q, R, N)`, as in python-control and MATLAB.
 
-    K is the gain in u = −Kx, and S solves the algebraic Riccati equation; both are differentiable.
-    E holds the eigenvalues of A − BK. It fails as `steady_state` does.
+    K is the gain in u = −Kx, S solves the algebraic Riccati equation, and E holds the eigenvalues
+    of A − BK. All are differentiable, E once and where it does not repeat. It fails as
+    `steady_state` does.
+
+    With `integral_action=C`, the integrals of Cx follow x as further states, which Q, N, K and S
+    cover.
     """
     if hasattr(A, "B") or (callable(A) and hasattr(A, "dt")):
         weights = [weight for weight in (B, Q, R, N) if weight is not None]
@@ -100,20 +112,28 @@ def lqr(
             raise ValueError(
                 f"lqr(sys, Q, R, N=None) takes two or three weights; got {len(weights)}."
             )
-        problem = Problem.from_system(A, *weights[:2], N=weights[2] if weights[2:] else None)
-    else:
-        problem = Problem(A, B, Q, R, N=N)
+        (A, B), (Q, R, N) = plant_of(A), [*weights, None][:3]
+    if integral_action is not None:
+        A, B = _with_integrals(
+            Reader(dict(A=A, B=B, Q=Q, R=R, C=integral_action)), A, B, integral_action
+        )
+    problem = Problem(A, B, Q, R, N=N)
     steady = steady_state(problem)
     return steady.K, steady.P, _poles(problem, steady.K)
+
+
+@lenient
+def _with_integrals(read: Reader, A: Any, B: Any, C: Any) -> tuple[Array, Array]:
+    A, n = read.dynamics(A)
+    A, B = read.fixed(A, "A", (n, n)), read.fixed(B, "B", (n, None))
+    C = read.fixed(C, "integral_action", (None, n))
+    return jnp.pad(jnp.vstack([A, C]), ((0, 0), (0, len(C)))), jnp.pad(B, ((0, len(C)), (0, 0)))
 
 
 @compilation.jit()
 def _poles(problem: Problem, K: Array) -> Array:
     terms = problem._terms(problem.t0)
-    closed = lax.stop_gradient(terms.A - matmul(terms.B[0], K))
-    finite = jnp.isfinite(closed).all()
-    poles = one_at_a_time(jnp.linalg.eigvals, jnp.where(finite, closed, 0))
-    return jnp.where(finite, poles, jnp.nan)
+    return eigenvalues(terms.A - matmul(terms.B[0], K))
 
 
 @compilation.jit()
@@ -177,7 +197,7 @@ def _long_horizon(system: System, rate: Scalar) -> tuple[PerPlayer, Flag]:
         piece = system.replace(T=last.span, QT=last.P)
         if system.linear:
             knots = jnp.stack([piece.t0, piece.T])
-            sweep = doubling_sweep(piece, knots, jnp.inf, budget=_STEPS_PER_WINDOW)
+            sweep = doubling_sweep(piece, knots, None, budget=_STEPS_PER_WINDOW)
             P, report = sweep.P[0], sweep.report
         else:
             rtol = jnp.asarray(10 * default_rtol(system), system.dtype)

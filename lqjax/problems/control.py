@@ -87,17 +87,22 @@ class Problem(LinearQuadratic):
         Q weighs the state, as in `control.lqr`; to weigh the output y = Cx, pass CᵀWC. The
         keywords are those of `Problem`.
         """
-        if not (hasattr(sys, "A") and hasattr(sys, "B")):
-            raise ValueError(
-                f"sys must be a state-space system with A and B; got {type(sys).__name__}. "
-                "Q weighs states, so choose them first with control.ss(sys) or sys.to_ss()."
-            )
-        if getattr(sys, "dt", None):
-            raise ValueError(
-                f"sys must be a continuous-time system; got a discrete-time one (dt = {sys.dt}). "
-                "Its A and B step the state, and lqjax would read them as rates."
-            )
-        return Problem(sys.A, sys.B, Q, R, **options)
+        return Problem(*plant_of(sys), Q, R, **options)
 
     def _form(self) -> str:
         return "control"
+
+
+def plant_of(sys: Any) -> tuple[Any, Any]:
+    """A and B of a continuous state-space system."""
+    if not (hasattr(sys, "A") and hasattr(sys, "B")):
+        raise ValueError(
+            f"sys must be a state-space system with A and B; got {type(sys).__name__}. "
+            "Q weighs states, so choose them first with control.ss(sys) or sys.to_ss()."
+        )
+    if getattr(sys, "dt", None):
+        raise ValueError(
+            f"sys must be a continuous-time system; got a discrete-time one (dt = {sys.dt}). "
+            "Its A and B step the state, and lqjax would read them as rates."
+        )
+    return sys.A, sys.B
