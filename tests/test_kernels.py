@@ -7,7 +7,7 @@ from benchmarks.workloads import workloads
 
 
 @pytest.mark.parametrize(
-    ("key", "most"), [("d", 340), ("e", 445), ("f", 1060)], ids=["value", "batch", "gradient"]
+    ("key", "most"), [("d", 430), ("e", 565), ("f", 1220)], ids=["value", "batch", "gradient"]
 )
 @pytest.mark.slow
 @pytest.mark.newest

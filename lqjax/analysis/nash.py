@@ -11,7 +11,7 @@ from lqjax.linalg.magnus import gauss
 from lqjax.linalg.products import combine, matvec, sum_of_products
 from lqjax.passes.routes import automatic_sweep, default_rtol
 from lqjax.passes.stiff.collocation import differentiation, lagrange
-from lqjax.passes.stiff.state import collocate
+from lqjax.passes.stiff.flow import collocate
 from lqjax.problems.arrays import concrete
 from lqjax.problems.base import LinearQuadratic, Model
 from lqjax.problems.functions import record

@@ -131,7 +131,7 @@ def _round(pass_: AdaptivePass, settings: Tree, last: _Round, like: State) -> _R
         return _Round(now.attempts + 1, _packed(state), slots)
 
     running = lambda now: batch_max(pass_.running(_unpacked(now.state, like).control))
-    start = _packed(pass_.start(settings)._replace(table=last.state.table))
+    start = _packed(pass_.start(settings))
     return while_loop(running, attempt, _Round(jnp.int32(0), start, last.slots))
 
 
@@ -144,8 +144,8 @@ class _Rounds(NamedTuple):
 
 def _value(pass_: AdaptivePass, context: tuple[Tree, Review | None], taped: bool) -> Evaluated:
     settings, review = context
-    like = pass_.start(settings)
-    blank = _packed(zeros_like(like)._replace(table=like.table))
+    like = jax.eval_shape(pass_.start, settings)
+    blank = _packed(zeros_like(like))
     first = _Round(jnp.int32(0), blank, LONG.blank(blank[:2]) if taped else None)
 
     def reviewed(rounds: _Rounds) -> _Rounds:

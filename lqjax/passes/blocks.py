@@ -108,7 +108,6 @@ class Trace(NamedTuple):
     arrived: PerPlayer
     misses: Misses | None
     report: Report
-    distance: Scalar | None
 
     def path(self, system: System, method: Method, steps: int, off_grid: Flag) -> Path:
         """The nodes, with the backward pass's report completed by the forward pass."""
@@ -116,17 +115,14 @@ class Trace(NamedTuple):
         if isinstance(method, Marching) and self.misses is not None:
             report = report._replace(evaluations=jnp.int32(steps * method._evaluations))
             report = report.erring(self.misses.relative(off_grid))
-        return Path(
-            self.nodes.P, self.nodes.x, self.cost, self.arrived - system.QT, report, self.distance
-        )
+        return Path(self.nodes.P, self.nodes.x, self.cost, self.arrived - system.QT, report)
 
 
 def _trace_whole(
     system: System, method: Method, times: Times, wanted: Array | None, rtol: Scalar
 ) -> Trace:
     sweep = sweep_on(system, method, times, rtol)
-    x0, distance = initial_state(system, sight(system, sweep.links))
-    system = system.replace(x0=x0)
+    system = system.replace(x0=initial_state(system, sight(system, sweep.links)))
     run, forward = _begin(system, method, times, sweep.P[0])
     forward, nodes, misses = _block(system, method, run, forward, sweep, times, jnp.int32(0))
     nodes = nodes if wanted is None else take(nodes, wanted)
@@ -136,7 +132,6 @@ def _trace_whole(
         forward.arrived,
         misses,
         sweep.report,
-        distance,
     )
 
 
@@ -159,8 +154,7 @@ def _trace_blocks(
 
     last = Front.at_end(system), sight(system, identity_like(system.QT)[None])
     ((P0, cost_form, _), rows), (ends, reports) = scan(retreat, last, firsts, reverse=True)
-    x0, distance = initial_state(system, rows)
-    system = system.replace(x0=x0)
+    system = system.replace(x0=initial_state(system, rows))
     run, forward = _begin(system, method, times, P0)
     few = wanted is not None and len(wanted) <= length
 
@@ -187,7 +181,6 @@ def _trace_blocks(
         forward.arrived,
         jax.tree.map(jnp.max, misses),
         report,
-        distance,
     )
 
 

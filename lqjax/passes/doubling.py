@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -14,7 +15,7 @@ from lqjax.linalg.products import matmul, matvec
 from lqjax.linalg.spectrum import growth, stays_regular
 from lqjax.passes.adaptive import AdaptivePass, Attempt, Review, State, integrate
 from lqjax.passes.controller import MAX_STEPS, Progress
-from lqjax.passes.errors import path_error
+from lqjax.passes.estimate import Gauge, Outputs
 from lqjax.passes.interval import Interval, centred
 from lqjax.passes.poles import PoleSearch, at_pole, convex_players, is_growing
 from lqjax.passes.report import Cause, first_cause
@@ -24,7 +25,7 @@ from lqjax.shapes import Count, Flag, Matrices, Matrix, PerPlayer, Scalar, Times
 from lqjax.tracing.flow import if_any
 from lqjax.tracing.primitives import batch_max
 from lqjax.tracing.tape import repeat
-from lqjax.tracing.trees import entry, select
+from lqjax.tracing.trees import entry, select, zeros_like
 
 # How far an unstable mode may grow inside one map: its square is lost in precision.
 _MAX_GROWTH = 30
@@ -95,6 +96,14 @@ class _Doubling(AdaptivePass[_Carry, _Control, Rows]):
 
     def _P_units(self) -> Matrices:
         return self.units[self.system.size :, None] / self.units[: self.system.size]
+
+    def results(self, state: State) -> tuple[Rows, PerPlayer | None]:
+        """The rows at the knots and the costs' forms, in the system's own units."""
+        rows, form = (
+            self.save.saved(state.table, self.unbalanced(state.carry.P)),
+            state.carry.cost_form,
+        )
+        return rows, None if form is None else form / self.cost_units()
 
     def cost_units(self) -> Matrix:
         return self.units[: self.system.size, None] * self.units[: self.system.size]
@@ -185,52 +194,68 @@ class _Doubling(AdaptivePass[_Carry, _Control, Rows]):
         return Attempt(carry, after, jnp.asarray(True), first_row, row)
 
 
+class _PoleReview(Review):
+    """Only steers the search for poles."""
+
+    crosses: bool = eqx.field(static=True)
+
+    def __call__(self, pass_: _Doubling, settings: _Settings, state: State) -> tuple:
+        report = state.control.progress.report(state.control.builds)
+        again, search = settings.search.after(report, self.crosses)
+        return again, settings._replace(search=search), self
+
+
 class _Review(Review):
     """Only rounding limits this pass. If a rough bound on it is not small enough, a second round,
     with the data disturbed by about their own rounding, measures it."""
 
-    system: System
-    rtol: Scalar
+    gauge: Gauge
     error: Scalar
-    #: From the undisturbed round: x, and P times a fixed vector.
-    x: Array
+    #: From the undisturbed round: the outputs, and P times a fixed vector.
+    outputs: Outputs | None
     probe: Array
-    persistent: bool = eqx.field(static=True)
+    poles: _PoleReview
+
+    @classmethod
+    def start(cls, gauge: Gauge, poles: _PoleReview) -> "_Review":
+        system, m = gauge.system, len(gauge.knots)
+        P = jnp.zeros((m, *system.QT.shape), system.dtype)
+        shapes = jax.eval_shape(Outputs.of, system, gauge.knots, P, P[1:, 0], system.final_cost())
+        return cls(gauge, 0 * gauge.rtol, zeros_like(shapes), system.visible(P)[..., 0], poles)
 
     def __call__(self, pass_: _Doubling, settings: _Settings, state: State) -> tuple:
-        system, control = self.system, state.control
+        gauge, system, control = self.gauge, self.gauge.system, state.control
         report, first = control.progress.report(control.builds), settings.jitter == 0
-        rows = pass_.save.saved(state.table, pass_.unbalanced(state.carry.P))
+        rows, cost_form = pass_.results(state)
         steps = report.steps.astype(system.dtype)
         # Players who pull against each other leave the same rounding in every step.
         repeats = steps if system.affine and len(system.QT) > 1 else steps**0.5
         rounding = system.eps * (4 + norm(pass_.matrix(system)) * system.span + repeats)
-        # With a target, errors of the links count through its condition as well.
-        drift = (
-            (system.eps if system.target is None else rounding * control.strain)
-            * rows.link
-            * pattern(rows.link[0])
+        bound = rounding * control.strain
+        if system.target is not None:
+            bound *= system.target.aim.condition()
+        errors = lambda a: bound * a * pattern(a[0])
+        shaken = rows._replace(
+            P_error=errors(rows.P), link_error=errors(rows.link) / (steps + 1) ** 0.5
         )
-        bound = rounding * control.strain + path_error(system, rows._replace(link_error=drift))
-        again, search = settings.search.after(report, self.persistent and system.crosses_poles)
-        rough = batch_max(~(bound < self.rtol), like=pass_)
+        carried = gauge.carried(shaken, cost_form, jax.tree.map(errors, cost_form)).plus(bound)
+        again, (search, _), _ = self.poles(pass_, settings, state)
+        rough = batch_max(~(carried.strict < gauge.rtol), like=pass_)
         twin = report.ok & ~again & first & rough
 
-        def compare() -> tuple[Array, Array, Scalar]:
-            x, P = (
-                system.states(Sweep(rows.P, rows.link, None, report).path(system).x),
-                system.visible(rows.P),
+        def compare() -> tuple[Outputs | None, Array, Scalar]:
+            outputs = Outputs.of(system, gauge.knots, rows.P, rows.link, cost_form)
+            probe = matvec(system.visible(rows.P), pattern(rows.P[0, 0, 0, : system.n]))
+            changes, in_P = jax.tree.map(
+                lambda a, b: 4 * (a - b), (outputs, probe), (self.outputs, self.probe)
             )
-            probe = matvec(P, pattern(P[0, 0, 0]))
-            in_P = ratio(largest(probe - self.probe), largest(P))
-            measured = jnp.maximum(in_P, ratio(largest(x - self.x), largest(x)))
-            return select(
-                first, (x, probe, bound), (self.x, self.probe, 4 * measured + 8 * system.eps)
-            )
+            measured = gauge.relative(rows.P, outputs, changes, largest(in_P)).plus(8 * system.eps)
+            return select(first, (outputs, probe, kept[2]), (*kept[:2], measured.error(gauge.rtol)))
 
-        x, probe, error = if_any(twin | ~first, compare, (self.x, self.probe, bound))
+        kept = (self.outputs, self.probe, carried.error(gauge.rtol))
+        outputs, probe, error = if_any(twin | ~first, compare, kept)
         jitter = jnp.where(twin, 2 * system.eps, settings.jitter)
-        review = _Review(system, self.rtol, error, x, probe, self.persistent)
+        review = _Review(gauge, error, outputs, probe, self.poles)
         return again | twin, _Settings(search, jitter), review
 
 
@@ -247,25 +272,29 @@ def _snapped_gaps(system: System, knots: Times) -> Times:
 def doubling_sweep(
     system: System,
     knots: Times,
-    rtol: Scalar | float,
+    rtol: Scalar | float | None,
     *,
     persistent: bool = True,
     check_players: bool = False,
     budget: int = MAX_STEPS,
 ) -> Sweep:
-    """Step back through `knots`. A `persistent` pass steps over the poles of an open-loop game."""
-    dtype, save, m = system.dtype, SaveAt.of(knots), len(knots)
+    """Step back through `knots`. A `persistent` pass steps over the poles of an open-loop game.
+
+    Without `rtol`, the error is not estimated.
+    """
+    dtype, save = system.dtype, SaveAt.of(knots)
     K = system.terms(system.T).generator().dense()
     units = balance(K, 1 / jnp.maximum(system.span, np.finfo(dtype).tiny), system.symmetric)
     one_cost = system.form in ("control", "cooperative")
     convex = convex_players(system)[0] if one_cost else jnp.asarray(False)
     pass_ = _Doubling(system.unstarted(), save, _snapped_gaps(system, knots), units, convex, budget)
 
-    zero, probe = jnp.zeros((), dtype), jnp.zeros((m, *system.visible(system.QT).shape[:2]), dtype)
-    review = _Review(system, zero + rtol, zero, jnp.zeros((m, system.n), dtype), probe, persistent)
-    settings = _Settings(PoleSearch.start(system, check_players), zero)
-    (carry, control, table), settings, review = integrate(pass_, settings, review)
-    rows = save.saved(table, pass_.unbalanced(carry.P))
-    report = settings.search.added_to(control.progress.report(control.builds).erring(review.error))
-    cost_form = None if carry.cost_form is None else carry.cost_form / pass_.cost_units()
-    return Sweep(rows.P, rows.link, cost_form, report)
+    poles = _PoleReview(persistent and system.crosses_poles)
+    review = poles if rtol is None else _Review.start(Gauge.of(system, knots, rtol), poles)
+    settings = _Settings(PoleSearch.start(system, check_players), jnp.zeros((), dtype))
+    state, settings, review = integrate(pass_, settings, review)
+    (rows, cost_form), control = pass_.results(state), state.control
+    report = settings.search.added_to(control.progress.report(control.builds))
+    return Sweep(
+        rows.P, rows.link, cost_form, report if rtol is None else report.erring(review.error)
+    )

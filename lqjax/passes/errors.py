@@ -1,21 +1,18 @@
-"""Error estimates: of one step, of its effect on later ones, and of a whole solution."""
+"""The error of one step, and its effect on later ones."""
 
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from lqjax.linalg.entries import largest, pattern, ratio
-from lqjax.linalg.products import matmul, matvec
-from lqjax.passes.aiming import Aim, sight
-from lqjax.passes.saving import Rows
+from lqjax.linalg.entries import identity_like, largest, pattern, ratio
+from lqjax.linalg.products import matmul
 from lqjax.problems.system import System
 from lqjax.problems.terms import Terms, stacked
 from lqjax.shapes import Flag, Frame, Matrix, PerPlayer, Scalar
 from lqjax.tracing.flow import scan
 from lqjax.tracing.primitives import settle
-from lqjax.tracing.trees import present
 
 _TAYLOR_DEGREE = 4
 
@@ -31,6 +28,11 @@ def raised_floor(floor: Array, before: Array, after: Array, sound: Flag) -> Arra
     what any `sound` step, accepted or not, has shown it to reach.
     """
     return jnp.where(sound, jnp.fmax(floor, after - 2 * before), floor)
+
+
+def raised_peak(peak: Array, size: Array) -> Array:
+    """Even a rejected step shows what a quantity that starts from zero will reach."""
+    return jnp.where(jnp.isfinite(size), jnp.maximum(peak, lax.stop_gradient(size)), peak)
 
 
 def embedded_error(system: System, changes: Array, scale: Array) -> tuple[Array, Scalar]:
@@ -67,36 +69,25 @@ def propagated(system: System, terms: Terms, Y: Frame, h: Scalar, P_error: PerPl
     return scan(horner, start, lengths)[0]
 
 
+class WorstStep(NamedTuple):
+    """The errors of a step on its own, or the largest of several."""
+
+    #: Relative to the sizes of U and P: the estimate, and the embedded one that it comes from.
+    size: Scalar
+    embedded: Scalar
+    #: The embedded estimate for each entry.
+    entries: Frame
+
+
 class StepErrors(NamedTuple):
     P: PerPlayer
     link: Matrix
 
     @classmethod
-    def of(cls, system: System, error: Frame, P: PerPlayer, link: Matrix) -> "StepErrors":
-        """The errors of P = VU⁻¹ and link = U⁻¹, from those of U and V."""
-        turned = matmul(error[0], link, settled=True)
+    def of(
+        cls, system: System, error: Frame, U: Matrix, P: PerPlayer, link: Matrix
+    ) -> "StepErrors":
+        """The errors of P = VU⁻¹ and link = U⁻¹, from those of U and V and of the inversion."""
+        turned = settle(matmul(error[0], link) + (identity_like(U) - matmul(U, link)))
         P_error = matmul(error[1:], link) - matmul(P, turned) if system.linear else error[1:]
         return cls(*settle((P_error, -matmul(link, turned))))
-
-
-def path_error(system: System, rows: Rows) -> Scalar:
-    """The estimated error of x and P, relative to their largest entries."""
-
-    def advance(pair: Array, row: tuple[Matrix, Matrix]) -> tuple[Array, Array]:
-        (x, error), (link, link_error) = pair, row
-        pair = jnp.stack([matvec(link, x), matvec(link, error) + matvec(link_error, x)])
-        return pair, largest(visible(pair), axis=1)
-
-    visible = lambda pair: jnp.stack([system.states(pair[0]), pair[1, : system.n]])
-    run = lambda x, error: scan(advance, jnp.stack([x, error]), (rows.link, rows.link_error))
-    x0, error = system.x0, 0 * system.x0
-    if system.target is not None:
-        # The handles make up for the error at T, and so move the path before it.
-        aim = Aim.of(system, present(sight(system, rows.link)))
-        x0 = aim.start()
-        error = -aim.handles(matvec(system.target.C, run(x0, error)[0][1, : system.n]))
-    size, error = run(x0, error)[1].max(axis=0)
-    in_x = ratio(error, jnp.maximum(size, largest(system.states(system.x0))))
-    if rows.P_error is None:
-        return in_x
-    return jnp.maximum(in_x, ratio(largest(rows.P_error), largest(system.visible(rows.P))))

@@ -69,7 +69,7 @@ def sweep_on(system: System, method: Method, times: Times, rtol: Scalar) -> Swee
     if isinstance(backward, Doubling):
         return doubling_sweep(system, times, rtol, persistent=not isinstance(method, Marching))
     if backward is not None:
-        return stepped_sweep(system, times, backward)
+        return stepped_sweep(system, times, backward, rtol)
     tight = 1e-13 if system.dtype == np.float64 else 1e-5
     return explicit_sweep(system, times, tight, DormandPrince(), persistent=False)
 

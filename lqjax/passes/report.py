@@ -112,6 +112,10 @@ class Report(NamedTuple):
         return self.cause == code(Cause.ESCAPE)
 
     @property
+    def overflowed(self) -> Flag:
+        return self.cause == code(Cause.OVERFLOW)
+
+    @property
     def deferred(self) -> Flag:
         return self.cause == code(Cause.DEFERRED)
 

@@ -12,9 +12,10 @@ from lqjax.linalg.products import matvec
 from lqjax.passes.aiming import initial_state, sight
 from lqjax.passes.report import Report
 from lqjax.problems.system import System
-from lqjax.shapes import Count, Flag, Matrices, PerPlayer, Scalar, Times, Vector
+from lqjax.shapes import Count, Flag, Matrices, PerPlayer, Times, Vector
 from lqjax.tracing.flow import scan
 from lqjax.tracing.rules import is_perturbed
+from lqjax.tracing.trees import present
 
 
 class Path(NamedTuple):
@@ -26,8 +27,6 @@ class Path(NamedTuple):
     #: P(T) − QT after the forward pass.
     defect: PerPlayer
     report: Report
-    #: With a target: how far out of reach it is.
-    distance: Scalar | None = None
 
 
 def states(links: Matrices, x0: Vector) -> Float[Array, "m n"]:
@@ -53,9 +52,9 @@ class Sweep(NamedTuple):
 
     def path(self, system: System) -> Path:
         defect = jnp.zeros_like(system.QT) if self.defect is None else self.defect
-        x0, distance = initial_state(system, sight(system, self.links))
+        x0 = initial_state(system, sight(system, self.links))
         cost = system.cost(self.P[0], self.cost_form, x0)
-        return Path(self.P, states(self.links, x0), cost, defect, self.report, distance)
+        return Path(self.P, states(self.links, x0), cost, defect, self.report)
 
 
 class Rows(NamedTuple):
@@ -63,7 +62,7 @@ class Rows(NamedTuple):
 
     P: Array
     link: Array
-    #: The estimated error of `link`, with its sign, and the size of that of P.
+    #: The estimated errors of `link` and P, with their signs.
     link_error: Array | None = None
     P_error: Array | None = None
     spread: Array | None = None
@@ -72,7 +71,7 @@ class Rows(NamedTuple):
     def at_end(cls, QT: PerPlayer, count: int, errors: bool = True, noisy: bool = False) -> "Rows":
         row = cls(QT, identity_like(QT), spread=0 * identity_like(QT) if noisy else None)
         if errors:
-            row = row._replace(link_error=0 * row.link, P_error=jnp.zeros((), QT.dtype))
+            row = row._replace(link_error=0 * row.link, P_error=jnp.zeros_like(QT))
         return jax.tree.map(lambda a: jnp.broadcast_to(a, (count, *a.shape)), row)
 
 
@@ -102,7 +101,16 @@ class SaveAt(NamedTuple):
     def unfinished(self, pending: Count) -> Flag:
         return pending > self._skips(0)
 
-    def saved(self, table: Rows, P0: PerPlayer) -> Rows:
-        """P at each knot, given that at t0; and the rest for each interval."""
-        rows = jax.tree.map(lambda a: a[-len(self.knots) : -1], table)
-        return rows._replace(P=table.P[-len(self.knots) :].at[0].set(P0))
+    def saved(self, table: Rows, P0: PerPlayer, errors: bool = False) -> Rows:
+        """P at each knot, given that at t0, and its `errors`; and the rest for each interval."""
+        count = len(self.knots)
+        rows = jax.tree.map(lambda a: a[-count:-1], table)._replace(
+            P=table.P[-count:].at[0].set(P0)
+        )
+        if not errors:
+            return rows
+        # A skipped first interval has left its row blank, and the next is at t0 too.
+        return rows._replace(P_error=present(table.P_error)[-count:][self._first_saved()])
+
+    def _first_saved(self) -> Array:
+        return jnp.maximum(jnp.arange(len(self.knots)), self._skips(0))

@@ -11,18 +11,18 @@ import numpy as np
 from jax import Array, lax
 
 from lqjax.linalg.elimination import inverse
-from lqjax.linalg.entries import identity_like, largest, ratio
-from lqjax.linalg.products import combine, congruence, matmul
+from lqjax.linalg.entries import largest, pattern, ratio
+from lqjax.linalg.products import combine, congruence
 from lqjax.linalg.spectrum import stays_regular
 from lqjax.methods.base import Backward, Flow
 from lqjax.methods.butcher import butcher
 from lqjax.methods.dormand_prince import DormandPrince, Stages
 from lqjax.passes import errors
-from lqjax.passes.errors import StepErrors, player_sizes
+from lqjax.passes.errors import StepErrors, WorstStep, player_sizes
 from lqjax.problems.system import System
 from lqjax.problems.terms import frame
 from lqjax.shapes import Flag, Frame, Matrix, PerPlayer, Scalar
-from lqjax.tracing.trees import present
+from lqjax.tracing.trees import present, zeros_like
 
 
 class Front(NamedTuple):
@@ -42,6 +42,18 @@ class Front(NamedTuple):
         )
 
 
+class CostErrors(NamedTuple):
+    """The errors of the costs' forms, and of what noise adds to them, where these are checked."""
+
+    form: PerPlayer | None = None
+    noise: Array | None = None
+
+    @classmethod
+    def start(cls, system: System) -> "CostErrors":
+        front = zeros_like(Front.at_end(system))
+        return cls(front.cost_form, front.noise_cost) if checks_costs(system) else cls()
+
+
 class Accuracy(NamedTuple):
     """What a backward pass knows of its error."""
 
@@ -49,17 +61,20 @@ class Accuracy(NamedTuple):
     #: For each player, the size below which errors of P, and of the costs, count as absolute.
     P_floor: Array
     cost_floor: Array | None
+    costs: CostErrors
 
     @classmethod
-    def start(cls, system: System) -> "Accuracy":
-        zeros = lambda a: jnp.zeros(len(a), a.dtype)
+    def start(cls, system: System, floor: PerPlayer) -> "Accuracy":
+        P_error, P_floor = jnp.zeros_like(system.QT), player_sizes(floor)
+        if not checks_costs(system):
+            return cls(P_error, P_floor, None, CostErrors())
         # The covariance counts as one more cost.
-        cost_floor = (
-            jnp.pad(zeros(system.cost_T), (0, int(system.noisy)))
-            if _costs_vary_alone(system)
-            else None
-        )
-        return cls(jnp.zeros_like(system.QT), zeros(system.QT), cost_floor)
+        cost_floor = jnp.zeros(len(present(system.cost_T)) + system.noisy, system.dtype)
+        return cls(P_error, P_floor, cost_floor, CostErrors.start(system))
+
+    def rejected(self, step: "Accuracy") -> "Accuracy":
+        """What is known after a `step` that does not count: the floors that it has shown."""
+        return self._replace(P_floor=step.P_floor, cost_floor=step.cost_floor)
 
 
 class Step(NamedTuple):
@@ -72,8 +87,7 @@ class Step(NamedTuple):
     spread: Matrix | None
     accuracy: Accuracy
     link_error: Matrix
-    #: The relative size of the step's own error.
-    size: Scalar
+    own: WorstStep
     #: U stayed well away from singular, so that P has no pole in the step.
     regular: Flag
 
@@ -99,13 +113,19 @@ class _Taken(NamedTuple):
     Y: Frame
     link: Matrix
     P: PerPlayer
-    #: The costs' integrands at the stages that have a weight.
-    rates: Array | None
+    costs: "_Costs"
 
 
 def take_step(
-    system: System, backward: Backward, front: Front, known: Accuracy, late: Scalar, early: Scalar
+    system: System,
+    backward: Backward,
+    front: Front,
+    known: Accuracy,
+    late: Scalar,
+    early: Scalar,
+    scale: Frame | float = jnp.inf,
 ) -> Step:
+    """Errors are relative to the sizes of U and P, or to `scale` where that is less."""
     order = backward.order if isinstance(backward, DormandPrince) else 8
     stages = Stages.take(system, order, frame(front.P), late, early)
     rk, start = stages.butcher, stages.start
@@ -116,50 +136,46 @@ def take_step(
         if isinstance(backward, Flow)
         else start + mixes[1]
     )
-    link = _link_of(Y[0])
+    link = inverse(Y[0], transition=True)
     P, costs = system.riccati_of(Y, link), _integrate_costs(system, stages, front, link)
-    taken = _Taken(stages, start + mixes[0], mixes[1:], Y, link, P, costs.rates)
-    check = _check(*lax.stop_gradient((system, taken, front, known)), named=named)
+    taken = _Taken(stages, start + mixes[0], mixes[1:], Y, link, P, costs)
+    check = _check(*lax.stop_gradient((system, taken, front, known, scale)), named=named)
     front = Front(P, costs.cost_form, costs.noise_cost)
     return Step(stages, Y[0], link, front, costs.spread, **check._asdict())
-
-
-def _link_of(U: Matrix) -> Matrix:
-    """U⁻¹. States in very different units mislead the pivoting, which float32 cannot afford."""
-    link = inverse(U)
-    if U.dtype == jnp.float64 or len(U) <= 2:
-        return link
-    return link + lax.stop_gradient(matmul(link, identity_like(U) - matmul(U, link)))
 
 
 class _Check(NamedTuple):
     accuracy: Accuracy
     link_error: Matrix
-    size: Scalar
+    own: WorstStep
     regular: Flag
 
 
-def _check(system: System, step: _Taken, later: Front, known: Accuracy, named: bool) -> _Check:
+def _check(
+    system: System, step: _Taken, later: Front, known: Accuracy, natural: Frame | float, named: bool
+) -> _Check:
     stages, Y = step.stages, step.stages.start + step.changes[0]
     regular = stays_regular(jnp.stack([step.Y[0], step.inside[0]]))
     before, after = player_sizes(jnp.stack([later.P, Y[1:]]))
     sizes = jnp.maximum(jnp.maximum(before, after), known.P_floor)[:, None, None]
     scale = jnp.concatenate([1 + jnp.abs(Y[:1]), jnp.broadcast_to(sizes, step.P.shape)])
+    scale = jnp.minimum(scale, natural + jnp.abs(Y))
     local, size = errors.embedded_error(system, step.changes, scale)
     if named:
         local += step.Y - Y
         size = largest(ratio(local, scale))
-    cost_floor = known.cost_floor
-    if cost_floor is not None:
-        cost_size, cost_floor = _cost_error(system, step, later, cost_floor, regular)
+    if known.cost_floor is not None:
+        cost_size, known = _cost_error(system, step, later, known, regular)
         size = jnp.maximum(size, cost_size)
     old, h = errors.with_rounding(system, known.P_error, later.P), stages.early - stages.late
     error = local + errors.propagated(
         system, stages.terms[stages.butcher.inner], step.inside, h, old
     )
-    P_error, link_error = StepErrors.of(system, error, step.P, step.link)
+    P_error, link_error = StepErrors.of(system, error, step.Y[0], step.P, step.link)
     P_floor = errors.raised_floor(known.P_floor, before, after, regular)
-    return _Check(Accuracy(P_error, P_floor, cost_floor), link_error, size, regular)
+    embedded = jnp.abs(local if named else step.changes[1])
+    own = WorstStep(size, largest(ratio(embedded, scale)), embedded)
+    return _Check(known._replace(P_error=P_error, P_floor=P_floor), link_error, own, regular)
 
 
 class _Costs(NamedTuple):
@@ -168,6 +184,8 @@ class _Costs(NamedTuple):
     rates: Array | None = None
     noise_cost: Array | None = None
     spread: Matrix | None = None
+    #: The integrand of `noise_cost`, likewise.
+    noise_rates: Array | None = None
 
 
 def _integrate_costs(system: System, stages: Stages, later: Front, link: Matrix) -> _Costs:
@@ -184,29 +202,50 @@ def _integrate_costs(system: System, stages: Stages, later: Front, link: Matrix)
     if later.noise_cost is None:
         return _Costs(cost_form, rates)
     # Noise that enters at a stage arrives at the late end through U⁻¹, and costs from there on.
-    arrivals = terms.map(lambda terms, back: congruence(terms.noise, back.T), inverse(Y[:, 0]))
+    arrivals = terms.map(
+        lambda terms, back: congruence(terms.noise, back.T), inverse(Y[:, 0], True)
+    )
     to_go = beyond + h * combine(rk.a[used][:, used], rates)
-    added = h * combine(rk.b, jnp.sum(to_go * arrivals[:, None], axis=(-2, -1)))
-    noise_cost = system.faded(later.noise_cost[:, None, None], h)[:, 0, 0] + added
+    noise_rates = jnp.sum(to_go * arrivals[:, None], axis=(-2, -1))
+    noise_cost = _faded_number(system, later.noise_cost, h) + h * combine(rk.b, noise_rates)
     rates = jnp.concatenate([rates, arrivals[:, None]], axis=1)[rk.weighted]
-    return _Costs(cost_form, rates, noise_cost, h * combine(rk.b, arrivals))
+    return _Costs(
+        cost_form, rates, noise_cost, h * combine(rk.b, arrivals), noise_rates[rk.weighted]
+    )
 
 
-def _costs_vary_alone(system: System) -> bool:
-    """Whether weights that enter only the costs may change, so that the costs need a check."""
+def _faded_number(system: System, costs: Array, delay: Scalar) -> Array:
+    return system.faded(costs[:, None, None], delay)[:, 0, 0]
+
+
+def checks_costs(system: System) -> bool:
+    """Whether costs are integrated that may be less accurate than x, u and P.
+
+    They may be if they cancel, as with affine terms, or if weights that only they hold can change.
+    """
     varies = system.varies
     others = varies.cross or varies.coupling or varies.game or system.discount is not None
-    return system.cost_T is not None and bool(others or system.noisy)
+    return system.cost_T is not None and bool(others or system.noisy or system.affine)
 
 
 def _cost_error(
-    system: System, step: _Taken, later: Front, floor: Array, sound: Flag
-) -> tuple[Scalar, Array]:
-    """The relative error of the costs over a step, and their floor after it."""
-    rk, h, rates = step.stages.butcher, step.stages.late - step.stages.early, present(step.rates)
-    changes = h * combine(np.vstack([rk.b, rk.errors])[:, rk.weighted], rates)
-    scale = jnp.maximum(system.span * player_sizes(rates).max(axis=0), floor)
-    before = player_sizes(present(later.cost_form))
-    before = jnp.pad(before, (0, len(floor) - len(before)))
-    size = errors.embedded_error(system, changes, scale[:, None, None])[1]
-    return size, errors.raised_floor(floor, before, player_sizes(changes[0]), sound)
+    system: System, step: _Taken, later: Front, known: Accuracy, sound: Flag
+) -> tuple[Scalar, Accuracy]:
+    """The relative error of the costs over a step, and what is `known` of them after it."""
+    rk, h, rates = step.stages.butcher, step.stages.late - step.stages.early, step.costs.rates
+    weights, floor = np.vstack([rk.b, rk.errors])[:, rk.weighted], present(known.cost_floor)
+    changes, form = h * combine(weights, present(rates)), present(later.cost_form)
+    scale = jnp.maximum(system.span * player_sizes(present(rates)).max(axis=0), floor)
+    local, size = errors.embedded_error(system, changes, scale[:, None, None])
+    before = jnp.pad(player_sizes(form), (0, len(floor) - len(form)))
+    old = present(known.costs.form) + system.eps * pattern(form) * jnp.abs(form)
+    in_form = congruence(system.faded(old, h) + local[: len(form)], step.link)
+    floor = errors.raised_floor(floor, before, player_sizes(changes[0]), sound)
+    known, noise = known._replace(cost_floor=floor, costs=CostErrors(in_form)), known.costs.noise
+    if noise is None:
+        return size, known
+    # The noise's cost is a sum of entries in all the states' units, so its own error counts too.
+    changes = h * combine(weights, present(step.costs.noise_rates))[..., None, None]
+    scale = system.span * jnp.abs(present(step.costs.noise_rates)).max(axis=0)
+    local = errors.embedded_error(system, changes, scale[:, None, None])[0][:, 0, 0]
+    return size, known._replace(costs=CostErrors(in_form, _faded_number(system, noise, h) + local))

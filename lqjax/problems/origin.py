@@ -1,11 +1,14 @@
 """What the state of a tracking problem is measured from."""
 
 import jax.numpy as jnp
+from jax import lax
 
-from lqjax.linalg.entries import diagonal, largest
+from lqjax.linalg.entries import diagonal
 from lqjax.linalg.products import matmul
 from lqjax.problems.base import LinearQuadratic
-from lqjax.shapes import Vector
+from lqjax.problems.terms import Terms
+from lqjax.shapes import Scalar, Vector
+from lqjax.tracing.flow import scan
 from lqjax.tracing.primitives import batch_max
 
 
@@ -22,8 +25,19 @@ def choose_origin(game: LinearQuadratic) -> Vector | None:
     near = batch_max(
         2 * jnp.abs(game.x0 - first) < jnp.abs(first), like=game._with(x0=None, xT=None, cov0=None)
     )
-    weights, terms = jnp.abs(diagonal(game._stack("QT", game.T))), game._terms(game.T)
+    weights, terms = (
+        jnp.abs(diagonal(game._stack("QT", game.T))),
+        lax.stop_gradient(game._terms(game.T)),
+    )
     span, heaviest = game.T - game.t0, jnp.argmax(weights, axis=0)
     last = jnp.take_along_axis(game._stack("x_ref", game.T), heaviest[None], axis=0)[0]
-    reach = largest(matmul(terms.B, terms.G)) * span * (1 + (largest(terms.A) * span) ** 2)
-    return jnp.where(weights.max(axis=0) * reach > 1, last, jnp.where(near, first, 0))
+    heavy = weights.max(axis=0) * _reach(terms.leading(game.n), span) > 1
+    return jnp.where(heavy, last, jnp.where(near, first, 0))
+
+
+def _reach(terms: Terms, span: Scalar) -> Vector:
+    """Roughly the Gramian's diagonal: the square of how far a unit of cost moves each state."""
+    time = span / (1 + span * jnp.abs(diagonal(terms.A)))
+    direct = jnp.sqrt(time * diagonal(matmul(terms.B, terms.G)).max(axis=0))
+    onward = lambda far, _: (jnp.maximum(far, time * (jnp.abs(terms.A) * far).max(axis=1)), None)
+    return scan(onward, lax.stop_gradient(direct), length=len(time) - 1)[0] ** 2

@@ -65,12 +65,35 @@ class Samples(eqx.Module):
         return latest
 
 
+class Aim(NamedTuple):
+    """How a target is approached. Only the accuracy depends on it."""
+
+    #: For each row, the final weight that steadies the closed loop, and one that holds it firmly.
+    weights: Array
+    prices: Array
+    #: Takes the added states to the multipliers. Columns past the Gramian's rank are zero.
+    basis: Matrix
+    #: Its rows are the combinations of the target's that these states move, one each.
+    combinations: Matrix
+    gramian: Matrix
+
+    @classmethod
+    def plain(cls, weights: Array) -> "Aim":
+        identity = jnp.eye(len(weights), dtype=weights.dtype)
+        return cls(weights, weights, identity, identity, identity)
+
+    def condition(self) -> Scalar:
+        """How far the multipliers amplify a rounding of the Gramian."""
+        left, middle, right = map(jnp.abs, (self.combinations, self.gramian, self.basis))
+        return jnp.maximum(matmul(left, matmul(middle, right)).max(), 1)
+
+
 class Constraint(NamedTuple):
-    """The rows of a target C x(T) = xT, each with a final cost weight·(Cx − η)² for its owner."""
+    """The rows of a target C x(T) = xT, over the whole state."""
 
     C: Matrices
-    weights: Array
-    #: That cost as a form in the whole state, for each player.
+    aim: Aim
+    #: The rows at their prices, as a final weight for each player.
     penalty: PerPlayer
 
 
@@ -98,11 +121,13 @@ class System(eqx.Module):
     playing: Array | None = None
     #: The discount rate of each cost that is integrated.
     discount: Array | None = None
-    #: With a target, the last states are its handles η, and x0 leaves them open.
+    #: With a target, the last states give its multipliers, and x0 leaves them open.
     target: Constraint | None = None
     xT: Array | None = None
     #: It stands for a problem with a target, whose path can outlive a pole of P.
     constrained: bool = eqx.field(static=True, default=False)
+    #: Only its P is wanted.
+    law_only: bool = eqx.field(static=True, default=False)
 
     def replace(self, **changes: Any) -> "System":
         return dataclasses.replace(self, **changes)

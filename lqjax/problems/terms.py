@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -186,7 +187,18 @@ class Terms(NamedTuple):
 
     def curvature(self) -> PerPlayer:
         """Each player's cost rate as a form in x, at the control that minimises it."""
-        return self.Q if self.N is None or self.H is None else self.Q - matmul(self.N, self.H)
+        if self.N is None or self.H is None:
+            return self.Q
+        # What rounding leaves of a perfect square has no sign.
+        terms, left = matmul(jnp.abs(self.N), jnp.abs(self.H)), self.Q - matmul(self.N, self.H)
+        rounding = 4 * (self.R.shape[-1] + len(self.A)) * jnp.finfo(terms.dtype).eps
+        return left + rounding * terms * identity_like(terms)
+
+    def magnitudes(self) -> "Terms":
+        """The terms' sizes, with signs such that nothing cancels in any of the equations above."""
+        sizes: Terms = jax.tree.map(jnp.abs, self)
+        minus: Callable = lambda a: None if a is None else -a
+        return sizes._replace(G=-sizes.G, H=minus(sizes.H), discount=minus(sizes.discount))
 
     def with_only(self, playing: Array) -> "Terms":
         """These terms, in which all but the `playing` have no cost, and so stand still."""

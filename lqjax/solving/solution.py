@@ -16,7 +16,7 @@ from lqjax.problems.arrays import as_real, concrete
 from lqjax.problems.base import LinearQuadratic
 from lqjax.problems.extensions import with_target, without_target
 from lqjax.problems.games import ZeroSumGame, players_of
-from lqjax.problems.system import System, build_system
+from lqjax.problems.system import Aim, System, build_system
 from lqjax.shapes import Flag, Scalar, Times
 from lqjax.solving.extension import Extension
 from lqjax.solving.failures import raise_first
@@ -26,7 +26,7 @@ from lqjax.solving.values import Values, values_at, with_free_law
 from lqjax.tracing import compilation
 from lqjax.tracing.rare import WithRarePasses
 from lqjax.tracing.rules import void_unless
-from lqjax.tracing.trees import is_traced
+from lqjax.tracing.trees import is_traced, present
 
 # How far outside the horizon, in roundings, an ODE solver's last time may fall.
 _SLACK = 1024
@@ -78,6 +78,7 @@ class Record(NamedTuple):
     #: With a target: P of the free problem.
     free_P: Array | None = None
     noise: Noise | None = None
+    aim: Aim | None = None
 
 
 class Solution(eqx.Module):
@@ -94,7 +95,8 @@ class Solution(eqx.Module):
         feedforward: `(m, r)`.
         cost: A scalar; `(players,)` for a `Game`.
         player_costs: Each player's own cost, also in a zero-sum or cooperative game.
-        error: The estimated error of x and P, relative to their largest entries.
+        error: The estimated error of x, u and P, relative to their largest entries, and of each
+            cost.
         defect: The paper's P(T) − QT, as the forward pass arrives at T. It is zero for methods
             that do not carry P forward.
         status: A `Status`, as an integer array.
@@ -235,9 +237,8 @@ def _evaluate(problem: LinearQuadratic, record: Record, t: Any) -> tuple[Values,
                 problem, system, system.terms(t), asked, path.x[1], path.P[1]
             ), path.report
 
-        values, report = solved(
-            system if target is None else with_target(system, target), record.x[early], record.P
-        )
+        aimed = system if record.aim is None else with_target(system, present(target), record.aim)
+        values, report = solved(aimed, record.x[early], record.P)
         if record.free_P is not None:
             free, other = solved(without_target(system), 0 * system.x0, record.free_P)
             values, report = with_free_law(values, free), report.failing(other.cause)

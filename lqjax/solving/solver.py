@@ -13,17 +13,18 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from lqjax.linalg.entries import largest
-from lqjax.linalg.products import combine
+from lqjax.linalg.products import combine, matvec
 from lqjax.methods.base import Backward, Method
 from lqjax.passes import routes
 from lqjax.passes.fixed import fixed_path
+from lqjax.passes.gramian import find_aim
 from lqjax.passes.grid import equal_times
 from lqjax.passes.report import NEVER, Cause, Report, code, first_cause, status_of
 from lqjax.passes.saving import Path
 from lqjax.problems.base import LinearQuadratic, Model
 from lqjax.problems.extensions import with_target, without_target
 from lqjax.problems.games import Cooperation, players_of
-from lqjax.problems.system import System, build_system
+from lqjax.problems.system import Aim, System, build_system
 from lqjax.shapes import Flag, Scalar, Times
 from lqjax.solving import options
 from lqjax.solving.extension import Extension, Solver
@@ -63,8 +64,9 @@ def solve(
         method: By default, the fastest route that meets `rtol`. A backward pass on its own
             stands for `Transition` with that pass.
         steps: Take this many equal steps, cut at any breakpoints, with no error control.
-        rtol: The error allowed in x and P, relative to their largest entries. The default is
-            1e-8 in float64 and 1e-4 in float32. With `steps`, a larger estimate is a failure.
+        rtol: The error allowed in x, u and P, relative to their largest entries, and in each
+            cost. The default is 1e-8 in float64 and 1e-4 in float32. With `steps`, a larger
+            estimate is a failure.
         ts: Sorted output times. The default is the step grid with `steps`, else 101 equal times.
         guess: For a nonlinear model, where to start: an earlier `Solution`, or a function of t
             that gives u. For such a model `steps` is the size of its mesh, and `rtol` covers
@@ -219,6 +221,7 @@ class _Results(NamedTuple):
     P: Array
     multiplier: Array | None = None
     free_P: Array | None = None
+    aim: Aim | None = None
     noise: Noise | None = None
 
 
@@ -237,19 +240,26 @@ def _aimed_results(
     problem: LinearQuadratic, system: System, request: Request, knots: Times
 ) -> tuple[_Results, Report]:
     """The path comes from the system that has the target, and the law from the free one."""
-    aimed = with_target(system, present(players_of(problem)._target(system.T)))
+    target = present(players_of(problem)._target(system.T))
+    aim, search = find_aim(system, target, routes.trial_sweep)
+    aimed = with_target(system, target, aim)
     results, report = _free_results(problem, aimed, request, knots)
-    law, law_report = _free_results(problem, without_target(system), request, knots)
-    xT, handles = present(aimed.xT), results.x[0, system.size :]
-    results = results._replace(
-        values=with_free_law(results.values, law.values),
-        multiplier=present(aimed.target).weights * (xT - handles),
-        free_P=law.P,
+    free, free_report = _free_results(problem, without_target(system), request, knots)
+    # Where the free problem has no law, the one with the aim's final weights stands in for it.
+    own = (results.values, results.P[..., : system.size, : system.size])
+    law, P = select(free_report.ok, (with_free_law(results.values, free.values), free.P), own)
+    xT, added = present(aimed.xT), results.x[0, system.size :]
+    multiplier = aim.weights * xT + matvec(aim.basis, added)
+    results = results._replace(values=law, multiplier=multiplier, free_P=P, aim=aim)
+    finite = jnp.isfinite(largest(xT) + largest(target.C))
+    cause = first_cause(
+        (~finite, Cause.BAD_DATA), (search.deferred | free_report.deferred, Cause.DEFERRED)
     )
-    escape_time = jnp.where(report.ok, law_report.escape_time, report.escape_time)
-    report = report.joined(law_report)._replace(escape_time=escape_time)
-    finite = jnp.isfinite(largest(xT) + largest(aimed.QT))
-    return results, report._replace(cause=jnp.where(finite, report.cause, code(Cause.BAD_DATA)))
+    return results, report._replace(
+        cause=jnp.where(cause == code(Cause.NONE), report.cause, cause),
+        error=jnp.maximum(report.error, jnp.where(free_report.ok, free_report.error, 0)),
+        escape_time=jnp.where(report.ok, free_report.escape_time, report.escape_time),
+    )
 
 
 @WithRarePasses
@@ -288,7 +298,14 @@ def _solve(problem: LinearQuadratic, request: Request) -> tuple[Solution, Flag]:
         multiplier=results.multiplier,
         covariance=None if results.noise is None else results.noise.covariance[request.outputs],
         _record=Record(
-            knots, results.x, results.P, system.origin, report, results.free_P, results.noise
+            knots,
+            results.x,
+            results.P,
+            system.origin,
+            report,
+            results.free_P,
+            results.noise,
+            results.aim,
         ),
         _problem=None,
     )

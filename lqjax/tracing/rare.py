@@ -53,9 +53,20 @@ def rarely(needed: Flag, function: Callable[[Any], T], args: Tree, otherwise: T)
 
     `function` must not close over a traced value.
     """
-    if not _complete.get():
+    if not has_rare_passes():
         return otherwise, needed
-    return _on_demand(function, _Call(needed, args, otherwise)), jnp.asarray(False)
+    return on_demand(needed, function, args, otherwise), jnp.asarray(False)
+
+
+def has_rare_passes() -> bool:
+    """Whether the function being traced is to hold them. Derivative rules are traced too late
+    to ask."""
+    return _complete.get()
+
+
+def on_demand(needed: Flag, function: Callable[[Any], T], args: Tree, otherwise: T) -> T:
+    """`rarely`, where rare passes are known to be held."""
+    return _on_demand(function, _Call(needed, args, otherwise))
 
 
 class _Call(NamedTuple):

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from lqjax.linalg.products import combine
-from lqjax.shapes import Count, PerPlayer, Scalar
+from lqjax.shapes import Count, PerPlayer, Scalar, Vector
 
 STAGES = 7
 
@@ -38,6 +38,8 @@ class Radau(NamedTuple):
     probes: np.ndarray
     probe_changes: np.ndarray
     probe_slopes: np.ndarray
+    #: Takes a function's values at the stages to its polynomial's at the probes.
+    probe_values: np.ndarray
     #: slopes = Re(mix · diag(shifts) · unmix), with one of each conjugate pair and the real first.
     shifts: np.ndarray
     mix: np.ndarray
@@ -60,6 +62,7 @@ def radau() -> Radau:
         probes,
         differentiation(nodes, probes, 0)[:, 1:],
         differentiation(nodes, probes)[:, 1:],
+        differentiation(c, probes, 0),
         shifts[kept],
         mix[:, kept] * pairs,
         np.linalg.inv(mix)[kept],
@@ -67,8 +70,13 @@ def radau() -> Radau:
 
 
 def defect_size(filtered: Array) -> Array:
-    """The error anywhere in a step, from the filtered defects at the two probes."""
-    return jnp.where(jnp.abs(filtered[0]) > 4 * jnp.abs(filtered[1]), filtered[0] / 4, filtered[1])
+    """The size of the error anywhere in a step, from the filtered defects at the two probes."""
+    return jnp.maximum(jnp.abs(filtered[0]) / 4, jnp.abs(filtered[1]))
+
+
+def defect_error(filtered: Array) -> Array:
+    """The same with its sign. It is linear, so that what cancels in a solution does in it."""
+    return filtered[1] - filtered[0] / 4
 
 
 def allowed_error(rtol: Scalar, steps: Count) -> Scalar:
@@ -84,25 +92,29 @@ class Piece(NamedTuple):
     #: P at the late end, and its changes from there to each stage.
     P: PerPlayer
     changes: Array
-    #: The error that P has inherited, and the size of the polynomial's own.
+    #: The error that P has inherited, together with the polynomial's own.
     error: PerPlayer
-    interior_error: Scalar
+    #: The states' units in which the closed loop is balanced.
+    units: Vector
 
     @staticmethod
     def width(like: PerPlayer) -> int:
-        return (STAGES + 2) * like.size + 3
+        return (STAGES + 2) * like.size + like.shape[-1] + 2
 
     def row(self) -> Array:
         return jnp.concatenate([a.ravel() for a in self])[None]
 
     @classmethod
     def of(cls, row: Array, like: PerPlayer) -> "Piece":
-        values = row[2:-1].reshape(STAGES + 2, *like.shape)
-        return cls(
-            row[0], row[1], values[0], values[1:-1], *lax.stop_gradient((values[-1], row[-1]))
+        values, units = (
+            row[2 : -like.shape[-1]].reshape(STAGES + 2, *like.shape),
+            row[-like.shape[-1] :],
         )
+        return cls(row[0], row[1], values[0], values[1:-1], *lax.stop_gradient((values[-1], units)))
 
-    def at(self, t: Array) -> Array:
-        """P at one time or several."""
-        theta = (self.late - t) / jnp.where(self.late == self.early, 1, self.late - self.early)
+    def at(self, t: Array, later: Array | float = 0.0) -> Array:
+        """P at one time or several, or so much `later`, which is not rounded as a time is."""
+        theta = (self.late - t - later) / jnp.where(
+            self.late == self.early, 1, self.late - self.early
+        )
         return self.P + combine(lagrange(np.append(0, radau().c), theta)[..., 1:], self.changes)

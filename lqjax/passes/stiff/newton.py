@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from lqjax.linalg.balance import reaches
 from lqjax.linalg.elimination import inverse
 from lqjax.linalg.entries import identity_like, largest, ratio
 from lqjax.linalg.lyapunov import Lyapunov
@@ -14,7 +15,7 @@ from lqjax.linalg.products import combine, matvec
 from lqjax.passes.stiff.collocation import radau
 from lqjax.problems.system import System
 from lqjax.problems.terms import Terms
-from lqjax.shapes import Count, Flag, PerPlayer, Scalar
+from lqjax.shapes import Count, Flag, PerPlayer, Scalar, Vector
 from lqjax.tracing.flow import while_loop
 
 _MAX_ITERATIONS = 40
@@ -30,14 +31,21 @@ class Shifted(NamedTuple):
     factors: Array | Lyapunov
 
     @classmethod
-    def factor(cls, system: System, terms: Terms, P: PerPlayer, h: Scalar) -> "Shifted":
+    def factor(
+        cls, system: System, terms: Terms, P: PerPlayer, h: Scalar, units: Vector
+    ) -> "Shifted":
         shifts = jnp.asarray(radau().shifts, jnp.result_type(P.dtype, jnp.complex64))[:, None, None]
         if P.size <= (_DENSE_ALONE if len(P) == 1 else _DENSE_GAME):
             slope = lambda P: system.riccati(terms, system.tidy(P))
             minus_J = jax.jacfwd(slope)(P).reshape(P.size, P.size)
-            return cls(inverse(shifts * identity_like(minus_J) + h * minus_J))
-        M = shifts / 2 * identity_like(P) - h * terms.undiscounted().closed_loop(P)
-        return cls(jax.vmap(lambda M: Lyapunov.factor(M, _SIGN_ITERATIONS))(M))
+            weights = jnp.broadcast_to(units[:, None] * units, P.shape).ravel()
+            hJ = h * minus_J * weights[:, None] / weights
+            inverted = inverse(shifts * identity_like(hJ) + hJ) * weights / weights[:, None]
+            return cls(jnp.where(reaches(hJ), inverted, 0))
+        hF = h * terms.undiscounted().closed_loop(P) * units / units[:, None]
+        factor = jax.vmap(lambda M: Lyapunov.factor(M, _SIGN_ITERATIONS))
+        inverses, scales = factor(shifts / 2 * identity_like(P) - hF)
+        return cls(Lyapunov(jnp.where(reaches(hF), inverses * units[:, None] / units, 0), scales))
 
     @staticmethod
     def _solve(factors: Array | Lyapunov, C: Array) -> Array:

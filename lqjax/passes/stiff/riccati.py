@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from lqjax.linalg.balance import balance
 from lqjax.linalg.entries import diagonal, largest, ratio, trace
 from lqjax.linalg.products import combine
 from lqjax.passes.adaptive import AdaptivePass, Attempt, State, integrate
@@ -14,10 +15,17 @@ from lqjax.passes.controller import StepSizeController, Trial
 from lqjax.passes.errors import player_sizes, raised_floor, with_rounding
 from lqjax.passes.poles import is_growing
 from lqjax.passes.report import Cause, Report, first_cause
-from lqjax.passes.stiff.collocation import STAGES, Piece, allowed_error, defect_size, radau
+from lqjax.passes.stiff.collocation import (
+    STAGES,
+    Piece,
+    allowed_error,
+    defect_error,
+    defect_size,
+    radau,
+)
 from lqjax.passes.stiff.newton import Shifted, solve_stages
 from lqjax.problems.system import Samples, System
-from lqjax.shapes import Count, Flag, PerPlayer, Scalar
+from lqjax.shapes import Count, Flag, PerPlayer, Scalar, Vector
 from lqjax.tracing.sharding import varying
 from lqjax.tracing.trees import select
 
@@ -25,10 +33,33 @@ from lqjax.tracing.trees import select
 _AT_THE_END = 1e-3
 
 
-def _entry_scale(size: PerPlayer, floor: Array) -> PerPlayer:
-    """√|Pᵢᵢ Pⱼⱼ|, with a floor. A cheap control magnifies the smallest entries of P into gains."""
-    root = jnp.sqrt(diagonal(size) + (1e-4 * player_sizes(size) + floor)[:, None])
-    return jnp.maximum(root[:, :, None] * root[:, None, :], size)
+class Allowance(NamedTuple):
+    """The error that a step may leave in P."""
+
+    tolerance: Scalar
+    #: For each entry, the size below which errors count as absolute.
+    floor: PerPlayer
+    #: What else each entry is measured against, where that is less.
+    scale: PerPlayer | float
+    #: The largest size that each entry has had.
+    peak: PerPlayer | float = 0.0
+
+    def of(self, size: PerPlayer, units: Vector, terms: PerPlayer) -> PerPlayer:
+        """It follows √|Pᵢᵢ Pⱼⱼ|, since a cheap control magnifies the smallest entries into gains.
+
+        The rounding of the step's `terms` is allowed too, as far as it is small against all of P.
+        """
+        weights, raised = units[:, None] * units, jnp.maximum(size, self.floor)
+        whole, eps = (
+            player_sizes(raised * weights)[:, None, None] / weights,
+            jnp.finfo(size.dtype).eps,
+        )
+        # An entry is let go once it has decayed, both against its peak and against the others.
+        raised = jnp.maximum(raised, jnp.minimum(eps**0.25 * whole, eps**0.5 * self.peak))
+        root = jnp.sqrt(diagonal(raised))
+        own = jnp.maximum(root[:, :, None] * root[:, None, :], raised)
+        own = jnp.minimum(own, self.scale + size)
+        return self.tolerance * own + jnp.minimum(32 * eps * (own + terms), eps**0.75 * whole)
 
 
 class RadauStep(NamedTuple):
@@ -39,21 +70,25 @@ class RadauStep(NamedTuple):
     #: The error inside the step, and what became of the error before it.
     local_error: PerPlayer
     old_error: PerPlayer
+    units: Vector
 
 
 def radau_step(
-    system: System, terms: Samples, P: PerPlayer, h: Scalar, allowed: tuple, P_error: PerPlayer
+    system: System, terms: Samples, P: PerPlayer, h: Scalar, allowed: Allowance, P_error: PerPlayer
 ) -> RadauStep:
-    """A step back from P, given the terms at the stages and probes, a tolerance and a floor."""
-    rule, (tolerance, floor), frozen = radau(), allowed, lax.stop_gradient(P)
+    """A step back from P, given the terms at the stages and probes."""
+    rule, frozen = radau(), lax.stop_gradient(P)
     at_stages, at_probes = terms.only(slice(STAGES)), terms.only(slice(STAGES, None))
     slope = lambda terms, change: system.riccati(terms, system.tidy(P + change))
     residual = lambda Z: combine(rule.slopes, Z) + h * at_stages.map(slope, Z)
-    shifted = Shifted.factor(*lax.stop_gradient((system, at_probes[1], P, h)))
+    units = balance(h * at_probes[1].closed_loop(P), jnp.ones_like(h), hamiltonian=False)
+    shifted = Shifted.factor(*lax.stop_gradient((system, at_probes[1], P, h, units)))
+
+    plain, magnitudes, length = lax.stop_gradient((system, at_probes[1].magnitudes(), h))
 
     def allowance(Z: Array) -> PerPlayer:
-        scale = _entry_scale(jnp.maximum(jnp.abs(frozen), jnp.abs(frozen + Z[-1])), floor)
-        return tolerance * scale + 32 * system.eps * player_sizes(scale)[:, None, None]
+        size = jnp.maximum(jnp.abs(frozen), jnp.abs(frozen + Z[-1]))
+        return allowed.of(size, units, length * jnp.abs(plain.riccati(magnitudes, size)))
 
     start = varying(jnp.zeros((STAGES, *P.shape), P.dtype))
     Z, left, limit = solve_stages(residual, shifted, start, lambda Z: allowance(Z) / 30)
@@ -62,7 +97,7 @@ def radau_step(
     errors, old_error = shifted.errors(lax.stop_gradient(defects), P_error)
     local, left = defect_size(errors), lax.stop_gradient(left) / 30
     total = jnp.maximum(largest(ratio(local, 30 * lax.stop_gradient(limit))), left)
-    return RadauStep(Z, total, left < 1e3, local, old_error)
+    return RadauStep(Z, total, left < 1e3, defect_error(errors), old_error, units)
 
 
 class _Carry(NamedTuple):
@@ -74,19 +109,20 @@ class _Control(NamedTuple):
     controller: StepSizeController
     done: Flag
     P_error: PerPlayer
-    floor: Array
+    floor: PerPlayer
+    peak: PerPlayer
 
 
 class _Riccati(AdaptivePass[_Carry, _Control, Array]):
     system: System
-    rtol: Scalar
+    tolerance: Allowance
     budget: Count
     capacity: int = eqx.field(static=True)
 
     def start(self, settings: None) -> State[_Carry, _Control, Array]:
         system, zero = self.system, jnp.zeros_like(self.system.QT)
         controller = StepSizeController.start(system, system.T)
-        control = _Control(controller, jnp.asarray(False), zero, zero[:, 0, 0])
+        control = _Control(controller, jnp.asarray(False), zero, self.tolerance.floor, zero)
         table = jnp.zeros((self.capacity + 1, Piece.width(zero)), zero.dtype)
         return State(_Carry(system.T, system.QT), control, table)
 
@@ -100,7 +136,10 @@ class _Riccati(AdaptivePass[_Carry, _Control, Array]):
         early, _ = control.controller.towards(late, system.break_before(late))
         h = late - early
         terms = system.sample(late - h * np.append(rule.c, rule.probes).astype(P.dtype), late)
-        allowed = (allowed_error(self.rtol, steps), control.floor)
+        tolerance = allowed_error(self.tolerance.tolerance, steps)
+        allowed = lax.stop_gradient(
+            Allowance(tolerance, control.floor, self.tolerance.scale, control.peak)
+        )
         P_error = with_rounding(system, control.P_error, lax.stop_gradient(P))
         step = radau_step(system, terms, P, h, allowed, P_error)
         P_early = system.tidy(P + step.changes[-1])
@@ -111,10 +150,10 @@ class _Riccati(AdaptivePass[_Carry, _Control, Array]):
         # A forced step, as across a jump, is too short for its error to matter.
         local = jnp.where(step.error_ratio > 1, 0, step.local_error)
         P_error = select(accepted, step.old_error + _AT_THE_END * local, control.P_error)
-        size, size_early = player_sizes(jnp.stack([P, P_early]))
-        floor = raised_floor(control.floor, size, size_early, step.converged)
-        after = _Control(controller, accepted & (early == system.t0), P_error, floor)
-        piece = Piece(late, early, P, step.changes, step.old_error, largest(system.visible(local)))
+        floor = raised_floor(control.floor, jnp.abs(P), jnp.abs(P_early), step.converged)
+        peak = jnp.maximum(control.peak, jnp.abs(P))
+        after = _Control(controller, accepted & (early == system.t0), P_error, floor, peak)
+        piece = Piece(late, early, P, step.changes, step.old_error + local, step.units)
         return Attempt(_Carry(early, P_early), after, accepted, steps + 1, piece.row())
 
 
@@ -126,9 +165,19 @@ class Pieces(NamedTuple):
     report: Report
 
 
-def riccati_pieces(system: System, rtol: Scalar, budget: Count, capacity: int) -> Pieces:
+def riccati_pieces(
+    system: System,
+    rtol: Scalar,
+    budget: Count,
+    capacity: int,
+    floor: PerPlayer | float = 0.0,
+    scale: PerPlayer | float = jnp.inf,
+) -> Pieces:
     """At most `budget` steps. Those past `capacity` overwrite the last row."""
-    carry, control, table = integrate(_Riccati(system.unstarted(), rtol, budget, capacity)).state
+    tolerance = Allowance(rtol, floor + jnp.zeros_like(system.QT), scale)
+    carry, control, table = integrate(
+        _Riccati(system.unstarted(), tolerance, budget, capacity)
+    ).state
     progress = control.controller.progress
     unfinished = first_cause((~control.done, Cause.TOO_MANY_STEPS))
     report = progress.report(progress.attempts * (STAGES + 2)).failing(unfinished, carry.t)

@@ -1,4 +1,4 @@
-"""The implicit forward pass, for the transition matrices and the costs; and the stiff route.
+"""The implicit forward pass, for the transition matrices and the costs.
 
 A fast transient needs short steps only until it has died out, which only a forward pass can see.
 So each transition matrix is accurate on the states that can occur, not on all.
@@ -11,33 +11,31 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from lqjax.linalg.elimination import solve
-from lqjax.linalg.entries import identity_like, largest, ratio
-from lqjax.linalg.products import combine, congruence, matmul, sum_of_products
+from lqjax.linalg.entries import diagonal, identity_like, largest, ratio
+from lqjax.linalg.products import congruence, matmul
 from lqjax.passes.adaptive import AdaptivePass, Attempt, State, integrate
 from lqjax.passes.controller import StepSizeController, Trial
+from lqjax.passes.errors import raised_peak
 from lqjax.passes.report import Cause, Report, first_cause
 from lqjax.passes.saving import Rows
-from lqjax.passes.step import Front
-from lqjax.passes.stiff.collocation import STAGES, Piece, allowed_error, defect_size, radau
-from lqjax.passes.stiff.covariance import Covariance
+from lqjax.passes.step import CostErrors, Front
+from lqjax.passes.stiff.collocation import (
+    STAGES,
+    Piece,
+    allowed_error,
+    defect_size,
+)
+from lqjax.passes.stiff.costs import Costs, Peaks, Tally
+from lqjax.passes.stiff.flow import Collocated
 from lqjax.passes.stiff.riccati import riccati_pieces
-from lqjax.problems.system import Samples, System
+from lqjax.passes.tolerance import Tolerance
+from lqjax.problems.system import System
 from lqjax.problems.terms import Terms
-from lqjax.shapes import Count, Flag, Matrices, Matrix, PerPlayer, Scalar, Times
+from lqjax.shapes import Count, Flag, Matrix, PerPlayer, Scalar, Times
 from lqjax.tracing.trees import entry, present, select, take
 
 # Under `jit` every solve reserves the table of P, used or not, and a large one slows it down.
 TABLE_BYTES = 4e6
-
-
-def collocate(slopes: np.ndarray, hF: Matrices, x: Matrices) -> Matrices:
-    """The changes from x to the stages of x′ = Fx, given h·F there and the scheme's `slopes`."""
-    stages, n, _ = hF.shape
-    own = np.eye(stages, dtype=hF.dtype)[:, None, :, None] * hF[:, :, None, :]
-    mixed = slopes.astype(hF.dtype)[:, None, :, None] * identity_like(hF)[:, None, :]
-    matrix = (mixed - own).reshape(stages * n, -1)
-    return solve(matrix, matmul(hF, x).reshape(stages * n, -1)).reshape(stages, n, -1)
 
 
 class _Carry(NamedTuple):
@@ -46,9 +44,7 @@ class _Carry(NamedTuple):
     X: Matrix
     link: Matrix
     P: PerPlayer
-    #: The costs so far, as forms in x(t0).
-    cost_form: PerPlayer | None
-    covariance: Covariance | None
+    costs: Costs
 
 
 class _Control(NamedTuple):
@@ -57,51 +53,13 @@ class _Control(NamedTuple):
     knot: Count
     on_knot: Flag
     piece: Count
-    #: The sum of the squares of the steps' relative errors.
-    squares: Scalar
     #: The largest size of each column of X.
     peak: Array
+    #: The errors of the transition from the last knot, and of P there.
     link_error: Matrix
-    noise_floor: Array | None
-
-
-class _Collocated(NamedTuple):
-    """A step of x′ = Fx from the identity."""
-
-    early: Scalar
-    h: Scalar
-    #: At the stages, and then the probes.
-    ts: Times
-    terms: Samples
-    P: Array
-    F: Matrices
-    #: From the start to each stage.
-    flows: Matrices
-
-    @classmethod
-    def take(cls, system: System, piece: Piece, early: Scalar, late: Scalar) -> "_Collocated":
-        rule, h, identity = radau(), late - early, identity_like(piece.P)
-        ts = early + h * np.append(rule.c, rule.probes).astype(h.dtype)
-        terms, P = system.sample(ts, late), piece.at(ts)
-        F = terms.map(Terms.closed_loop, P)
-        return cls(
-            early, h, ts, terms, P, F, identity + collocate(rule.slopes, h * F[:STAGES], identity)
-        )
-
-    def errors(self, P_error: PerPlayer) -> tuple[Matrices, Matrix]:
-        """The errors that the defects at the probes show, and that from an error of P."""
-        rule, identity, hF = radau(), identity_like(self.F), self.h * self.F[STAGES:]
-        changes, middle = self.flows - identity, self.terms[STAGES + 1]
-        probed = identity + combine(rule.probe_changes, changes)
-        defects = combine(rule.probe_slopes, changes) - matmul(hF, probed)
-        # An error of P moves the gains, and so acts as one more defect.
-        push = -self.h * sum_of_products(
-            middle.B, middle.effort(0 * identity, matmul(P_error, probed[1]))
-        )
-        shift = float(rule.shifts[0].real)
-        damping = shift * identity - jnp.concatenate([hF, hF[-1:]])
-        errors = solve(damping, jnp.concatenate([defects, shift * push[None]]))
-        return errors[:2], errors[2]
+    P_error: PerPlayer
+    cost_errors: CostErrors
+    cost_peaks: Peaks
 
 
 class _Transitions(AdaptivePass[_Carry, _Control, Rows]):
@@ -112,26 +70,25 @@ class _Transitions(AdaptivePass[_Carry, _Control, Rows]):
     pieces: Array
     #: The number of pieces; zero if the backward pass failed.
     count: Count
-    rtol: Scalar
+    tolerance: Tolerance
     blank: Rows
     budget: int = eqx.field(static=True)
 
     def start(self, settings: None) -> State[_Carry, _Control, Rows]:
-        system, identity, final = self.system, identity_like(self.system.QT), self.system.cost_T
-        cost_form = None if final is None else jnp.zeros((len(final), *identity.shape), final.dtype)
-        controller, zero = StepSizeController.start(system, system.t0), 0 * identity
+        system, identity = self.system, identity_like(self.system.QT)
+        tally, zero = Tally.start(system), 0 * identity
         control = _Control(
-            controller,
-            jnp.int32(0),
-            jnp.asarray(True),
-            self.count,
-            zero[0, 0],
-            zero[0],
-            zero,
-            zero[0, :1] if system.noisy else None,
+            controller=StepSizeController.start(system, system.t0),
+            knot=jnp.int32(0),
+            on_knot=jnp.asarray(True),
+            piece=self.count,
+            peak=zero[0],
+            link_error=zero,
+            P_error=jnp.zeros_like(system.QT),
+            cost_errors=tally.errors,
+            cost_peaks=tally.peaks,
         )
-        covariance = Covariance(zero, zero, present(cost_form)[:, 0, 0]) if system.noisy else None
-        carry = _Carry(system.t0, identity, identity, system.QT, cost_form, covariance)
+        carry = _Carry(system.t0, identity, identity, system.QT, tally.costs)
         return State(carry, control, self.blank)
 
     def finished(self, control: _Control) -> Flag:
@@ -148,21 +105,25 @@ class _Transitions(AdaptivePass[_Carry, _Control, Rows]):
         knot = entry(self.knots, jnp.minimum(control.knot + 1, len(self.knots) - 1))
         early, end = (system.anchored(t, self.knots) for t in (carry.t, piece.late))
         late, lands = control.controller.towards(early, jnp.where(knot <= end, knot, end))
-        step = _Collocated.take(system, piece, early, late)
+        step = Collocated.take(system, piece, early, late)
         X, link = matmul(step.flows[-1], jnp.stack([carry.X, carry.link]))
         P_knot = jnp.where(control.on_knot, step.P[STAGES], carry.P)
-        moved, control, noise_ratio = self._with_costs(step, carry, control)
-        moved = moved._replace(t=late, X=X, link=link, P=P_knot)
+        tally, cost_ratio = Tally(carry.costs, control.cost_errors, control.cost_peaks).after(
+            system, step, carry.X, carry.link, self._allowed(control)
+        )
+        moved = _Carry(late, X, link, P_knot, tally.costs)
+        P_error = jnp.where(control.on_knot, piece.error, control.P_error)
+        control = control._replace(P_error=P_error, cost_peaks=tally.peaks)
         accepted, after = self._judge(
-            control, *lax.stop_gradient((step, piece, carry, moved, noise_ratio))
+            control, *lax.stop_gradient((step, piece, carry, moved, cost_ratio))
         )
 
         arrives, leaves = lands & (knot <= end), lands & (end <= knot)
-        P_error = largest(system.visible(piece.error)) + piece.interior_error
         row = Rows(P_knot, link, after.link_error, P_error)
-        if (covariance := moved.covariance) is not None:
+        if (covariance := tally.costs.covariance) is not None:
             row = row._replace(spread=covariance.spread)
-            moved = moved._replace(covariance=covariance.restarted(link, arrives))
+            costs = tally.costs._replace(covariance=covariance.restarted(link, arrives))
+            moved = moved._replace(costs=costs)
         link, link_error = select(arrives, (identity, 0 * identity), (link, after.link_error))
         stayed = control._replace(controller=after.controller, peak=after.peak)
         after = after._replace(
@@ -170,6 +131,7 @@ class _Transitions(AdaptivePass[_Carry, _Control, Rows]):
             on_knot=arrives,
             piece=control.piece - leaves,
             link_error=link_error,
+            cost_errors=tally.errors,
         )
         first_row = control.knot + len(self.blank.P) - len(self.knots)
         return Attempt(
@@ -180,97 +142,84 @@ class _Transitions(AdaptivePass[_Carry, _Control, Rows]):
             take(row, None),
         )
 
-    def _with_costs(
-        self, step: _Collocated, carry: _Carry, control: _Control
-    ) -> tuple[_Carry, _Control, Scalar]:
-        """The costs and the covariance after `step`; and the latter's error over that allowed."""
-        system = self.system
-        if carry.cost_form is None:
-            return carry, control, 0 * step.h
-        rates = step.terms.only(slice(STAGES)).map(_cost_rate, step.P[:STAGES])
-        rates = system.faded(rates, step.ts[:STAGES] - system.t0)
-        over_step = step.h * combine(radau().weights, congruence(rates, step.flows[:, None]))
-        moved = carry._replace(cost_form=carry.cost_form + congruence(over_step, carry.X))
-        if carry.covariance is None:
-            return moved, control, 0 * step.h
-        links, allowed = matmul(step.flows, carry.link), (self.rtol / 100, control.noise_floor)
-        covariance, error_ratio, floor = carry.covariance.advanced(
-            system, step.terms, step.F, step.h, links, rates, allowed
-        )
-        return (
-            moved._replace(covariance=covariance),
-            control._replace(noise_floor=floor),
-            error_ratio,
-        )
+    def _allowed(self, control: _Control) -> Scalar:
+        rtol, steps = lax.stop_gradient(self.tolerance.rtol), control.controller.progress.steps
+        return allowed_error(rtol, steps) + 64 * self.system.eps
 
     def _judge(
         self,
         control: _Control,
-        step: _Collocated,
+        step: Collocated,
         piece: Piece,
         old: _Carry,
         new: _Carry,
-        noise_ratio: Scalar,
+        cost_ratio: Scalar,
     ) -> tuple[Flag, _Control]:
         """Whether to accept `step`, by its error in each column of X."""
         system, n = lax.stop_gradient(self.system), self.system.n
         # Noise excites every state anew, so with it each link must be accurate on all of them.
         before, after = (old.link, new.link) if system.noisy else (old.X, new.X)
-        own_errors, inherited = step.errors(piece.error)
-        columns = jnp.concatenate([matmul(own_errors, before), jnp.stack([before, after])])
-        sizes = largest(columns[:, :n], axis=1)
-        error, size = defect_size(sizes[:2]), sizes[2:].max(axis=0)
+        own_errors, end_error = step.errors(piece.error)
+        error = defect_size(matmul(own_errors, before))[:n]
+        entries = jnp.maximum(jnp.abs(before), jnp.abs(after))[:n]
+        size = entries.max(axis=0)
         if system.origin is not None:
             size = size.at[n].add(1e-4 * largest(system.origin))
-        # Even a rejected step shows what a column that starts from zero will reach.
-        peak = jnp.where(jnp.isfinite(size), jnp.maximum(control.peak, size), control.peak)
-        tolerance = allowed_error(self.rtol, control.controller.progress.steps) + 64 * system.eps
-        scales = jnp.stack([tolerance * jnp.maximum(size, 1e-4 * peak), peak])
-        error_ratio, relative = largest(ratio(error, scales), axis=1)
-        trial = Trial(
-            step.early, step.h, jnp.maximum(error_ratio, noise_ratio), step.terms.bad_time()
-        )
+        peak = raised_peak(control.peak, size)
+        natural = lax.stop_gradient(self.tolerance).scale()[0, :n] + entries
+        scale = jnp.minimum(jnp.maximum(size, 1e-4 * peak), natural)
+        # No shorter step removes the rounding of a gain that cancels.
+        terms = matmul(Terms.closed_loop(*step.magnitudes()), jnp.abs(after))
+        memory = step.h / (1 + step.h * jnp.abs(diagonal(step.F[-1])))
+        allowed = self._allowed(control) * scale + 8 * system.eps * (memory[:, None] * terms)[:n]
+        error_ratio = jnp.maximum(largest(ratio(error, allowed)), cost_ratio)
+        trial = Trial(step.early, step.h, error_ratio, step.terms.bad_time())
         accepted, controller = control.controller.adapt(system, trial, STAGES + 1)
-        link_error = matmul(step.flows[-1], control.link_error) + matmul(inherited, old.link)
-        squares = control.squares + relative**2
-        return accepted, control._replace(
-            controller=controller, squares=squares, peak=peak, link_error=link_error
-        )
-
-
-def _cost_rate(terms: Terms, P: Matrices) -> Array:
-    return terms.running_cost(identity_like(P), terms.gain(P))
+        local = matmul(end_error, old.link)
+        link_error = matmul(step.flows[-1], control.link_error) + local
+        return accepted, control._replace(controller=controller, peak=peak, link_error=link_error)
 
 
 def stiff_sweep(
-    system: System, knots: Times, rtol: Scalar, stiffness: Scalar, blank: Rows
-) -> tuple[Rows, Front, Report]:
+    system: System,
+    knots: Times,
+    tolerance: Tolerance,
+    floor: PerPlayer,
+    stiffness: Scalar,
+    blank: Rows,
+) -> tuple[Rows, Front, CostErrors, Report]:
     """Fill the table `blank` by collocation, unless explicit steps turn out to be cheaper."""
     rows = TABLE_BYTES / (Piece.width(system.QT) * system.dtype.itemsize)
     extra = 32 * len(system.breaks)
     capacity = int(np.clip(rows, 384, 2048)) + min(extra, int(64 * rows))
     budget = jnp.minimum(384 + extra + stiffness / 8, capacity).astype(jnp.int32)
-    pieces, P0, report = riccati_pieces(system, rtol, budget, capacity)
+    rtol, scale = tolerance.rtol, tolerance.scale()[1:]
+    pieces, P0, report = riccati_pieces(system, rtol, budget, capacity, floor, scale)
     count = jnp.where(report.ok, report.steps, 0)
     pass_ = _Transitions(
         system,
         knots,
         pieces,
         count,
-        rtol,
+        tolerance,
         blank,
         6 * capacity + (256 if system.noisy else 32) * len(knots),
     )
     carry, control, table = integrate(pass_).state
-    progress, final = control.controller.progress, system.final_cost()
+    progress = control.controller.progress
     report = report.failing(progress.cause, progress.time)
     report = report.failing(first_cause((~pass_.finished(control), Cause.TOO_MANY_STEPS)), carry.t)
-    report = report.erring(jnp.sqrt(control.squares) + 64 * system.eps)
+    report = report.erring(jnp.asarray(64 * system.eps))
     report = report.counting(progress.steps, progress.attempts * (STAGES + 2))
-    if final is None:
-        return table, Front(P0, None), report
-    final, noise = system.faded(final, system.T - system.t0), carry.covariance
-    noise_cost = (
-        None if noise is None else noise.cost + jnp.sum(final * noise.before, axis=(-2, -1))
-    )
-    return table, Front(P0, carry.cost_form + congruence(final, carry.X), noise_cost), report
+    return table, _front(system, P0, carry), control.cost_errors, report
+
+
+def _front(system: System, P0: PerPlayer, end: _Carry) -> Front:
+    """P and the whole costs at t0."""
+    if (final := system.final_cost()) is None:
+        return Front(P0, None)
+    final, noise = system.faded(final, system.T - system.t0), end.costs.covariance
+    form = present(end.costs.form) + congruence(final, end.X)
+    if noise is None:
+        return Front(P0, form)
+    return Front(P0, form, noise.cost + jnp.sum(final * noise.before, axis=(-2, -1)))

@@ -1,0 +1,171 @@
+"""The error of a whole solution: of x, u, P and the costs, each against its own size."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from lqjax.linalg.entries import largest, pattern, ratio
+from lqjax.linalg.products import matvec
+from lqjax.passes.aiming import initial_state, sight
+from lqjax.passes.errors import WorstStep
+from lqjax.passes.magnitudes import Magnitudes, Sums
+from lqjax.passes.saving import Rows, states
+from lqjax.problems.system import System
+from lqjax.problems.terms import Terms, frame
+from lqjax.shapes import Frame, Matrices, PerPlayer, Scalar, Times
+from lqjax.tracing.trees import present
+
+# An error that is this much larger against the solution's sizes than against those of U and P.
+_UNSEEN = 100
+
+
+class Outputs(NamedTuple):
+    """What users read of a pass, beside P; or the errors of that."""
+
+    #: The whole state, and minus the padded controls, at each knot.
+    x: Array
+    u: Array
+    #: The costs where they are integrated and checked. Elsewhere xᵀPx is, or stands for, each.
+    costs: Array
+
+    @classmethod
+    def of(
+        cls, system: System, knots: Times, P: Array, links: Matrices, cost_form: PerPlayer | None
+    ) -> "Outputs | None":
+        if system.law_only:
+            return None
+        x0 = initial_state(system, sight(system, links))
+        x = states(links, x0)
+        effort = lambda terms, x, costates: Terms.effort(terms, x[:, None], costates[..., None])
+        u = system.sample(knots).map(effort, x, matvec(P, x[:, None])).reshape(len(x), -1)
+        forms = P[0, : 0 if system.constrained else None] if cost_form is None else cost_form
+        return cls(x, u, jnp.sum(matvec(forms, x0) * x0, axis=-1))
+
+
+def entry_scale(sizes: Array) -> Frame:
+    """The error of each entry of (U, V) that would move a state or costate by its size."""
+    rows = sizes[..., None]
+    return jnp.where(rows > 0, ratio(rows, sizes[0]), jnp.inf)
+
+
+class _Sized(NamedTuple):
+    """The errors of some results, and their sizes: as promised to users, and as aimed at."""
+
+    error: Array
+    promised: Array
+    strict: Array
+
+    @classmethod
+    def of(cls, error: Array, value: Array, promised: Array, strict: Array) -> "_Sized":
+        """From floors under the two sizes, each in two columns: at t0, and the largest."""
+        first, most = jnp.unstack(jnp.stack([promised, strict]), axis=-1)
+        # What is clear of zero at t0 is measured against itself, however its terms grow later.
+        floor = jnp.where(jnp.abs(value[0]) > first, 0, most)
+        return cls(largest(error, 0), *jnp.maximum(largest(value, 0), floor))
+
+    def together(self) -> Scalar:
+        return ratio(self.error.max(), self.promised.max())
+
+
+class Estimate(NamedTuple):
+    #: The largest relative error of x, u, P and any cost.
+    overall: Scalar
+    #: The same with each state and each control against its own size, so in any units.
+    strict: Scalar
+    #: The largest terms of each state and, below, of each player's costate.
+    sizes: Array
+
+    def error(self, rtol: Scalar) -> Scalar:
+        """What users are told. The outputs may miss where a state is large, and then overstate
+        `strict`; so it is no cause to refuse them."""
+        return jnp.maximum(self.overall, jnp.fmin(self.strict, rtol / 2))
+
+    def with_steps(self, worst: WorstStep, interpolated: bool) -> "Estimate":
+        """With the `worst` step's error, where it counts on its own."""
+        entries = largest(ratio(worst.entries, entry_scale(self.sizes)))
+        hidden = ratio(entries, worst.embedded)
+        # An entry that the step control did not see may not share the others' smoothness.
+        own = jnp.where(hidden > _UNSEEN, entries, interpolated * hidden * worst.size)
+        return self._replace(strict=self.strict + own).plus(interpolated * worst.size)
+
+    def with_noise(self, cost: Array | None, error: Array | None) -> "Estimate":
+        """With the error of what noise costs, if there is any."""
+        return self if cost is None else self.plus(largest(ratio(present(error), jnp.abs(cost))))
+
+    def plus(self, error: Scalar | float) -> "Estimate":
+        return self._replace(overall=self.overall + error, strict=self.strict + error)
+
+
+class Gauge(NamedTuple):
+    """Measures the errors of a pass's results at its knots."""
+
+    system: System
+    knots: Times
+    magnitudes: Magnitudes
+    rtol: Scalar
+
+    @classmethod
+    def of(cls, system: System, knots: Times, rtol: Scalar | float) -> "Gauge":
+        system, knots = lax.stop_gradient((system, knots))
+        return cls(system, knots, Magnitudes.of(system), jnp.asarray(rtol, system.dtype))
+
+    @property
+    def zero(self) -> Scalar:
+        """The share of its terms below which a sum counts as zero, and is measured against that.
+
+        It leaves their rounding a factor of ε^¼ under `rtol`.
+        """
+        eps = self.system.eps
+        return jnp.clip(eps**0.75 / self.rtol, eps**0.25, 1)
+
+    def P_floor(self) -> PerPlayer:
+        """The size below which each entry of P is what rounding leaves of a perfect square."""
+        terms, time = self.magnitudes
+        squares = terms.N is not None or terms.coupling is not None
+        return self.zero * time * terms.Q if squares else jnp.zeros_like(terms.Q)
+
+    def carried(
+        self, rows: Rows, cost_form: PerPlayer | None, cost_error: PerPlayer | None
+    ) -> Estimate:
+        """From the errors that a pass has carried along, and one more rounding of each entry."""
+        given = (rows.P, rows.link, None if cost_error is None else cost_form)
+        rounded = lambda a, error: error + self.system.eps * pattern(a[0]) * jnp.abs(a)
+        errors = jax.tree.map(rounded, given, (rows.P_error, rows.link_error, cost_error))
+        outputs = lambda *given: Outputs.of(self.system, self.knots, *given)
+        values, changes = jax.jvp(outputs, given, errors)
+        return self.relative(rows.P, values, changes, largest(self.system.visible(errors[0])))
+
+    def relative(
+        self, P: Array, outputs: Outputs | None, errors: Outputs | None, P_error: Scalar
+    ) -> Estimate:
+        system, n = self.system, self.system.n
+        floor = system.visible(self.P_floor()).max()
+        in_P = ratio(P_error, jnp.maximum(largest(system.visible(P)), floor))
+        if outputs is None or errors is None:
+            return Estimate(in_P, in_P, jnp.zeros_like(frame(system.QT)[..., 0]))
+        terms, zero = self._terms(P, outputs), self.zero
+        floors = lambda terms: (zero * terms[:, :2], zero**2 * terms[:, :2])
+        in_u = _Sized.of(errors.u, outputs.u, *floors(terms.u))
+        in_costs = _Sized.of(errors.costs[None], outputs.costs[None], *floors(terms.costs))
+        # Costates that cancel each other, as between players, excuse no error in x.
+        x, x_terms = system.states(outputs.x), terms.frame[0, :n]
+        in_x = _Sized.of(errors.x[:, :n], x, zero * x_terms[:, (2, 2)], floors(x_terms)[1])
+        each_cost = ratio(in_costs.error, in_costs.promised)
+        overall = largest(jnp.hstack([in_x.together(), in_u.together(), in_P, each_cost]))
+        each = [ratio(part.error, part.strict) for part in (in_x, in_u, in_costs)]
+        return Estimate(overall, largest(jnp.hstack([overall, *each])), terms.frame[..., 1])
+
+    def _terms(self, P: Array, outputs: Outputs) -> Sums:
+        """Each result's terms, in three columns: at t0, the largest, and those from x alone."""
+        x = jnp.abs(outputs.x)[:, None]
+        # A heavy final weight cancels at T alone, and must not excuse errors elsewhere.
+        before_T = (self.knots < self.system.T).at[0].set(True)[:, None, None]
+        sizes = jnp.concatenate([x, jnp.where(before_T, matvec(jnp.abs(P), x), 0)], axis=1)
+        peaks = sizes.max(axis=0)
+        columns = jnp.stack(
+            [sizes[0], peaks, peaks * (np.arange(len(peaks)) == 0)[:, None]], axis=-1
+        )
+        return self.magnitudes.terms_of(columns, len(outputs.costs))

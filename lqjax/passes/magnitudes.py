@@ -1,0 +1,56 @@
+"""How large the terms of each result are, before any of them cancel."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from lqjax.linalg.products import matmul
+from lqjax.passes.stiffness import fastest_rate, typical_terms
+from lqjax.problems.system import System
+from lqjax.problems.terms import Terms, stacked
+from lqjax.shapes import Frame, Scalar
+from lqjax.tracing.flow import scan
+from lqjax.tracing.trees import present
+
+
+class Sums(NamedTuple):
+    """The summed magnitudes of the terms of each result."""
+
+    #: Of x, and of each costate.
+    frame: Frame
+    u: Array
+    costs: Array
+
+
+def _field(terms: Terms, y: Frame) -> Frame:
+    return jnp.abs(stacked(*terms.magnitudes().linear_field(y[0], y[1:])))
+
+
+class Magnitudes(NamedTuple):
+    """Those of a system's coefficients, and the time in which they can double a state."""
+
+    terms: Terms
+    time: Scalar
+
+    @classmethod
+    def of(cls, system: System) -> "Magnitudes":
+        samples = typical_terms(system)
+        peak = lambda a, varies: jnp.abs(a).max(axis=0) if varies else jnp.abs(a)
+        terms = jax.tree.map(peak, samples.terms, system.varies)
+        return cls(terms, system.span / (1 + system.span * fastest_rate(terms, _field)))
+
+    def terms_of(self, sizes: Frame, count: int) -> Sums:
+        """From columns with the sizes of x and of each player's costate, for `count` costs."""
+        terms = self.terms
+        spread = lambda y, _: (jnp.maximum(y, self.time * _field(terms, y)), None)
+        # A state that is zero by cancellation passes its terms on to those that it drives.
+        y = scan(spread, sizes, length=sizes.shape[1] + 1)[0]
+        costs = jnp.sum(y[0] * y[1:], axis=1)[:count]
+        if len(costs) < count:
+            # These are the costs of a game that was reduced to one player.
+            weights = present(terms.game).Q
+            x = y[0, : weights.shape[-1]]
+            costs = self.time * jnp.sum(matmul(weights, x) * x, axis=1)
+        return Sums(y, terms.effort(y[0], y[1:]).reshape(-1, y.shape[-1]), costs)
