@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from matplotlib.figure import Figure
 from scipy.integrate import solve_ivp
+from scipy.linalg import solve_continuous_are
 
 import lqjax as lq
 
@@ -44,6 +45,7 @@ def noisy(sizes):
     ("sizes", "equilibrium"),
     [((1,), "open_loop"), slow((1, 1), "open_loop"), slow((1, 1), "feedback")],
 )
+@pytest.mark.slow
 def test_against_euler_maruyama(sizes, equilibrium):
     model = noisy(sizes)
     game = model.game(equilibrium, noise=G, cov0=COV0, discount=0.3)
@@ -68,6 +70,7 @@ def test_lqg_against_euler_maruyama():
 
 
 @pytest.mark.parametrize(("rate", "T"), [(1.0, 2.0), slow(1e6, 2.0), slow(1.0, 1e6)])
+@pytest.mark.newest
 def test_a_stationary_scalar_loop(rate, T):
     # With QT at the steady P, the closed loop is an Ornstein–Uhlenbeck process.
     solution = lq.solve(scalar_problem(Q=rate**2, QT=rate, T=T, noise=0.7, cov0=0.2), ts=[T / 4, T])
@@ -137,3 +140,42 @@ def test_gradients(part):
     ones = jnp.ones(5)
     wanted = [(loss(ones + step) - loss(ones - step)) / 2e-4 for step in 1e-4 * np.eye(5)]
     np.testing.assert_allclose(jax.grad(loss)(ones), wanted, rtol=1e-5)
+
+
+@pytest.mark.slow
+def test_the_cost_of_noise_on_a_stiff_discounted_plant():
+    A, Q = np.array([[0, 1], [0, -1e3]]), np.diag([100, 0])
+    problem = lq.Problem(
+        lambda t: A + 0 * t, [0, 1], Q, 1, T=30, x0=[0, 0], noise=[0, 100], discount=5
+    )
+    P = solve_continuous_are(A - 2.5 * np.eye(2), [[0], [1]], Q, [[1]])
+    assert lq.solve(problem, ts=[30.0]).cost == pytest.approx(1e4 * P[1, 1] / 5, rel=1e-9)
+
+
+@pytest.mark.parametrize("N", [0.1, 0.7 * V**0.5], ids=["partly", "wholly"])
+@pytest.mark.slow
+def test_correlated_noise(N):
+    # The estimate and its error are uncorrelated, and L V Lᵀ drives the estimate.
+    def rates(t, y):
+        error, estimate, gain = y[0], y[1], np.tanh(2 - t)
+        news = (error + N) ** 2 / V
+        return [0.49 - news, news - 2 * gain * estimate, error + (1 + gain**2) * estimate]
+
+    path = solve_ivp(rates, (0, 2), [0.2, 1, 0], **TIGHT).sol
+    filter_ = lq.kalman(scalar_problem(noise=0.7, cov0=0.2), 1, V, N=N)
+    assert distance(filter_.L[:, 0, 0], (path(np.asarray(filter_.ts))[0] + N) / V) < 1e-10
+    assert filter_.cost == pytest.approx(path(2)[2], rel=1e-9)
+
+
+def test_a_steady_filter_with_correlated_noise():
+    A, N = np.array([[1, 1], [0, 1]]), np.array([[0.05], [-0.02]])
+    gain = lambda N, **options: lq.kalman(
+        lq.Problem(A, [0, 1], 0, 1, noise=G), C, V, N=N, **options
+    )
+    P = solve_continuous_are(A.T, C.T, G @ G.T, [[V]], s=N)
+    assert distance(gain(N).L, (P @ C.T + N) / V) < 1e-12
+    with pytest.raises(ValueError, match="N is too large"):
+        gain(10 * N)
+    assert gain(10 * N, throw=False).status == lq.Status.INVALID_INPUT
+    with pytest.raises(ValueError, match=r"N must have shape \(2, 1\)"):
+        gain(np.eye(2))

@@ -10,10 +10,13 @@ from jax import Array
 from lqjax.analysis.steady import steady_state
 from lqjax.linalg.magnus import gauss
 from lqjax.linalg.products import combine, congruence
-from lqjax.passes.report import Report, SolveError, Status, status_of
+from lqjax.passes.estimate import Gauge
+from lqjax.passes.poles import convex_players
+from lqjax.passes.report import NEVER, Report, SolveError, Status, status_of
 from lqjax.passes.routes import default_rtol
 from lqjax.passes.stiff.collocation import Piece
 from lqjax.passes.stiff.riccati import Pieces, riccati_pieces
+from lqjax.passes.stiffness import typical_terms
 from lqjax.problems.base import LinearQuadratic
 from lqjax.problems.control import Problem
 from lqjax.problems.extensions import with_noise
@@ -21,9 +24,9 @@ from lqjax.problems.functions import record
 from lqjax.problems.games import players_of
 from lqjax.problems.reader import Reader
 from lqjax.problems.system import System, build_system
-from lqjax.shapes import Count, Scalar
+from lqjax.shapes import Count, Flag, Scalar
 from lqjax.solving import options
-from lqjax.solving.failures import raise_first
+from lqjax.solving.failures import InvalidSolve, raise_first
 from lqjax.solving.modes import why_no_filter
 from lqjax.solving.solver import solve
 from lqjax.tracing import compilation
@@ -33,6 +36,10 @@ from lqjax.tracing.trees import entry, is_traced, lenient, pick
 
 _NODES, _WEIGHTS = gauss(10)
 _TABLE_BYTES = 2e8
+_INCONSISTENT = (
+    "N is too large for the two noises that it correlates: [[GGᵀ, N], [Nᵀ, V]] must be positive "
+    "semidefinite. N is G times the cross-intensity of dw and dv."
+)
 
 
 class Filter(NamedTuple):
@@ -55,7 +62,7 @@ class Filter(NamedTuple):
 
 @lenient
 def kalman(
-    problem: LinearQuadratic, C: Any, V: Any, *, ts: Any = None, throw: bool = True
+    problem: LinearQuadratic, C: Any, V: Any, *, N: Any = None, ts: Any = None, throw: bool = True
 ) -> Filter:
     """The Kalman–Bucy filter for the measurements dy = Cx dt + dv.
 
@@ -63,6 +70,8 @@ def kalman(
         problem: It gives A, `noise` and `cov0`. Without `T` the filter is the steady one.
         C: The output matrix, `(outputs, n)`, or a function of t.
         V: The intensity of v, positive definite, or a function of t.
+        N: The cross-intensity of the state's noise G dw with dv, `(n, outputs)`, or a function
+            of t. [[GGᵀ, N], [Nᵀ, V]] must be positive semidefinite.
         ts: Sorted output times; by default 101 equal ones.
         throw: As for `solve`.
     """
@@ -70,7 +79,28 @@ def kalman(
     game = players_of(problem)
     if not game._noisy:
         raise ValueError("problem must have noise or cov0, or there is nothing to estimate.")
-    dual = _dual(game, C, V)
+    dual = _dual(game, C, V, N)
+    consistent = True if N is None else _is_consistent(dual)
+    if throw and not is_traced(consistent) and not consistent:
+        raise InvalidSolve(_INCONSISTENT, Status.INVALID_INPUT)
+    filter_ = _filter(problem, dual, ts, throw)
+    if N is None:
+        return filter_
+    results = (filter_.L, filter_.covariance, filter_.cost)
+    L, covariance, cost = void_unless(consistent, results, pick((problem, dual)))
+    status = jnp.where(consistent, filter_.status, Status.INVALID_INPUT.value)
+    return Filter(filter_.ts, L, covariance, cost, status)
+
+
+@compilation.jit()
+def _is_consistent(dual: Problem) -> Flag:
+    """Whether some noise has these intensities: the dual problem's running cost is convex."""
+    system = build_system(dual if dual.T is not None else dual._with(T=dual.t0 + 1))
+    return convex_players(system)[0] | (typical_terms(system).bad_time(constants=True) > NEVER)
+
+
+def _filter(problem: LinearQuadratic, dual: Problem, ts: Any, throw: bool) -> Filter:
+    game = players_of(problem)
     if game.T is None:
         if ts is not None:
             raise ValueError("ts needs a problem with T; without one the filter is steady.")
@@ -100,15 +130,16 @@ def _raise(game: LinearQuadratic, report: Report) -> None:
         raise_first(game, report)
     except ValueError as error:
         raise type(error)(
-            f"{error} C must be finite too, and V positive definite.", Status.INVALID_INPUT
+            f"{error} C and N must be finite too, and V positive definite.", Status.INVALID_INPUT
         ) from None
 
 
-def _dual(game: LinearQuadratic, C: Any, V: Any) -> Problem:
+def _dual(game: LinearQuadratic, C: Any, V: Any, N: Any) -> Problem:
     """The control problem whose P, at the time −t, is the covariance of the filter's error."""
     read, n, dtype = Reader({"dtype": game.t0}), game.n, game._dtype
     C, (outputs, _) = read.one(C, "C", (None, n))
     V = read.one(V, "V", (outputs, outputs), "R")[0]
+    N = read.optional(N, "N", (n, outputs))
     at = lambda value, t, *shape: jnp.asarray(
         value(t) if callable(value) else value, dtype
     ).reshape(shape)
@@ -117,6 +148,7 @@ def _dual(game: LinearQuadratic, C: Any, V: Any) -> Problem:
         lambda t: at(C, t, outputs, n).T,
         game._intensity,
         lambda t: at(V, t, outputs, outputs),
+        *([] if N is None else [lambda t: at(N, t, n, outputs)]),
     )
     forward = [record(part, dtype) for part in parts]
     reverse = lambda f: f(game.t0) if f.program.constant else record(lambda s: f(-s), dtype)
@@ -124,7 +156,8 @@ def _dual(game: LinearQuadratic, C: Any, V: Any) -> Problem:
         [game.breakpoints, *(k.astype(dtype) for f in forward for k in f.knots)]
     )
     horizon = {} if game.T is None else dict(t0=-game.T, T=-game.t0, breakpoints=breaks)
-    return Problem(*map(reverse, forward), QT=game.cov0, x0=np.zeros(n, dtype), **horizon)
+    coefficients = dict(zip("ABQRN", map(reverse, forward), strict=False))
+    return Problem(**coefficients, QT=game.cov0, x0=np.zeros(n, dtype), **horizon)
 
 
 class _Polynomials(NamedTuple):
@@ -137,7 +170,8 @@ class _Polynomials(NamedTuple):
     def of(cls, system: System) -> "_Polynomials":
         rows = int(np.clip(_TABLE_BYTES / (8 * Piece.width(system.QT)), 512, 8192))
         rtol = jnp.asarray(default_rtol(system) / 10, system.dtype)
-        return cls(system, riccati_pieces(system, rtol, jnp.int32(rows), rows))
+        floor = Gauge.of(system, system.breaks, rtol).P_floor()
+        return cls(system, riccati_pieces(system, rtol, jnp.int32(rows), rows, floor))
 
     def edges(self) -> Array:
         """The early ends of the pieces, latest first, padded with t0."""

@@ -79,12 +79,14 @@ def why_not_steady(problem: LinearQuadratic) -> str:
 def why_no_filter(dual: LinearQuadratic) -> str:
     """The same for the control problem that is dual to a filter."""
     terms, eps = dual._terms(dual.t0), float(np.finfo(dual._dtype).eps)
-    A, B, Q = (np.asarray(a, float) for a in (terms.A, terms.B[0], terms.Q[0]))
+    A, B = (np.asarray(a, float) for a in (terms.A, terms.B[0]))
     if (mode := hidden_mode(A, B, eps, marginal=False)) is not None:
         return (
             f"There is no steady filter: the mode with eigenvalue {spelled(mode)} does not decay "
             "and cannot be observed. Add a row to C that sees it."
         )
+    # The part of the noise that the measurements reveal drives nothing, and moves the modes.
+    A, Q = (np.asarray(a, float) for a in (terms.closed_loop(0 * terms.Q), terms.curvature()[0]))
     if (mode := hidden_mode(A.T, Q, eps, marginal=True)) is not None:
         return (
             f"There is no stable steady filter: no noise drives the marginal mode with eigenvalue "
