@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-slow test-newest lint docs notebooks benchmark
+.PHONY: demo test test-accuracy test-slow test-newest lint docs notebooks benchmark
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
@@ -16,11 +16,16 @@ $(VENV)/.with-%: pyproject.toml | $(BIN)/python
 demo: $(VENV)/.with-plot
 	$(BIN)/python -m lqjax
 
+PYTEST := -m pytest -q -n 2 --dist worksteal
+
 test: $(VENV)/.with-test
-	$(BIN)/python -m pytest -q -n 2 --dist worksteal -m "not slow"
+	$(BIN)/python $(PYTEST) --unoptimised -m "not slow"
+
+test-accuracy: $(VENV)/.with-test
+	$(BIN)/python $(PYTEST) -m accuracy
 
 test-slow: $(VENV)/.with-test
-	$(BIN)/python -m pytest -q -n 2 --dist worksteal -m slow
+	$(BIN)/python $(PYTEST) --unoptimised -m "slow and not accuracy and not newest"
 
 # The newest JAX needs a newer Python than lqjax does.
 NEWEST ?= $(shell for python in python3.13 python3.12 $$(ls -d $$HOME/.pyenv/versions/3.1[2-9]*/bin/python 2>/dev/null) python3; \
@@ -29,7 +34,7 @@ NEWEST ?= $(shell for python in python3.13 python3.12 $$(ls -d $$HOME/.pyenv/ver
 test-newest:
 	$(NEWEST) -m venv $(VENV)-newest
 	$(VENV)-newest/bin/python -m pip install --quiet --upgrade jax jaxlib --editable ".[test]"
-	$(VENV)-newest/bin/python -m pytest -q -n 2 --dist worksteal -m "not slow or newest"
+	$(VENV)-newest/bin/python $(PYTEST) --unoptimised -m newest
 
 lint: $(VENV)/.with-dev
 	$(BIN)/ruff check .

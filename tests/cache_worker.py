@@ -17,9 +17,12 @@ jax.monitoring.register_event_duration_secs_listener(
 LIMIT = int(Path("/proc/sys/vm/max_map_count").read_text())
 
 
+def used():
+    return Path("/proc/self/maps").read_text().count("\n")
+
+
 def leave_only(free):
-    used = Path("/proc/self/maps").read_text().count("\n")
-    return [mmap.mmap(-1, 1) for _ in range(min(LIMIT - used - free, 2**21))]
+    return [mmap.mmap(-1, 1) for _ in range(min(LIMIT - used() - free, 2**21))]
 
 
 def cost(Q, **options):
@@ -38,11 +41,15 @@ def crowded():
     assert held and not compiled
 
 
-def many(count=300):
-    """With so few free mappings, a few dozen solves would end the process."""
-    held = leave_only(8000)
-    for steps in range(20, 20 + count):
-        assert abs(cost(1.0, method=lq.DormandPrince(5), steps=steps) - np.tanh(2)) < 1e-6
+def many(free=2500):
+    """Together, these solves take twice the mappings that are free."""
+    solved = lambda steps: cost(1.0, method=lq.DormandPrince(5), steps=steps)
+    solved(18)
+    before = used()
+    solved(19)
+    count, held = 2 * free // (used() - before), leave_only(free)
+    for steps in range(20, 21 + count):
+        assert abs(solved(steps) - np.tanh(2)) < 1e-6
     assert held
 
 

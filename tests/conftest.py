@@ -2,11 +2,6 @@ import os
 from importlib.metadata import version
 from pathlib import Path
 
-# The tests spend most of their time compiling, and little running.
-flags = "--xla_backend_optimization_level=0"
-if version("jaxlib").startswith("0.10."):
-    flags += " --xla_cpu_use_fusion_emitters=false"
-os.environ.setdefault("XLA_FLAGS", flags)
 # Idle BLAS threads spin, and would take the core of the other worker.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("MPLBACKEND", "Agg")
@@ -18,6 +13,23 @@ from hypothesis import settings  # noqa: E402
 jax.config.update("jax_enable_x64", True)
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=25)
 settings.load_profile("seeded")
+
+
+def pytest_addoption(parser):
+    parser.addoption(
+        "--unoptimised",
+        action="store_true",
+        help="compile at level 0: faster for the tests, but not the code that users get",
+    )
+
+
+def pytest_configure(config):
+    # The other worker has the other core.
+    flags = ["--xla_cpu_parallel_codegen_split_count=1"]
+    if config.getoption("unoptimised"):
+        flags += ["--xla_backend_optimization_level=0", "--xla_llvm_disable_expensive_passes=true"]
+        flags += ["--xla_cpu_use_fusion_emitters=false"] * version("jaxlib").startswith("0.10.")
+    os.environ.setdefault("XLA_FLAGS", " ".join(flags))
 
 
 @pytest.fixture(scope="session")

@@ -19,19 +19,24 @@ from .oracles import (
     with_targets,
 )
 
+pytestmark = pytest.mark.accuracy
+
 
 @pytest.mark.parametrize("equilibrium", ["open_loop", "feedback"])
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.newest
 def test_nash_equilibrium(equilibrium, seed):
     model = random_model(seed)
     assert_matches(lq.solve(model.game(equilibrium)), riccati(model, equilibrium == "feedback"))
 
 
+@pytest.mark.newest
 def test_constant_open_loop_game():
     model = random_model(varying=False)
     assert_matches(lq.solve(model.game()), riccati(model), 1e-11)
 
 
+@pytest.mark.slow
 def test_control_problem_and_the_game_of_one_player():
     model = random_model(sizes=(2,))
     alone, game = lq.solve(model.problem()), lq.solve(model.game("feedback"))
@@ -42,6 +47,7 @@ def test_control_problem_and_the_game_of_one_player():
 
 
 @pytest.mark.parametrize("rtol", [1e-3, 1e-6, 1e-11])
+@pytest.mark.slow
 def test_tolerance_is_met_and_estimated(rtol):
     model = random_model(T=4.0)
     solution, wanted = lq.solve(model.game(), rtol=rtol), riccati(model)
@@ -88,6 +94,7 @@ def test_many_steps_run_in_blocks():
 
 
 @pytest.mark.parametrize("sizes", [(2,), (2, 1)])
+@pytest.mark.slow
 def test_tracking(sizes):
     model = with_targets(random_model(sizes=sizes))
     solution = lq.solve(model.game())
@@ -98,6 +105,7 @@ def test_tracking(sizes):
     )
 
 
+@pytest.mark.slow
 def test_stackelberg():
     model = with_targets(random_model()).but(N=None)
     solution = lq.solve(model.game("stackelberg"))
@@ -115,6 +123,7 @@ def zero_sum():
     )
 
 
+@pytest.mark.slow
 def test_zero_sum_game_is_the_feedback_game_with_opposite_costs():
     game, model = zero_sum()
     saddle, general = lq.solve(game), lq.solve(model.game("feedback"))
@@ -148,6 +157,7 @@ def test_a_player_who_deviates_does_worse(kind, player):
     assert min(cost(0.01), cost(-0.01)) > cost(0) + 1e-6
 
 
+@pytest.mark.slow
 def test_cooperation():
     model, weights = random_model(varying=False), np.array([0.3, 0.7])
     blend = lambda parts: sum(w * part for w, part in zip(weights, parts, strict=True))
@@ -177,6 +187,7 @@ def test_cooperation():
     assert distance([solution.player(i).cost for i in (0, 1)], own) < 1e-9
 
 
+@pytest.mark.slow
 def test_lending_game_has_its_closed_form():
     banks, a, q, epsilon, c = 5, 1.0, 1.0, 2.0, 1.0
     solution = lq.solve(lq.examples.lending_game(banks, a=a, q=q, epsilon=epsilon, c=c))

@@ -54,6 +54,7 @@ def test_steady_state_refuses_varying_coefficients():
 
 
 @pytest.mark.parametrize("equilibrium", ["open_loop", "feedback"])
+@pytest.mark.slow
 def test_nash_gap(equilibrium):
     model = random_model(n=2, sizes=(1, 1), varying=False)
     other = model.but(Q=[3 * model.Q[0], model.Q[1]])

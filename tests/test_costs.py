@@ -132,6 +132,7 @@ def test_nash_gap_with_general_costs(equilibrium):
 
 
 @pytest.mark.parametrize("rho", [[0.3, 0.3], slow([0.3, 0.8])])
+@pytest.mark.slow
 def test_a_team_minimises_its_weighted_costs(rho):
     p, weights = general(), np.array([0.4, 1.1])
     p.rho = np.array(rho)
@@ -157,6 +158,7 @@ def test_a_team_minimises_its_weighted_costs(rho):
     assert distance(solution.player_costs, cost) < 1e-8
 
 
+@pytest.mark.slow
 def test_discount_equals_weights_that_fade():
     c = (10 + np.arange(1, 11)) / 2
     faded = lq.solve(lq.examples.pollution_game(rho=0.1))
@@ -240,6 +242,7 @@ def test_gradients_in_the_general_costs():
     np.testing.assert_allclose(jax.grad(loss)(ones), wanted, rtol=1e-6)
 
 
+@pytest.mark.newest
 def test_lqr_is_python_controls():
     A, B, Q, cross = [[0, 1], [-2, 1]], [[0], [1]], np.eye(2), [[0.1], [0.2]]
     for args in ((A, B, Q, 1, cross), (control.ss(A, B, np.eye(2), 0), Q, 1, cross)):

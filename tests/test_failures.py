@@ -18,9 +18,9 @@ ESCAPE = 2 - np.pi / 2
         (1, {}),
         (2, {}),
         (2, {"method": lq.DormandPrince()}),
-        (2, {"method": lq.SP4(), "steps": 1}),
-        (2, {"method": lq.Magnus(6), "steps": 3}),
-        (1, {"method": lq.Composition(2)}),
+        pytest.param(2, {"method": lq.SP4(), "steps": 1}, marks=pytest.mark.slow),
+        pytest.param(2, {"method": lq.Magnus(6), "steps": 3}, marks=pytest.mark.slow),
+        pytest.param(1, {"method": lq.Composition(2)}, marks=pytest.mark.slow),
     ],
 )
 def test_finite_escape(n, options):
@@ -51,6 +51,7 @@ def test_escape_in_a_feedback_game():
 @pytest.mark.parametrize(
     "options", [{}, {"method": lq.DormandPrince()}, {"method": lq.DormandPrince(), "steps": 20}]
 )
+@pytest.mark.slow
 def test_open_loop_equilibrium_outlives_a_pole(options):
     solution = lq.solve(pole_game(), **options)
     assert solution.escape_time == pytest.approx(0.46359215, abs=1e-7)
@@ -58,6 +59,7 @@ def test_open_loop_equilibrium_outlives_a_pole(options):
     np.testing.assert_allclose(solution.cost, [2.37987109859, 1.36522973764], atol=1e-8)
 
 
+@pytest.mark.slow
 def test_a_splitting_cannot_cross_that_pole():
     with pytest.raises(lq.SolveError, match="needs P throughout"):
         lq.solve(pole_game(), lq.SP2(), steps=20)
@@ -83,6 +85,7 @@ def test_unreachable_tolerance_is_reported():
     assert caught.value.status == lq.Status.NOT_CONVERGED
 
 
+@pytest.mark.slow
 def test_weight_that_turns_invalid_names_the_player_and_time():
     game = lq.Game(0, [1, 1], [1, 1], [1, lambda t: t - 0.5], T=1, x0=1)
     with pytest.raises(ValueError, match=r"R\[1\] \(player 1\) at t = 0\.[45].* positive definite"):
@@ -91,6 +94,7 @@ def test_weight_that_turns_invalid_names_the_player_and_time():
 
 
 @pytest.mark.slow
+@pytest.mark.newest
 def test_each_member_of_a_batch_fails_alone():
     def cost(row):
         solution = lq.solve(

@@ -9,6 +9,8 @@ import lqjax as lq
 
 from .oracles import distance
 
+pytestmark = pytest.mark.accuracy
+
 N, T = 3, 2.0
 TS = np.linspace(0, T, 11)
 FAMILIES = ["zero", "rank one", "vanishing", "switching", "heavy", "close modes", "units"]
@@ -86,7 +88,7 @@ def check(family, seed, dtype, varying):
     assert solution.error < (1e-8 if dtype == np.float64 else 1e-3), (family, seed, varying)
 
 
-@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.parametrize("dtype", [np.float64, pytest.param(np.float32, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("family", FAMILIES)
 @pytest.mark.parametrize(
     "seeds", [range(3), pytest.param(range(3, 60), marks=pytest.mark.slow)], ids=["few", "many"]

@@ -21,6 +21,7 @@ def rooted_cost(Q, A=lambda t: -jnp.sqrt(t)):
     return lq.solve(scalar_problem(A=A, Q=Q), ts=[2.0]).cost
 
 
+@pytest.mark.newest
 def test_time_is_not_differentiated_unless_it_moves():
     assert jax.jvp(rooted_cost, (1.0,), (1.0,))[1] == pytest.approx(0.47656, abs=1e-5)
 
@@ -46,6 +47,7 @@ def test_an_unrelated_coefficient_needs_no_derivative(A):
     assert jax.grad(rooted_cost)(1.0, A) == pytest.approx(0.47656, abs=1e-5)
 
 
+@pytest.mark.newest
 def test_a_network_does_not_recompile(compilations):
     def cost(seed):
         network = eqx.nn.MLP("scalar", "scalar", 4, 1, key=jax.random.key(seed))
@@ -74,6 +76,7 @@ def test_custom_rules_are_used_and_told_apart():
         assert jax.grad(cost)(1.0) == pytest.approx(2 * factor)
 
 
+@pytest.mark.newest
 def test_copies_and_pickles():
     problem = scalar_problem(A=lambda t: -jnp.sqrt(t))
     solution = lq.solve(copy.deepcopy(problem), ts=[2.0])

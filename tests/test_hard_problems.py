@@ -10,6 +10,8 @@ import lqjax as lq
 
 from .oracles import Model, distance, double_integrator, riccati, scalar_problem
 
+pytestmark = pytest.mark.accuracy
+
 
 def test_cheap_control():
     problem = double_integrator(R=1e-8, T=20.0)
@@ -102,6 +104,7 @@ def test_stiff_games_cost_steps_by_accuracy(equilibrium):
 
 
 @pytest.mark.parametrize("A", [0.0, lambda t: 0 * t], ids=["constant", "varying"])
+@pytest.mark.slow
 def test_small_deviation_from_a_distant_target(A):
     solution = lq.solve(scalar_problem(A=A, x0=1e7 + 1, x_ref=1e7))
     assert solution.cost == pytest.approx(np.tanh(2), rel=1e-9)
@@ -130,6 +133,7 @@ def piecewise(edges):
 @pytest.mark.parametrize(
     "options", [{}, {"method": lq.SP6(exponential="taylor"), "steps": 77}], ids=["default", "SP6"]
 )
+@pytest.mark.slow
 def test_declared_switches(rounding, options):
     edges = np.arange(51) * 0.1
     A = lambda t: jnp.where(rounding(t / 0.1) % 2 == 0, *MODES)
@@ -154,6 +158,7 @@ def test_undeclared_switch_is_resolved_or_shows_in_the_estimate(switch):
     assert fixed.status == lq.Status.NOT_CONVERGED
 
 
+@pytest.mark.slow
 def test_float32():
     single = lambda a: np.asarray(a, np.float32)
     A = lambda t: single([[0, 1], [0, 0]]) * (1 + jnp.sin(t) / 2)

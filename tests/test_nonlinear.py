@@ -18,6 +18,7 @@ slow = lambda *values: pytest.param(*values, marks=pytest.mark.slow)
 pushed = lambda t, x, u: u
 
 
+@pytest.mark.newest
 def test_rayleigh():
     solution = lq.solve(rayleigh())
     assert solution.cost == pytest.approx(29.376079656, rel=1e-9)
@@ -25,6 +26,7 @@ def test_rayleigh():
     assert len(lq.plot.states(solution, Figure().subplots()).lines) == 2
 
 
+@pytest.mark.slow
 def test_bounds_hold_at_every_output_and_in_the_law():
     solution = lq.solve(rayleigh(u_min=-1, u_max=1))
     assert solution.cost == pytest.approx(42.8074376, rel=2e-7)

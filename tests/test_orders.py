@@ -58,6 +58,7 @@ def test_order(method, order, coarse):
     assert seen >= 7.5 if order == 8 else abs(seen - order) < 0.3, seen
 
 
+@pytest.mark.slow
 def test_feedback_composition_and_extrapolation():
     method = lq.Composition(4, backward=lq.Extrapolation(8))
     assert abs(observed(method, 8, "feedback") - 4) < 0.3

@@ -9,6 +9,7 @@ from lqjax.examples import pollution_game
 
 from .oracles import double_integrator
 
+slow = lambda *values: pytest.param(*values, marks=pytest.mark.slow)
 FIRST, SECOND = 3.4923900417535024, 1.3524337053706846
 
 
@@ -29,6 +30,7 @@ def third_example(c=5.5):
         (lambda: third_example(50.5), 1.3532513581501125),
     ],
 )
+@pytest.mark.slow
 def test_final_state(make, final):
     assert lq.solve(make(), rtol=1e-13).x[-1, 0] == pytest.approx(final, rel=1e-12)
 
@@ -42,11 +44,11 @@ def test_cost_is_integrated_and_not_read_from_P():
 @pytest.mark.parametrize(
     ("make", "final", "method", "error"),
     [
-        (pollution_game, FIRST, lq.SP2(), 3.0e-3),
-        (pollution_game, FIRST, lq.SP4(), 2.5e-7),
+        slow(pollution_game, FIRST, lq.SP2(), 3.0e-3),
+        slow(pollution_game, FIRST, lq.SP4(), 2.5e-7),
         (pollution_game, FIRST, lq.SP6(), 3.5e-11),
-        (second_example, SECOND, lq.NearIntegrable((4, 2)), 3.8e-6),
-        (second_example, SECOND, lq.NearIntegrable((8, 4)), 1.8e-8),
+        slow(second_example, SECOND, lq.NearIntegrable((4, 2)), 3.8e-6),
+        slow(second_example, SECOND, lq.NearIntegrable((8, 4)), 1.8e-8),
     ],
 )
 def test_error_at_four_steps(make, final, method, error):
@@ -74,6 +76,7 @@ def test_positivity_of_the_printed_algorithm(kind, at_one_step):
     assert at_one_step is None or final_P(1) == pytest.approx(at_one_step, rel=0.3)
 
 
+@pytest.mark.slow
 def test_printed_algorithm_warns_when_it_goes_unstable():
     with pytest.warns(UserWarning, match="estimated error"):
         solution = lq.solve(double_integrator(T=20.0), lq.SP4(restart_every=None), steps=100)
@@ -83,6 +86,7 @@ def test_printed_algorithm_warns_when_it_goes_unstable():
 @pytest.mark.parametrize(
     ("T", "options"), [(100, {}), (1000, {}), (1000, {"method": lq.SP6(), "steps": 10_000})]
 )
+@pytest.mark.slow
 def test_restarts_keep_long_horizons_stable(T, options):
     solution = lq.solve(double_integrator(T=T), **options)
     np.testing.assert_allclose(solution.P[0], [[3**0.5, 1], [1, 3**0.5]], atol=1e-12)

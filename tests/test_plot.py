@@ -25,6 +25,7 @@ def test_lines_hold_the_solution():
         np.testing.assert_allclose([line.get_ydata() for line in ax.lines], wanted.T, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_many_players_get_a_colour_bar():
     ax = lq.plot.controls(lq.solve(lq.examples.pollution_game(100, rho=0.1)), Figure().subplots())
     assert (len(ax.lines), ax.get_legend(), len(ax.figure.axes)) == (100, None, 2)

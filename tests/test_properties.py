@@ -43,6 +43,7 @@ def test_units_and_coordinates(seed, exponents, rotate):
 
 @KINDS
 @given(seed=seeds, cut=st.integers(1, 99))
+@pytest.mark.slow
 def test_splitting_the_horizon(varying, equilibrium, seed, cut):
     model = random_model(seed, sizes=(1, 1), varying=varying, coupled=False, T=1.0)
     whole = lq.solve(model.game(equilibrium))

@@ -9,6 +9,8 @@ from benchmarks.reference import error, load
 
 from .oracles import distance
 
+pytestmark = pytest.mark.accuracy
+
 # Each new size costs a compilation, so the largest models are left to benchmarks/reference.py.
 LARGEST = 9
 LARGE = ("carex_1_6_j100_jet_engine", "carex_2_9_b767_flutter_lqr")
@@ -51,5 +53,12 @@ def test_steady_state(reference):
 @pytest.mark.slow
 def test_gradient_of_the_cost_on_stiff_models(reference, name):
     problem, data = load(reference / "control" / f"{name}.npz")
-    gradient = jax.grad(lambda x0: lq.solve(problem._with(x0=x0)).cost)(problem.x0)
-    assert distance(gradient, 2 * data["P0"] @ data["x0"]) < 1e-9
+
+    # The cost is homogeneous in x0 and in all weights together, and the passes hold the weights.
+    def cost(x0, scale):
+        weights = {name: scale * getattr(problem, name) for name in ("Q", "R", "QT")}
+        return lq.solve(problem._with(x0=x0, **weights)).cost
+
+    in_x0, in_weights = jax.grad(cost, (0, 1))(problem.x0, 1.0)
+    assert distance(in_x0, 2 * data["P0"] @ data["x0"]) < 1e-9
+    assert in_weights == pytest.approx(data["x0"] @ data["P0"] @ data["x0"], rel=1e-8)

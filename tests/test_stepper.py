@@ -19,6 +19,7 @@ from .oracles import distance, double_integrator, random_model, scalar_problem, 
         (lambda: scalar_problem(A=-2, T=2, x_ref=1.2), lq.NearIntegrable()),
     ],
 )
+@pytest.mark.slow
 def test_steps_reproduce_solve(make, method):
     solution, stepper = lq.solve(make(), method, steps=8), lq.Stepper(make(), method, 8)
     state = stepper.init()
