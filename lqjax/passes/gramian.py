@@ -147,7 +147,9 @@ def _decomposed(trial: _Trial, weights: Vector) -> Aim:
         left, values, right = jnp.linalg.svd(a)
         # Directions that rounding alone could have given their size count as out of reach.
         roots = jnp.where(values > eps**0.75 * values[0], lax.rsqrt(values), 0)
-        return jnp.stack([right.T * roots, left * roots])
+        # A triangular basis does not mix rows that are independent, whose sizes may differ widely.
+        turn = jnp.linalg.qr(roots[:, None] * right)[0]
+        return matmul(jnp.stack([right.T * roots, left * roots]), turn)
 
     right, left = one_at_a_time(factors, scaled * owners / owners[:, None])
     basis, combinations = (units * owners)[:, None] * right, (units / owners)[:, None] * left
