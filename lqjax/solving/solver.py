@@ -251,6 +251,9 @@ def _aimed_results(
     xT, added = present(aimed.xT), results.x[0, system.size :]
     multiplier = aim.weights * xT + matvec(aim.basis, added)
     results = results._replace(values=law, multiplier=multiplier, free_P=P, aim=aim)
+    # Only a search that has succeeded can tell that the target is out of reach.
+    unproven = ~search.ok & (report.cause == code(Cause.OUT_OF_REACH))
+    report = select(unproven, search, report)
     finite = jnp.isfinite(largest(xT) + largest(target.C))
     cause = first_cause(
         (~finite, Cause.BAD_DATA), (search.deferred | free_report.deferred, Cause.DEFERRED)
