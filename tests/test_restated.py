@@ -10,6 +10,8 @@ import lqjax as lq
 from . import restatement as say
 from .restatement import Units
 
+pytestmark = pytest.mark.accuracy
+
 #: A kind of problem, what it has, the coefficient that is also passed as a function, and its ways.
 FUNCTION, IDLE = ("units", "function", "varying"), ("units", "idle")
 FAMILIES = [
