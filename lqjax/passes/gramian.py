@@ -16,9 +16,10 @@ from lqjax.linalg.products import matmul
 from lqjax.passes.magnitudes import Magnitudes
 from lqjax.passes.report import Report
 from lqjax.passes.saving import Sweep
+from lqjax.problems.aim import Aim
 from lqjax.problems.base import Target
 from lqjax.problems.extensions import with_target
-from lqjax.problems.system import Aim, System
+from lqjax.problems.system import System
 from lqjax.shapes import Count, Flag, Matrix, Scalar, Times, Vector
 from lqjax.tracing.flow import while_loop
 from lqjax.tracing.primitives import batch_max

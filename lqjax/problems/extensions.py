@@ -5,9 +5,10 @@ import numpy as np
 
 from lqjax.linalg.entries import diagonal, pattern
 from lqjax.linalg.products import matmul, matvec
+from lqjax.problems.aim import Aim, Constraint
 from lqjax.problems.base import LinearQuadratic, Target
 from lqjax.problems.functions import record
-from lqjax.problems.system import Aim, Constraint, System, breaks_of
+from lqjax.problems.system import System, breaks_of
 from lqjax.shapes import PerPlayer, Vector
 
 

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -12,6 +12,7 @@ from jax import Array, lax
 
 from lqjax.linalg.entries import identity_like, symmetric_part
 from lqjax.linalg.products import combine, matmul, matvec
+from lqjax.problems.aim import Constraint
 from lqjax.problems.base import LinearQuadratic
 from lqjax.problems.functions import TimeFunction, record
 from lqjax.problems.games import Cooperation, players_of, present_weights
@@ -63,38 +64,6 @@ class Samples(eqx.Module):
                 times = ts.reshape(-1, *[1] * (term.ndim - 1)) if varies else ts[-1]
                 latest = jnp.maximum(latest, jnp.where(jnp.isfinite(term), -jnp.inf, times).max())
         return latest
-
-
-class Aim(NamedTuple):
-    """How a target is approached. Only the accuracy depends on it."""
-
-    #: For each row, the final weight that steadies the closed loop, and one that holds it firmly.
-    weights: Array
-    prices: Array
-    #: Takes the added states to the multipliers. Columns past the Gramian's rank are zero.
-    basis: Matrix
-    #: Its rows are the combinations of the target's that these states move, one each.
-    combinations: Matrix
-    gramian: Matrix
-
-    @classmethod
-    def plain(cls, weights: Array) -> "Aim":
-        identity = jnp.eye(len(weights), dtype=weights.dtype)
-        return cls(weights, weights, identity, identity, identity)
-
-    def condition(self) -> Scalar:
-        """How far the multipliers amplify a rounding of the Gramian."""
-        left, middle, right = map(jnp.abs, (self.combinations, self.gramian, self.basis))
-        return jnp.maximum(matmul(left, matmul(middle, right)).max(), 1)
-
-
-class Constraint(NamedTuple):
-    """The rows of a target C x(T) = xT, over the whole state."""
-
-    C: Matrices
-    aim: Aim
-    #: The rows at their prices, as a final weight for each player.
-    penalty: PerPlayer
 
 
 class System(eqx.Module):

@@ -12,11 +12,12 @@ from jax.typing import ArrayLike
 from lqjax.linalg.products import matvec
 from lqjax.passes.report import NEVER, Report, Status
 from lqjax.passes.routes import automatic_sweep, default_rtol
+from lqjax.problems.aim import Aim
 from lqjax.problems.arrays import as_real, concrete
 from lqjax.problems.base import LinearQuadratic
 from lqjax.problems.extensions import with_target, without_target
 from lqjax.problems.games import ZeroSumGame, players_of
-from lqjax.problems.system import Aim, System, build_system
+from lqjax.problems.system import System, build_system
 from lqjax.shapes import Flag, Scalar, Times
 from lqjax.solving.extension import Extension
 from lqjax.solving.failures import raise_first

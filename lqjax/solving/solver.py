@@ -21,10 +21,11 @@ from lqjax.passes.gramian import find_aim
 from lqjax.passes.grid import equal_times
 from lqjax.passes.report import NEVER, Cause, Report, code, first_cause, status_of
 from lqjax.passes.saving import Path
+from lqjax.problems.aim import Aim
 from lqjax.problems.base import LinearQuadratic, Model
 from lqjax.problems.extensions import with_target, without_target
 from lqjax.problems.games import Cooperation, players_of
-from lqjax.problems.system import Aim, System, build_system
+from lqjax.problems.system import System, build_system
 from lqjax.shapes import Flag, Scalar, Times
 from lqjax.solving import options
 from lqjax.solving.extension import Extension, Solver
