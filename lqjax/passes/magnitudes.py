@@ -9,7 +9,7 @@ from jax import Array
 from lqjax.linalg.products import matmul
 from lqjax.passes.stiffness import fastest_rate, typical_terms
 from lqjax.problems.system import System
-from lqjax.problems.terms import Terms, stacked
+from lqjax.problems.terms import Terms
 from lqjax.shapes import Frame, Scalar
 from lqjax.tracing.flow import scan
 from lqjax.tracing.trees import present
@@ -25,7 +25,7 @@ class Sums(NamedTuple):
 
 
 def _field(terms: Terms, y: Frame) -> Frame:
-    return jnp.abs(stacked(*terms.magnitudes().linear_field(y[0], y[1:])))
+    return jnp.abs(terms.magnitudes().frame_field(y))
 
 
 class Magnitudes(NamedTuple):

@@ -7,7 +7,7 @@ from jax import lax
 
 from lqjax.linalg.entries import pattern, ratio
 from lqjax.problems.system import Samples, System
-from lqjax.problems.terms import Terms, stacked
+from lqjax.problems.terms import Terms
 from lqjax.shapes import Frame, Scalar
 from lqjax.tracing.flow import scan
 
@@ -38,13 +38,9 @@ def fastest_rate(terms: Terms, field: Callable[[Terms, Frame], Frame]) -> Scalar
 
 def stiffness(system: System) -> Scalar:
     """Roughly the fastest rate times the horizon."""
-    system, field = (
-        lax.stop_gradient(system),
-        lambda terms, y: stacked(*terms.linear_field(y[0], y[1:])),
-    )
-    return system.span * jnp.max(
-        typical_terms(system).map(lambda terms: fastest_rate(terms, field))
-    )
+    system = lax.stop_gradient(system)
+    rates = typical_terms(system).map(lambda terms: fastest_rate(terms, Terms.frame_field))
+    return system.span * jnp.max(rates)
 
 
 def variation(system: System) -> Scalar:

@@ -95,6 +95,10 @@ class Terms(NamedTuple):
             dV += matmul(self.coupling.N, _joined(effort))
         return dU, self._discounted(dV if self.N is None else dV + matmul(self.N, effort), V)
 
+    def frame_field(self, Y: Array) -> Array:
+        """`linear_field`, for U stacked on V."""
+        return stacked(*self.linear_field(Y[0], Y[1:]))
+
     def feedback_field(self, U: Matrix, P: PerPlayer) -> tuple[Matrix, PerPlayer]:
         """The derivative of (U, P) in the feedback Nash equations, which have no linear form."""
         gain = self.gain(P)
@@ -108,7 +112,7 @@ class Terms(NamedTuple):
         if self.coupling is not None:
             players, n, _ = self.Q.shape
             basis = jnp.eye((players + 1) * n, dtype=self.A.dtype).reshape(players + 1, n, -1)
-            return Dense(_joined(stacked(*self.linear_field(basis[0], basis[1:]))))
+            return Dense(_joined(self.frame_field(basis)))
         row, diagonal = (
             -matmul(self.B, self.G),
             self._discounted(-self.A.mT[None], identity_like(self.A)),
