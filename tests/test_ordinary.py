@@ -198,3 +198,14 @@ def test_a_control_that_is_lost_among_huge_terms_is_refused():
         lambda p: (p.Q, p.QT), make(12), (jnp.zeros((3, 3)), jnp.diag(jnp.array([0, 0, 100.0])))
     )
     assert distance(lq.solve(make(12)).u, lq.solve(alone).u) < 1e-7
+
+
+@pytest.mark.slow
+def test_a_forward_methods_estimate_covers_u():
+    # A large idle state with a large weight hides the other's errors in x and in P.
+    problem = lq.Problem(
+        np.zeros((2, 2)), [0, 1], np.diag([0, 9]), 1, QT=np.diag([1e3, 0]), T=2, x0=[1e4, 1]
+    )
+    solution = lq.solve(problem, lq.SP2(), steps=20)
+    wanted = -3 * np.sinh(3 * (2 - solution.ts)) / np.cosh(6)
+    assert 1e-6 < distance(solution.u[:, 0], wanted) < 2 * solution.error

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from lqjax.linalg.entries import identity_like, largest, ratio
+from lqjax.linalg.products import matvec
 from lqjax.methods.base import Marching, Method, Point
 from lqjax.passes.aiming import initial_state, sight
 from lqjax.passes.grid import Run, sweep_on
@@ -19,6 +20,7 @@ from lqjax.passes.report import Report
 from lqjax.passes.saving import Path, Sweep, states
 from lqjax.passes.step import Front
 from lqjax.problems.system import System
+from lqjax.problems.terms import Terms
 from lqjax.shapes import Count, Flag, PerPlayer, Scalar, Times, Vector
 from lqjax.tracing.flow import scan, scan_steps
 from lqjax.tracing.trees import present, select, take
@@ -35,16 +37,33 @@ class Misses(NamedTuple):
     """The largest differences of a forward method from the backward pass; the largest values."""
 
     x: Scalar
+    u: Scalar
     P: Scalar
     #: Before any restart.
     arrived: Scalar
     x_size: Scalar
+    u_size: Scalar
     P_size: Scalar
+
+    @classmethod
+    def of(cls, system: System, times: Times, got: Node, exact: Node, arrived: Array) -> "Misses":
+        def efforts(terms: Terms, got: Node, exact: Node) -> tuple[Array, Array]:
+            effort = lambda terms, x, P: matvec(terms.gain(P), x)
+            wanted, sums = effort(terms, *exact), effort(terms.magnitudes(), *map(jnp.abs, exact))
+            # A control that cancels has no relative accuracy.
+            floor = system.eps**0.25 * jnp.abs(sums)
+            return effort(terms, *got) - wanted, jnp.maximum(jnp.abs(wanted), floor)
+
+        u_miss, u = system.sample(times).map(efforts, got, exact)
+        x, P = system.states(exact.x), system.visible(exact.P)
+        misses = (system.states(got.x) - x, u_miss, system.visible(got.P) - P, arrived)
+        return cls(*map(largest, (*misses, x, u, P)))
 
     def relative(self, off_grid: Flag) -> Scalar:
         """Between nodes P has not been restarted, so there it is as far off as on arrival."""
         in_P = jnp.where(off_grid, self.arrived, self.P)
-        return jnp.maximum(ratio(self.x, self.x_size), ratio(in_P, self.P_size))
+        misses, sizes = (self.x, self.u, in_P), (self.x_size, self.u_size, self.P_size)
+        return ratio(jnp.stack(misses), jnp.stack(sizes)).max()
 
 
 class _Forward(NamedTuple):
@@ -86,9 +105,8 @@ def _block(
     (point, arrived), (nodes, misses) = scan_steps(advance, (forward.point, forward.arrived), rows)
     prepend = lambda a, b: jnp.concatenate([a[None], b])
     nodes = jax.tree.map(prepend, node_of(forward.point, sweep.P[0]), nodes)
-    x, P = system.states(exact.x), system.visible(exact.P)
-    sizes = (system.states(nodes.x) - x, system.visible(nodes.P) - P, misses, x, P)
-    return _Forward(point, exact.x[-1], arrived), nodes, Misses(*map(largest, sizes))
+    misses = Misses.of(*lax.stop_gradient((system, times, nodes, exact, misses)))
+    return _Forward(point, exact.x[-1], arrived), nodes, misses
 
 
 def _begin(
