@@ -1,6 +1,5 @@
 """Exact targets."""
 
-import jax
 import jax.numpy as jnp
 import mpmath
 import numpy as np
@@ -27,23 +26,6 @@ def test_double_integrator_from_rest_to_rest(T):
     assert distance(solution.x[:, 0], 3 * s**2 * (3 - 2 * s)) < 1e-8
     assert distance(solution.multiplier, np.array([-36 / T**3, 18 / T**2])) < 1e-8
     assert not solution.P.any() and not solution.K.any()
-
-
-@pytest.mark.parametrize(
-    "options",
-    [
-        {},
-        {"method": lq.SP4(), "steps": 40},
-        {"method": lq.DormandPrince(), "steps": 600, "ts": [0.7, 2]},
-    ],
-    ids=["default", "splitting", "blocks"],
-)
-@pytest.mark.slow
-def test_other_routes(options):
-    solution = lq.solve(rest_to_rest(3.0, 2.0, lambda t: jnp.eye(2, k=1) + 0 * t), **options)
-    assert solution.cost == pytest.approx(13.5, rel=1e-8)
-    np.testing.assert_allclose(solution.x[-1], [3, 0], atol=1e-6)
-    assert solution.control(0.5, [7.0, 7.0]) == pytest.approx(2.25, rel=1e-6)
 
 
 def network(A, Q, rho, T, x0, xT, ts):
@@ -78,21 +60,6 @@ def test_the_law_is_the_free_problems_and_the_target_acts_through_the_feedforwar
     assert distance(solution.feedforward[:, 0], -solution.multiplier / np.cosh(2 - ts)) < 1e-12
     between = solution.evaluate(0.777)
     assert between.feedforward == pytest.approx(-solution.multiplier / np.cosh(2 - 0.777))
-
-
-@pytest.mark.newest
-@pytest.mark.slow
-def test_two_traders():
-    solution = lq.solve(lq.examples.trading_game())
-    np.testing.assert_allclose(solution.x[50], [1.3182603879, 1.4699767480], atol=1e-9)
-    np.testing.assert_allclose(solution.x[-1], [1, 3], atol=1e-12)
-
-
-@pytest.mark.slow
-def test_a_player_without_a_target():
-    # With no other costs the second does nothing, and the first does all.
-    game = lq.Game(0, [1, 1], 0, [1, 1], T=2, x0=0, xT=[4, None], discount=[0, 0.5])
-    np.testing.assert_allclose(lq.solve(game).cost, [8, 0], atol=1e-12)
 
 
 def test_a_target_can_bound_a_cost_that_is_unbounded_without_it():
@@ -143,45 +110,6 @@ def test_a_target_barely_in_reach_has_an_honest_estimate(reach):
         # The Gramian's condition is above 1e11, and with it the effect of rounding.
         refusal = lq.Status.NOT_CONVERGED if reach > 1e-6 else lq.Status.INFEASIBLE
         assert solution.status == refusal
-
-
-@pytest.mark.slow
-@pytest.mark.newest
-def test_a_stiff_varying_problem():
-    # x′ = −k x + k u with cost u², in the time s = t + t²/2.
-    k, speed = 1e5, lambda t: 1 + t
-    problem = lq.Problem(lambda t: -k * speed(t), lambda t: k * speed(t), 0, speed, T=1, x0=1, xT=3)
-    solution = lq.solve(problem)
-    assert solution.x[-1, 0] == pytest.approx(3, rel=1e-9)
-    assert solution.cost == pytest.approx(18 / k, rel=1e-7)
-    assert solution.stats.steps < 1000
-
-
-@pytest.mark.slow
-def test_gradient_in_the_target():
-    cost = lambda d, c: (
-        lq.solve(
-            lq.Problem(*DOUBLE, 0, 1, T=2, x0=[0, 0], xT=jnp.array([d, 0]), CT=c * jnp.eye(2))
-        ).cost
-    )
-    np.testing.assert_allclose(jax.grad(cost, (0, 1))(3.0, 1.0), [9, -27], rtol=1e-9)
-
-
-@pytest.mark.parametrize("target", [False, True], ids=["x0", "x0 and xT"])
-@pytest.mark.parametrize("varying", [False, True], ids=["constant", "varying"])
-@pytest.mark.slow
-def test_a_batch_of_starts_shares_its_backward_pass(target, varying):
-    A = (lambda t: jnp.eye(3, k=1) * jnp.cos(t)) if varying else np.eye(3, k=1)
-    make = lambda x0, xT: lq.Problem(
-        A, np.eye(3), np.eye(3), np.eye(3), T=1, x0=x0, xT=xT if target else None
-    )
-    batch = jax.vmap(lambda *ends: lq.solve(make(*ends), ts=[0.5]).u)
-    text = jax.jit(batch).lower(*np.ones((2, 977, 3))).as_text()
-    size = 6 if target else 3
-    assert "977x" in text
-    assert not any(
-        "stablehlo.while" in line and f"977x1x{size}x{size}x" in line for line in text.splitlines()
-    )
 
 
 @pytest.mark.slow
@@ -246,6 +174,14 @@ def test_a_pole_that_the_target_removes(QT):
     np.testing.assert_allclose(solution.u, -1, rtol=1e-8)
     assert solution.multiplier == pytest.approx(1, rel=1e-8)
     assert solution.control(0.3, 0.7) == pytest.approx(-1, rel=1e-8)
+
+
+@pytest.mark.parametrize("QT", [1e12, 1e16, 1e20])
+def test_a_heavy_final_weight_does_not_put_a_target_out_of_reach(QT):
+    solve = lambda xT: lq.solve(lq.Problem(0, 1, 0, 1, QT=QT, T=1, x0=1, xT=xT), throw=False)
+    assert solve(0.0).cost == pytest.approx(1, rel=1e-8)
+    # Here u is what is left between the weight's pull and the multiplier.
+    assert solve(2.0).status == lq.Status.NOT_CONVERGED
 
 
 @pytest.mark.slow

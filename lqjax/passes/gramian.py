@@ -83,9 +83,12 @@ def _direct_reach(system: System, target: Target) -> Vector:
     """The terms of each row's reach through the owner's input alone, just before T."""
     terms, rows = system.terms(system.T), jnp.abs(target.C)
     S = matmul(jnp.abs(terms.B), jnp.abs(terms.G))[:, : system.n, : system.n]
-    each = jnp.sum(matmul(rows, S) * rows, axis=-1)
-    own = each[jnp.minimum(target.owners, len(S) - 1), jnp.arange(len(rows))]
-    return Magnitudes.of(system).time * own
+    moves = matmul(rows, S)
+    each, time = jnp.sum(moves * rows, axis=-1), Magnitudes.of(system).time
+    # A heavy final weight resists those moves.
+    resisted = jnp.sum(matmul(moves, jnp.abs(system.QT[:, : system.n, : system.n])) * moves, -1)
+    each = time * each / (1 + time * ratio(resisted, each))
+    return each[jnp.minimum(target.owners, len(S) - 1), jnp.arange(len(rows))]
 
 
 class _Search(NamedTuple):
