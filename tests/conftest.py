@@ -1,3 +1,4 @@
+import gc
 import os
 from importlib.metadata import version
 from pathlib import Path
@@ -10,6 +11,8 @@ import jax  # noqa: E402
 import pytest  # noqa: E402
 from hypothesis import settings  # noqa: E402
 
+# Tracing makes millions of objects that live on, and every full collection visits them all.
+gc.set_threshold(100_000)
 jax.config.update("jax_enable_x64", True)
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=25)
 settings.load_profile("seeded")
@@ -28,6 +31,7 @@ def pytest_configure(config):
     flags = ["--xla_cpu_parallel_codegen_split_count=1"]
     if config.getoption("unoptimised"):
         flags += ["--xla_backend_optimization_level=0", "--xla_llvm_disable_expensive_passes=true"]
+        flags += ["--xla_disable_hlo_passes=while-loop-invariant-code-motion"]
         flags += ["--xla_cpu_use_fusion_emitters=false"] * version("jaxlib").startswith("0.10.")
     os.environ.setdefault("XLA_FLAGS", " ".join(flags))
 

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import lqjax as lq
+from lqjax.solving.solver import read_request
 
 N, PLAYERS = 3, 2
 #: How each coefficient changes with the units of x and of its player's u.
@@ -43,7 +44,9 @@ class Statement:
     def solve(self):
         # These times are not rounded, wherever the horizon starts.
         ts = self.t0 + (self.T - self.t0) * np.arange(33) / 32
-        return lq.solve(self.problem(), ts=ts, throw=False)
+        problem = self.problem()
+        # Some seed needs the stiff pass, so a program without it would be compiled in vain.
+        return read_request(problem, ts=ts).attempt(problem, complete=True)[0]
 
     def problem(self):
         given = dict(self.data, T=self.T, t0=self.t0, discount=self.discount)

@@ -13,6 +13,8 @@ import lqjax as lq
 ROOT = Path(__file__).parents[1]
 examples = lambda page: re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL)
 PAGES = [page for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))) if examples(page)]
+# test_migrating.py runs this one.
+PAGES.remove(ROOT / "docs/migrating.md")
 
 
 @pytest.mark.slow
