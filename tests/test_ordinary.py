@@ -209,3 +209,15 @@ def test_a_forward_methods_estimate_covers_u():
     solution = lq.solve(problem, lq.SP2(), steps=20)
     wanted = -3 * np.sinh(3 * (2 - solution.ts)) / np.cosh(6)
     assert 1e-6 < distance(solution.u[:, 0], wanted) < 2 * solution.error
+
+
+@pytest.mark.slow
+def test_many_states_in_very_different_units():
+    random, n = np.random.default_rng(3), 20
+    A, B, x0 = np.eye(n, k=1), random.normal(size=(n, 3)), random.normal(size=n)
+    units = 10 ** random.uniform(-6, 6, n)
+    plant = (lambda t: A * units / units[:, None] + 0 * t, B / units[:, None])
+    problem = lq.Problem(*plant, np.diag(units**2), np.eye(3), T=3, x0=x0 / units)
+    solution = lq.solve(problem, ts=[1.0, 2.0, 3.0])
+    wanted = riccati(Model(A, [B], [np.eye(n)], [np.eye(3)], [0 * A], x0, 3.0))
+    assert distance(solution.x * units, wanted.x(solution.ts)) < 1e-10

@@ -12,9 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from lqjax.linalg.balance import balance
 from lqjax.linalg.entries import identity_like
 from lqjax.linalg.products import matmul
-from lqjax.shapes import Count, Matrices
+from lqjax.shapes import Count, Matrices, Matrix
 from lqjax.tracing.flow import fori_loop, in_turn
 from lqjax.tracing.trees import lenient
 
@@ -86,12 +87,21 @@ def _cofactors(a: Matrices) -> Matrices:
     return adjugate / (p * s - q * r)[..., None, None]
 
 
+def _balanced_inverse(a: Matrix) -> Matrix:
+    """LAPACK pivots on the largest entry, which suits only states of like size."""
+    units = balance(a, jnp.ones((), a.dtype), hamiltonian=False)
+    return jnp.linalg.inv(a * units / units[:, None]) * units[:, None] / units
+
+
 @partial(jax.custom_jvp, nondiff_argnums=(1,))
 @partial(jax.jit, static_argnums=1)
 @lenient
 def inverse(a: Matrices, transition: bool = False) -> Matrices:
     if a.shape[-1] <= 2:
         return 1 / a if a.shape[-1] == 1 else _cofactors(a)
+    if transition and a.shape[-1] > _SMALL:
+        own = lambda a: _gauss_jordan(a, identity_like(a), transition)
+        return one_at_a_time(_balanced_inverse, a, own=own)
     return _solve(a, jnp.broadcast_to(identity_like(a), a.shape), transition)
 
 
