@@ -9,7 +9,7 @@ from jax import Array, lax
 from lqjax.linalg.entries import identity_like, largest, pattern, ratio
 from lqjax.linalg.products import matmul
 from lqjax.problems.system import System
-from lqjax.problems.terms import Terms, stacked
+from lqjax.problems.terms import Terms, frame, stacked
 from lqjax.shapes import Flag, Frame, Matrix, PerPlayer, Scalar
 from lqjax.tracing.flow import scan
 from lqjax.tracing.primitives import settle
@@ -35,19 +35,24 @@ def raised_peak(peak: Array, size: Array) -> Array:
     return jnp.where(jnp.isfinite(size), jnp.maximum(peak, lax.stop_gradient(size)), peak)
 
 
+def step_error(system: System, embedded: Scalar, lower: Scalar | None = None) -> Scalar:
+    """The size of a step's error, from those of its embedded estimate and any of `lower` order."""
+    if lower is None:
+        return embedded
+    # Where all is smooth the estimates fall off quickly with their order, and the error of the
+    # step lies further down still. At a jump they do not, and both are too small.
+    falloff = ratio(embedded, lower)
+    # A small jump can hide behind the smooth part, so a rough system gets no such credit.
+    smooth = 3 if system.rough else jnp.minimum(1, 10 * falloff)
+    return embedded * (smooth + jnp.minimum(25, (40 * falloff) ** 3))
+
+
 def embedded_error(system: System, changes: Array, scale: Array) -> tuple[Array, Scalar]:
     """The error of a step and its relative size, from its change and its embedded estimates."""
-    sizes = largest(ratio(changes, scale), axis=(1, 2, 3))
-    size = jnp.maximum(sizes[1] - 16 * system.eps * sizes[0], 0)
-    if len(changes) == 3:
-        # Where all is smooth the estimates fall off quickly with their order, and the error of
-        # the step lies further down still. At a jump they do not, and both are too small.
-        falloff = ratio(size, sizes[2])
-        # A small jump can hide behind the smooth part, so a rough system gets no such credit.
-        smooth = 3 if system.rough else jnp.minimum(1, 10 * falloff)
-        size *= smooth + jnp.minimum(25, (40 * falloff) ** 3)
+    change, embedded, *lower = largest(ratio(changes, scale), axis=(1, 2, 3))
+    size = step_error(system, jnp.maximum(embedded - 16 * system.eps * change, 0), *lower)
     size = settle(jnp.where(jnp.isnan(size), jnp.inf, size))
-    return changes[1] * ratio(size, sizes[1]), size
+    return changes[1] * ratio(size, embedded), size
 
 
 def with_rounding(system: System, P_error: PerPlayer, P: PerPlayer) -> PerPlayer:
@@ -72,11 +77,14 @@ def propagated(system: System, terms: Terms, Y: Frame, h: Scalar, P_error: PerPl
 class WorstStep(NamedTuple):
     """The errors of a step on its own, or the largest of several."""
 
-    #: Relative to the sizes of U and P: the estimate, and the embedded one that it comes from.
+    #: Relative to the sizes of U and P.
     size: Scalar
-    embedded: Scalar
-    #: The embedded estimate for each entry.
-    entries: Frame
+    #: The embedded estimates for each entry of the frame.
+    entries: Array
+
+    @classmethod
+    def blank(cls, P: PerPlayer, estimates: int) -> "WorstStep":
+        return cls(jnp.zeros((), P.dtype), jnp.zeros((estimates, *frame(P).shape), P.dtype))
 
 
 class StepErrors(NamedTuple):

@@ -10,16 +10,13 @@ from jax import Array, lax
 from lqjax.linalg.entries import largest, pattern, ratio
 from lqjax.linalg.products import matvec
 from lqjax.passes.aiming import initial_state, sight
-from lqjax.passes.errors import WorstStep
+from lqjax.passes.errors import WorstStep, step_error
 from lqjax.passes.magnitudes import Magnitudes, Sums
 from lqjax.passes.saving import Rows, states
 from lqjax.problems.system import System
 from lqjax.problems.terms import Terms, frame
 from lqjax.shapes import Frame, Matrices, PerPlayer, Scalar, Times
 from lqjax.tracing.trees import present
-
-# An error that is this much larger against the solution's sizes than against those of U and P.
-_UNSEEN = 100
 
 
 class Outputs(NamedTuple):
@@ -83,13 +80,14 @@ class Estimate(NamedTuple):
         `strict`; so it is no cause to refuse them."""
         return jnp.maximum(self.overall, jnp.fmin(self.strict, rtol / 2))
 
-    def with_steps(self, worst: WorstStep, interpolated: bool) -> "Estimate":
-        """With the `worst` step's error, where it counts on its own."""
-        entries = largest(ratio(worst.entries, entry_scale(self.sizes)))
-        hidden = ratio(entries, worst.embedded)
-        # An entry that the step control did not see may not share the others' smoothness.
-        own = jnp.where(hidden > _UNSEEN, entries, interpolated * hidden * worst.size)
-        return self._replace(strict=self.strict + own).plus(interpolated * worst.size)
+    def with_steps(self, system: System, worst: WorstStep, interpolated: bool) -> "Estimate":
+        """With the `worst` step's error, judged again now that the solution's sizes are known.
+
+        In other units the step control may have seen only entries that are smoother than the rest.
+        """
+        embedded = largest(ratio(worst.entries, entry_scale(self.sizes)), axis=(1, 2, 3))
+        strict = self.strict + step_error(system, *embedded)
+        return self._replace(strict=strict).plus(interpolated * worst.size)
 
     def with_noise(self, cost: Array | None, error: Array | None) -> "Estimate":
         """With the error of what noise costs, if there is any."""

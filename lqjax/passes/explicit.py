@@ -21,10 +21,9 @@ from lqjax.passes.estimate import Gauge
 from lqjax.passes.poles import PoleSearch, is_growing
 from lqjax.passes.report import Report
 from lqjax.passes.saving import Rows, SaveAt, Sweep
-from lqjax.passes.step import Accuracy, CostErrors, Front, Step, evaluations, take_step
+from lqjax.passes.step import Accuracy, CostErrors, Front, Step, estimates, evaluations, take_step
 from lqjax.passes.tolerance import Tightening, Tolerance
 from lqjax.problems.system import System
-from lqjax.problems.terms import frame
 from lqjax.shapes import Count, Flag, Matrix, PerPlayer, Scalar, Times
 from lqjax.tracing.flow import if_any
 from lqjax.tracing.trees import entry, present, select, take
@@ -129,7 +128,7 @@ class _Explicit(AdaptivePass[_Carry, _Control, Rows]):
             pending=jnp.where(adopted, 0, self.save.pending()),
             accuracy=Accuracy.start(system, settings.P_floor)._replace(costs=prior.errors),
             link_error=0 * identity,
-            worst=WorstStep(0 * system.T, 0 * system.T, 0 * frame(front.P)),
+            worst=WorstStep.blank(front.P, estimates(self.backward)),
             adopted=adopted,
             prior_report=prior.report,
         )
@@ -275,7 +274,7 @@ class _Review(Review):
         estimate = self.gauge.carried(rows, front.cost_form, accuracy.costs.form)
         estimate = estimate.with_noise(front.noise_cost, accuracy.costs.noise).plus(rounding)
         # Dense output may have a step's error anywhere inside it.
-        estimate = estimate.with_steps(state.control.worst, interpolated=pass_.window > 1)
+        estimate = estimate.with_steps(system, state.control.worst, interpolated=pass_.window > 1)
         crosses = self.persistent and system.crosses_poles and pass_.forward is None
         again, search = settings.search.after(report, crosses)
         adopted = state.control.adopted

@@ -102,6 +102,11 @@ def evaluations(backward: Backward) -> int:
     return butcher(backward.order).stages
 
 
+def estimates(backward: Backward) -> int:
+    """Estimates of its error that one checked step gives."""
+    return 1 if isinstance(backward, Flow) else len(butcher(backward.order).errors)
+
+
 class _Taken(NamedTuple):
     """A step before it is checked."""
 
@@ -173,8 +178,7 @@ def _check(
     )
     P_error, link_error = StepErrors.of(system, error, step.Y[0], step.P, step.link)
     P_floor = errors.raised_floor(known.P_floor, before, after, regular)
-    embedded = jnp.abs(local if named else step.changes[1])
-    own = WorstStep(size, largest(ratio(embedded, scale)), embedded)
+    own = WorstStep(size, jnp.abs(local[None] if named else step.changes[1:]))
     return _Check(known._replace(P_error=P_error, P_floor=P_floor), link_error, own, regular)
 
 
