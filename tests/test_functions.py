@@ -79,10 +79,12 @@ def test_a_diagonal_takes_the_steps_of_its_entries_written_out():
 @pytest.mark.newest
 @pytest.mark.slow
 def test_a_jump_made_by_an_integer_is_found(rules):
-    # With no control and A = 0, the cost is the area under Q, here a pulse of width 1/30.
-    Q = lambda t: jnp.int32(1.0001 / (1 + (t - 0.7) ** 2 * 0.36)) + jax.nn.softplus(0 * t)
-    cost = lq.solve(scalar_problem(B=0, Q=Q)).cost
-    assert cost == pytest.approx(1 / 30 + 2 * np.log(2), rel=1e-8)
+    # With no control and A = 0, x ends at the area under the drift, here a narrow pulse.
+    after = lambda t: (t / 100 + 1).astype(int)
+    for start in (0.37, 2.2, 5.1, 7.77):
+        pulse = lambda t, start=start: 20 * (after(t - start) - after(t - start - 0.05))
+        solution = lq.solve(scalar_problem(B=0, T=10, x0=0, c=pulse))
+        assert solution.x[-1, 0] == pytest.approx(1, rel=1e-8)
 
 
 @pytest.mark.newest

@@ -213,11 +213,11 @@ def test_a_forward_methods_estimate_covers_u():
 
 @pytest.mark.slow
 def test_many_states_in_very_different_units():
-    random, n = np.random.default_rng(3), 20
+    random, n = np.random.default_rng(2), 20
     A, B, x0 = np.eye(n, k=1), random.normal(size=(n, 3)), random.normal(size=n)
     units = 10 ** random.uniform(-6, 6, n)
     plant = (lambda t: A * units / units[:, None] + 0 * t, B / units[:, None])
     problem = lq.Problem(*plant, np.diag(units**2), np.eye(3), T=3, x0=x0 / units)
     solution = lq.solve(problem, ts=[1.0, 2.0, 3.0])
     wanted = riccati(Model(A, [B], [np.eye(n)], [np.eye(3)], [0 * A], x0, 3.0))
-    assert distance(solution.x * units, wanted.x(solution.ts)) < 1e-10
+    assert distance(solution.x * units, wanted.x(solution.ts)) < 1e-11
