@@ -79,14 +79,16 @@ CASES = [
     [CASES[3], *(pytest.param(*case, marks=pytest.mark.slow) for case in CASES[:3] + CASES[4:])],
 )
 def test_first_derivatives(kind, options, mode):
+    # The differences are of values that come with the derivative, so one program is compiled.
     function = outputs(kind, options)
-    wanted = along(function)
     if mode == "forward":
-        np.testing.assert_allclose(jax.jvp(function, (START,), (DIRECTION,))[1], wanted, rtol=1e-6)
+        both = jax.jit(lambda p: jax.jvp(function, (p,), (DIRECTION,)))
+        slope = both(START)[1]
     else:
         weights = np.array([1.0, -2, 3, 0.5, 1.5])
-        gradient = jax.grad(lambda p: function(p) @ weights)(START)
-        assert gradient @ DIRECTION == pytest.approx(wanted @ weights, rel=1e-6)
+        both = jax.jit(jax.value_and_grad(lambda p: function(p) @ weights))
+        slope = both(START)[1] @ DIRECTION
+    np.testing.assert_allclose(slope, along(lambda p: both(p)[0]), rtol=1e-6)
 
 
 @pytest.mark.parametrize(

@@ -137,9 +137,9 @@ def test_gradients(part):
             + lq.simulate(solution, jax.random.key(0), 3).x.sum()
         )
 
-    ones = jnp.ones(5)
-    wanted = [(loss(ones + step) - loss(ones - step)) / 2e-4 for step in 1e-4 * np.eye(5)]
-    np.testing.assert_allclose(jax.grad(loss)(ones), wanted, rtol=1e-5)
+    ones, both = jnp.ones(5), jax.value_and_grad(loss)
+    wanted = [(both(ones + step)[0] - both(ones - step)[0]) / 2e-4 for step in 1e-4 * np.eye(5)]
+    np.testing.assert_allclose(both(ones)[1], wanted, rtol=1e-5)
 
 
 @pytest.mark.slow

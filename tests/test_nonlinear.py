@@ -159,10 +159,10 @@ def test_a_coarse_mesh_says_how_many_steps_to_ask_for():
 )
 @pytest.mark.slow
 def test_gradients(make):
-    loss = lambda p: jnp.sum(lq.solve(make(p), ts=[1.0]).cost ** 2)
+    both = jax.value_and_grad(lambda p: jnp.sum(lq.solve(make(p), ts=[1.0]).cost ** 2))
     ones, direction = jnp.ones(3), jnp.array([0.5, -0.3, 0.7])
-    wanted = (loss(ones + 1e-3 * direction) - loss(ones - 1e-3 * direction)) / 2e-3
-    assert jax.grad(loss)(ones) @ direction == pytest.approx(float(wanted), rel=1e-5)
+    wanted = (both(ones + 1e-3 * direction)[0] - both(ones - 1e-3 * direction)[0]) / 2e-3
+    assert both(ones)[1] @ direction == pytest.approx(float(wanted), rel=1e-5)
 
 
 @pytest.mark.slow
