@@ -12,7 +12,10 @@ import pytest  # noqa: E402
 from hypothesis import settings  # noqa: E402
 
 # Tracing makes millions of objects that live on, and every full collection visits them all.
-gc.set_threshold(100_000)
+gc.set_threshold(1_000_000)
+# Source locations in the compiled programs are a fifteenth of the time, and no test reads them.
+jax.config.update("jax_traceback_in_locations_limit", 0)
+jax.config.update("jax_include_full_tracebacks_in_locations", False)
 jax.config.update("jax_enable_x64", True)
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=25)
 settings.load_profile("seeded")
