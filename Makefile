@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-accuracy test-slow test-newest lint docs notebooks benchmark
+.PHONY: demo test test-accuracy test-slow newest test-newest lint docs notebooks wheel benchmark
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
@@ -31,9 +31,11 @@ test-slow: $(VENV)/.with-test
 NEWEST ?= $(shell for python in python3.13 python3.12 $$(ls -d $$HOME/.pyenv/versions/3.1[2-9]*/bin/python 2>/dev/null) python3; \
 	do $$python -c "" 2>/dev/null && echo $$python && break; done)
 
-test-newest:
+newest:
 	$(NEWEST) -m venv $(VENV)-newest
 	$(VENV)-newest/bin/python -m pip install --quiet --upgrade jax jaxlib --editable ".[test]"
+
+test-newest: newest
 	$(VENV)-newest/bin/python $(PYTEST) --unoptimised -m newest
 
 lint: $(VENV)/.with-dev
@@ -46,6 +48,11 @@ docs: $(VENV)/.with-dev
 
 notebooks: $(VENV)/.with-dev $(VENV)/.with-bench
 	ls notebooks/*.ipynb | OPENBLAS_NUM_THREADS=1 PATH="$(abspath $(BIN)):$$PATH" xargs -n 1 -P 2 jupyter-execute
+
+# A wheel must run away from the checkout.
+wheel:
+	outside=$$(mktemp -d) && trap 'rm -rf "$$outside"' EXIT && $(PYTHON) -m venv "$$outside" \
+	&& "$$outside/bin/python" -m pip install --quiet . && cd "$$outside" && bin/python -m lqjax
 
 benchmark: $(VENV)/.with-bench
 	$(BIN)/python -m benchmarks.compare
