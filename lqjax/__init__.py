@@ -22,7 +22,7 @@ from lqjax.methods.near_integrable import NearIntegrable
 from lqjax.methods.splitting import SP2, SP4, SP6, Splitting
 from lqjax.methods.tableau import Tableau
 from lqjax.nonlinear.models import NonlinearGame, NonlinearProblem
-from lqjax.passes.report import SolveError, Status
+from lqjax.passes.shared.report import SolveError, Status
 from lqjax.problems.control import Problem
 from lqjax.problems.games import Game, ZeroSumGame
 from lqjax.problems.linearization import linearize

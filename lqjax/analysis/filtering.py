@@ -10,13 +10,13 @@ from jax import Array
 from lqjax.analysis.steady import steady_state
 from lqjax.linalg.magnus import gauss
 from lqjax.linalg.products import combine, congruence
-from lqjax.passes.estimate import Gauge
-from lqjax.passes.poles import convex_players
-from lqjax.passes.report import NEVER, Report, SolveError, Status, status_of
 from lqjax.passes.routes import default_rtol
+from lqjax.passes.shared.estimate import Gauge
+from lqjax.passes.shared.poles import convex_players
+from lqjax.passes.shared.report import NEVER, Report, SolveError, Status, status_of
+from lqjax.passes.shared.stiffness import typical_terms
 from lqjax.passes.stiff.collocation import Piece
 from lqjax.passes.stiff.riccati import Pieces, riccati_pieces
-from lqjax.passes.stiffness import typical_terms
 from lqjax.problems.base import LinearQuadratic
 from lqjax.problems.control import Problem
 from lqjax.problems.extensions import with_noise

@@ -15,11 +15,11 @@ from lqjax.linalg.exponential import expm
 from lqjax.linalg.products import matmul, matvec
 from lqjax.linalg.spectrum import spectral_size
 from lqjax.methods.base import require_narrow
-from lqjax.passes.doubling import doubling_sweep
-from lqjax.passes.report import Cause, Report, Status, first_cause, status_of
+from lqjax.passes.doubling.stepping import doubling_sweep
 from lqjax.passes.routes import default_rtol
+from lqjax.passes.shared.report import Cause, Report, Status, first_cause, status_of
+from lqjax.passes.shared.stiffness import stiffness
 from lqjax.passes.stiff.riccati import riccati_pieces
-from lqjax.passes.stiffness import stiffness
 from lqjax.problems.base import LinearQuadratic
 from lqjax.problems.control import Problem, plant_of
 from lqjax.problems.functions import record

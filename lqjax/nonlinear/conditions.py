@@ -17,8 +17,8 @@ from lqjax.linalg.products import matmul, matvec
 from lqjax.methods.dormand_prince import DormandPrince
 from lqjax.nonlinear.mesh import BUTCHER, WEIGHTS, Trajectory, Unknowns, stage_points
 from lqjax.nonlinear.plant import Plant
-from lqjax.passes.explicit import Prior, explicit_sweep
-from lqjax.passes.report import Report
+from lqjax.passes.explicit.stepping import Prior, explicit_sweep
+from lqjax.passes.shared.report import Report
 from lqjax.problems.functions import record
 from lqjax.problems.joint import padded, with_joint
 from lqjax.problems.system import System

@@ -10,7 +10,7 @@ from lqjax.nonlinear.conditions import Conditions
 from lqjax.nonlinear.mesh import Trajectory, Unknowns, evenly, mesh_of, stage_points
 from lqjax.nonlinear.plant import Plant
 from lqjax.nonlinear.search import Plan
-from lqjax.passes.report import Status
+from lqjax.passes.shared.report import Status
 from lqjax.problems.functions import TimeFunction
 from lqjax.problems.reader import trace_function
 from lqjax.shapes import Scalar, Times

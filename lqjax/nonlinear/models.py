@@ -8,7 +8,7 @@ from jax import Array
 
 from lqjax.nonlinear import gap, solver
 from lqjax.nonlinear.plant import Plant, read_bounds, read_function
-from lqjax.passes.report import Report
+from lqjax.passes.shared.report import Report
 from lqjax.problems.checks import player_label
 from lqjax.problems.reader import Reader
 from lqjax.solving.extension import Extension

@@ -19,8 +19,8 @@ from lqjax.nonlinear.mesh import NODES, Trajectory, mesh_of
 from lqjax.nonlinear.newton import differentiable
 from lqjax.nonlinear.plant import Plant
 from lqjax.nonlinear.search import Search, search
-from lqjax.passes.grid import equal_times
-from lqjax.passes.report import Cause, Report, first_cause, status_of
+from lqjax.passes.fixed.grid import equal_times
+from lqjax.passes.shared.report import Cause, Report, first_cause, status_of
 from lqjax.problems.functions import TimeFunction
 from lqjax.problems.limits import require_memory
 from lqjax.shapes import Flag, PerPlayer, Scalar, Times

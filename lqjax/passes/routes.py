@@ -7,15 +7,15 @@ from lqjax.linalg.entries import largest
 from lqjax.methods.base import Marching, Method
 from lqjax.methods.dormand_prince import DormandPrince
 from lqjax.methods.exact import Doubling
-from lqjax.passes.doubling import doubling_sweep
-from lqjax.passes.explicit import Prior, explicit_sweep
-from lqjax.passes.grid import backward_for, is_doubled
-from lqjax.passes.poles import convex_players
-from lqjax.passes.reach import on_target
-from lqjax.passes.report import NEVER, Cause, Report, first_cause
-from lqjax.passes.saving import Path, Sweep
+from lqjax.passes.doubling.stepping import doubling_sweep
+from lqjax.passes.explicit.stepping import Prior, explicit_sweep
+from lqjax.passes.fixed.grid import backward_for, is_doubled
+from lqjax.passes.shared.poles import convex_players
+from lqjax.passes.shared.report import NEVER, Cause, Report, first_cause
+from lqjax.passes.shared.saving import Path, Sweep
+from lqjax.passes.shared.stiffness import stiffness, variation
 from lqjax.passes.stiff.route import StiffRoute
-from lqjax.passes.stiffness import stiffness, variation
+from lqjax.passes.targets.reach import on_target
 from lqjax.problems.system import System
 from lqjax.shapes import Flag, Scalar, Times
 from lqjax.tracing.flow import if_any

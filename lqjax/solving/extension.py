@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any, Protocol, Self
 
 from jax import Array
 
-from lqjax.passes.report import Report
+from lqjax.passes.shared.report import Report
 from lqjax.problems.base import Model
 from lqjax.shapes import Flag, Scalar
 from lqjax.solving.values import Values

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from lqjax.passes.controller import MAX_STEPS
-from lqjax.passes.report import NEVER, Cause, Report, SolveError, Status
+from lqjax.passes.shared.controller import MAX_STEPS
+from lqjax.passes.shared.report import NEVER, Cause, Report, SolveError, Status
 from lqjax.problems import checks
 from lqjax.problems.base import SHARED, LinearQuadratic, Model
 from lqjax.problems.games import Cooperation, Game, ZeroSumGame, players_of

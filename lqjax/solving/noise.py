@@ -8,8 +8,8 @@ from jax import Array
 from lqjax.linalg.entries import largest, symmetric_part
 from lqjax.linalg.products import congruence
 from lqjax.linalg.spectrum import is_semidefinite
-from lqjax.passes.report import Cause, Report, first_cause
 from lqjax.passes.routes import automatic_sweep
+from lqjax.passes.shared.report import Cause, Report, first_cause
 from lqjax.problems.base import LinearQuadratic
 from lqjax.problems.extensions import with_noise
 from lqjax.problems.system import System

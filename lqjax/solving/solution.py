@@ -10,8 +10,8 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from lqjax.linalg.products import matvec
-from lqjax.passes.report import NEVER, Report, Status
 from lqjax.passes.routes import automatic_sweep, default_rtol
+from lqjax.passes.shared.report import NEVER, Report, Status
 from lqjax.problems.aim import Aim
 from lqjax.problems.arrays import as_real, concrete
 from lqjax.problems.base import LinearQuadratic

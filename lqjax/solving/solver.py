@@ -16,11 +16,11 @@ from lqjax.linalg.entries import largest
 from lqjax.linalg.products import combine, matvec
 from lqjax.methods.base import Backward, Method
 from lqjax.passes import routes
-from lqjax.passes.fixed import fixed_path
-from lqjax.passes.gramian import find_aim
-from lqjax.passes.grid import equal_times
-from lqjax.passes.report import NEVER, Cause, Report, code, first_cause, status_of
-from lqjax.passes.saving import Path
+from lqjax.passes.fixed.grid import equal_times
+from lqjax.passes.fixed.outputs import fixed_path
+from lqjax.passes.shared.report import NEVER, Cause, Report, code, first_cause, status_of
+from lqjax.passes.shared.saving import Path
+from lqjax.passes.targets.gramian import find_aim
 from lqjax.problems.aim import Aim
 from lqjax.problems.base import LinearQuadratic, Model
 from lqjax.problems.extensions import with_target, without_target

@@ -11,9 +11,9 @@ from jax.typing import ArrayLike
 from lqjax.linalg.products import matmul
 from lqjax.methods.base import Backward, Marching, Method, Point
 from lqjax.passes import routes
-from lqjax.passes.blocks import trace_grid
-from lqjax.passes.grid import Grid, Run, equal_time, sweep_on
-from lqjax.passes.report import NEVER, Cause, Report, status_of
+from lqjax.passes.fixed.blocks import trace_grid
+from lqjax.passes.fixed.grid import Grid, Run, equal_time, sweep_on
+from lqjax.passes.shared.report import NEVER, Cause, Report, status_of
 from lqjax.problems.arrays import as_real
 from lqjax.problems.base import LinearQuadratic
 from lqjax.shapes import Count, Flag, PerPlayer, Scalar

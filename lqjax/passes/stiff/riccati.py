@@ -10,11 +10,11 @@ from jax import Array, lax
 from lqjax.linalg.balance import balance
 from lqjax.linalg.entries import diagonal, largest, ratio, trace
 from lqjax.linalg.products import combine
-from lqjax.passes.adaptive import AdaptivePass, Attempt, State, integrate
-from lqjax.passes.controller import StepSizeController, Trial
-from lqjax.passes.errors import player_sizes, raised_floor, with_rounding
-from lqjax.passes.poles import is_growing
-from lqjax.passes.report import Cause, Report, first_cause
+from lqjax.passes.shared.adaptive import AdaptivePass, Attempt, State, integrate
+from lqjax.passes.shared.controller import StepSizeController, Trial
+from lqjax.passes.shared.errors import player_sizes, raised_floor, with_rounding
+from lqjax.passes.shared.poles import is_growing
+from lqjax.passes.shared.report import Cause, Report, first_cause
 from lqjax.passes.stiff.collocation import (
     STAGES,
     Piece,

@@ -3,12 +3,12 @@
 import equinox as eqx
 import jax.numpy as jnp
 
-from lqjax.passes.doubling import doubling_sweep
-from lqjax.passes.explicit import Prior
-from lqjax.passes.grid import is_doubled
-from lqjax.passes.step import Front
+from lqjax.passes.doubling.stepping import doubling_sweep
+from lqjax.passes.explicit.step import Front
+from lqjax.passes.explicit.stepping import Prior
+from lqjax.passes.fixed.grid import is_doubled
+from lqjax.passes.shared.tolerance import Tolerance
 from lqjax.passes.stiff.state import stiff_sweep
-from lqjax.passes.tolerance import Tolerance
 from lqjax.problems.system import System
 from lqjax.shapes import Flag, PerPlayer, Scalar, Times
 from lqjax.tracing.rare import on_demand

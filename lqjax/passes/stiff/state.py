@@ -13,12 +13,13 @@ from jax import Array, lax
 
 from lqjax.linalg.entries import diagonal, identity_like, largest, ratio
 from lqjax.linalg.products import congruence, matmul
-from lqjax.passes.adaptive import AdaptivePass, Attempt, State, integrate
-from lqjax.passes.controller import StepSizeController, Trial
-from lqjax.passes.errors import raised_peak
-from lqjax.passes.report import Cause, Report, first_cause
-from lqjax.passes.saving import Rows
-from lqjax.passes.step import CostErrors, Front
+from lqjax.passes.explicit.step import CostErrors, Front
+from lqjax.passes.shared.adaptive import AdaptivePass, Attempt, State, integrate
+from lqjax.passes.shared.controller import StepSizeController, Trial
+from lqjax.passes.shared.errors import raised_peak
+from lqjax.passes.shared.report import Cause, Report, first_cause
+from lqjax.passes.shared.saving import Rows
+from lqjax.passes.shared.tolerance import Tolerance
 from lqjax.passes.stiff.collocation import (
     STAGES,
     Piece,
@@ -28,7 +29,6 @@ from lqjax.passes.stiff.collocation import (
 from lqjax.passes.stiff.costs import Costs, Peaks, Tally
 from lqjax.passes.stiff.flow import Collocated
 from lqjax.passes.stiff.riccati import riccati_pieces
-from lqjax.passes.tolerance import Tolerance
 from lqjax.problems.system import System
 from lqjax.problems.terms import Terms
 from lqjax.shapes import Count, Flag, Matrix, PerPlayer, Scalar, Times

@@ -13,13 +13,13 @@ from lqjax.linalg.entries import identity_like, largest, pattern, ratio, symmetr
 from lqjax.linalg.exponential import SMALL_NORM, halved, halvings, norm
 from lqjax.linalg.products import matmul, matvec
 from lqjax.linalg.spectrum import growth, stays_regular
-from lqjax.passes.adaptive import AdaptivePass, Attempt, Review, State, integrate
-from lqjax.passes.controller import MAX_STEPS, Progress
-from lqjax.passes.estimate import Gauge, Outputs
-from lqjax.passes.interval import Interval, centred
-from lqjax.passes.poles import PoleSearch, at_pole, convex_players, is_growing
-from lqjax.passes.report import Cause, first_cause
-from lqjax.passes.saving import Rows, SaveAt, Sweep
+from lqjax.passes.doubling.interval import Interval, centred
+from lqjax.passes.shared.adaptive import AdaptivePass, Attempt, Review, State, integrate
+from lqjax.passes.shared.controller import MAX_STEPS, Progress
+from lqjax.passes.shared.estimate import Gauge, Outputs
+from lqjax.passes.shared.poles import PoleSearch, at_pole, convex_players, is_growing
+from lqjax.passes.shared.report import Cause, first_cause
+from lqjax.passes.shared.saving import Rows, SaveAt, Sweep
 from lqjax.problems.system import System
 from lqjax.shapes import Count, Flag, Matrices, Matrix, PerPlayer, Scalar, Times, Vector
 from lqjax.tracing.flow import if_any

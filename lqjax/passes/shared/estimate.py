@@ -9,10 +9,10 @@ from jax import Array, lax
 
 from lqjax.linalg.entries import largest, pattern, ratio
 from lqjax.linalg.products import matvec
-from lqjax.passes.aiming import initial_state, sight
-from lqjax.passes.errors import WorstStep, step_error
-from lqjax.passes.magnitudes import Magnitudes, Sums
-from lqjax.passes.saving import Rows, states
+from lqjax.passes.shared.aiming import initial_state, sight
+from lqjax.passes.shared.errors import WorstStep, step_error
+from lqjax.passes.shared.magnitudes import Magnitudes, Sums
+from lqjax.passes.shared.saving import Rows, states
 from lqjax.problems.system import System
 from lqjax.problems.terms import Terms, frame
 from lqjax.shapes import Frame, Matrices, PerPlayer, Scalar, Times

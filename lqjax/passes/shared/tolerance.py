@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from lqjax.linalg.entries import ratio
-from lqjax.passes.estimate import Estimate, entry_scale
-from lqjax.passes.report import Report
+from lqjax.passes.shared.estimate import Estimate, entry_scale
+from lqjax.passes.shared.report import Report
 from lqjax.problems.system import System
 from lqjax.shapes import Count, Flag, Frame, Scalar, Tree
 from lqjax.tracing.primitives import batch_max

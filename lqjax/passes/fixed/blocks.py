@@ -14,11 +14,11 @@ from jax import Array, lax
 from lqjax.linalg.entries import identity_like, largest, ratio
 from lqjax.linalg.products import matvec
 from lqjax.methods.base import Marching, Method, Point
-from lqjax.passes.aiming import initial_state, sight
-from lqjax.passes.grid import Run, sweep_on
-from lqjax.passes.report import Report
-from lqjax.passes.saving import Path, Sweep, states
-from lqjax.passes.step import Front
+from lqjax.passes.explicit.step import Front
+from lqjax.passes.fixed.grid import Run, sweep_on
+from lqjax.passes.shared.aiming import initial_state, sight
+from lqjax.passes.shared.report import Report
+from lqjax.passes.shared.saving import Path, Sweep, states
 from lqjax.problems.system import System
 from lqjax.problems.terms import Terms
 from lqjax.shapes import Count, Flag, PerPlayer, Scalar, Times, Vector

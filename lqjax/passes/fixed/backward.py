@@ -4,10 +4,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from lqjax.methods.base import Backward
-from lqjax.passes.estimate import Gauge
-from lqjax.passes.report import NEVER, Cause, Report, first_cause
-from lqjax.passes.saving import Rows, Sweep
-from lqjax.passes.step import Accuracy, Front, evaluations, take_step
+from lqjax.passes.explicit.step import Accuracy, Front, evaluations, take_step
+from lqjax.passes.shared.estimate import Gauge
+from lqjax.passes.shared.report import NEVER, Cause, Report, first_cause
+from lqjax.passes.shared.saving import Rows, Sweep
 from lqjax.problems.system import System
 from lqjax.shapes import Scalar, Times
 from lqjax.tracing.flow import scan_steps

@@ -6,8 +6,8 @@ from jax import lax
 from lqjax.linalg.elimination import one_at_a_time
 from lqjax.linalg.entries import largest, ratio
 from lqjax.linalg.products import matmul, matvec
-from lqjax.passes.report import Cause, Report, first_cause
-from lqjax.passes.saving import Path
+from lqjax.passes.shared.report import Cause, Report, first_cause
+from lqjax.passes.shared.saving import Path
 from lqjax.problems.system import System
 from lqjax.shapes import Matrix, Scalar, Vector
 from lqjax.tracing.trees import present

@@ -13,9 +13,9 @@ from lqjax.linalg.balance import balance
 from lqjax.linalg.elimination import one_at_a_time
 from lqjax.linalg.entries import diagonal, pattern, ratio
 from lqjax.linalg.products import matmul
-from lqjax.passes.magnitudes import Magnitudes
-from lqjax.passes.report import Report
-from lqjax.passes.saving import Sweep
+from lqjax.passes.shared.magnitudes import Magnitudes
+from lqjax.passes.shared.report import Report
+from lqjax.passes.shared.saving import Sweep
 from lqjax.problems.aim import Aim
 from lqjax.problems.base import Target
 from lqjax.problems.extensions import with_target

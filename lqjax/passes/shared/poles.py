@@ -7,7 +7,7 @@ from jax import Array, lax
 
 from lqjax.linalg.entries import largest
 from lqjax.linalg.spectrum import is_semidefinite
-from lqjax.passes.report import NEVER, Cause, Report, first_cause
+from lqjax.passes.shared.report import NEVER, Cause, Report, first_cause
 from lqjax.problems.system import System
 from lqjax.shapes import Count, Flag, PerPlayer, Scalar
 from lqjax.tracing.trees import select

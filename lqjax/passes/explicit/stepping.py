@@ -14,15 +14,23 @@ from lqjax.linalg.products import congruence, matmul
 from lqjax.linalg.spectrum import growth
 from lqjax.methods.base import Backward, Marching
 from lqjax.methods.dormand_prince import DormandPrince
-from lqjax.passes.adaptive import AdaptivePass, Attempt, Review, State, integrate
-from lqjax.passes.controller import MAX_STEPS, StepSizeController, Trial
-from lqjax.passes.errors import WorstStep, player_sizes
-from lqjax.passes.estimate import Gauge
-from lqjax.passes.poles import PoleSearch, is_growing
-from lqjax.passes.report import Report
-from lqjax.passes.saving import Rows, SaveAt, Sweep
-from lqjax.passes.step import Accuracy, CostErrors, Front, Step, estimates, evaluations, take_step
-from lqjax.passes.tolerance import Tightening, Tolerance
+from lqjax.passes.explicit.step import (
+    Accuracy,
+    CostErrors,
+    Front,
+    Step,
+    estimates,
+    evaluations,
+    take_step,
+)
+from lqjax.passes.shared.adaptive import AdaptivePass, Attempt, Review, State, integrate
+from lqjax.passes.shared.controller import MAX_STEPS, StepSizeController, Trial
+from lqjax.passes.shared.errors import WorstStep, player_sizes
+from lqjax.passes.shared.estimate import Gauge
+from lqjax.passes.shared.poles import PoleSearch, is_growing
+from lqjax.passes.shared.report import Report
+from lqjax.passes.shared.saving import Rows, SaveAt, Sweep
+from lqjax.passes.shared.tolerance import Tightening, Tolerance
 from lqjax.problems.system import System
 from lqjax.shapes import Count, Flag, Matrix, PerPlayer, Scalar, Times
 from lqjax.tracing.flow import if_any

@@ -18,7 +18,7 @@ from lqjax.methods.base import Backward, Flow
 from lqjax.methods.butcher import butcher
 from lqjax.methods.dormand_prince import DormandPrince, Stages
 from lqjax.passes import errors
-from lqjax.passes.errors import StepErrors, WorstStep, player_sizes
+from lqjax.passes.shared.errors import StepErrors, WorstStep, player_sizes
 from lqjax.problems.system import System
 from lqjax.problems.terms import frame
 from lqjax.shapes import Flag, Frame, Matrix, PerPlayer, Scalar

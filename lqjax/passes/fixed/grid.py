@@ -9,11 +9,11 @@ from jax import Array, lax
 from lqjax.methods.base import Backward, Marching, Method, Point
 from lqjax.methods.dormand_prince import DormandPrince
 from lqjax.methods.exact import Doubling
-from lqjax.passes.doubling import doubling_sweep
-from lqjax.passes.explicit import explicit_sweep
-from lqjax.passes.saving import Sweep
-from lqjax.passes.stepped import stepped_sweep
-from lqjax.passes.stiffness import stiffness
+from lqjax.passes.doubling.stepping import doubling_sweep
+from lqjax.passes.explicit.stepping import explicit_sweep
+from lqjax.passes.fixed.backward import stepped_sweep
+from lqjax.passes.shared.saving import Sweep
+from lqjax.passes.shared.stiffness import stiffness
 from lqjax.problems.system import System
 from lqjax.shapes import Count, Flag, PerPlayer, Scalar, Times
 

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from lqjax.passes.poles import at_pole
-from lqjax.passes.report import NEVER, Cause, Report, code, first_cause
+from lqjax.passes.shared.poles import at_pole
+from lqjax.passes.shared.report import NEVER, Cause, Report, code, first_cause
 from lqjax.problems.system import System
 from lqjax.shapes import Count, Flag, Scalar
 from lqjax.tracing.primitives import settle

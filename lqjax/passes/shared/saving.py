@@ -9,8 +9,8 @@ from jaxtyping import Float
 
 from lqjax.linalg.entries import identity_like
 from lqjax.linalg.products import matvec
-from lqjax.passes.aiming import initial_state, sight
-from lqjax.passes.report import Report
+from lqjax.passes.shared.aiming import initial_state, sight
+from lqjax.passes.shared.report import Report
 from lqjax.problems.system import System
 from lqjax.shapes import Count, Flag, Matrices, PerPlayer, Times, Vector
 from lqjax.tracing.flow import scan

@@ -5,9 +5,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from lqjax.methods.base import Marching, Method, Point
-from lqjax.passes.blocks import Node, trace_grid
-from lqjax.passes.grid import Grid, sweep_on
-from lqjax.passes.saving import Path, states
+from lqjax.passes.fixed.blocks import Node, trace_grid
+from lqjax.passes.fixed.grid import Grid, sweep_on
+from lqjax.passes.shared.saving import Path, states
 from lqjax.problems.system import System
 from lqjax.shapes import Flag, Scalar, Times
 from lqjax.tracing.flow import if_any

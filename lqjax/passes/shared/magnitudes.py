@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from lqjax.linalg.products import matmul
-from lqjax.passes.stiffness import fastest_rate, typical_terms
+from lqjax.passes.shared.stiffness import fastest_rate, typical_terms
 from lqjax.problems.system import System
 from lqjax.problems.terms import Terms
 from lqjax.shapes import Frame, Scalar

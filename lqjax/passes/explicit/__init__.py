@@ -1,0 +1,1 @@
+"""The explicit engine: error-controlled Runge–Kutta steps of the Riccati equation."""

@@ -1,0 +1,1 @@
+"""What the engines share: the adaptive loop, step control, saving and error estimates."""

@@ -1,0 +1,1 @@
+"""What a target needs before and after a pass."""
