@@ -11,7 +11,7 @@ from lqjax.analysis.steady import steady_state
 from lqjax.linalg.magnus import gauss
 from lqjax.linalg.products import combine, congruence
 from lqjax.passes.routes import default_rtol
-from lqjax.passes.shared.estimate import Gauge
+from lqjax.passes.shared.estimate import ErrorEstimator
 from lqjax.passes.shared.poles import convex_players
 from lqjax.passes.shared.report import NEVER, Report, SolveError, Status, status_of
 from lqjax.passes.shared.stiffness import typical_terms
@@ -170,7 +170,7 @@ class _Polynomials(NamedTuple):
     def of(cls, system: System) -> "_Polynomials":
         rows = int(np.clip(_TABLE_BYTES / (8 * Piece.width(system.QT)), 512, 8192))
         rtol = jnp.asarray(default_rtol(system) / 10, system.dtype)
-        floor = Gauge.of(system, system.breaks, rtol).P_floor()
+        floor = ErrorEstimator.of(system, system.breaks, rtol).P_floor()
         return cls(system, riccati_pieces(system, rtol, jnp.int32(rows), rows, floor))
 
     def edges(self) -> Array:

@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from lqjax.linalg.magnus import gauss
 from lqjax.linalg.products import combine, matvec, sum_of_products
-from lqjax.passes.routes import automatic_sweep, default_rtol
+from lqjax.passes.routes import automatic_pass, default_rtol
 from lqjax.passes.stiff.collocation import differentiation, lagrange
 from lqjax.passes.stiff.flow import collocate
 from lqjax.problems.arrays import concrete
@@ -148,7 +148,7 @@ def _gaps(game: LinearQuadratic, edges: Times, values: Values) -> tuple[Array, F
         own = System(
             facing, QT[i[None]], None, x0, base.t0, base.T, edges, game.n, "control", False
         )
-        best = automatic_sweep(own, knots, jnp.asarray(default_rtol(own), dtype))
+        best = automatic_pass(own, knots, jnp.asarray(default_rtol(own), dtype))
         gains = own.sample(ts.ravel()).map(Terms.gain, best.P[1:-1]).reshape(*ts.shape, -1, len(x0))
         # Completing the square: any strategy costs this much more than the best one.
         miss = matvec(strategies.gains[:, :, i] - gains, x)

@@ -79,16 +79,20 @@ def _square_root_rule(primals: tuple[Matrices], tangents: tuple[Matrices]) -> tu
 def _draw(
     noise: Noise, x: Array, u: Array, K: Array, key: Array, paths: int
 ) -> tuple[Array, Array]:
-    spreads = jnp.concatenate([noise.covariance[:1], noise.spreads])
-    units = jnp.sqrt(jnp.where(diagonal(spreads) > 0, diagonal(spreads), 1))
-    factors = units[..., None] * _square_root(spreads / units[..., None] / units[:, None])
-    draws = matmul(factors, jax.random.normal(key, (len(spreads), x.shape[-1], paths), x.dtype))
+    process_noises = jnp.concatenate([noise.covariance[:1], noise.process_noises])
+    units = jnp.sqrt(jnp.where(diagonal(process_noises) > 0, diagonal(process_noises), 1))
+    factors = units[..., None] * _square_root(process_noises / units[..., None] / units[:, None])
+    draws = matmul(
+        factors, jax.random.normal(key, (len(process_noises), x.shape[-1], paths), x.dtype)
+    )
 
     def advance(deviation: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
-        link, draw = row
-        return (matmul(link, deviation) + draw,) * 2
+        transition, draw = row
+        return (matmul(transition, deviation) + draw,) * 2
 
-    deviations = jnp.concatenate([draws[:1], scan(advance, draws[0], (noise.links, draws[1:]))[1]])
+    deviations = jnp.concatenate(
+        [draws[:1], scan(advance, draws[0], (noise.transitions, draws[1:]))[1]]
+    )
     # Where the user named the outputs, the knots are these with t0 and T added.
     deviations = deviations if len(deviations) == len(x) else deviations[1:-1]
     return x + jnp.moveaxis(deviations, -1, 0), u - jnp.moveaxis(matmul(K, deviations), -1, 0)

@@ -15,7 +15,7 @@ from lqjax.linalg.exponential import expm
 from lqjax.linalg.products import matmul, matvec
 from lqjax.linalg.spectrum import spectral_size
 from lqjax.methods.base import require_narrow
-from lqjax.passes.doubling.stepping import doubling_sweep
+from lqjax.passes.doubling.stepping import doubling_pass
 from lqjax.passes.routes import default_rtol
 from lqjax.passes.shared.report import Cause, Report, Status, first_cause, status_of
 from lqjax.passes.shared.stiffness import stiffness
@@ -197,8 +197,8 @@ def _long_horizon(system: System, rate: Scalar) -> tuple[PerPlayer, Flag]:
         piece = system.replace(T=last.span, QT=last.P)
         if system.linear:
             knots = jnp.stack([piece.t0, piece.T])
-            sweep = doubling_sweep(piece, knots, None, budget=_STEPS_PER_WINDOW)
-            P, report = sweep.P[0], sweep.report
+            loop = doubling_pass(piece, knots, None, budget=_STEPS_PER_WINDOW)
+            P, report = loop.P[0], loop.report
         else:
             rtol = jnp.asarray(10 * default_rtol(system), system.dtype)
             _, P, report = riccati_pieces(piece, rtol, jnp.int32(_STEPS_PER_WINDOW), 0)

@@ -17,7 +17,7 @@ from lqjax.linalg.products import matmul, matvec
 from lqjax.methods.dormand_prince import DormandPrince
 from lqjax.nonlinear.mesh import BUTCHER, WEIGHTS, Trajectory, Unknowns, stage_points
 from lqjax.nonlinear.plant import Plant
-from lqjax.passes.explicit.stepping import Prior, explicit_sweep
+from lqjax.passes.explicit.stepping import Prior, explicit_pass
 from lqjax.passes.shared.report import Report
 from lqjax.problems.functions import record
 from lqjax.problems.joint import padded, with_joint
@@ -35,7 +35,7 @@ class Conditions(NamedTuple):
 
     plant: Plant
     span: Scalar
-    #: The curvature of each control's cost at the start, which sets the units of its wish.
+    #: The curvature of each control's cost at the start, which sets its units.
     units: Array
     rtol: Scalar
     #: Each player also pays damping × units × (u − anchor)² / 2 for their own controls.
@@ -62,17 +62,22 @@ class Conditions(NamedTuple):
         return self.plant._running(t, x, u) + matvec(costates, self.plant.dynamics(t, x, u))
 
     def pointwise(
-        self, t: Scalar, y: Array, wish: Array, K: Array | None = None, anchor: Array | None = None
+        self,
+        t: Scalar,
+        y: Array,
+        unclipped: Array,
+        K: Array | None = None,
+        anchor: Array | None = None,
     ) -> tuple[Array, Array]:
         """y′, and what must vanish for the controls to be stationary within their bounds."""
         (x, costates), u, owners = (
             self.split(y),
-            self.plant._admissible(t, wish),
+            self.plant._admissible(t, unclipped),
             self.plant._owners,
         )
         by_x, by_u = jax.jacrev(self._hamiltonians, (1, 2))(t, x, u, costates)
         by_x = by_x if K is None else by_x - matmul(by_u, K)
-        excess = wish - u if anchor is None else wish - u + self.damping * (u - anchor)
+        excess = unclipped - u if anchor is None else unclipped - u + self.damping * (u - anchor)
         own = jnp.sum(jnp.where(np.arange(len(by_u))[:, None] == owners, by_u, 0), axis=0)
         return jnp.concatenate(
             [self.plant.dynamics(t, x, u), -by_x.ravel()]
@@ -81,7 +86,7 @@ class Conditions(NamedTuple):
     def controls(self, path: Trajectory) -> Array:
         """u at the stages."""
         ts = self.time(stage_points(path.edges))
-        return jax.vmap(jax.vmap(self.plant._admissible))(ts, path.unknowns.wishes)
+        return jax.vmap(jax.vmap(self.plant._admissible))(ts, path.unknowns.unclipped)
 
     def costs(self, path: Trajectory) -> Array:
         ts, (ends, stages, _), n = self.time(stage_points(path.edges)), path.unknowns, self.plant.n
@@ -91,9 +96,9 @@ class Conditions(NamedTuple):
 
     def residual(self, path: Trajectory, gains: Array | None) -> Unknowns:
         """Its first row of `ends` holds the conditions at t0 and T; each other closes a step."""
-        ts, (ends, stages, wishes) = self.time(stage_points(path.edges)), path.unknowns
+        ts, (ends, stages, unclipped) = self.time(stage_points(path.edges)), path.unknowns
         slopes, stationarity = jax.vmap(jax.vmap(self.pointwise))(
-            ts, stages, wishes, gains, self.anchor
+            ts, stages, unclipped, gains, self.anchor
         )
         changes = integrated(self.span * jnp.diff(path.edges), slopes)
         (x0, _), (xT, costates) = self.split(ends[0]), self.split(ends[-1])
@@ -102,14 +107,14 @@ class Conditions(NamedTuple):
         gaps = jnp.concatenate([boundary[None], ends[1:] - ends[:-1] - changes[:, -1]])
         return Unknowns(gaps, stages - ends[:-1, None] - changes[:, :-1], stationarity)
 
-    def local_terms(self, t: Scalar, y: Array, wish: Array, whole: bool) -> Terms:
+    def local_terms(self, t: Scalar, y: Array, unclipped: Array, whole: bool) -> Terms:
         """The local game at t: with the `whole` curvature of the Hamiltonians, or the costs' alone.
 
         A control that a bound holds takes no part in it.
         """
         plant, n, (x, costates) = self.plant, self.plant.n, self.split(y)
-        u, real = plant._admissible(t, wish), plant._controls
-        z, free = jnp.concatenate([x, u]), jnp.concatenate([jnp.ones(n, bool), u == wish])
+        u, real = plant._admissible(t, unclipped), plant._controls
+        z, free = jnp.concatenate([x, u]), jnp.concatenate([jnp.ones(n, bool), u == unclipped])
         weighed = lambda z: self._hamiltonians(t, z[:n], z[n:], costates if whole else 0 * costates)
         M = jnp.where(free[:, None] & free, symmetric_part(jax.hessian(weighed)(z)) / 2, 0)
         slopes = jnp.where(free, jax.jacfwd(lambda z: plant.dynamics(t, z[:n], z[n:]))(z), 0)
@@ -151,18 +156,18 @@ class Conditions(NamedTuple):
         system, ts = self.local_system(path), self.time(stage_points(path.edges))
         knots = jnp.concatenate([system.t0[None], ts.ravel(), system.T[None]])
         budget = _RICCATI_STEPS * (len(ts) + 16)
-        sweep = explicit_sweep(
+        loop = explicit_pass(
             system, knots, self.rtol / 10, DormandPrince(5), persistent=False, budget=budget
         )
         gain = lambda terms, P: joined(self.plant, terms.gain(P))
-        K = system.sample(ts.ravel()).map(gain, sweep.P[1:-1]).reshape(*ts.shape, -1, system.n)
-        return K + jnp.where(sweep.report.ok, 0, jnp.nan).astype(K.dtype)
+        K = system.sample(ts.ravel()).map(gain, loop.P[1:-1]).reshape(*ts.shape, -1, system.n)
+        return K + jnp.where(loop.report.ok, 0, jnp.nan).astype(K.dtype)
 
     def law(self, system: System, knots: Times, needed: Flag) -> tuple[Array, Report]:
         """P of a `local_system` at the knots."""
         prior = Prior.blank(system, knots)._replace(filled=~needed)
-        sweep = explicit_sweep(system, knots, self.rtol / 4, DormandPrince(5), prior=prior)
-        return sweep.P, sweep.report
+        loop = explicit_pass(system, knots, self.rtol / 4, DormandPrince(5), prior=prior)
+        return loop.P, loop.report
 
 
 def integrated(h: Array, slopes: Array) -> Array:

@@ -63,9 +63,9 @@ def read_guess(guess: Any, plant: Plant) -> Earlier | TimeFunction | None:
 def _at_rest(plant: Plant, edges: Times) -> Trajectory:
     y = jnp.pad(plant.x0, (0, plant.players * plant.n))
     shape = stage_points(edges).shape
-    wishes = jnp.zeros((*shape, len(plant._owners)), y.dtype)
+    unclipped = jnp.zeros((*shape, len(plant._owners)), y.dtype)
     return Trajectory(
-        edges, Unknowns(jnp.tile(y, (len(edges), 1)), jnp.tile(y, (*shape, 1)), wishes)
+        edges, Unknowns(jnp.tile(y, (len(edges), 1)), jnp.tile(y, (*shape, 1)), unclipped)
     )
 
 
@@ -83,9 +83,9 @@ def _rolled_out(conditions: Conditions, control: TimeFunction, rest: Trajectory)
     x = scan(advance, plant.x0, (ts[:-1], jnp.diff(ts)))[1].reshape(*points.shape, -1)
     x = jnp.where(jnp.isfinite(x).all(), x, plant.x0)
     ends, stages, _ = rest.unknowns
-    wishes = jax.vmap(jax.vmap(u))(conditions.time(points[:, :-1]))
+    unclipped = jax.vmap(jax.vmap(u))(conditions.time(points[:, :-1]))
     ends, stages = ends.at[1:, : plant.n].set(x[:, -1]), stages.at[..., : plant.n].set(x[:, :-1])
-    return rest._replace(unknowns=Unknowns(ends, stages, wishes))
+    return rest._replace(unknowns=Unknowns(ends, stages, unclipped))
 
 
 def starting_point(

@@ -37,41 +37,41 @@ class Linearised(NamedTuple):
     """The conditions to first order, with the gains of a feedback game held fixed."""
 
     h: Array
-    #: At each stage: the derivatives of y′ and of the stationarity, by y and by the wishes.
+    #: At each stage: the derivatives of y′ and of the stationarity, by y and by the unclipped u.
     slope_by_y: Matrices
-    slope_by_wish: Matrices
+    slope_by_unclipped: Matrices
     own_by_y: Matrices
-    own_by_wish: Matrices
+    own_by_unclipped: Matrices
     #: The derivative of the final costates by x(T).
     final: Matrix
 
     @classmethod
     def about(cls, conditions: Conditions, path: Trajectory, gains: Array | None) -> "Linearised":
-        ts, (_, stages, wishes) = conditions.time(stage_points(path.edges)), path.unknowns
+        ts, (_, stages, unclipped) = conditions.time(stage_points(path.edges)), path.unknowns
         jacobian = jax.vmap(jax.vmap(jax.jacfwd(conditions.pointwise, (1, 2))))
-        (slope_by_y, slope_by_wish), (own_by_y, own_by_wish) = jacobian(
-            ts, stages, wishes, gains, conditions.anchor
+        (slope_by_y, slope_by_unclipped), (own_by_y, own_by_unclipped) = jacobian(
+            ts, stages, unclipped, gains, conditions.anchor
         )
         final = 2 * conditions.final_weights(path).reshape(-1, conditions.plant.n)
         return cls(
             conditions.span * jnp.diff(path.edges),
             slope_by_y,
-            slope_by_wish,
+            slope_by_unclipped,
             own_by_y,
-            own_by_wish,
+            own_by_unclipped,
             final,
         )
 
     def solve(self, residual: Unknowns) -> Unknowns:
         """The change of the unknowns that causes `residual`.
 
-        The wishes are eliminated at each stage, and the stages in each step. What remains is a
+        The controls are eliminated at each stage, and the stages in each step. What remains is a
         Riccati sweep backward and a pass forward, in which all is affine in (y, 1).
         """
         n, d = self.final.shape[-1], self.slope_by_y.shape[-1]
-        right = jnp.concatenate([-self.own_by_y, residual.wishes[..., None]], axis=-1)
-        wishes = solve(self.own_by_wish, right)
-        slopes = matmul(self.slope_by_wish, wishes)
+        right = jnp.concatenate([-self.own_by_y, residual.unclipped[..., None]], axis=-1)
+        unclipped = solve(self.own_by_unclipped, right)
+        slopes = matmul(self.slope_by_unclipped, unclipped)
         F, forcing = self.slope_by_y + slopes[..., :d], integrated(self.h, slopes[..., d])
         start = jnp.broadcast_to(identity_like(F), F.shape)
         offsets = (residual.stages + forcing[:, :-1])[..., None]
@@ -92,7 +92,7 @@ class Linearised(NamedTuple):
         x, ends = scan(advance, residual.ends[0, :n], (laws, steps))
         stages = times(stages, ends[:, None])
         ends = jnp.concatenate([ends, jnp.concatenate([x, times(last, x)])[None]])
-        return Unknowns(ends, stages, times(wishes, stages))
+        return Unknowns(ends, stages, times(unclipped, stages))
 
 
 def at_minimum(conditions: Conditions, path: Trajectory, gains: Array | None) -> Flag:
@@ -104,8 +104,8 @@ def at_minimum(conditions: Conditions, path: Trajectory, gains: Array | None) ->
     plant, ts = conditions.plant, conditions.time(stage_points(path.edges))
     n, real, h = plant.n, plant._controls, conditions.span * jnp.diff(path.edges)
 
-    def generators(t: Array, y: Array, wish: Array, K: Array | None) -> Matrices:
-        terms = conditions.local_terms(t, y, wish, whole=True)
+    def generators(t: Array, y: Array, unclipped: Array, K: Array | None) -> Matrices:
+        terms = conditions.local_terms(t, y, unclipped, whole=True)
         spread = jnp.eye(real.size, dtype=y.dtype)[:, real.ravel()]
         laws = jnp.zeros_like(terms.G) if K is None else matmul(spread, K).reshape(terms.G.shape)
         return jax.vmap(lambda i: terms.facing(i, laws).generator().dense())(jnp.arange(len(real)))
@@ -121,5 +121,5 @@ def at_minimum(conditions: Conditions, path: Trajectory, gains: Array | None) ->
         )
         return is_definite(response + margin[..., None] * identity_like(response)).all()
 
-    F = jax.vmap(jax.vmap(generators))(ts, path.unknowns.stages, path.unknowns.wishes, gains)
+    F = jax.vmap(jax.vmap(generators))(ts, path.unknowns.stages, path.unknowns.unclipped, gains)
     return jax.vmap(alone, (2, 0))(F, conditions.final_weights(path)).all()

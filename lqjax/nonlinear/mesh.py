@@ -30,7 +30,7 @@ class Unknowns(NamedTuple):
     stages: Array
     #: The controls at the stages, before they are moved into their bounds. Beyond a bound, the
     #: excess is in proportion to its multiplier, so that these stay smooth.
-    wishes: Array
+    unclipped: Array
 
 
 class Trajectory(NamedTuple):
@@ -39,22 +39,22 @@ class Trajectory(NamedTuple):
     unknowns: Unknowns
 
     def at(self, fraction: Scalar) -> tuple[Array, Array]:
-        """y and the wishes."""
-        edges, (ends, stages, wishes) = self.edges, self.unknowns
+        """y and the unclipped controls."""
+        edges, (ends, stages, unclipped) = self.edges, self.unknowns
         # An empty step holds nothing, so at the start the first that is not empty is taken.
         k = jnp.sum((edges[1:-1] < fraction) | (edges[1:-1] == 0))
         width = edges[k + 1] - edges[k]
         theta = (fraction - edges[k]) / jnp.where(width > 0, width, 1)
         y = ends[k] + combine(lagrange(_WITH_START, theta)[1:], stages[k] - ends[k])
-        return y, combine(lagrange(NODES, theta), wishes[k])
+        return y, combine(lagrange(NODES, theta), unclipped[k])
 
     def on(self, edges: Times, source: Times | None = None) -> "Trajectory":
         """This trajectory on another mesh, whose edges lie at `source` on this one."""
         source = edges if source is None else source
         points = jnp.column_stack([source[:-1], stage_points(source)])
-        y, wishes = jax.vmap(self.at)(jnp.append(points.ravel(), source[-1]))
+        y, unclipped = jax.vmap(self.at)(jnp.append(points.ravel(), source[-1]))
         by_step = lambda a: a[:-1].reshape(*points.shape, -1)[:, 1:]
-        return Trajectory(edges, Unknowns(y[:: points.shape[1]], by_step(y), by_step(wishes)))
+        return Trajectory(edges, Unknowns(y[:: points.shape[1]], by_step(y), by_step(unclipped)))
 
     def equidistributed(self, count: int, n: int) -> Times:
         """Edges of `count` steps that share the error evenly, by the leading coefficients."""

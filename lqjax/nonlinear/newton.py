@@ -71,16 +71,16 @@ class Iterate(NamedTuple):
 def _sizes(
     conditions: Conditions, old: Trajectory, new: Trajectory, local: Linearised, floor: Scalar
 ) -> Array:
-    """The relative changes of x, of the wishes and of u."""
+    """The relative changes of x, and of u before and after clipping."""
     n, (before, after) = conditions.plant.n, (old.unknowns, new.unknowns)
     x = jnp.maximum(largest(after.stages[..., :n]), floor)
     # A control that hardly moves x is measured against one that would.
-    slight = 1e-3 * x / (largest(local.slope_by_wish[..., :n, :]) * conditions.span)
+    slight = 1e-3 * x / (largest(local.slope_by_unclipped[..., :n, :]) * conditions.span)
     slight = jnp.where(jnp.isfinite(slight), slight, 0)
     change = lambda a, b: ratio(largest(a - b), jnp.maximum(largest(b), slight))
     in_x = ratio(largest(after.stages[..., :n] - before.stages[..., :n]), x)
     in_u = change(conditions.controls(old), conditions.controls(new))
-    return jnp.stack([in_x, change(before.wishes, after.wishes), in_u])
+    return jnp.stack([in_x, change(before.unclipped, after.unclipped), in_u])
 
 
 def newton(
@@ -105,8 +105,8 @@ def newton(
         )
         z, step = ravel_pytree(now.unknowns)[0], -ravel_pytree(local.solve(residual))[0]
         there = path._replace(unknowns=unflatten(z + step))
-        in_x, in_wishes, in_u = _sizes(conditions, here, there, local, floor)
-        size, unknowns, memory = jnp.maximum(in_x, in_wishes), there.unknowns, now.memory
+        in_x, in_unclipped, in_u = _sizes(conditions, here, there, local, floor)
+        size, unknowns, memory = jnp.maximum(in_x, in_unclipped), there.unknowns, now.memory
         size = jnp.where(jnp.isfinite(largest(step)), size, jnp.inf)
         if memory is not None:
             known = jnp.where(size < _NEARLY_LINEAR, memory.known, 0)
@@ -121,7 +121,7 @@ def newton(
     large, plant = jnp.asarray(jnp.finfo(flat.dtype).max), conditions.plant
     first = Iterate(path.unknowns, jnp.int32(0), large, large, large, large, None, None)
     if plant._feedback:
-        gains = jnp.zeros((*path.unknowns.wishes.shape, plant.n), flat.dtype)
+        gains = jnp.zeros((*path.unknowns.unclipped.shape, plant.n), flat.dtype)
         first = first._replace(gains=gains, memory=_Anderson.start(flat))
     return while_loop(lambda now: batch_max(going(now)), improve, first)
 

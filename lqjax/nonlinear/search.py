@@ -69,13 +69,15 @@ def _after_success(now: Search, path: Trajectory, last: Iterate, final: Flag) ->
 
 
 def _after_failure(now: Search, saddle: Flag) -> Search:
-    plan, wishes = now.plan, now.path.unknowns.wishes
+    plan, unclipped = now.plan, now.path.unknowns.unclipped
     advance = (plan.reach - now.reached) / 2
     damped = (advance < _SHORT) | (saddle & (now.reached > 0))
     damping = jnp.where(damped, jnp.maximum(4 * plan.damping, 4 * _LEAST_DAMPING), plan.damping)
     # On a saddle itself, as symmetry may put a trajectory, nothing would lead away from it.
-    nudge = 1e-2 * jnp.where(largest(wishes) > 0, largest(wishes), 1) * pattern(wishes[0, 0])
-    unknowns = now.path.unknowns._replace(wishes=wishes + jnp.where(saddle, nudge, 0))
+    nudge = (
+        1e-2 * jnp.where(largest(unclipped) > 0, largest(unclipped), 1) * pattern(unclipped[0, 0])
+    )
+    unknowns = now.path.unknowns._replace(unclipped=unclipped + jnp.where(saddle, nudge, 0))
     return now._replace(
         path=now.path._replace(unknowns=unknowns),
         plan=plan._replace(reach=now.reached + advance, damping=damping),
@@ -133,6 +135,6 @@ def search(
         return select(going(now), after, now)
 
     never, no, zero = jnp.full((), jnp.inf, dtype), jnp.asarray(False), jnp.int32(0)
-    gains = jnp.zeros((*path.unknowns.wishes.shape, plant.n), dtype) if plant._feedback else None
+    gains = jnp.zeros((*path.unknowns.unclipped.shape, plant.n), dtype) if plant._feedback else None
     first = Search(path, reached, gains, plan, zero, zero, never, never, never, no, no)
     return while_loop(lambda now: batch_max(going(now)), round_, first)

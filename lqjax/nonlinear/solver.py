@@ -138,23 +138,26 @@ def _report(found: Search, conditions: Conditions, steps: int) -> Report:
         jnp.where(estimated, found.error, found.residual)
     )
     report = report.counting(
-        len(found.path.edges) - 1, found.iterations * found.path.unknowns.wishes[..., 0].size
+        len(found.path.edges) - 1, found.iterations * found.path.unknowns.unclipped[..., 0].size
     )
     return report.failing(cause, jnp.where(estimated, wanted, conditions.time(found.reached)))
 
 
 def _values(conditions: Conditions, path: Trajectory, t: Scalar, P: PerPlayer) -> Values:
-    plant, (y, wish) = conditions.plant, path.at((t - conditions.plant.t0) / conditions.span)
-    stationarity = lambda wish: conditions.pointwise(t, y, wish)[1]
+    plant, (y, unclipped) = conditions.plant, path.at((t - conditions.plant.t0) / conditions.span)
+    stationarity = lambda unclipped: conditions.pointwise(t, y, unclipped)[1]
 
-    def polish(wish: Array, _: None) -> tuple[Array, None]:
-        """The wishes' own polynomial is an order less accurate than x and the costates."""
-        better = wish - solve(jax.jacfwd(stationarity)(wish), stationarity(wish)[:, None])[:, 0]
-        return jnp.where(jnp.isfinite(better).all(), better, wish), None
+    def polish(unclipped: Array, _: None) -> tuple[Array, None]:
+        """The controls' own polynomial is an order less accurate than x and the costates."""
+        better = (
+            unclipped
+            - solve(jax.jacfwd(stationarity)(unclipped), stationarity(unclipped)[:, None])[:, 0]
+        )
+        return jnp.where(jnp.isfinite(better).all(), better, unclipped), None
 
-    wish = scan(polish, wish, length=3)[0]
-    x, u = y[: plant.n], plant._admissible(t, wish)
-    K = joined(plant, conditions.local_terms(t, y, wish, not plant._feedback).gain(P))
+    unclipped = scan(polish, unclipped, length=3)[0]
+    x, u = y[: plant.n], plant._admissible(t, unclipped)
+    K = joined(plant, conditions.local_terms(t, y, unclipped, not plant._feedback).gain(P))
     return Values(t, x, u, shown(plant, P), K, u + matvec(K, x))
 
 

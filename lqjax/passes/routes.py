@@ -7,12 +7,12 @@ from lqjax.linalg.entries import largest
 from lqjax.methods.base import Marching, Method
 from lqjax.methods.dormand_prince import DormandPrince
 from lqjax.methods.exact import Doubling
-from lqjax.passes.doubling.stepping import doubling_sweep
-from lqjax.passes.explicit.stepping import Prior, explicit_sweep
+from lqjax.passes.doubling.stepping import doubling_pass
+from lqjax.passes.explicit.stepping import Prior, explicit_pass
 from lqjax.passes.fixed.grid import backward_for, is_doubled
 from lqjax.passes.shared.poles import convex_players
 from lqjax.passes.shared.report import NEVER, Cause, Report, first_cause
-from lqjax.passes.shared.saving import Path, Sweep
+from lqjax.passes.shared.saving import ClosedLoop, Path
 from lqjax.passes.shared.stiffness import stiffness, variation
 from lqjax.passes.stiff.route import StiffRoute
 from lqjax.passes.targets.reach import on_target
@@ -38,20 +38,20 @@ def _doubles_first(system: System) -> bool:
     return is_doubled(system) and (len(system.QT) <= _FEW_PLAYERS or system.width <= _NARROW)
 
 
-def trial_sweep(system: System, knots: Times) -> Sweep:
-    """`automatic_sweep`, for a caller that does not read the error."""
+def trial_pass(system: System, knots: Times) -> ClosedLoop:
+    """`automatic_pass`, for a caller that does not read the error."""
     if _doubles_first(system):
-        return doubling_sweep(system, knots, None)
-    return automatic_sweep(system, knots, jnp.asarray(default_rtol(system), system.dtype))
+        return doubling_pass(system, knots, None)
+    return automatic_pass(system, knots, jnp.asarray(default_rtol(system), system.dtype))
 
 
-def automatic_sweep(
+def automatic_pass(
     system: System, knots: Times, rtol: Scalar, order: int = 8, check_players: bool = False
-) -> Sweep:
+) -> ClosedLoop:
     """The fastest route that meets `rtol`."""
     doubled = is_doubled(system)
     if _doubles_first(system):
-        return doubling_sweep(system, knots, rtol, check_players=check_players)
+        return doubling_pass(system, knots, rtol, check_players=check_players)
     measure = stiffness(system)
     stiff = measure > (_STIFF / 10 if doubled else _STIFF + 4 * len(system.breaks))
     if system.noisy:
@@ -65,56 +65,56 @@ def automatic_sweep(
     else:
         prior = prior._replace(filled=stiff, report=prior.report.deferring(stiff))
     backward = DormandPrince(order)
-    return explicit_sweep(
+    return explicit_pass(
         system, knots, rtol, backward, route=route, prior=prior, check_players=check_players
     )
 
 
-def _scout(system: System) -> Report:
+def _find_poles(system: System) -> Report:
     """An error-controlled backward pass that only looks for poles."""
     xT = None if system.target is None else 0 * system.target.aim.weights
     system = system.replace(cost_T=None, x0=jnp.zeros(system.size, system.dtype), xT=xT)
     knots, rtol = jnp.stack([system.t0, system.T]), default_rtol(system) / 10
     if is_doubled(system):
-        return doubling_sweep(system, knots, None, persistent=False, check_players=True).report
-    return explicit_sweep(
+        return doubling_pass(system, knots, None, persistent=False, check_players=True).report
+    return explicit_pass(
         system, knots, rtol, DormandPrince(), persistent=False, check_players=True
     ).report
 
 
-def _with_poles(report: Report, scouted: Report, crosses: bool) -> Report:
-    """`report`, with what a scout found. An escape outranks whatever it then broke."""
-    failed = report._replace(cause=scouted.cause, time=scouted.time)
-    crossed = scouted.escaped & crosses & report.ok
-    found = select(crossed, report, failed)._replace(escape_time=scouted.escape_time)
-    return select(scouted.escape_time > NEVER, found, report)
+def _with_poles(report: Report, poles: Report, crosses: bool) -> Report:
+    """`report`, with the `poles` that a search found. An escape outranks whatever it then broke."""
+    failed = report._replace(cause=poles.cause, time=poles.time)
+    crossed = poles.escaped & crosses & report.ok
+    found = select(crossed, report, failed)._replace(escape_time=poles.escape_time)
+    return select(poles.escape_time > NEVER, found, report)
 
 
-def _scouted(system: System, report: Report, suspect: Flag, crosses: bool) -> Report:
+def _with_search(system: System, report: Report, suspect: Flag, crosses: bool) -> Report:
     """`report`, after a search for poles if one is `suspect`, or if a player is in doubt."""
     if system.has_saddles:
         suspect |= ~convex_players(system).all()
     frozen, blank = lax.stop_gradient(system.unstarted()), Report.blank(system.dtype)
-    scouted, deferred = rarely(suspect & report.ok, _scout, frozen, blank)
-    return _with_poles(report, scouted, crosses).deferring(deferred)
+    poles, deferred = rarely(suspect & report.ok, _find_poles, frozen, blank)
+    return _with_poles(report, poles, crosses).deferring(deferred)
 
 
 def variable_path(system: System, method: Method, knots: Times, rtol: Scalar, order: int) -> Path:
     backward = method.backward
     if isinstance(method, Marching):
         # A low-order method would crawl towards a pole, so look for one first.
-        scouted = _scout(lax.stop_gradient(system))
-        prior = Prior.blank(system, knots)._replace(filled=scouted.escape_time > NEVER)
+        poles = _find_poles(lax.stop_gradient(system))
+        prior = Prior.blank(system, knots)._replace(filled=poles.escape_time > NEVER)
         backward = backward or DormandPrince()
-        sweep = explicit_sweep(system, knots, rtol, backward, forward=method, prior=prior)
-        sweep = sweep._replace(report=_with_poles(sweep.report, scouted, crosses=False))
+        loop = explicit_pass(system, knots, rtol, backward, forward=method, prior=prior)
+        loop = loop._replace(report=_with_poles(loop.report, poles, crosses=False))
     elif backward is None:
-        sweep = automatic_sweep(system, knots, rtol, order, check_players=True)
+        loop = automatic_pass(system, knots, rtol, order, check_players=True)
     elif isinstance(backward, Doubling):
-        sweep = doubling_sweep(system, knots, rtol, check_players=True)
+        loop = doubling_pass(system, knots, rtol, check_players=True)
     else:
-        sweep = explicit_sweep(system, knots, rtol, backward, check_players=True)
-    return sweep.path(system)
+        loop = explicit_pass(system, knots, rtol, backward, check_players=True)
+    return loop.path(system)
 
 
 def locate_poles(system: System, method: Method, report: Report) -> Report:
@@ -124,14 +124,16 @@ def locate_poles(system: System, method: Method, report: Report) -> Report:
         return report
     suspect = jnp.asarray(False) if report.suspect is None else report.suspect
     crosses = system.crosses_poles and not isinstance(method, Marching)
-    return _scouted(system, report._replace(suspect=None), suspect, crosses)
+    return _with_search(system, report._replace(suspect=None), suspect, crosses)
 
 
 def checked(system: System, path: Path, limit: Scalar | float, too_large: Cause) -> Report:
     """The path's report. It fails if a result is not finite, or the estimate is above `limit`."""
     report = path.report
     if system.form == "stackelberg":
-        players = _scouted(system.as_nash(), Report.blank(system.dtype), jnp.asarray(False), True)
+        players = _with_search(
+            system.as_nash(), Report.blank(system.dtype), jnp.asarray(False), True
+        )
         report = report.failing(players.cause, players.time)
     if not system.constant:
         # The coefficients are read at rounded times.

@@ -241,9 +241,9 @@ class System(eqx.Module):
         dU, dV = self.slopes(terms, identity_like(P), P)
         return dV - matmul(P, settle(dU)) if self.linear else dV
 
-    def riccati_of(self, Y: Frame, link: Matrix) -> PerPlayer:
+    def riccati_of(self, Y: Frame, transition: Matrix) -> PerPlayer:
         """P, given the inverse of U."""
-        return self.tidy(matmul(Y[1:], link, settled=True) if self.linear else Y[1:])
+        return self.tidy(matmul(Y[1:], transition, settled=True) if self.linear else Y[1:])
 
     def tidy(self, P: PerPlayer) -> PerPlayer:
         """P without any asymmetry that is only rounding."""

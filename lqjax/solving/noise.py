@@ -8,7 +8,7 @@ from jax import Array
 from lqjax.linalg.entries import largest, symmetric_part
 from lqjax.linalg.products import congruence
 from lqjax.linalg.spectrum import is_semidefinite
-from lqjax.passes.routes import automatic_sweep
+from lqjax.passes.routes import automatic_pass
 from lqjax.passes.shared.report import Cause, Report, first_cause
 from lqjax.problems.base import LinearQuadratic
 from lqjax.problems.extensions import with_noise
@@ -19,10 +19,11 @@ from lqjax.tracing.trees import present
 
 
 class Noise(NamedTuple):
-    """The deviation from the mean is e[k + 1] = links[k] e[k] + a draw of covariance spreads[k]."""
+    """The deviation from the mean is e[k + 1] = transitions[k] e[k] + w[k], where w[k] has the
+    covariance process_noises[k]."""
 
-    links: Matrices
-    spreads: Matrices
+    transitions: Matrices
+    process_noises: Matrices
     #: At each knot.
     covariance: Matrices
     cost: Array
@@ -33,18 +34,20 @@ def solve_noise(
 ) -> tuple[Noise, Report]:
     """Noise does not change the gains, so it has a pass of its own, whichever method gives x."""
     noisy = with_noise(system, game)
-    sweep = automatic_sweep(noisy, knots, rtol)
-    cov0 = 0 * sweep.links[0] if game.cov0 is None else symmetric_part(jnp.asarray(game.cov0))
+    loop = automatic_pass(noisy, knots, rtol)
+    cov0 = 0 * loop.transitions[0] if game.cov0 is None else symmetric_part(jnp.asarray(game.cov0))
 
     def advance(covariance: Matrix, row: tuple[Matrix, Matrix]) -> tuple[Matrix, Matrix]:
-        link, spread = row
-        return (symmetric_part(congruence(covariance, link.T) + spread),) * 2
+        transition, process_noise = row
+        return (symmetric_part(congruence(covariance, transition.T) + process_noise),) * 2
 
-    covariance = jnp.concatenate([cov0[None], scan(advance, cov0, (sweep.links, sweep.spreads))[1]])
-    cost = present(sweep.noise_cost) + jnp.sum(present(sweep.cost_form) * cov0, axis=(-2, -1))
+    covariance = jnp.concatenate(
+        [cov0[None], scan(advance, cov0, (loop.transitions, loop.process_noises))[1]]
+    )
+    cost = present(loop.noise_cost) + jnp.sum(present(loop.cost_form) * cov0, axis=(-2, -1))
     valid = is_semidefinite(cov0) & jnp.isfinite(game._intensity((system.t0 + system.T) / 2)).all()
-    report = sweep.report._replace(cause=jnp.where(valid, sweep.report.cause, Cause.BAD_DATA.value))
+    report = loop.report._replace(cause=jnp.where(valid, loop.report.cause, Cause.BAD_DATA.value))
     overflow = ~jnp.isfinite(largest(covariance) + largest(cost))
-    return Noise(sweep.links, present(sweep.spreads), covariance, cost), report.failing(
+    return Noise(loop.transitions, present(loop.process_noises), covariance, cost), report.failing(
         first_cause((overflow, Cause.OVERFLOW))
     )

@@ -10,7 +10,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from lqjax.linalg.products import matvec
-from lqjax.passes.routes import automatic_sweep, default_rtol
+from lqjax.passes.routes import automatic_pass, default_rtol
 from lqjax.passes.shared.report import NEVER, Report, Status
 from lqjax.problems.aim import Aim
 from lqjax.problems.arrays import as_real, concrete
@@ -233,7 +233,7 @@ def _evaluate(problem: LinearQuadratic, record: Record, t: Any) -> tuple[Values,
 
         def solved(system: System, x: Array, P: Array) -> tuple[Values, Report]:
             piece = system.between(times[0], times[2], x, P[late])
-            path = automatic_sweep(piece, times, rtol).path(piece)
+            path = automatic_pass(piece, times, rtol).path(piece)
             return values_at(
                 problem, system, system.terms(t), asked, path.x[1], path.P[1]
             ), path.report

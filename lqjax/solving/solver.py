@@ -242,7 +242,7 @@ def _aimed_results(
 ) -> tuple[_Results, Report]:
     """The path comes from the system that has the target, and the law from the free one."""
     target = present(players_of(problem)._target(system.T))
-    aim, search = find_aim(system, target, routes.trial_sweep)
+    aim, search = find_aim(system, target, routes.trial_pass)
     aimed = with_target(system, target, aim)
     results, report = _free_results(problem, aimed, request, knots)
     free, free_report = _free_results(problem, without_target(system), request, knots)

@@ -12,7 +12,7 @@ from lqjax.linalg.products import matmul
 from lqjax.methods.base import Backward, Marching, Method, Point
 from lqjax.passes import routes
 from lqjax.passes.fixed.blocks import trace_grid
-from lqjax.passes.fixed.grid import Grid, Run, equal_time, sweep_on
+from lqjax.passes.fixed.grid import Grid, Run, equal_time, pass_on
 from lqjax.passes.shared.report import NEVER, Cause, Report, status_of
 from lqjax.problems.arrays import as_real
 from lqjax.problems.base import LinearQuadratic
@@ -156,10 +156,10 @@ def _advance(
         assert plan.checkpoints is not None
         P: PerPlayer = plan.checkpoints[node]
         piece = system.between(early, late, point.x[:, 0], P)
-        link = sweep_on(
+        transition = pass_on(
             piece, method, jnp.stack([early, late]), jnp.asarray(jnp.inf, P.dtype)
-        ).links[0]
-        return Point(matmul(link, point.x), P)
+        ).transitions[0]
+        return Point(matmul(transition, point.x), P)
     point = plan.run.step(method, point, early, late)
     if plan.checkpoints is None or method._spacing is None:
         return point

@@ -34,7 +34,7 @@ class Moved(NamedTuple):
 
     P: Matrices
     cost_form: Matrices | None
-    link: Matrix
+    transition: Matrix
     pivot: Matrix
 
 
@@ -115,12 +115,14 @@ class Interval(NamedTuple):
     def apply(self, P: Matrices, cost_form: Matrices | None) -> Moved:
         """Go back from P and the costs at the end."""
         pivot = self.pivot(P)
-        link = solve(pivot, identity_like(self.f) + self.f, transition=True)
-        costate = matmul(P, link)
+        transition = solve(pivot, identity_like(self.f) + self.f, transition=True)
+        costate = matmul(P, transition)
         if self.costs is not None and cost_form is not None:
-            ends = jnp.concatenate([identity_like(link), costate])
-            cost_form = congruence(self._faded(cost_form), link) + congruence(self.costs, ends)
-        return Moved(self.H + costate + matmul(self._e(), costate), cost_form, link, pivot)
+            ends = jnp.concatenate([identity_like(transition), costate])
+            cost_form = congruence(self._faded(cost_form), transition) + congruence(
+                self.costs, ends
+            )
+        return Moved(self.H + costate + matmul(self._e(), costate), cost_form, transition, pivot)
 
 
 def _integrate(hK: Matrix, rates: Matrices, shift: Array | float = 0) -> Matrices:

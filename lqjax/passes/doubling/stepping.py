@@ -16,10 +16,10 @@ from lqjax.linalg.spectrum import growth, stays_regular
 from lqjax.passes.doubling.interval import Interval, centred
 from lqjax.passes.shared.adaptive import AdaptivePass, Attempt, Review, State, integrate
 from lqjax.passes.shared.controller import MAX_STEPS, Progress
-from lqjax.passes.shared.estimate import Gauge, Outputs
+from lqjax.passes.shared.estimate import ErrorEstimator, Outputs
 from lqjax.passes.shared.poles import PoleSearch, at_pole, convex_players, is_growing
 from lqjax.passes.shared.report import Cause, first_cause
-from lqjax.passes.shared.saving import Rows, SaveAt, Sweep
+from lqjax.passes.shared.saving import ClosedLoop, Rows, SaveAt
 from lqjax.problems.system import System
 from lqjax.shapes import Count, Flag, Matrices, Matrix, PerPlayer, Scalar, Times, Vector
 from lqjax.tracing.flow import if_any
@@ -44,7 +44,7 @@ class _Carry(NamedTuple):
 
     P: Matrices
     #: The transition matrix from here to the last knot reached, and the time back from it.
-    link: Matrix
+    transition: Matrix
     covered: Scalar
     cost_form: Matrices | None
     piece: _Piece
@@ -57,7 +57,7 @@ class _Control(NamedTuple):
     #: Maps are built about the current P. About zero they would grow, or could hide a pole.
     recentre: Flag
     #: How far any step may have amplified rounding.
-    strain: Scalar
+    amplification: Scalar
 
 
 class _Settings(NamedTuple):
@@ -162,16 +162,16 @@ class _Doubling(AdaptivePass[_Carry, _Control, Rows]):
         stale &= self.running(control)
         piece = if_any(stale, lambda: self._build(settings, carry.P, gap, control.recentre), kept)
         moved = piece.interval.apply(carry.P - piece.centre, carry.cost_form)
-        P, link = piece.centre + moved.P, moved.link
-        noise = lambda: settings.jitter * pattern(P) * matmul(jnp.abs(carry.P), jnp.abs(link))
+        P, transition = piece.centre + moved.P, moved.transition
+        noise = lambda: settings.jitter * pattern(P) * matmul(jnp.abs(carry.P), jnp.abs(transition))
         P += lax.stop_gradient(if_any(settings.jitter > 0, noise, jnp.zeros_like(P)))
         P = symmetric_part(P) if system.symmetric else P
         lands = piece.length == gap
-        onward = if_any(carry.covered > 0, lambda: matmul(carry.link, link), link)
+        onward = if_any(carry.covered > 0, lambda: matmul(carry.transition, transition), transition)
 
         t = entry(self.save.knots, control.pending) - carry.covered - piece.length
         guarded = ~self.convex & settings.search.guarded
-        growing = guarded & ~lands & is_growing(carry.P, P, trace(link) - n)
+        growing = guarded & ~lands & is_growing(carry.P, P, trace(transition) - n)
         cause = first_cause(
             (growing & at_pole(system, piece.length), Cause.ESCAPE),
             (~jnp.isfinite(largest(P) + largest(onward)), Cause.OVERFLOW),
@@ -185,7 +185,7 @@ class _Doubling(AdaptivePass[_Carry, _Control, Rows]):
             control.pending - lands,
             control.builds + stale,
             control.recentre | ~lands,
-            jnp.maximum(control.strain, jnp.maximum(norm(link), 1) ** 2 * pivot),
+            jnp.maximum(control.amplification, jnp.maximum(norm(transition), 1) ** 2 * pivot),
         )
         row = Rows(self.unbalanced(P)[None], (onward * self.units[:n, None] / self.units[:n])[None])
         covered = jnp.where(lands, 0, carry.covered + piece.length)
@@ -209,7 +209,7 @@ class _Review(Review):
     """Only rounding limits this pass. If a rough bound on it is not small enough, a second round,
     with the data disturbed by about their own rounding, measures it."""
 
-    gauge: Gauge
+    estimator: ErrorEstimator
     error: Scalar
     #: From the undisturbed round: the outputs, and P times a fixed vector.
     outputs: Outputs | None
@@ -217,45 +217,53 @@ class _Review(Review):
     poles: _PoleReview
 
     @classmethod
-    def start(cls, gauge: Gauge, poles: _PoleReview) -> "_Review":
-        system, m = gauge.system, len(gauge.knots)
+    def start(cls, estimator: ErrorEstimator, poles: _PoleReview) -> "_Review":
+        system, m = estimator.system, len(estimator.knots)
         P = jnp.zeros((m, *system.QT.shape), system.dtype)
-        shapes = jax.eval_shape(Outputs.of, system, gauge.knots, P, P[1:, 0], system.final_cost())
-        return cls(gauge, 0 * gauge.rtol, zeros_like(shapes), system.visible(P)[..., 0], poles)
+        shapes = jax.eval_shape(
+            Outputs.of, system, estimator.knots, P, P[1:, 0], system.final_cost()
+        )
+        return cls(
+            estimator, 0 * estimator.rtol, zeros_like(shapes), system.visible(P)[..., 0], poles
+        )
 
     def __call__(self, pass_: _Doubling, settings: _Settings, state: State) -> tuple:
-        gauge, system, control = self.gauge, self.gauge.system, state.control
+        estimator, system, control = self.estimator, self.estimator.system, state.control
         report, first = control.progress.report(control.builds), settings.jitter == 0
         rows, cost_form = pass_.results(state)
         steps = report.steps.astype(system.dtype)
         # Players who pull against each other leave the same rounding in every step.
         repeats = steps if system.affine and len(system.QT) > 1 else steps**0.5
         rounding = system.eps * (4 + norm(pass_.matrix(system)) * system.span + repeats)
-        bound = rounding * control.strain
+        bound = rounding * control.amplification
         if system.target is not None:
             bound *= system.target.aim.condition()
         errors = lambda a: bound * a * pattern(a[0])
         shaken = rows._replace(
-            P_error=errors(rows.P), link_error=errors(rows.link) / (steps + 1) ** 0.5
+            P_error=errors(rows.P), transition_error=errors(rows.transition) / (steps + 1) ** 0.5
         )
-        carried = gauge.carried(shaken, cost_form, jax.tree.map(errors, cost_form)).plus(bound)
+        carried = estimator.carried(shaken, cost_form, jax.tree.map(errors, cost_form)).plus(bound)
         again, (search, _), _ = self.poles(pass_, settings, state)
-        rough = batch_max(~(carried.strict < gauge.rtol), like=pass_)
+        rough = batch_max(~(carried.strict < estimator.rtol), like=pass_)
         twin = report.ok & ~again & first & rough
 
         def compare() -> tuple[Outputs | None, Array, Scalar]:
-            outputs = Outputs.of(system, gauge.knots, rows.P, rows.link, cost_form)
+            outputs = Outputs.of(system, estimator.knots, rows.P, rows.transition, cost_form)
             probe = matvec(system.visible(rows.P), pattern(rows.P[0, 0, 0, : system.n]))
             changes, in_P = jax.tree.map(
                 lambda a, b: 4 * (a - b), (outputs, probe), (self.outputs, self.probe)
             )
-            measured = gauge.relative(rows.P, outputs, changes, largest(in_P)).plus(8 * system.eps)
-            return select(first, (outputs, probe, kept[2]), (*kept[:2], measured.error(gauge.rtol)))
+            measured = estimator.relative(rows.P, outputs, changes, largest(in_P)).plus(
+                8 * system.eps
+            )
+            return select(
+                first, (outputs, probe, kept[2]), (*kept[:2], measured.error(estimator.rtol))
+            )
 
-        kept = (self.outputs, self.probe, carried.error(gauge.rtol))
+        kept = (self.outputs, self.probe, carried.error(estimator.rtol))
         outputs, probe, error = if_any(twin | ~first, compare, kept)
         jitter = jnp.where(twin, 2 * system.eps, settings.jitter)
-        review = _Review(gauge, error, outputs, probe, self.poles)
+        review = _Review(estimator, error, outputs, probe, self.poles)
         return again | twin, _Settings(search, jitter), review
 
 
@@ -269,7 +277,7 @@ def _snapped_gaps(system: System, knots: Times) -> Times:
     return jnp.where(even & (frozen > 0), mean + (gaps - frozen), gaps)
 
 
-def doubling_sweep(
+def doubling_pass(
     system: System,
     knots: Times,
     rtol: Scalar | float | None,
@@ -277,7 +285,7 @@ def doubling_sweep(
     persistent: bool = True,
     check_players: bool = False,
     budget: int = MAX_STEPS,
-) -> Sweep:
+) -> ClosedLoop:
     """Step back through `knots`. A `persistent` pass steps over the poles of an open-loop game.
 
     Without `rtol`, the error is not estimated.
@@ -290,11 +298,11 @@ def doubling_sweep(
     pass_ = _Doubling(system.unstarted(), save, _snapped_gaps(system, knots), units, convex, budget)
 
     poles = _PoleReview(persistent and system.crosses_poles)
-    review = poles if rtol is None else _Review.start(Gauge.of(system, knots, rtol), poles)
+    review = poles if rtol is None else _Review.start(ErrorEstimator.of(system, knots, rtol), poles)
     settings = _Settings(PoleSearch.start(system, check_players), jnp.zeros((), dtype))
     state, settings, review = integrate(pass_, settings, review)
     (rows, cost_form), control = pass_.results(state), state.control
     report = settings.search.added_to(control.progress.report(control.builds))
-    return Sweep(
-        rows.P, rows.link, cost_form, report if rtol is None else report.erring(review.error)
+    return ClosedLoop(
+        rows.P, rows.transition, cost_form, report if rtol is None else report.erring(review.error)
     )

@@ -25,7 +25,7 @@ from lqjax.shapes import Flag, Frame, Matrix, PerPlayer, Scalar
 from lqjax.tracing.trees import present, zeros_like
 
 
-class Front(NamedTuple):
+class CostToGo(NamedTuple):
     """What a backward pass integrates."""
 
     P: PerPlayer
@@ -35,7 +35,7 @@ class Front(NamedTuple):
     noise_cost: Array | None = None
 
     @classmethod
-    def at_end(cls, system: System) -> "Front":
+    def at_end(cls, system: System) -> "CostToGo":
         final = system.final_cost()
         return cls(
             system.QT, final, 0 * final[:, 0, 0] if system.noisy and final is not None else None
@@ -50,8 +50,8 @@ class CostErrors(NamedTuple):
 
     @classmethod
     def start(cls, system: System) -> "CostErrors":
-        front = zeros_like(Front.at_end(system))
-        return cls(front.cost_form, front.noise_cost) if checks_costs(system) else cls()
+        to_go = zeros_like(CostToGo.at_end(system))
+        return cls(to_go.cost_form, to_go.noise_cost) if checks_costs(system) else cls()
 
 
 class Accuracy(NamedTuple):
@@ -81,12 +81,12 @@ class Step(NamedTuple):
     stages: Stages
     U: Matrix
     #: U⁻¹, which takes x from the early end to the late one.
-    link: Matrix
-    front: Front
+    transition: Matrix
+    to_go: CostToGo
     #: The covariance that noise adds over the step.
-    spread: Matrix | None
+    process_noise: Matrix | None
     accuracy: Accuracy
-    link_error: Matrix
+    transition_error: Matrix
     own: WorstStep
     #: U stayed well away from singular, so that P has no pole in the step.
     regular: Flag
@@ -116,7 +116,7 @@ class _Taken(NamedTuple):
     changes: Array
     #: The result of the named pass.
     Y: Frame
-    link: Matrix
+    transition: Matrix
     P: PerPlayer
     costs: "_Costs"
 
@@ -124,7 +124,7 @@ class _Taken(NamedTuple):
 def take_step(
     system: System,
     backward: Backward,
-    front: Front,
+    to_go: CostToGo,
     known: Accuracy,
     late: Scalar,
     early: Scalar,
@@ -132,7 +132,7 @@ def take_step(
 ) -> Step:
     """Errors are relative to the sizes of U and P, or to `scale` where that is less."""
     order = backward.order if isinstance(backward, DormandPrince) else 8
-    stages = Stages.take(system, order, frame(front.P), late, early)
+    stages = Stages.take(system, order, frame(to_go.P), late, early)
     rk, start = stages.butcher, stages.start
     mixes = stages.combined(np.vstack([rk.a[rk.inner, : rk.stages], rk.b, rk.errors]))
     named = isinstance(backward, Flow)
@@ -141,23 +141,28 @@ def take_step(
         if isinstance(backward, Flow)
         else start + mixes[1]
     )
-    link = inverse(Y[0], transition=True)
-    P, costs = system.riccati_of(Y, link), _integrate_costs(system, stages, front, link)
-    taken = _Taken(stages, start + mixes[0], mixes[1:], Y, link, P, costs)
-    check = _check(*lax.stop_gradient((system, taken, front, known, scale)), named=named)
-    front = Front(P, costs.cost_form, costs.noise_cost)
-    return Step(stages, Y[0], link, front, costs.spread, **check._asdict())
+    transition = inverse(Y[0], transition=True)
+    P, costs = system.riccati_of(Y, transition), _integrate_costs(system, stages, to_go, transition)
+    taken = _Taken(stages, start + mixes[0], mixes[1:], Y, transition, P, costs)
+    check = _check(*lax.stop_gradient((system, taken, to_go, known, scale)), named=named)
+    to_go = CostToGo(P, costs.cost_form, costs.noise_cost)
+    return Step(stages, Y[0], transition, to_go, costs.process_noise, **check._asdict())
 
 
 class _Check(NamedTuple):
     accuracy: Accuracy
-    link_error: Matrix
+    transition_error: Matrix
     own: WorstStep
     regular: Flag
 
 
 def _check(
-    system: System, step: _Taken, later: Front, known: Accuracy, natural: Frame | float, named: bool
+    system: System,
+    step: _Taken,
+    later: CostToGo,
+    known: Accuracy,
+    natural: Frame | float,
+    named: bool,
 ) -> _Check:
     stages, Y = step.stages, step.stages.start + step.changes[0]
     regular = stays_regular(jnp.stack([step.Y[0], step.inside[0]]))
@@ -176,10 +181,10 @@ def _check(
     error = local + errors.propagated(
         system, stages.terms[stages.butcher.inner], step.inside, h, old
     )
-    P_error, link_error = StepErrors.of(system, error, step.Y[0], step.P, step.link)
+    P_error, transition_error = StepErrors.of(system, error, step.Y[0], step.P, step.transition)
     P_floor = errors.raised_floor(known.P_floor, before, after, regular)
     own = WorstStep(size, jnp.abs(local[None] if named else step.changes[1:]))
-    return _Check(known._replace(P_error=P_error, P_floor=P_floor), link_error, own, regular)
+    return _Check(known._replace(P_error=P_error, P_floor=P_floor), transition_error, own, regular)
 
 
 class _Costs(NamedTuple):
@@ -187,12 +192,12 @@ class _Costs(NamedTuple):
     #: The integrands at the stages that have a weight.
     rates: Array | None = None
     noise_cost: Array | None = None
-    spread: Matrix | None = None
+    process_noise: Matrix | None = None
     #: The integrand of `noise_cost`, likewise.
     noise_rates: Array | None = None
 
 
-def _integrate_costs(system: System, stages: Stages, later: Front, link: Matrix) -> _Costs:
+def _integrate_costs(system: System, stages: Stages, later: CostToGo, transition: Matrix) -> _Costs:
     """The costs to go from the early end. Over the step they are forms in x at its late end."""
     if later.cost_form is None:
         return _Costs()
@@ -202,15 +207,15 @@ def _integrate_costs(system: System, stages: Stages, later: Front, link: Matrix)
     terms, Y = stages.terms.only(used), stages.values(used)
     rates = system.faded(terms.map(rate, Y), h * (1 - rk.c[used]).astype(h.dtype))
     beyond = system.faded(later.cost_form, h)
-    cost_form = congruence(beyond + h * combine(rk.b[used], rates), link)
+    cost_form = congruence(beyond + h * combine(rk.b[used], rates), transition)
     if later.noise_cost is None:
         return _Costs(cost_form, rates)
     # Noise that enters at a stage arrives at the late end through U⁻¹, and costs from there on.
     arrivals = terms.map(
         lambda terms, back: congruence(terms.noise, back.T), inverse(Y[:, 0], True)
     )
-    to_go = beyond + h * combine(rk.a[used][:, used], rates)
-    noise_rates = jnp.sum(to_go * arrivals[:, None], axis=(-2, -1))
+    ahead = beyond + h * combine(rk.a[used][:, used], rates)
+    noise_rates = jnp.sum(ahead * arrivals[:, None], axis=(-2, -1))
     noise_cost = _faded_number(system, later.noise_cost, h) + h * combine(rk.b, noise_rates)
     rates = jnp.concatenate([rates, arrivals[:, None]], axis=1)[rk.weighted]
     return _Costs(
@@ -233,7 +238,7 @@ def checks_costs(system: System) -> bool:
 
 
 def _cost_error(
-    system: System, step: _Taken, later: Front, known: Accuracy, sound: Flag
+    system: System, step: _Taken, later: CostToGo, known: Accuracy, sound: Flag
 ) -> tuple[Scalar, Accuracy]:
     """The relative error of the costs over a step, and what is `known` of them after it."""
     rk, h, rates = step.stages.butcher, step.stages.late - step.stages.early, step.costs.rates
@@ -243,7 +248,7 @@ def _cost_error(
     local, size = errors.embedded_error(system, changes, scale[:, None, None])
     before = jnp.pad(player_sizes(form), (0, len(floor) - len(form)))
     old = present(known.costs.form) + system.eps * pattern(form) * jnp.abs(form)
-    in_form = congruence(system.faded(old, h) + local[: len(form)], step.link)
+    in_form = congruence(system.faded(old, h) + local[: len(form)], step.transition)
     floor = errors.raised_floor(floor, before, player_sizes(changes[0]), sound)
     known, noise = known._replace(cost_floor=floor, costs=CostErrors(in_form)), known.costs.noise
     if noise is None:

@@ -17,7 +17,7 @@ from lqjax.methods.dormand_prince import DormandPrince
 from lqjax.passes.explicit.step import (
     Accuracy,
     CostErrors,
-    Front,
+    CostToGo,
     Step,
     estimates,
     evaluations,
@@ -26,10 +26,10 @@ from lqjax.passes.explicit.step import (
 from lqjax.passes.shared.adaptive import AdaptivePass, Attempt, Review, State, integrate
 from lqjax.passes.shared.controller import MAX_STEPS, StepSizeController, Trial
 from lqjax.passes.shared.errors import WorstStep, player_sizes
-from lqjax.passes.shared.estimate import Gauge
+from lqjax.passes.shared.estimate import ErrorEstimator
 from lqjax.passes.shared.poles import PoleSearch, is_growing
 from lqjax.passes.shared.report import Report
-from lqjax.passes.shared.saving import Rows, SaveAt, Sweep
+from lqjax.passes.shared.saving import ClosedLoop, Rows, SaveAt
 from lqjax.passes.shared.tolerance import Tightening, Tolerance
 from lqjax.problems.system import System
 from lqjax.shapes import Count, Flag, Matrix, PerPlayer, Scalar, Times
@@ -51,16 +51,16 @@ class Prior(NamedTuple):
 
     filled: Flag
     table: Rows
-    front: Front
+    to_go: CostToGo
     errors: CostErrors
     report: Report
 
     @classmethod
     def blank(cls, system: System, knots: Times) -> "Prior":
         table = Rows.at_end(system.QT, len(knots) + _window(system, knots), noisy=system.noisy)
-        front = Front.at_end(system)
+        to_go = CostToGo.at_end(system)
         return cls(
-            jnp.asarray(False), table, front, CostErrors.start(system), Report.blank(system.dtype)
+            jnp.asarray(False), table, to_go, CostErrors.start(system), Report.blank(system.dtype)
         )
 
 
@@ -70,11 +70,11 @@ Route = Callable[[Flag, Tolerance, PerPlayer, Prior], Prior]
 
 class _Carry(NamedTuple):
     t: Scalar
-    front: Front
+    to_go: CostToGo
     #: The transition matrix from t to the last knot reached.
-    link: Matrix
+    transition: Matrix
     #: The covariance that noise adds on the way there.
-    spread: Matrix | None
+    process_noise: Matrix | None
     defect: PerPlayer | None
 
 
@@ -82,7 +82,7 @@ class _Control(NamedTuple):
     controller: StepSizeController
     pending: Count
     accuracy: Accuracy
-    link_error: Matrix
+    transition_error: Matrix
     worst: WorstStep
     #: Whether the results are another pass's, and its report.
     adopted: Flag
@@ -126,22 +126,22 @@ class _Explicit(AdaptivePass[_Carry, _Control, Rows]):
     def start(self, settings: _Settings) -> State[_Carry, _Control, Rows]:
         system, solo = settings.search.of_round(self.system), settings.search.solo
         prior = self._prior(settings)
-        front, adopted = (
-            prior.front._replace(P=jnp.where(solo, system.QT, prior.front.P)),
+        to_go, adopted = (
+            prior.to_go._replace(P=jnp.where(solo, system.QT, prior.to_go.P)),
             prior.filled & ~solo,
         )
-        identity, defect = identity_like(front.P), jnp.zeros_like(front.P) if self.forward else None
+        identity, defect = identity_like(to_go.P), jnp.zeros_like(to_go.P) if self.forward else None
         control = _Control(
             controller=StepSizeController.start(system, system.T),
             pending=jnp.where(adopted, 0, self.save.pending()),
             accuracy=Accuracy.start(system, settings.P_floor)._replace(costs=prior.errors),
-            link_error=0 * identity,
-            worst=WorstStep.blank(front.P, estimates(self.backward)),
+            transition_error=0 * identity,
+            worst=WorstStep.blank(to_go.P, estimates(self.backward)),
             adopted=adopted,
             prior_report=prior.report,
         )
-        spread = 0 * identity if system.noisy else None
-        return State(_Carry(system.T, front, identity, spread, defect), control, prior.table)
+        process_noise = 0 * identity if system.noisy else None
+        return State(_Carry(system.T, to_go, identity, process_noise, defect), control, prior.table)
 
     def running(self, control: _Control) -> Flag:
         return control.controller.progress.ok & self.save.unfinished(control.pending)
@@ -156,27 +156,34 @@ class _Explicit(AdaptivePass[_Carry, _Control, Rows]):
         stop = system.break_before(late)
         early, lands = control.controller.towards(late, jnp.where(stop > knots[0], stop, knots[0]))
         scale = jnp.where(settings.search.solo, jnp.inf, settings.tightening.tolerance.scale())
-        step = take_step(system, self.backward, carry.front, control.accuracy, late, early, scale)
-        link, defect = step.link, carry.defect
+        step = take_step(system, self.backward, carry.to_go, control.accuracy, late, early, scale)
+        transition, defect = step.transition, carry.defect
         if self.forward is not None:
-            link, P_late = self.forward._across(system, step.front.P, early, late)
-            step = _measured_against(step, lax.stop_gradient(link))
-            defect = select(late == system.T, P_late - carry.front.P, defect)
+            transition, P_late = self.forward._across(system, step.to_go.P, early, late)
+            step = _measured_against(step, lax.stop_gradient(transition))
+            defect = select(late == system.T, P_late - carry.to_go.P, defect)
         accepted, controller = self._judge(settings, carry, control.controller, step, lands)
 
         covered = jnp.sum(knots >= early, dtype=jnp.int32)
-        reached = _reached(carry.link, control.link_error, step, link)
-        spread = carry.spread
-        if spread is not None:
-            spread += congruence(present(step.spread), carry.link.T)
-            reached, spread = reached._replace(spread=spread), jnp.where(covered > 0, 0, spread)
-        rows, onward = take(reached, None), identity_like(link)
+        reached = _reached(carry.transition, control.transition_error, step, transition)
+        process_noise = carry.process_noise
+        if process_noise is not None:
+            process_noise += congruence(present(step.process_noise), carry.transition.T)
+            reached, process_noise = (
+                reached._replace(process_noise=process_noise),
+                jnp.where(covered > 0, 0, process_noise),
+            )
+        rows, onward = take(reached, None), identity_like(transition)
         if self.window > 1:
-            dense = lambda: _interpolate(system, carry.link, step, reached, link, knots, covered)
-            blank = Rows.at_end(step.front.P, self.window), onward
+            dense = lambda: _interpolate(
+                system, carry.transition, step, reached, transition, knots, covered
+            )
+            blank = Rows.at_end(step.to_go.P, self.window), onward
             rows, onward = if_any(accepted & (covered > 0), dense, blank)
         onward, error = select(
-            covered > 0, (onward, 0 * onward), (reached.link, present(reached.link_error))
+            covered > 0,
+            (onward, 0 * onward),
+            (reached.transition, present(reached.transition_error)),
         )
 
         pending = jnp.maximum(control.pending - covered, 0)
@@ -185,35 +192,39 @@ class _Explicit(AdaptivePass[_Carry, _Control, Rows]):
             controller=controller,
             pending=pending,
             accuracy=step.accuracy,
-            link_error=error,
+            transition_error=error,
             worst=worst,
         )
         floors = control.accuracy.rejected(step.accuracy)
         after = select(accepted, moved, control._replace(controller=controller, accuracy=floors))
         first_row = jnp.where(settings.search.solo, 0, control.pending)
         return Attempt(
-            _Carry(early, step.front, onward, spread, defect), after, accepted, first_row, rows
+            _Carry(early, step.to_go, onward, process_noise, defect),
+            after,
+            accepted,
+            first_row,
+            rows,
         )
 
     def _judge(
         self, settings: _Settings, carry: _Carry, last: StepSizeController, step: Step, lands: Flag
     ) -> tuple[Flag, StepSizeController]:
-        system, guarded, n = self.system, settings.search.guarded, len(step.link)
+        system, guarded, n = self.system, settings.search.guarded, len(step.transition)
         h = carry.t - step.stages.early
         # The shares add up to little more than one, yet a very short step keeps a usable one.
         share = jnp.maximum(ratio(h, system.span), 0.1 / (last.progress.steps.astype(h.dtype) + 4))
         allowed = jnp.maximum(settings.tightening.tolerance.rtol * share, 2 * system.eps)
         if system.rough:
-            allowed = jnp.fmax(allowed, _time_rounding(system, carry.front.P, step.front.P, h))
+            allowed = jnp.fmax(allowed, _time_rounding(system, carry.to_go.P, step.to_go.P, h))
         error_ratio = step.own.size / allowed
         admissible = step.regular
         if system.crosses_poles:
             # Stepping over a pole is harmless; ending a step next to it is not.
-            admissible = jnp.where(guarded, admissible, lands | (growth(step.link) < 50 + n))
+            admissible = jnp.where(guarded, admissible, lands | (growth(step.transition) < 50 + n))
         contraction = n - trace(step.U)
         # The second case is a pole so near that even the shortest step passes over it.
         passed = ~step.regular & (contraction > 0.75)
-        growing = guarded & (is_growing(carry.front.P, step.front.P, contraction) | passed)
+        growing = guarded & (is_growing(carry.to_go.P, step.to_go.P, contraction) | passed)
         order = min(self.backward.order, (self.forward._order if self.forward else 99))
         trial = Trial(carry.t, h, error_ratio, step.bad_time(), admissible, growing)
         return last.adapt(system, trial, order, self.budget)
@@ -234,24 +245,31 @@ def _time_rounding(system: System, before: PerPlayer, after: PerPlayer, h: Scala
     return jnp.minimum(16 * system.eps * system.time_scale * ratio(rise, h), 1e4 * system.eps)
 
 
-def _measured_against(step: Step, link: Matrix) -> Step:
-    """`step`, with the errors that it has if `link` stands for its own."""
-    own = lax.stop_gradient(step.link)
-    size = largest((link - own) / (1 + jnp.abs(own)))
+def _measured_against(step: Step, transition: Matrix) -> Step:
+    """`step`, with the errors that it has if `transition` stands for its own."""
+    own = lax.stop_gradient(step.transition)
+    size = largest((transition - own) / (1 + jnp.abs(own)))
     return step._replace(
-        own=step.own._replace(size=step.own.size + size), link_error=step.link_error + link - own
+        own=step.own._replace(size=step.own.size + size),
+        transition_error=step.transition_error + transition - own,
     )
 
 
-def _reached(later: Matrix, later_error: Matrix, step: Step, link: Matrix) -> Rows:
+def _reached(later: Matrix, later_error: Matrix, step: Step, transition: Matrix) -> Rows:
     """The row for the step's early end, given the transition from its late end to the last knot."""
-    frozen_later, frozen_link = lax.stop_gradient((later, link))
-    error = matmul(later_error, frozen_link) + matmul(frozen_later, step.link_error)
-    return Rows(step.front.P, matmul(later, link), error, step.accuracy.P_error)
+    frozen_later, frozen_transition = lax.stop_gradient((later, transition))
+    error = matmul(later_error, frozen_transition) + matmul(frozen_later, step.transition_error)
+    return Rows(step.to_go.P, matmul(later, transition), error, step.accuracy.P_error)
 
 
 def _interpolate(
-    system: System, later: Matrix, step: Step, end: Rows, link: Matrix, knots: Times, covered: Count
+    system: System,
+    later: Matrix,
+    step: Step,
+    end: Rows,
+    transition: Matrix,
+    knots: Times,
+    covered: Count,
 ) -> tuple[Rows, Matrix]:
     """Rows for the last `covered` of `knots`, and the transition to the first of these."""
     late, early, window = step.stages.late, step.stages.early, len(knots)
@@ -259,28 +277,28 @@ def _interpolate(
     Y = step.stages.interpolate(system, jnp.where(knots < early, 1, theta))
     U = Y[:, 0]
     back = inverse(U, transition=True)
-    links = matmul(jnp.concatenate([U[1:], later[None]]), back)
+    transitions = matmul(jnp.concatenate([U[1:], later[None]]), back)
     last = (jnp.arange(window) == window - 1)[:, None, None]
-    error = matmul(present(end.link_error), lax.stop_gradient(matmul(step.U, back[-1])))
+    error = matmul(present(end.transition_error), lax.stop_gradient(matmul(step.U, back[-1])))
     P = jax.vmap(system.riccati_of)(Y, back)
     rows = Rows(
-        P, links, jnp.where(last, error, 0), jnp.broadcast_to(present(end.P_error), P.shape)
+        P, transitions, jnp.where(last, error, 0), jnp.broadcast_to(present(end.P_error), P.shape)
     )
-    return rows, matmul(entry(U, window - covered), link)
+    return rows, matmul(entry(U, window - covered), transition)
 
 
 class _Review(Review):
-    gauge: Gauge
+    estimator: ErrorEstimator
     error: Scalar
     persistent: bool = eqx.field(static=True)
 
     def __call__(self, pass_: _Explicit, settings: _Settings, state: State) -> tuple:
-        system, report = self.gauge.system, pass_.report(state.control)
-        front, accuracy = state.carry.front, state.control.accuracy
-        rows = pass_.save.saved(state.table, front.P, errors=True)
+        system, report = self.estimator.system, pass_.report(state.control)
+        to_go, accuracy = state.carry.to_go, state.control.accuracy
+        rows = pass_.save.saved(state.table, to_go.P, errors=True)
         rounding = system.eps * jnp.sqrt(report.steps.astype(system.dtype) + 4)
-        estimate = self.gauge.carried(rows, front.cost_form, accuracy.costs.form)
-        estimate = estimate.with_noise(front.noise_cost, accuracy.costs.noise).plus(rounding)
+        estimate = self.estimator.carried(rows, to_go.cost_form, accuracy.costs.form)
+        estimate = estimate.with_noise(to_go.noise_cost, accuracy.costs.noise).plus(rounding)
         # Dense output may have a step's error anywhere inside it.
         estimate = estimate.with_steps(system, state.control.worst, interpolated=pass_.window > 1)
         crosses = self.persistent and system.crosses_poles and pass_.forward is None
@@ -288,14 +306,14 @@ class _Review(Review):
         adopted = state.control.adopted
         allowed = ~again & ~pass_.prior.filled & self.persistent
         tighten, tightening = settings.tightening.after(
-            estimate, self.gauge.rtol, report, allowed, pass_
+            estimate, self.estimator.rtol, report, allowed, pass_
         )
-        review = _Review(self.gauge, estimate.error(self.gauge.rtol), self.persistent)
+        review = _Review(self.estimator, estimate.error(self.estimator.rtol), self.persistent)
         routed = settings.routed & (adopted | settings.search.solo)
         return again | tighten, _Settings(search, tightening, settings.P_floor, routed), review
 
 
-def explicit_sweep(
+def explicit_pass(
     system: System,
     knots: Times,
     rtol: Scalar | float,
@@ -307,7 +325,7 @@ def explicit_sweep(
     persistent: bool = True,
     check_players: bool = False,
     budget: int = MAX_STEPS,
-) -> Sweep:
+) -> ClosedLoop:
     """Step back through `knots` with the error held to `rtol`, unless `prior` is filled already,
     or `route` fills it.
 
@@ -321,23 +339,23 @@ def explicit_sweep(
     # its ends. Any other error is estimated as it is.
     eighth = forward is None and backward == DormandPrince(8) and not system.rough
     slack = (2 if pass_.window == 1 else 1) if eighth else 0.5
-    gauge, tightening = (
-        Gauge.of(system, knots, rtol),
+    estimator, tightening = (
+        ErrorEstimator.of(system, knots, rtol),
         Tightening.start(system, slack * rtol),
     )
     settings = _Settings(
-        PoleSearch.start(system, check_players), tightening, gauge.P_floor(), jnp.asarray(True)
+        PoleSearch.start(system, check_players), tightening, estimator.P_floor(), jnp.asarray(True)
     )
-    state, settings, review = integrate(pass_, settings, _Review(gauge, 0 * rtol, persistent))
+    state, settings, review = integrate(pass_, settings, _Review(estimator, 0 * rtol, persistent))
     report = pass_.report(state.control).erring(review.error)
     report = settings.search.added_to(report)
-    front, rows = state.carry.front, save.saved(state.table, state.carry.front.P)
-    return Sweep(
+    to_go, rows = state.carry.to_go, save.saved(state.table, state.carry.to_go.P)
+    return ClosedLoop(
         rows.P,
-        rows.link,
-        front.cost_form,
+        rows.transition,
+        to_go.cost_form,
         report,
         state.carry.defect,
-        rows.spread,
-        front.noise_cost,
+        rows.process_noise,
+        to_go.noise_cost,
     )

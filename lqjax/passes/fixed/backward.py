@@ -4,10 +4,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from lqjax.methods.base import Backward
-from lqjax.passes.explicit.step import Accuracy, Front, evaluations, take_step
-from lqjax.passes.shared.estimate import Gauge
+from lqjax.passes.explicit.step import Accuracy, CostToGo, evaluations, take_step
+from lqjax.passes.shared.estimate import ErrorEstimator
 from lqjax.passes.shared.report import NEVER, Cause, Report, first_cause
-from lqjax.passes.shared.saving import Rows, Sweep
+from lqjax.passes.shared.saving import ClosedLoop, Rows
 from lqjax.problems.system import System
 from lqjax.shapes import Scalar, Times
 from lqjax.tracing.flow import scan_steps
@@ -16,17 +16,17 @@ from lqjax.tracing.flow import scan_steps
 _BLIND = 1e-3
 
 
-def stepped_sweep(system: System, grid: Times, backward: Backward, rtol: Scalar) -> Sweep:
-    gauge = Gauge.of(system, grid, rtol)
+def stepped_pass(system: System, grid: Times, backward: Backward, rtol: Scalar) -> ClosedLoop:
+    estimator = ErrorEstimator.of(system, grid, rtol)
 
-    def retreat(later: tuple[Front, Accuracy], ends: tuple[Array, Array]) -> tuple:
+    def retreat(later: tuple[CostToGo, Accuracy], ends: tuple[Array, Array]) -> tuple:
         step = take_step(system, backward, *later, *ends)
-        row = Rows(step.front.P, step.link, step.link_error, step.accuracy.P_error)
+        row = Rows(step.to_go.P, step.transition, step.transition_error, step.accuracy.P_error)
         trusted = step.regular & (step.own.size < _BLIND)
-        return (step.front, step.accuracy), (row, trusted, step.bad_time())
+        return (step.to_go, step.accuracy), (row, trusted, step.bad_time())
 
-    start = Front.at_end(system), Accuracy.start(system, gauge.P_floor())
-    (front, accuracy), (rows, trusted, bad_times) = scan_steps(
+    start = CostToGo.at_end(system), Accuracy.start(system, estimator.P_floor())
+    (to_go, accuracy), (rows, trusted, bad_times) = scan_steps(
         retreat, start, (grid[1:], grid[:-1]), True
     )
     rows = rows._replace(
@@ -34,9 +34,9 @@ def stepped_sweep(system: System, grid: Times, backward: Backward, rtol: Scalar)
         P_error=jnp.pad(rows.P_error, [(0, 1)] + [(0, 0)] * 3),
     )
     steps, bad_time = len(grid) - 1, jnp.max(bad_times)
-    estimate = gauge.carried(*lax.stop_gradient((rows, front.cost_form, accuracy.costs.form)))
+    estimate = estimator.carried(*lax.stop_gradient((rows, to_go.cost_form, accuracy.costs.form)))
     error = estimate.error(rtol) + system.eps * (steps + 4) ** 0.5
     report = Report.blank(system.dtype)._replace(suspect=~jnp.all(trusted)).erring(error)
     report = report.counting(steps, steps * evaluations(backward))
     report = report.failing(first_cause((bad_time > NEVER, Cause.BAD_DATA)), bad_time)
-    return Sweep(rows.P, rows.link, front.cost_form, report)
+    return ClosedLoop(rows.P, rows.transition, to_go.cost_form, report)

@@ -14,11 +14,11 @@ from jax import Array, lax
 from lqjax.linalg.entries import identity_like, largest, ratio
 from lqjax.linalg.products import matvec
 from lqjax.methods.base import Marching, Method, Point
-from lqjax.passes.explicit.step import Front
-from lqjax.passes.fixed.grid import Run, sweep_on
-from lqjax.passes.shared.aiming import initial_state, sight
+from lqjax.passes.explicit.step import CostToGo
+from lqjax.passes.fixed.grid import Run, pass_on
+from lqjax.passes.shared.aiming import initial_state, sensitivity
 from lqjax.passes.shared.report import Report
-from lqjax.passes.shared.saving import Path, Sweep, states
+from lqjax.passes.shared.saving import ClosedLoop, Path, states
 from lqjax.problems.system import System
 from lqjax.problems.terms import Terms
 from lqjax.shapes import Count, Flag, PerPlayer, Scalar, Times, Vector
@@ -81,12 +81,12 @@ def _block(
     method: Method,
     run: Run | None,
     forward: _Forward,
-    sweep: Sweep,
+    loop: ClosedLoop,
     times: Times,
     first: Count,
 ) -> tuple[_Forward, Node, Misses | None]:
     """Go forward through `times`."""
-    exact = Node(states(sweep.links, forward.reference), sweep.P)
+    exact = Node(states(loop.transitions, forward.reference), loop.P)
     if run is None or forward.point is None or not isinstance(method, Marching):
         return forward._replace(reference=exact.x[-1]), exact, None
 
@@ -101,10 +101,10 @@ def _block(
         point, arrived = select((late > early) | bool(len(system.breaks)), (point, moved.P), state)
         return (point, arrived), (node_of(point, P), largest(system.visible(arrived - P)))
 
-    rows = (first + jnp.arange(1, len(times)), times[:-1], times[1:], sweep.P[1:])
+    rows = (first + jnp.arange(1, len(times)), times[:-1], times[1:], loop.P[1:])
     (point, arrived), (nodes, misses) = scan_steps(advance, (forward.point, forward.arrived), rows)
     prepend = lambda a, b: jnp.concatenate([a[None], b])
-    nodes = jax.tree.map(prepend, node_of(forward.point, sweep.P[0]), nodes)
+    nodes = jax.tree.map(prepend, node_of(forward.point, loop.P[0]), nodes)
     misses = Misses.of(*lax.stop_gradient((system, times, nodes, exact, misses)))
     return _Forward(point, exact.x[-1], arrived), nodes, misses
 
@@ -139,17 +139,17 @@ class Trace(NamedTuple):
 def _trace_whole(
     system: System, method: Method, times: Times, wanted: Array | None, rtol: Scalar
 ) -> Trace:
-    sweep = sweep_on(system, method, times, rtol)
-    system = system.replace(x0=initial_state(system, sight(system, sweep.links)))
-    run, forward = _begin(system, method, times, sweep.P[0])
-    forward, nodes, misses = _block(system, method, run, forward, sweep, times, jnp.int32(0))
+    loop = pass_on(system, method, times, rtol)
+    system = system.replace(x0=initial_state(system, sensitivity(system, loop.transitions)))
+    run, forward = _begin(system, method, times, loop.P[0])
+    forward, nodes, misses = _block(system, method, run, forward, loop, times, jnp.int32(0))
     nodes = nodes if wanted is None else take(nodes, wanted)
     return Trace(
         nodes,
-        system.cost(sweep.P[0], sweep.cost_form, system.x0),
+        system.cost(loop.P[0], loop.cost_form, system.x0),
         forward.arrived,
         misses,
-        sweep.report,
+        loop.report,
     )
 
 
@@ -163,14 +163,14 @@ def _trace_blocks(
     times_of = lambda first: lax.dynamic_slice_in_dim(padded, first, length + 1)
 
     @jax.checkpoint
-    def retreat(state: tuple[Front, Array | None], first: Count) -> tuple:
+    def retreat(state: tuple[CostToGo, Array | None], first: Count) -> tuple:
         (later, rows), block = state, times_of(first)
         piece = system.between(block[0], block[-1], system.x0, later.P)
-        sweep = sweep_on(piece.replace(cost_T=later.cost_form), method, block, rtol)
-        early = Front(sweep.P[0], sweep.cost_form), sight(system, sweep.links, rows)
-        return early, (later.P, sweep.report)
+        loop = pass_on(piece.replace(cost_T=later.cost_form), method, block, rtol)
+        early = CostToGo(loop.P[0], loop.cost_form), sensitivity(system, loop.transitions, rows)
+        return early, (later.P, loop.report)
 
-    last = Front.at_end(system), sight(system, identity_like(system.QT)[None])
+    last = CostToGo.at_end(system), sensitivity(system, identity_like(system.QT)[None])
     ((P0, cost_form, _), rows), (ends, reports) = scan(retreat, last, firsts, reverse=True)
     system = system.replace(x0=initial_state(system, rows))
     run, forward = _begin(system, method, times, P0)
@@ -181,11 +181,11 @@ def _trace_blocks(
         first, P_late = row
         block = times_of(first)
         piece = system.between(block[0], block[-1], forward.reference, P_late)
-        sweep = sweep_on(piece, method, block, rtol)
-        forward, nodes, misses = _block(system, method, run, forward, sweep, block, first)
+        loop = pass_on(piece, method, block, rtol)
+        forward, nodes, misses = _block(system, method, run, forward, loop, block, first)
         if few:
             nodes = take(nodes, jnp.clip(present(wanted) - first, 0, length))
-        return forward, (nodes, misses, sweep.report.error)
+        return forward, (nodes, misses, loop.report.error)
 
     forward, (nodes, misses, errors) = scan(advance, forward, (firsts, ends))
     wanted = jnp.arange(steps + 1) if wanted is None else wanted

@@ -9,10 +9,10 @@ from jax import Array, lax
 from lqjax.methods.base import Backward, Marching, Method, Point
 from lqjax.methods.dormand_prince import DormandPrince
 from lqjax.methods.exact import Doubling
-from lqjax.passes.doubling.stepping import doubling_sweep
-from lqjax.passes.explicit.stepping import explicit_sweep
-from lqjax.passes.fixed.backward import stepped_sweep
-from lqjax.passes.shared.saving import Sweep
+from lqjax.passes.doubling.stepping import doubling_pass
+from lqjax.passes.explicit.stepping import explicit_pass
+from lqjax.passes.fixed.backward import stepped_pass
+from lqjax.passes.shared.saving import ClosedLoop
 from lqjax.passes.shared.stiffness import stiffness
 from lqjax.problems.system import System
 from lqjax.shapes import Count, Flag, PerPlayer, Scalar, Times
@@ -63,15 +63,15 @@ def backward_for(system: System, method: Method) -> Backward | None:
     return None if isinstance(method, Marching) else DormandPrince()
 
 
-def sweep_on(system: System, method: Method, times: Times, rtol: Scalar) -> Sweep:
+def pass_on(system: System, method: Method, times: Times, rtol: Scalar) -> ClosedLoop:
     """The backward pass of a fixed-step solve."""
     backward = backward_for(system, method)
     if isinstance(backward, Doubling):
-        return doubling_sweep(system, times, rtol, persistent=not isinstance(method, Marching))
+        return doubling_pass(system, times, rtol, persistent=not isinstance(method, Marching))
     if backward is not None:
-        return stepped_sweep(system, times, backward, rtol)
+        return stepped_pass(system, times, backward, rtol)
     tight = 1e-13 if system.dtype == np.float64 else 1e-5
-    return explicit_sweep(system, times, tight, DormandPrince(), persistent=False)
+    return explicit_pass(system, times, tight, DormandPrince(), persistent=False)
 
 
 class Run(NamedTuple):

@@ -6,7 +6,7 @@ from jax import Array, lax
 
 from lqjax.methods.base import Marching, Method, Point
 from lqjax.passes.fixed.blocks import Node, trace_grid
-from lqjax.passes.fixed.grid import Grid, sweep_on
+from lqjax.passes.fixed.grid import Grid, pass_on
 from lqjax.passes.shared.saving import Path, states
 from lqjax.problems.system import System
 from lqjax.shapes import Flag, Scalar, Times
@@ -22,8 +22,8 @@ def _between(
     if isinstance(method, Marching):
         point = method._step(system, Point(early.x[:, None], early.P), times[0], times[1])
         return Node(point.x[:, 0], point.P)
-    sweep = sweep_on(system.between(times[0], times[2], early.x, late.P), method, times, rtol)
-    return Node(states(sweep.links, early.x)[1], sweep.P[1])
+    loop = pass_on(system.between(times[0], times[2], early.x, late.P), method, times, rtol)
+    return Node(states(loop.transitions, early.x)[1], loop.P[1])
 
 
 def _at_knots(

@@ -11,18 +11,22 @@ from lqjax.tracing.flow import scan
 from lqjax.tracing.trees import present
 
 
-def sight(system: System, links: Matrices, later: Matrix | None = None) -> Matrix | None:
-    """The map from the state before `links` to the target's independent combinations of x(T),
+def sensitivity(
+    system: System, transitions: Matrices, later: Matrix | None = None
+) -> Matrix | None:
+    """The map from the state before `transitions` to the target's independent combinations of x(T),
     given that from the state after them."""
     if system.target is None:
         return None
     if later is None:
         later = matmul(system.target.aim.combinations, system.target.C)
-    return scan(lambda rows, link: (matmul(rows, link), None), later, links, reverse=True)[0]
+    return scan(
+        lambda rows, transition: (matmul(rows, transition), None), later, transitions, reverse=True
+    )[0]
 
 
 def initial_state(system: System, rows: Matrix | None) -> Vector:
-    """The whole state at t0, given the `sight` from there."""
+    """The whole state at t0, given the `sensitivity` from there."""
     if rows is None:
         return system.x0
     combinations, count = present(system.target).aim.combinations, len(rows)

@@ -89,13 +89,13 @@ class WorstStep(NamedTuple):
 
 class StepErrors(NamedTuple):
     P: PerPlayer
-    link: Matrix
+    transition: Matrix
 
     @classmethod
     def of(
-        cls, system: System, error: Frame, U: Matrix, P: PerPlayer, link: Matrix
+        cls, system: System, error: Frame, U: Matrix, P: PerPlayer, transition: Matrix
     ) -> "StepErrors":
-        """The errors of P = VU⁻¹ and link = U⁻¹, from those of U and V and of the inversion."""
-        turned = settle(matmul(error[0], link) + (identity_like(U) - matmul(U, link)))
-        P_error = matmul(error[1:], link) - matmul(P, turned) if system.linear else error[1:]
-        return cls(*settle((P_error, -matmul(link, turned))))
+        """The errors of P = VU⁻¹ and of U⁻¹, from those of U and V and of the inversion."""
+        turned = settle(matmul(error[0], transition) + (identity_like(U) - matmul(U, transition)))
+        P_error = matmul(error[1:], transition) - matmul(P, turned) if system.linear else error[1:]
+        return cls(*settle((P_error, -matmul(transition, turned))))

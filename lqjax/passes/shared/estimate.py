@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from lqjax.linalg.entries import largest, pattern, ratio
 from lqjax.linalg.products import matvec
-from lqjax.passes.shared.aiming import initial_state, sight
+from lqjax.passes.shared.aiming import initial_state, sensitivity
 from lqjax.passes.shared.errors import WorstStep, step_error
 from lqjax.passes.shared.magnitudes import Magnitudes, Sums
 from lqjax.passes.shared.saving import Rows, states
@@ -30,12 +30,17 @@ class Outputs(NamedTuple):
 
     @classmethod
     def of(
-        cls, system: System, knots: Times, P: Array, links: Matrices, cost_form: PerPlayer | None
+        cls,
+        system: System,
+        knots: Times,
+        P: Array,
+        transitions: Matrices,
+        cost_form: PerPlayer | None,
     ) -> "Outputs | None":
         if system.law_only:
             return None
-        x0 = initial_state(system, sight(system, links))
-        x = states(links, x0)
+        x0 = initial_state(system, sensitivity(system, transitions))
+        x = states(transitions, x0)
         effort = lambda terms, x, costates: Terms.effort(terms, x[:, None], costates[..., None])
         u = system.sample(knots).map(effort, x, matvec(P, x[:, None])).reshape(len(x), -1)
         forms = P[0, : 0 if system.constrained else None] if cost_form is None else cost_form
@@ -97,7 +102,7 @@ class Estimate(NamedTuple):
         return self._replace(overall=self.overall + error, strict=self.strict + error)
 
 
-class Gauge(NamedTuple):
+class ErrorEstimator(NamedTuple):
     """Measures the errors of a pass's results at its knots."""
 
     system: System
@@ -106,7 +111,7 @@ class Gauge(NamedTuple):
     rtol: Scalar
 
     @classmethod
-    def of(cls, system: System, knots: Times, rtol: Scalar | float) -> "Gauge":
+    def of(cls, system: System, knots: Times, rtol: Scalar | float) -> "ErrorEstimator":
         system, knots = lax.stop_gradient((system, knots))
         return cls(system, knots, Magnitudes.of(system), jnp.asarray(rtol, system.dtype))
 
@@ -129,9 +134,9 @@ class Gauge(NamedTuple):
         self, rows: Rows, cost_form: PerPlayer | None, cost_error: PerPlayer | None
     ) -> Estimate:
         """From the errors that a pass has carried along, and one more rounding of each entry."""
-        given = (rows.P, rows.link, None if cost_error is None else cost_form)
+        given = (rows.P, rows.transition, None if cost_error is None else cost_form)
         rounded = lambda a, error: error + self.system.eps * pattern(a[0]) * jnp.abs(a)
-        errors = jax.tree.map(rounded, given, (rows.P_error, rows.link_error, cost_error))
+        errors = jax.tree.map(rounded, given, (rows.P_error, rows.transition_error, cost_error))
         outputs = lambda *given: Outputs.of(self.system, self.knots, *given)
         values, changes = jax.jvp(outputs, given, errors)
         return self.relative(rows.P, values, changes, largest(self.system.visible(errors[0])))

@@ -9,7 +9,7 @@ from jaxtyping import Float
 
 from lqjax.linalg.entries import identity_like
 from lqjax.linalg.products import matvec
-from lqjax.passes.shared.aiming import initial_state, sight
+from lqjax.passes.shared.aiming import initial_state, sensitivity
 from lqjax.passes.shared.report import Report
 from lqjax.problems.system import System
 from lqjax.shapes import Count, Flag, Matrices, PerPlayer, Times, Vector
@@ -29,49 +29,49 @@ class Path(NamedTuple):
     report: Report
 
 
-def states(links: Matrices, x0: Vector) -> Float[Array, "m n"]:
-    def advance(x: Vector, link: Matrices) -> tuple[Vector, Vector]:
-        return matvec(link, x), x
+def states(transitions: Matrices, x0: Vector) -> Float[Array, "m n"]:
+    def advance(x: Vector, transition: Matrices) -> tuple[Vector, Vector]:
+        return matvec(transition, x), x
 
-    return scan(advance, x0, jnp.concatenate([links, links[-1:]]))[1]
+    return scan(advance, x0, jnp.concatenate([transitions, transitions[-1:]]))[1]
 
 
-class Sweep(NamedTuple):
+class ClosedLoop(NamedTuple):
     """What a backward pass holds at the knots."""
 
     P: Float[Array, "m p n n"]
     #: The transition matrices from each knot to the next.
-    links: Matrices
+    transitions: Matrices
     #: The players' costs as quadratic forms in x(t0), where these are not P.
     cost_form: PerPlayer | None
     report: Report
     defect: PerPlayer | None = None
     #: With noise: the covariance that it adds from each knot to the next, and what it costs.
-    spreads: Matrices | None = None
+    process_noises: Matrices | None = None
     noise_cost: Array | None = None
 
     def path(self, system: System) -> Path:
         defect = jnp.zeros_like(system.QT) if self.defect is None else self.defect
-        x0 = initial_state(system, sight(system, self.links))
+        x0 = initial_state(system, sensitivity(system, self.transitions))
         cost = system.cost(self.P[0], self.cost_form, x0)
-        return Path(self.P, states(self.links, x0), cost, defect, self.report)
+        return Path(self.P, states(self.transitions, x0), cost, defect, self.report)
 
 
 class Rows(NamedTuple):
     """What is saved at a knot, or at a stack of them."""
 
     P: Array
-    link: Array
-    #: The estimated errors of `link` and P, with their signs.
-    link_error: Array | None = None
+    transition: Array
+    #: The estimated errors of `transition` and P, with their signs.
+    transition_error: Array | None = None
     P_error: Array | None = None
-    spread: Array | None = None
+    process_noise: Array | None = None
 
     @classmethod
     def at_end(cls, QT: PerPlayer, count: int, errors: bool = True, noisy: bool = False) -> "Rows":
-        row = cls(QT, identity_like(QT), spread=0 * identity_like(QT) if noisy else None)
+        row = cls(QT, identity_like(QT), process_noise=0 * identity_like(QT) if noisy else None)
         if errors:
-            row = row._replace(link_error=0 * row.link, P_error=jnp.zeros_like(QT))
+            row = row._replace(transition_error=0 * row.transition, P_error=jnp.zeros_like(QT))
         return jax.tree.map(lambda a: jnp.broadcast_to(a, (count, *a.shape)), row)
 
 

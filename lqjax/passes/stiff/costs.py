@@ -49,10 +49,10 @@ class Tally(NamedTuple):
         return cls(Costs(form, Covariance(zero, zero, each)), errors, Peaks(each, each, zero[0]))
 
     def after(
-        self, system: System, step: Collocated, X: Matrix, link: Matrix, tolerance: Scalar
+        self, system: System, step: Collocated, X: Matrix, transition: Matrix, tolerance: Scalar
     ) -> tuple["Tally", Scalar]:
         """The tally after `step`, and its error over that allowed. The step starts where the
-        transition matrices from t0 and from the last knot are X and `link`."""
+        transition matrices from t0 and from the last knot are X and `transition`."""
         costs, errors, peaks = self
         if costs.form is None:
             return self, 0 * step.h
@@ -70,19 +70,19 @@ class Tally(NamedTuple):
         if (old := costs.covariance) is None:
             return Tally(Costs(form), errors, peaks), error_ratio
 
-        spreads, spread_ratio, variances = old.spreads(
+        process_noises, noise_ratio, variances = old.process_noises(
             system, step.terms, step.F, step.h, tolerance, present(self.peaks.variances)
         )
-        whole = congruence(old.before, matmul(flows, link).mT) + spreads
+        whole = congruence(old.before, matmul(flows, transition).mT) + process_noises
         added, error = _quadrature(step.h, jnp.sum(rates * whole[:, None], axis=(-2, -1)))
-        covariance = Covariance(old.before, spreads[STAGES - 1], old.cost + added)
+        covariance = Covariance(old.before, process_noises[STAGES - 1], old.cost + added)
         peak = raised_peak(present(self.peaks.noise), jnp.abs(covariance.cost))
         tally = Tally(
             Costs(form, covariance),
             errors._replace(noise=present(self.errors.noise) + error),
             peaks._replace(noise=peak, variances=variances),
         )
-        ratios = jnp.stack([error_ratio, spread_ratio, largest(ratio(error, tolerance * peak))])
+        ratios = jnp.stack([error_ratio, noise_ratio, largest(ratio(error, tolerance * peak))])
         return tally, ratios.max()
 
 

@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from lqjax.linalg.entries import diagonal, identity_like, largest, ratio
 from lqjax.linalg.products import congruence, matmul
-from lqjax.passes.explicit.step import CostErrors, Front
+from lqjax.passes.explicit.step import CostErrors, CostToGo
 from lqjax.passes.shared.adaptive import AdaptivePass, Attempt, State, integrate
 from lqjax.passes.shared.controller import StepSizeController, Trial
 from lqjax.passes.shared.errors import raised_peak
@@ -42,7 +42,7 @@ class _Carry(NamedTuple):
     t: Scalar
     #: The transition matrices from t0, and from the last knot; and P at that knot.
     X: Matrix
-    link: Matrix
+    transition: Matrix
     P: PerPlayer
     costs: Costs
 
@@ -56,7 +56,7 @@ class _Control(NamedTuple):
     #: The largest size of each column of X.
     peak: Array
     #: The errors of the transition from the last knot, and of P there.
-    link_error: Matrix
+    transition_error: Matrix
     P_error: PerPlayer
     cost_errors: CostErrors
     cost_peaks: Peaks
@@ -83,7 +83,7 @@ class _Transitions(AdaptivePass[_Carry, _Control, Rows]):
             on_knot=jnp.asarray(True),
             piece=self.count,
             peak=zero[0],
-            link_error=zero,
+            transition_error=zero,
             P_error=jnp.zeros_like(system.QT),
             cost_errors=tally.errors,
             cost_peaks=tally.peaks,
@@ -106,12 +106,12 @@ class _Transitions(AdaptivePass[_Carry, _Control, Rows]):
         early, end = (system.anchored(t, self.knots) for t in (carry.t, piece.late))
         late, lands = control.controller.towards(early, jnp.where(knot <= end, knot, end))
         step = Collocated.take(system, piece, early, late)
-        X, link = matmul(step.flows[-1], jnp.stack([carry.X, carry.link]))
+        X, transition = matmul(step.flows[-1], jnp.stack([carry.X, carry.transition]))
         P_knot = jnp.where(control.on_knot, step.P[STAGES], carry.P)
         tally, cost_ratio = Tally(carry.costs, control.cost_errors, control.cost_peaks).after(
-            system, step, carry.X, carry.link, self._allowed(control)
+            system, step, carry.X, carry.transition, self._allowed(control)
         )
-        moved = _Carry(late, X, link, P_knot, tally.costs)
+        moved = _Carry(late, X, transition, P_knot, tally.costs)
         P_error = jnp.where(control.on_knot, piece.error, control.P_error)
         control = control._replace(P_error=P_error, cost_peaks=tally.peaks)
         accepted, after = self._judge(
@@ -119,23 +119,25 @@ class _Transitions(AdaptivePass[_Carry, _Control, Rows]):
         )
 
         arrives, leaves = lands & (knot <= end), lands & (end <= knot)
-        row = Rows(P_knot, link, after.link_error, P_error)
+        row = Rows(P_knot, transition, after.transition_error, P_error)
         if (covariance := tally.costs.covariance) is not None:
-            row = row._replace(spread=covariance.spread)
-            costs = tally.costs._replace(covariance=covariance.restarted(link, arrives))
+            row = row._replace(process_noise=covariance.process_noise)
+            costs = tally.costs._replace(covariance=covariance.restarted(transition, arrives))
             moved = moved._replace(costs=costs)
-        link, link_error = select(arrives, (identity, 0 * identity), (link, after.link_error))
+        transition, transition_error = select(
+            arrives, (identity, 0 * identity), (transition, after.transition_error)
+        )
         stayed = control._replace(controller=after.controller, peak=after.peak)
         after = after._replace(
             knot=control.knot + arrives,
             on_knot=arrives,
             piece=control.piece - leaves,
-            link_error=link_error,
+            transition_error=transition_error,
             cost_errors=tally.errors,
         )
         first_row = control.knot + len(self.blank.P) - len(self.knots)
         return Attempt(
-            moved._replace(link=link),
+            moved._replace(transition=transition),
             select(accepted, after, stayed),
             accepted,
             first_row,
@@ -157,8 +159,8 @@ class _Transitions(AdaptivePass[_Carry, _Control, Rows]):
     ) -> tuple[Flag, _Control]:
         """Whether to accept `step`, by its error in each column of X."""
         system, n = lax.stop_gradient(self.system), self.system.n
-        # Noise excites every state anew, so with it each link must be accurate on all of them.
-        before, after = (old.link, new.link) if system.noisy else (old.X, new.X)
+        # Noise excites every state anew, so each transition must then be accurate on all.
+        before, after = (old.transition, new.transition) if system.noisy else (old.X, new.X)
         own_errors, end_error = step.errors(piece.error)
         error = defect_size(matmul(own_errors, before))[:n]
         entries = jnp.maximum(jnp.abs(before), jnp.abs(after))[:n]
@@ -175,19 +177,21 @@ class _Transitions(AdaptivePass[_Carry, _Control, Rows]):
         error_ratio = jnp.maximum(largest(ratio(error, allowed)), cost_ratio)
         trial = Trial(step.early, step.h, error_ratio, step.terms.bad_time())
         accepted, controller = control.controller.adapt(system, trial, STAGES + 1)
-        local = matmul(end_error, old.link)
-        link_error = matmul(step.flows[-1], control.link_error) + local
-        return accepted, control._replace(controller=controller, peak=peak, link_error=link_error)
+        local = matmul(end_error, old.transition)
+        transition_error = matmul(step.flows[-1], control.transition_error) + local
+        return accepted, control._replace(
+            controller=controller, peak=peak, transition_error=transition_error
+        )
 
 
-def stiff_sweep(
+def stiff_pass(
     system: System,
     knots: Times,
     tolerance: Tolerance,
     floor: PerPlayer,
     stiffness: Scalar,
     blank: Rows,
-) -> tuple[Rows, Front, CostErrors, Report]:
+) -> tuple[Rows, CostToGo, CostErrors, Report]:
     """Fill the table `blank` by collocation, unless explicit steps turn out to be cheaper."""
     rows = TABLE_BYTES / (Piece.width(system.QT) * system.dtype.itemsize)
     extra = 32 * len(system.breaks)
@@ -211,15 +215,15 @@ def stiff_sweep(
     report = report.failing(first_cause((~pass_.finished(control), Cause.TOO_MANY_STEPS)), carry.t)
     report = report.erring(jnp.asarray(64 * system.eps))
     report = report.counting(progress.steps, progress.attempts * (STAGES + 2))
-    return table, _front(system, P0, carry), control.cost_errors, report
+    return table, _cost_to_go(system, P0, carry), control.cost_errors, report
 
 
-def _front(system: System, P0: PerPlayer, end: _Carry) -> Front:
+def _cost_to_go(system: System, P0: PerPlayer, end: _Carry) -> CostToGo:
     """P and the whole costs at t0."""
     if (final := system.final_cost()) is None:
-        return Front(P0, None)
+        return CostToGo(P0, None)
     final, noise = system.faded(final, system.T - system.t0), end.costs.covariance
     form = present(end.costs.form) + congruence(final, end.X)
     if noise is None:
-        return Front(P0, form)
-    return Front(P0, form, noise.cost + jnp.sum(final * noise.before, axis=(-2, -1)))
+        return CostToGo(P0, form)
+    return CostToGo(P0, form, noise.cost + jnp.sum(final * noise.before, axis=(-2, -1)))

@@ -15,7 +15,7 @@ from lqjax.linalg.entries import diagonal, pattern, ratio
 from lqjax.linalg.products import matmul
 from lqjax.passes.shared.magnitudes import Magnitudes
 from lqjax.passes.shared.report import Report
-from lqjax.passes.shared.saving import Sweep
+from lqjax.passes.shared.saving import ClosedLoop
 from lqjax.problems.aim import Aim
 from lqjax.problems.base import Target
 from lqjax.problems.extensions import with_target
@@ -32,7 +32,7 @@ _GROWS, _SWAMPED = 8, 1024
 _POLE_WEIGHTS = 3
 _MAX_TRIALS = 64
 
-Pass = Callable[[System, Times], Sweep]
+Pass = Callable[[System, Times], ClosedLoop]
 
 
 class _Trial(NamedTuple):
@@ -59,9 +59,12 @@ class _Trial(NamedTuple):
         # The pass is to be accurate on the response to all multipliers.
         x0 = jnp.pad(pattern(state.units), (size, 0))
         piece = aimed.between(start, system.T, x0, aimed.QT).replace(origin=None)
-        sweep = pass_(piece, jnp.stack([start, system.T]))
-        link = sweep.links[0, : system.n]
-        rows, moves = matmul(target.C, link[:, : system.n]), -link[:, size:] / state.units
+        loop = pass_(piece, jnp.stack([start, system.T]))
+        transition = loop.transitions[0, : system.n]
+        rows, moves = (
+            matmul(target.C, transition[:, : system.n]),
+            -transition[:, size:] / state.units,
+        )
         gramian = matmul(target.C, moves)
         terms = jnp.maximum(direct, jnp.sum(jnp.abs(target.C * moves.T), 1))
         reach = jnp.abs(diagonal(gramian))
@@ -74,8 +77,8 @@ class _Trial(NamedTuple):
             gramian,
             reach,
             growth,
-            (system.T - sweep.report.escape_time) / system.span,
-            sweep.report,
+            (system.T - loop.report.escape_time) / system.span,
+            loop.report,
         )
 
 
