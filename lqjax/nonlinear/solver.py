@@ -20,7 +20,7 @@ from lqjax.nonlinear.newton import differentiable
 from lqjax.nonlinear.plant import Plant
 from lqjax.nonlinear.search import Search, search
 from lqjax.passes.fixed.grid import equal_times
-from lqjax.passes.shared.report import Cause, Report, first_cause, status_of
+from lqjax.passes.shared.report import NEVER, Cause, Report, first_cause, status_of
 from lqjax.problems.functions import TimeFunction
 from lqjax.problems.limits import require_memory
 from lqjax.shapes import Flag, PerPlayer, Scalar, Times
@@ -98,7 +98,7 @@ class Request(eqx.Module):
 
 @compilation.jit()
 def _steps_wanted(report: Report) -> Array:
-    return jnp.where(report.cause == Cause.INACCURATE.value, report.time, 0).astype(jnp.int32)
+    return jnp.where(report.cause == Cause.INACCURATE.value, report.steps_wanted, 0)
 
 
 def _tolerance(plant: Plant, named: Any) -> tuple[Scalar, Flag]:
@@ -121,7 +121,6 @@ def _is_sound(plant: Plant, ts: Times) -> Flag:
 
 
 def _report(found: Search, conditions: Conditions, steps: int) -> Report:
-    """If the mesh is too coarse, its `time` is the number of steps to ask for."""
     estimated = jnp.isfinite(found.error) & (found.plan.damping == 0) & found.done
     order = 4 if conditions.plant.bounds is None else 2
     wanted = 2 * jnp.ceil(
@@ -140,7 +139,8 @@ def _report(found: Search, conditions: Conditions, steps: int) -> Report:
     report = report.counting(
         len(found.path.edges) - 1, found.iterations * found.path.unknowns.unclipped[..., 0].size
     )
-    return report.failing(cause, jnp.where(estimated, wanted, conditions.time(found.reached)))
+    report = report._replace(steps_wanted=jnp.where(estimated, wanted, 0).astype(jnp.int32))
+    return report.failing(cause, jnp.where(estimated, NEVER, conditions.time(found.reached)))
 
 
 def _values(conditions: Conditions, path: Trajectory, t: Scalar, P: PerPlayer) -> Values:
@@ -245,7 +245,8 @@ _MESSAGES = {
     ),
     Cause.INACCURATE: (
         "The solve did not converge: on its mesh of {steps} steps the estimated error, "
-        "{error:.1e}, is above rtol. Ask for steps={time:.0f}; declare any jumps in `breakpoints`."
+        "{error:.1e}, is above rtol. Ask for steps={steps_wanted}; declare any jumps in "
+        "`breakpoints`."
     ),
     Cause.BAD_DATA: (
         "x0, and the dynamics and costs near it, must be finite, and u_min must not exceed u_max; "

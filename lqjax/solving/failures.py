@@ -28,9 +28,9 @@ _MESSAGES = {
         "start after that time, or raise that player's R, Q or QT."
     ),
     Cause.OUT_OF_REACH: (
-        "The target cannot be reached, to the precision of {dtype}: a distance of {time:.6g} "
-        "remains. Drop the rows of CT that contradict each other or that no control moves, or "
-        "add an input."
+        "The target cannot be reached, to the precision of {dtype}: a distance of "
+        "{distance:.6g} remains. Drop the rows of CT that contradict each other or that no "
+        "control moves, or add an input."
     ),
     Cause.BAD_TIMES: "T must be finite and later than t0, and ts sorted and within [t0, T].",
     Cause.BAD_OPTION: "rtol must be a positive, finite number.",

@@ -47,7 +47,9 @@ class Progress(NamedTuple):
 
     def report(self, evaluations: Count) -> Report:
         escape_time = jnp.where(self.cause == code(Cause.ESCAPE), self.time, NEVER)
-        return Report(self.cause, self.time, escape_time, 0 * self.time, self.steps, evaluations)
+        report = Report.blank(self.time.dtype).counting(self.steps, evaluations)
+        time = jnp.where(self.ok, NEVER, self.time)
+        return report._replace(cause=self.cause, time=time, escape_time=escape_time)
 
 
 def _longest_step(system: System) -> Scalar:

@@ -88,20 +88,24 @@ class Report(NamedTuple):
     """What a pass says about its results. None of it is differentiated."""
 
     cause: Count
-    #: Where the pass failed. For some causes it is another figure that the message needs.
+    #: Where the pass failed, or NEVER.
     time: Scalar
     #: The first pole of P met going backward, or NEVER.
     escape_time: Scalar
     error: Scalar
     steps: Count
     evaluations: Count
+    #: How far a target that is out of reach is from the nearest state that can be reached.
+    distance: Scalar
+    #: The size of mesh that would meet the tolerance, where this one is too coarse; else 0.
+    steps_wanted: Count
     #: With fixed steps: one may have passed over a pole.
     suspect: Flag | None = None
 
     @classmethod
     def blank(cls, dtype: DTypeLike) -> "Report":
-        never, zero = jnp.full((), NEVER, dtype), jnp.int32(0)
-        return cls(code(Cause.NONE), never, never, jnp.zeros((), dtype), zero, zero)
+        never, zero, none = jnp.full((), NEVER, dtype), jnp.zeros((), dtype), jnp.int32(0)
+        return cls(code(Cause.NONE), never, never, zero, none, none, zero, none)
 
     @property
     def ok(self) -> Flag:
@@ -154,14 +158,14 @@ class Report(NamedTuple):
         """One report for a stack of them, from consecutive intervals."""
         # A backward pass meets the latest failure first.
         latest = len(self.cause) - 1 - jnp.argmax(~self.ok[::-1])
-        return Report(
-            self.cause[latest],
-            self.time[latest],
-            jnp.max(self.escape_time),
-            jnp.sum(self.error),
-            jnp.sum(self.steps, dtype=jnp.int32),
-            jnp.sum(self.evaluations, dtype=jnp.int32),
-            None if self.suspect is None else jnp.any(self.suspect),
+        return Report.blank(self.time.dtype)._replace(
+            cause=self.cause[latest],
+            time=self.time[latest],
+            escape_time=jnp.max(self.escape_time),
+            error=jnp.sum(self.error),
+            steps=jnp.sum(self.steps, dtype=jnp.int32),
+            evaluations=jnp.sum(self.evaluations, dtype=jnp.int32),
+            suspect=None if self.suspect is None else jnp.any(self.suspect),
         )
 
     def counting(self, steps: Array | int, evaluations: Array | int) -> "Report":

@@ -36,5 +36,6 @@ def on_target(system: System, path: Path, report: Report, tolerance: float) -> R
     beyond = largest(ratio(miss - matvec(moves, matvec(aim.combinations, miss)), sizes))
     deficient = jnp.all(aim.basis == 0, axis=0).any()
     out_of_reach = deficient & (beyond > jnp.maximum(10 * report.error, tolerance))
-    report = report.failing(first_cause((out_of_reach, Cause.OUT_OF_REACH)), _distance(moves, miss))
-    return report._replace(error=jnp.maximum(report.error, largest(ratio(miss, sizes))))
+    report = report.failing(first_cause((out_of_reach, Cause.OUT_OF_REACH)))
+    error = jnp.maximum(report.error, largest(ratio(miss, sizes)))
+    return report._replace(error=error, distance=_distance(moves, miss))
