@@ -17,8 +17,8 @@ from lqjax.problems.base import Model
 from lqjax.problems.limits import device_memory, require_memory
 from lqjax.shapes import Tree
 from lqjax.solving import options
-from lqjax.solving.extension import Solver
 from lqjax.solving.failures import among, failure
+from lqjax.solving.interface import Solver
 from lqjax.solving.solution import Solution
 from lqjax.solving.solver import read_request, solve
 from lqjax.tracing import compilation

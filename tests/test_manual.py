@@ -1,6 +1,7 @@
 """The manual's examples run, and its account of the layers is true."""
 
 import ast
+import graphlib
 import re
 from pathlib import Path
 
@@ -39,6 +40,21 @@ def test_imports_run_one_way():
             if isinstance(node, ast.ImportFrom) and node.module.startswith("lqjax"):
                 for name in node.module.split(".")[1:2] or [alias.name for alias in node.names]:
                     assert layers.index(name) <= own, f"{path} imports {name}"
+
+
+def test_no_modules_import_each_other():
+    name = lambda path: ".".join(path.relative_to(ROOT).with_suffix("").parts)
+    imports = {
+        name(path): [
+            module
+            for node in ast.walk(ast.parse(path.read_text("utf-8")))
+            if isinstance(node, ast.ImportFrom)
+            for module in (node.module, *(f"{node.module}.{alias.name}" for alias in node.names))
+        ]
+        for path in (ROOT / "lqjax").rglob("[a-z]*.py")
+    }
+    order = list(graphlib.TopologicalSorter(imports).static_order())
+    assert order.index("lqjax.solving.extension") < order.index("lqjax.solving.solution")
 
 
 def test_the_core_does_not_import_the_nonlinear_models():

@@ -20,7 +20,7 @@ from lqjax.problems.system import System, build_system
 from lqjax.problems.terms import Terms
 from lqjax.shapes import Flag, Matrices, Scalar, Times
 from lqjax.solving import options
-from lqjax.solving.extension import Extension
+from lqjax.solving.interface import WithOwnSolver
 from lqjax.solving.solution import Solution
 from lqjax.solving.values import Values
 from lqjax.tracing import compilation
@@ -48,9 +48,9 @@ def nash_gap(game: Any, solution: Solution, *, panels: int = 96) -> Array:
     """
     game = players_of(options.read_model(game))
     _require_match(game, solution)
-    if isinstance(game, Extension):
+    if isinstance(game, WithOwnSolver):
         return game._gaps(solution)
-    if isinstance(solution._problem, Extension):
+    if isinstance(solution._problem, WithOwnSolver):
         raise ValueError("solution must be of a linear-quadratic model, as the game is.")
     options.refuse_target(game, "nash_gap", "Use x_ref with a large QT.")
     edges = _edges(game, solution._problem, options.read_count(panels, "panels"))

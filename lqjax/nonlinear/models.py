@@ -11,14 +11,14 @@ from lqjax.nonlinear.plant import Plant, read_bounds, read_function
 from lqjax.passes.shared.report import Report
 from lqjax.problems.checks import player_label
 from lqjax.problems.reader import Reader
-from lqjax.solving.extension import Extension
+from lqjax.solving.interface import WithOwnSolver
 from lqjax.solving.options import read_count
 from lqjax.solving.solution import Solution
 from lqjax.solving.values import Values
 from lqjax.tracing.trees import lenient, present
 
 
-class _Nonlinear(Plant, Extension):
+class _Nonlinear(Plant, WithOwnSolver):
     @lenient
     def _read(self, dynamics: Any, costs: Sequence, finals: Sequence, **given: Any) -> None:
         for name in ("T", "x0"):

@@ -1,37 +1,18 @@
-"""How a kind of model that is built on the core plugs into `solve` without being imported by it."""
+"""What a `Solution` asks of a model that is not linear-quadratic."""
 
 import abc
-from typing import TYPE_CHECKING, Any, Protocol, Self
+from typing import Any
 
 from jax import Array
 
 from lqjax.passes.shared.report import Report
 from lqjax.problems.base import Model
-from lqjax.shapes import Flag, Scalar
+from lqjax.shapes import Scalar
 from lqjax.solving.values import Values
-
-if TYPE_CHECKING:
-    from lqjax.solving.solution import Solution
-
-
-class Solver(Protocol):
-    """The options of a solve, checked. It is a pytree."""
-
-    def solve(self, problem: Any) -> "Solution": ...
-
-    def attempt(self, problem: Any, complete: bool) -> tuple["Solution", Flag]:
-        """The solution, and whether it needs the costlier program of a `complete` solve."""
-
-    def uniform(self) -> Self:
-        """These options, such that every attempt gives a solution of the same shape."""
 
 
 class Extension(Model):
-    """A model that brings its own solver."""
-
-    @abc.abstractmethod
-    def _request(self, **options: Any) -> Solver:
-        """Read the options of `solve`."""
+    """A model whose solutions keep a record of their own."""
 
     @abc.abstractmethod
     def _evaluate(self, record: Any, t: Any) -> Values:
@@ -44,7 +25,3 @@ class Extension(Model):
     @abc.abstractmethod
     def _explain(self, report: Report) -> str | None:
         """The message for a failure, or None for the usual one."""
-
-    @abc.abstractmethod
-    def _gaps(self, solution: "Solution") -> Array:
-        """`nash_gap`."""

@@ -28,7 +28,7 @@ from lqjax.problems.games import Cooperation, players_of
 from lqjax.problems.system import System, build_system
 from lqjax.shapes import Flag, Scalar, Times
 from lqjax.solving import options
-from lqjax.solving.extension import Extension, Solver
+from lqjax.solving.interface import Solver, WithOwnSolver
 from lqjax.solving.noise import Noise, solve_noise
 from lqjax.solving.solution import Record, Solution, Stats
 from lqjax.solving.values import Values, shown, values_at, with_free_law
@@ -91,7 +91,7 @@ def solve(
 
 
 def read_request(problem: Any, guess: Any = None, **solve_options: Any) -> Solver:
-    if isinstance(problem, Extension):
+    if isinstance(problem, WithOwnSolver):
         return problem._request(guess=guess, **solve_options)
     if guess is not None:
         raise ValueError("guess is for nonlinear models; a linear-quadratic problem needs none.")
