@@ -23,6 +23,7 @@ from lqjax.solving.solution import Solution
 from lqjax.solving.solver import read_request, solve
 from lqjax.tracing import compilation
 from lqjax.tracing.jaxprs import largest_array
+from lqjax.tracing.rare import Retry
 from lqjax.tracing.trees import is_key, is_staging, is_traced, take
 
 # On a CPU, the default chunk has as many members as fill this with their solutions.
@@ -194,9 +195,7 @@ def _chunk_runner(
     def run(chunk: Tree, members: range) -> Tree:
         place = lambda a: jax.make_array_from_callback(a.shape, shared, a.__getitem__)
         problems = make(jax.tree.map(place, chunk))
-        solutions, deferred = _solve_shards(problems, request, mesh, False)
-        if deferred:
-            solutions, _ = _solve_shards(problems, request, mesh, True)
+        solutions = Retry()(lambda complete: _solve_shards(problems, request, mesh, complete))
         if failures is not None:
             failures.add(gather(solutions), members)
         return finish(solutions)

@@ -19,6 +19,7 @@ from lqjax.solving import options
 from lqjax.solving.solution import Solution
 from lqjax.solving.solver import read_request, solve
 from lqjax.tracing import compilation
+from lqjax.tracing.rare import Retry
 from lqjax.tracing.trees import is_key
 
 _MAX_TRIALS = 40
@@ -69,15 +70,17 @@ class _Objective:
     """The compiled loss and gradient. Rare passes are compiled in when first needed."""
 
     def __init__(self, function: Callable[[Tree, bool], tuple[Scalar, Flag]]) -> None:
-        self.function, self.complete = function, False
+        self.function, self.retry = function, Retry()
         self._evaluate = compilation.jit(1)(jax.value_and_grad(function, has_aux=True))
 
     def at(self, params: Tree) -> _Point | None:
         """None where there is no solution."""
-        (loss, deferred), gradient = jax.device_get(self._evaluate(params, self.complete))
-        if deferred:
-            self.complete = True
-            return self.at(params)
+
+        def attempt(complete: bool) -> tuple[tuple[Scalar, Tree], Flag]:
+            (loss, deferred), gradient = jax.device_get(self._evaluate(params, complete))
+            return (loss, gradient), deferred
+
+        loss, gradient = self.retry(attempt)
         point = _Point(params, float(loss), gradient, _largest(gradient), _largest(params))
         return point if math.isfinite(point.loss + point.slope + point.size) else None
 
@@ -109,11 +112,11 @@ class _Search:
 
     def step(self, point: _Point) -> _Point | None:
         """The next point, or None if none can be found."""
-        complete = self.objective.complete
+        complete = self.objective.retry.complete
         proposed = self._update(point.params, self._state, point.loss, point.gradient, complete)
         update, state = _on_host(proposed)
         found = (self._line_search if self.searches else self._solvable)(point, update)
-        if self.objective.complete != complete and not self.searches:
+        if self.objective.retry.complete != complete and not self.searches:
             return self.step(point)
         self._state = state
         return found

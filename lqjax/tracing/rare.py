@@ -24,6 +24,29 @@ from lqjax.tracing.trees import T, is_staging, is_traced, pick, put, select, zer
 _complete: ContextVar[bool] = ContextVar("complete", default=True)
 
 
+class Retry:
+    """Leaves the rare passes out until an attempt has needed one."""
+
+    def __init__(self) -> None:
+        #: Whether attempts hold them.
+        self.complete = is_staging()
+
+    def __call__(self, attempt: Callable[[bool], tuple[T, Flag]]) -> T:
+        """The result of `attempt(complete)`, which also says whether it deferred a rare pass."""
+        result, deferred = attempt(self.complete)
+        if self.complete or _is_false(deferred):
+            return result
+        self.complete = True
+        return attempt(True)[0]
+
+
+def _is_false(flag: Flag) -> bool:
+    """Whether `flag` can be read back, and is false throughout any batch."""
+    with contextlib.suppress(jax.errors.ConcretizationTypeError):
+        return not (batch_max(flag) if is_traced(flag) else flag)
+    return False
+
+
 class WithRarePasses(Generic[T]):
     """A jitted function that returns its result, and whether it deferred a rare pass."""
 
@@ -36,16 +59,11 @@ class WithRarePasses(Generic[T]):
                 _complete.reset(token)
 
         compiled.__name__ = function.__name__
-        #: `attempt(complete, *args)` is one version, for a caller that does the choosing.
+        #: `attempt(complete, *args)` is one version, for a caller with its own `Retry`.
         self.attempt = compilation.jit(0, *(i + 1 for i in static))(compiled)
 
     def __call__(self, *args: Any) -> T:
-        if not is_staging():
-            result, deferred = self.attempt(False, *args)
-            with contextlib.suppress(jax.errors.ConcretizationTypeError):
-                if not (batch_max(deferred) if is_traced(deferred) else deferred):
-                    return result
-        return self.attempt(True, *args)[0]
+        return Retry()(lambda complete: self.attempt(complete, *args))
 
 
 def rarely(needed: Flag, function: Callable[[Any], T], args: Tree, otherwise: T) -> tuple[T, Flag]:
