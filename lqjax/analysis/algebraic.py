@@ -1,6 +1,5 @@
 """The algebraic Riccati equation of one cost, solved as closely as rounding allows."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -10,6 +9,7 @@ from jax import Array, lax
 from lqjax.linalg.balance import balance
 from lqjax.linalg.elimination import one_at_a_time
 from lqjax.linalg.entries import diagonal, identity_like, largest, ratio, symmetric_part, trace
+from lqjax.linalg.implicit import implicit_root
 from lqjax.linalg.lyapunov import sign
 from lqjax.linalg.products import accurate_sum, congruence, matmul, split_matmul
 from lqjax.problems.terms import Terms
@@ -138,11 +138,8 @@ def algebraic_root(terms: Terms, rate: Scalar, near: Matrix | None = None) -> Ro
         F, K = terms.closed_loop(P[None]), terms.gain(P[None])
         return matmul(P, F) + matmul(F.T, P) + terms.running_cost(identity_like(P), K)[0]
 
-    def tangent_solve(apply: Callable, b: Matrix) -> Matrix:
-        solvers = [lambda _, C, loop=f: -loop.gramian(C)[0] for f in (loop, loop.transposed())]
-        return lax.custom_linear_solve(apply, b, *solvers)
-
-    P = lax.custom_root(residual, last.P, lambda _, P: P, tangent_solve)
+    solver = lambda loop: lambda _, C: -loop.gramian(C)[0]
+    P, _ = implicit_root(residual, last.P, solver(loop), solver(loop.transposed()))
     floor = jnp.finfo(P.dtype).eps * largest(1 / P_units)
     error = ratio(largest(last.step / P_units), largest(last.P / P_units) + floor)
     stabilising = last.stable & ~_is_marginal(frozen, loop, last.step)

@@ -12,6 +12,7 @@ from lqjax.linalg.eigen import eigenvalues
 from lqjax.linalg.elimination import inverse, solve
 from lqjax.linalg.entries import largest, ratio
 from lqjax.linalg.exponential import expm
+from lqjax.linalg.implicit import implicit_root
 from lqjax.linalg.products import matmul, matvec
 from lqjax.linalg.spectrum import spectral_size
 from lqjax.methods.base import require_narrow
@@ -240,11 +241,8 @@ def _polish(system: System, terms: Terms, P: PerPlayer, rate: Scalar) -> Root:
         P, step = scan(improve, (P, times(inverted, function(P))), length=_NEWTON_STEPS)[0]
         return P, ratio(largest(step), largest(P))
 
-    def tangent_solve(apply: Callable, b: PerPlayer) -> PerPlayer:
-        solvers = lambda _, C: times(inverted, C), lambda _, C: times(inverted.T, C)
-        return lax.custom_linear_solve(apply, b, *solvers)
-
-    P, error = lax.custom_root(lambda P: residual(P, terms), P, newton, tangent_solve, has_aux=True)
+    solvers = lambda _, C: times(inverted, C), lambda _, C: times(inverted.T, C)
+    P, error = implicit_root(lambda P: residual(P, terms), P, *solvers, find=newton)
     return Root(system.tidy(P), lax.stop_gradient(error), jnp.asarray(True))
 
 

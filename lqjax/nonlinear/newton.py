@@ -15,6 +15,7 @@ from jax.flatten_util import ravel_pytree
 
 from lqjax.linalg.elimination import solve
 from lqjax.linalg.entries import identity_like, largest, ratio
+from lqjax.linalg.implicit import implicit_root
 from lqjax.linalg.products import matmul, matvec
 from lqjax.nonlinear.conditions import Conditions
 from lqjax.nonlinear.local import Linearised
@@ -154,12 +155,9 @@ def differentiable(conditions: Conditions, path: Trajectory, gains: Array | None
         here = path._replace(unknowns=unflatten(z))
         return ravel_pytree(conditions.residual(here, conditions.gains(here)))[0]
 
-    def tangent_solve(apply: Callable, b: Array) -> Array:
-        inverse = lambda b: ravel_pytree(local.solve(unflatten(b)))[0]
-        transposed = lambda c: jax.vjp(inverse, jnp.zeros_like(c))[1](c)[0]
-        solver = (lambda inverse, _, b: inverse(b)) if gains is None else _accelerated
-        solvers = [functools.partial(solver, f) for f in (inverse, transposed)]
-        return lax.custom_linear_solve(apply, b, *solvers)
-
-    root = lax.custom_root(residual, flat, lambda _, z: z, tangent_solve)
+    inverse = lambda b: ravel_pytree(local.solve(unflatten(b)))[0]
+    transposed = lambda c: jax.vjp(inverse, jnp.zeros_like(c))[1](c)[0]
+    solver = (lambda inverse, _, b: inverse(b)) if gains is None else _accelerated
+    solvers = functools.partial(solver, inverse), functools.partial(solver, transposed)
+    root, _ = implicit_root(residual, flat, *solvers)
     return path._replace(unknowns=unflatten(root))

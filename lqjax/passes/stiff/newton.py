@@ -5,11 +5,12 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from lqjax.linalg.balance import reaches
 from lqjax.linalg.elimination import inverse
 from lqjax.linalg.entries import identity_like, largest, ratio
+from lqjax.linalg.implicit import implicit_root
 from lqjax.linalg.lyapunov import Lyapunov
 from lqjax.linalg.products import combine, matvec
 from lqjax.passes.stiff.collocation import radau
@@ -111,13 +112,10 @@ def solve_stages(
 
         return solve
 
-    def tangent_solve(apply: Callable, b: Array) -> Array:
-        solvers = linear_solver(shifted.stages), linear_solver(transposed)
-        return lax.custom_linear_solve(apply, b, *solvers)
-
     def newton(function: Callable, Z: Array) -> tuple[Array, tuple[Scalar, Array]]:
         last = _iterate(lambda Z: shifted.stages(function(Z)), Z, limit)
         return last.Z, (last.size, last.limit)
 
-    Z, (size, allowed) = lax.custom_root(residual, start, newton, tangent_solve, has_aux=True)
+    solvers = linear_solver(shifted.stages), linear_solver(transposed)
+    Z, (size, allowed) = implicit_root(residual, start, *solvers, find=newton)
     return Z, size, allowed
