@@ -16,7 +16,7 @@ from lqjax.linalg.implicit import implicit_root
 from lqjax.linalg.products import matmul, matvec
 from lqjax.linalg.spectrum import spectral_size
 from lqjax.methods.base import require_narrow
-from lqjax.passes.doubling.stepping import doubling_pass
+from lqjax.passes.doubling.rounds import doubling_pass
 from lqjax.passes.routes import default_rtol
 from lqjax.passes.shared.report import Cause, Report, Status, first_cause, status_of
 from lqjax.passes.shared.stiffness import stiffness

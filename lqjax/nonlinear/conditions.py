@@ -17,7 +17,7 @@ from lqjax.linalg.products import matmul, matvec
 from lqjax.methods.dormand_prince import DormandPrince
 from lqjax.nonlinear.mesh import BUTCHER, WEIGHTS, Trajectory, Unknowns, stage_points
 from lqjax.nonlinear.plant import Plant
-from lqjax.passes.explicit.stepping import Prior, explicit_pass
+from lqjax.passes.explicit.stepping import explicit_pass
 from lqjax.passes.shared.report import Report
 from lqjax.problems.functions import record
 from lqjax.problems.joint import padded, with_joint
@@ -165,8 +165,7 @@ class Conditions(NamedTuple):
 
     def law(self, system: System, knots: Times, needed: Flag) -> tuple[Array, Report]:
         """P of a `local_system` at the knots."""
-        prior = Prior.blank(system, knots)._replace(filled=~needed)
-        loop = explicit_pass(system, knots, self.rtol / 4, DormandPrince(5), prior=prior)
+        loop = explicit_pass(system, knots, self.rtol / 4, DormandPrince(5), wanted=needed)
         return loop.P, loop.report
 
 

@@ -7,25 +7,19 @@ from lqjax.linalg.entries import largest
 from lqjax.methods.base import Marching, Method
 from lqjax.methods.dormand_prince import DormandPrince
 from lqjax.methods.exact import Doubling
-from lqjax.passes.doubling.stepping import doubling_pass
-from lqjax.passes.explicit.stepping import Prior, explicit_pass
+from lqjax.passes.choice import stiff_or_explicit_pass
+from lqjax.passes.doubling.rounds import doubling_pass
+from lqjax.passes.explicit.stepping import explicit_pass
 from lqjax.passes.fixed.grid import backward_for, is_doubled
 from lqjax.passes.shared.poles import convex_players
 from lqjax.passes.shared.report import NEVER, Cause, Report, first_cause
 from lqjax.passes.shared.saving import ClosedLoop, Path
-from lqjax.passes.shared.stiffness import stiffness, variation
-from lqjax.passes.stiff.route import StiffRoute
 from lqjax.passes.targets.reach import on_target
 from lqjax.problems.system import System
 from lqjax.shapes import Flag, Scalar, Times
-from lqjax.tracing.flow import if_any
-from lqjax.tracing.rare import has_rare_passes, rarely
+from lqjax.tracing.rare import rarely
 from lqjax.tracing.trees import select
 
-# Past this product of the fastest rate and the horizon, explicit steps are not tried first.
-_STIFF = 300
-# An implicit step costs about this many explicit ones, and must follow the coefficients too.
-_IMPLICIT_COST = 20
 # With more players than this, in a stacked matrix wider than this, explicit steps beat doubling.
 _FEW_PLAYERS, _NARROW = 3, 16
 
@@ -49,25 +43,9 @@ def automatic_pass(
     system: System, knots: Times, rtol: Scalar, order: int = 8, check_players: bool = False
 ) -> ClosedLoop:
     """The fastest route that meets `rtol`."""
-    doubled = is_doubled(system)
     if _doubles_first(system):
         return doubling_pass(system, knots, rtol, check_players=check_players)
-    measure = stiffness(system)
-    stiff = measure > (_STIFF / 10 if doubled else _STIFF + 4 * len(system.breaks))
-    if system.noisy:
-        # The implicit pass must then resolve a transient after every knot.
-        stiff &= measure > _STIFF * len(knots)
-    if not system.constant:
-        stiff = if_any(stiff, lambda: measure > _IMPLICIT_COST * variation(system), stiff)
-    prior, route = Prior.blank(system, knots), None
-    if has_rare_passes():
-        route = StiffRoute(system.unstarted(), knots, measure, stiff)
-    else:
-        prior = prior._replace(filled=stiff, report=prior.report.deferring(stiff))
-    backward = DormandPrince(order)
-    return explicit_pass(
-        system, knots, rtol, backward, route=route, prior=prior, check_players=check_players
-    )
+    return stiff_or_explicit_pass(system, knots, rtol, order, check_players)
 
 
 def _find_poles(system: System) -> Report:
@@ -104,9 +82,8 @@ def variable_path(system: System, method: Method, knots: Times, rtol: Scalar, or
     if isinstance(method, Marching):
         # A low-order method would crawl towards a pole, so look for one first.
         poles = _find_poles(lax.stop_gradient(system))
-        prior = Prior.blank(system, knots)._replace(filled=poles.escape_time > NEVER)
-        backward = backward or DormandPrince()
-        loop = explicit_pass(system, knots, rtol, backward, forward=method, prior=prior)
+        backward, wanted = backward or DormandPrince(), poles.escape_time == NEVER
+        loop = explicit_pass(system, knots, rtol, backward, forward=method, wanted=wanted)
         loop = loop._replace(report=_with_poles(loop.report, poles, crosses=False))
     elif backward is None:
         loop = automatic_pass(system, knots, rtol, order, check_players=True)

@@ -7,8 +7,9 @@ from typing import Any
 import jax
 import numpy as np
 from jax import Array
-from jax.extend.core import Literal, jaxprs_in_params, primitives
+from jax.extend.core import Literal, jaxpr_as_fun, jaxprs_in_params, primitives
 
+from lqjax.shapes import Tree
 from lqjax.tracing.trees import is_float, pick, put
 
 _CUSTOM = (primitives.custom_jvp_call_p, primitives.custom_vjp_call_p)
@@ -19,6 +20,16 @@ def bind(operation: Any, inputs: list[Any]) -> list[Array]:
     primitive = operation.primitive
     result = primitive.bind(*inputs, **primitive.get_bind_params(operation.params))
     return list(result) if primitive.multiple_results else [result]
+
+
+def traced_once(function: Callable[..., Tree], *args: Tree) -> tuple[Callable[..., list], Tree]:
+    """`function` as a program, which returns the leaves of its result; and that result's shapes.
+
+    It takes arguments shaped as `args`, and must not close over a traced value.
+    """
+    # JAX would reuse an earlier trace of the same function, whatever context it had.
+    program, shapes = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(*args)
+    return lambda *args: jaxpr_as_fun(program)(*jax.tree.leaves(args)), shapes
 
 
 def opened(jaxpr: Any) -> Any:

@@ -71,20 +71,9 @@ def rarely(needed: Flag, function: Callable[[Any], T], args: Tree, otherwise: T)
 
     `function` must not close over a traced value.
     """
-    if not has_rare_passes():
+    if not _complete.get():
         return otherwise, needed
-    return on_demand(needed, function, args, otherwise), jnp.asarray(False)
-
-
-def has_rare_passes() -> bool:
-    """Whether the function being traced is to hold them. Derivative rules are traced too late
-    to ask."""
-    return _complete.get()
-
-
-def on_demand(needed: Flag, function: Callable[[Any], T], args: Tree, otherwise: T) -> T:
-    """`rarely`, where rare passes are known to be held."""
-    return _on_demand(function, _Call(needed, args, otherwise))
+    return _on_demand(function, _Call(needed, args, otherwise)), jnp.asarray(False)
 
 
 class _Call(NamedTuple):

@@ -37,11 +37,16 @@ def _moves(tangent: Any) -> bool:
     return not isinstance(tangent, SymbolicZero)
 
 
-def _no_tangent(leaf: Array) -> SymbolicZero:
+def moving(tangents: Tree) -> list[bool]:
+    """For each leaf, whether it has a tangent."""
+    return list(map(_moves, jax.tree.leaves(tangents)))
+
+
+def no_tangent(leaf: Array) -> SymbolicZero:
     return SymbolicZero(jax.typeof(leaf).to_tangent_aval())
 
 
-def _arrays(tree: T) -> T:
+def arrays(tree: T) -> T:
     """JAX may hand a constant flag to a rule as a Python bool, for which ~ is not negation."""
     return jax.tree.map(lambda leaf: jnp.asarray(leaf) if isinstance(leaf, bool) else leaf, tree)
 
@@ -62,22 +67,22 @@ def with_rules(value: Callable[[Any, Any, bool], Evaluated], push: Rule, pull: R
     @partial(jax.custom_jvp, nondiff_argnums=(0,))
     @lenient
     def function(differentiated: bool, inputs: Tree, context: Tree) -> Evaluated:
-        out = value(*_arrays((inputs, context)), differentiated)
+        out = value(*arrays((inputs, context)), differentiated)
         result = put(out.result, _batched_with(inputs, pick(out.result)))
         return Evaluated(result, out.findings, out.notes if differentiated else None)
 
     @partial(function.defjvp, symbolic_zeros=True)
     def _(differentiated: bool, primals: Tree, tangents: Tree) -> tuple[Evaluated, Evaluated]:
-        out, mask = function(True, *primals), list(map(_moves, jax.tree.leaves(tangents[0])))
+        out, mask = function(True, *primals), moving(tangents[0])
         known, structure = jax.tree.flatten((primals[0], out.notes))
         out = out if differentiated else out._replace(notes=None)
-        still = jax.tree.map(_no_tangent, out)
+        still = jax.tree.map(no_tangent, out)
         if not any(mask):
             return out, still
 
         @lenient
         def apply(rule: Rule, known: list[Array], linear: list[Array]) -> list[Array]:
-            inputs, notes = _arrays(jax.tree.unflatten(structure, known))
+            inputs, notes = arrays(jax.tree.unflatten(structure, known))
             return varying(rule(inputs, notes, mask, linear))
 
         rules = partial(apply, push), partial(apply, pull)
@@ -98,8 +103,8 @@ def known_as(value: Array, function: Callable[[Any], Array], args: Tree) -> Arra
     @partial(known.defjvp, symbolic_zeros=True)
     @lenient
     def _(primals: Tree, tangents: Tree) -> tuple[Array, Array]:
-        args, mask = primals[1], list(map(_moves, jax.tree.leaves(tangents[1])))
-        moved = lambda active: function(_arrays(put(args, active, mask)))
+        args, mask = primals[1], moving(tangents[1])
+        moved = lambda active: function(arrays(put(args, active, mask)))
         return known(*primals), jax.jvp(moved, (pick(args, mask),), (pick(tangents[1], mask),))[1]
 
     return known(value, args)
@@ -114,7 +119,7 @@ def is_perturbed(value: Array) -> Flag:
 @partial(is_perturbed.defjvp, symbolic_zeros=True)
 def _is_perturbed_rule(primals: Tree, tangents: Tree) -> tuple[Flag, Any]:
     answer = jnp.asarray(_moves(tangents[0]))
-    return answer, _no_tangent(answer)
+    return answer, no_tangent(answer)
 
 
 @jax.custom_jvp
@@ -130,7 +135,7 @@ def anchored(t: Scalar, sources: Tree) -> Scalar:
 @partial(anchored.defjvp, symbolic_zeros=True)
 def _anchored_rule(primals: Tree, tangents: Tree) -> tuple[Scalar, Any]:
     t = anchored(*primals)
-    return t, tangents[0] if any(map(_moves, jax.tree.leaves(tangents[1]))) else _no_tangent(t)
+    return t, tangents[0] if any(moving(tangents[1])) else no_tangent(t)
 
 
 @jax.custom_jvp

@@ -3,29 +3,24 @@
 from typing import NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
-import numpy as np
-from jax import Array, lax
+from jax import lax
 
-from lqjax.linalg.balance import balance
-from lqjax.linalg.entries import identity_like, largest, pattern, ratio, symmetric_part, trace
+from lqjax.linalg.entries import identity_like, largest, pattern, symmetric_part, trace
 from lqjax.linalg.exponential import SMALL_NORM, halved, halvings, norm
-from lqjax.linalg.products import matmul, matvec
+from lqjax.linalg.products import matmul
 from lqjax.linalg.spectrum import growth, stays_regular
 from lqjax.passes.doubling.interval import Interval, centred
-from lqjax.passes.shared.adaptive import AdaptivePass, Attempt, Review, State, integrate
-from lqjax.passes.shared.controller import MAX_STEPS, Progress
-from lqjax.passes.shared.estimate import ErrorEstimator, Outputs
-from lqjax.passes.shared.poles import PoleSearch, at_pole, convex_players, is_growing
+from lqjax.passes.shared.adaptive import AdaptivePass, Attempt, State
+from lqjax.passes.shared.controller import Progress
+from lqjax.passes.shared.poles import PoleSearch, at_pole, is_growing
 from lqjax.passes.shared.report import Cause, first_cause
-from lqjax.passes.shared.saving import ClosedLoop, Rows, SaveAt
+from lqjax.passes.shared.saving import Rows, SaveAt
 from lqjax.problems.system import System
 from lqjax.shapes import Count, Flag, Matrices, Matrix, PerPlayer, Scalar, Times, Vector
 from lqjax.tracing.flow import if_any
-from lqjax.tracing.primitives import batch_max
 from lqjax.tracing.tape import repeat
-from lqjax.tracing.trees import entry, select, zeros_like
+from lqjax.tracing.trees import entry, select
 
 # How far an unstable mode may grow inside one map: its square is lost in precision.
 _MAX_GROWTH = 30
@@ -60,7 +55,7 @@ class _Control(NamedTuple):
     amplification: Scalar
 
 
-class _Settings(NamedTuple):
+class Settings(NamedTuple):
     search: PoleSearch
     #: In a round that measures the effect of rounding: by how much all is disturbed.
     jitter: Scalar
@@ -80,7 +75,7 @@ def _longer(_: Count, map_: _Growing, guarded: Flag) -> _Growing:
     return _Growing(select(safe, doubled, map_.interval), map_.doublings + safe, safe)
 
 
-class _Doubling(AdaptivePass[_Carry, _Control, Rows]):
+class DoublingPass(AdaptivePass[_Carry, _Control, Rows]):
     system: System
     save: SaveAt
     gaps: Times
@@ -111,7 +106,7 @@ class _Doubling(AdaptivePass[_Carry, _Control, Rows]):
     def unbalanced(self, P: Matrices) -> PerPlayer:
         return (P * self._P_units()).reshape(self.system.QT.shape)
 
-    def start(self, settings: _Settings) -> State[_Carry, _Control, Rows]:
+    def start(self, settings: Settings) -> State[_Carry, _Control, Rows]:
         system, n = settings.search.of_round(self.system), self.system.size
         P, cost_form = system.QT.reshape(-1, n) / self._P_units(), system.final_cost()
         cost_form = None if cost_form is None else cost_form * self.cost_units()
@@ -138,7 +133,7 @@ class _Doubling(AdaptivePass[_Carry, _Control, Rows]):
         costates = basis[n:].reshape(-1, n, len(basis))
         return terms.running_cost(basis[:n], terms.effort(basis[:n], costates))
 
-    def _build(self, settings: _Settings, P: Matrices, gap: Scalar, recentre: Flag) -> _Piece:
+    def _build(self, settings: Settings, P: Matrices, gap: Scalar, recentre: Flag) -> _Piece:
         """The map of the whole gap, or of the largest half, quarter, … of it that is safe."""
         centre = lax.stop_gradient(jnp.where(recentre, P, 0))
         K = self.matrix(settings.search.of_round(self.system))
@@ -153,7 +148,7 @@ class _Doubling(AdaptivePass[_Carry, _Control, Rows]):
         grown = repeat(_longer, count, start, ~self.convex & settings.search.guarded)
         return _Piece(grown.interval, centre, halved(gap, count - grown.doublings))
 
-    def step(self, settings: _Settings, carry: _Carry, control: _Control) -> Attempt:
+    def step(self, settings: Settings, carry: _Carry, control: _Control) -> Attempt:
         system, n, kept = self.system, self.system.size, carry.piece
         gap = entry(self.gaps, jnp.maximum(control.pending - 1, 0)) - carry.covered
         regular = lambda: stays_regular(kept.interval.pivot(carry.P - kept.centre))
@@ -192,117 +187,3 @@ class _Doubling(AdaptivePass[_Carry, _Control, Rows]):
         first_row = jnp.where(settings.search.solo, 0, control.pending)
         carry = _Carry(P, onward, covered, moved.cost_form, piece)
         return Attempt(carry, after, jnp.asarray(True), first_row, row)
-
-
-class _PoleReview(Review):
-    """Only steers the search for poles."""
-
-    crosses: bool = eqx.field(static=True)
-
-    def __call__(self, pass_: _Doubling, settings: _Settings, state: State) -> tuple:
-        report = state.control.progress.report(state.control.builds)
-        again, search = settings.search.after(report, self.crosses)
-        return again, settings._replace(search=search), self
-
-
-class _Review(Review):
-    """Only rounding limits this pass. If a rough bound on it is not small enough, a second round,
-    with the data disturbed by about their own rounding, measures it."""
-
-    estimator: ErrorEstimator
-    error: Scalar
-    #: From the undisturbed round: the outputs, and P times a fixed vector.
-    outputs: Outputs | None
-    probe: Array
-    poles: _PoleReview
-
-    @classmethod
-    def start(cls, estimator: ErrorEstimator, poles: _PoleReview) -> "_Review":
-        system, m = estimator.system, len(estimator.knots)
-        P = jnp.zeros((m, *system.QT.shape), system.dtype)
-        shapes = jax.eval_shape(
-            Outputs.of, system, estimator.knots, P, P[1:, 0], system.final_cost()
-        )
-        return cls(
-            estimator, 0 * estimator.rtol, zeros_like(shapes), system.visible(P)[..., 0], poles
-        )
-
-    def __call__(self, pass_: _Doubling, settings: _Settings, state: State) -> tuple:
-        estimator, system, control = self.estimator, self.estimator.system, state.control
-        report, first = control.progress.report(control.builds), settings.jitter == 0
-        rows, cost_form = pass_.results(state)
-        steps = report.steps.astype(system.dtype)
-        # Players who pull against each other leave the same rounding in every step.
-        repeats = steps if system.affine and len(system.QT) > 1 else steps**0.5
-        rounding = system.eps * (4 + norm(pass_.matrix(system)) * system.span + repeats)
-        bound = rounding * control.amplification
-        if system.target is not None:
-            bound *= system.target.aim.condition()
-        errors = lambda a: bound * a * pattern(a[0])
-        shaken = rows._replace(
-            P_error=errors(rows.P), transition_error=errors(rows.transition) / (steps + 1) ** 0.5
-        )
-        carried = estimator.carried(shaken, cost_form, jax.tree.map(errors, cost_form)).plus(bound)
-        again, (search, _), _ = self.poles(pass_, settings, state)
-        rough = batch_max(~(carried.strict < estimator.rtol), like=pass_)
-        twin = report.ok & ~again & first & rough
-
-        def compare() -> tuple[Outputs | None, Array, Scalar]:
-            outputs = Outputs.of(system, estimator.knots, rows.P, rows.transition, cost_form)
-            probe = matvec(system.visible(rows.P), pattern(rows.P[0, 0, 0, : system.n]))
-            changes, in_P = jax.tree.map(
-                lambda a, b: 4 * (a - b), (outputs, probe), (self.outputs, self.probe)
-            )
-            measured = estimator.relative(rows.P, outputs, changes, largest(in_P)).plus(
-                8 * system.eps
-            )
-            return select(
-                first, (outputs, probe, kept[2]), (*kept[:2], measured.error(estimator.rtol))
-            )
-
-        kept = (self.outputs, self.probe, carried.error(estimator.rtol))
-        outputs, probe, error = if_any(twin | ~first, compare, kept)
-        jitter = jnp.where(twin, 2 * system.eps, settings.jitter)
-        review = _Review(estimator, error, outputs, probe, self.poles)
-        return again | twin, _Settings(search, jitter), review
-
-
-def _snapped_gaps(system: System, knots: Times) -> Times:
-    """The gaps between knots, made equal if only rounding tells them apart, so one map serves."""
-    gaps = jnp.diff(knots)
-    frozen = lax.stop_gradient(gaps)
-    mean = ratio(system.span, jnp.sum(frozen > 0).astype(gaps.dtype))
-    rounding = 4 * system.eps * jnp.minimum(system.time_scale, 16 * system.span)
-    even = jnp.all((frozen == 0) | (jnp.abs(frozen - mean) <= rounding))
-    return jnp.where(even & (frozen > 0), mean + (gaps - frozen), gaps)
-
-
-def doubling_pass(
-    system: System,
-    knots: Times,
-    rtol: Scalar | float | None,
-    *,
-    persistent: bool = True,
-    check_players: bool = False,
-    budget: int = MAX_STEPS,
-) -> ClosedLoop:
-    """Step back through `knots`. A `persistent` pass steps over the poles of an open-loop game.
-
-    Without `rtol`, the error is not estimated.
-    """
-    dtype, save = system.dtype, SaveAt.of(knots)
-    K = system.terms(system.T).generator().dense()
-    units = balance(K, 1 / jnp.maximum(system.span, np.finfo(dtype).tiny), system.symmetric)
-    one_cost = system.form in ("control", "cooperative")
-    convex = convex_players(system)[0] if one_cost else jnp.asarray(False)
-    pass_ = _Doubling(system.unstarted(), save, _snapped_gaps(system, knots), units, convex, budget)
-
-    poles = _PoleReview(persistent and system.crosses_poles)
-    review = poles if rtol is None else _Review.start(ErrorEstimator.of(system, knots, rtol), poles)
-    settings = _Settings(PoleSearch.start(system, check_players), jnp.zeros((), dtype))
-    state, settings, review = integrate(pass_, settings, review)
-    (rows, cost_form), control = pass_.results(state), state.control
-    report = settings.search.added_to(control.progress.report(control.builds))
-    return ClosedLoop(
-        rows.P, rows.transition, cost_form, report if rtol is None else report.erring(review.error)
-    )

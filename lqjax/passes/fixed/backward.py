@@ -4,7 +4,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from lqjax.methods.base import Backward
-from lqjax.passes.explicit.step import Accuracy, CostToGo, evaluations, take_step
+from lqjax.passes.explicit.check import Accuracy, Check
+from lqjax.passes.explicit.step import Step, evaluations
+from lqjax.passes.shared.costs import CostToGo
 from lqjax.passes.shared.estimate import ErrorEstimator
 from lqjax.passes.shared.report import NEVER, Cause, Report, first_cause
 from lqjax.passes.shared.saving import ClosedLoop, Rows
@@ -20,10 +22,11 @@ def stepped_pass(system: System, grid: Times, backward: Backward, rtol: Scalar) 
     estimator = ErrorEstimator.of(system, grid, rtol)
 
     def retreat(later: tuple[CostToGo, Accuracy], ends: tuple[Array, Array]) -> tuple:
-        step = take_step(system, backward, *later, *ends)
-        row = Rows(step.to_go.P, step.transition, step.transition_error, step.accuracy.P_error)
-        trusted = step.regular & (step.own.size < _BLIND)
-        return (step.to_go, step.accuracy), (row, trusted, step.bad_time())
+        step = Step.take(system, backward, later[0], *ends)
+        check = Check.of(system, step, *later)
+        row = Rows(step.to_go.P, step.transition, check.transition_error, check.accuracy.P_error)
+        trusted = check.regular & (check.own.size < _BLIND)
+        return (step.to_go, check.accuracy), (row, trusted, step.bad_time())
 
     start = CostToGo.at_end(system), Accuracy.start(system, estimator.P_floor())
     (to_go, accuracy), (rows, trusted, bad_times) = scan_steps(
@@ -34,7 +37,9 @@ def stepped_pass(system: System, grid: Times, backward: Backward, rtol: Scalar) 
         P_error=jnp.pad(rows.P_error, [(0, 1)] + [(0, 0)] * 3),
     )
     steps, bad_time = len(grid) - 1, jnp.max(bad_times)
-    estimate = estimator.carried(*lax.stop_gradient((rows, to_go.cost_form, accuracy.costs.form)))
+    estimate = estimator.carried(
+        *lax.stop_gradient((rows, to_go.cost_form, accuracy.costs.errors.form))
+    )
     error = estimate.error(rtol) + system.eps * (steps + 4) ** 0.5
     report = Report.blank(system.dtype)._replace(suspect=~jnp.all(trusted)).erring(error)
     report = report.counting(steps, steps * evaluations(backward))

@@ -14,9 +14,9 @@ from jax import Array, lax
 from lqjax.linalg.entries import identity_like, largest, ratio
 from lqjax.linalg.products import matvec
 from lqjax.methods.base import Marching, Method, Point
-from lqjax.passes.explicit.step import CostToGo
 from lqjax.passes.fixed.grid import Run, pass_on
 from lqjax.passes.shared.aiming import initial_state, sensitivity
+from lqjax.passes.shared.costs import CostToGo
 from lqjax.passes.shared.report import Report
 from lqjax.passes.shared.saving import ClosedLoop, Path, states
 from lqjax.problems.system import System

@@ -9,7 +9,7 @@ from jax import Array, lax
 from lqjax.methods.base import Backward, Marching, Method, Point
 from lqjax.methods.dormand_prince import DormandPrince
 from lqjax.methods.exact import Doubling
-from lqjax.passes.doubling.stepping import doubling_pass
+from lqjax.passes.doubling.rounds import doubling_pass
 from lqjax.passes.explicit.stepping import explicit_pass
 from lqjax.passes.fixed.backward import stepped_pass
 from lqjax.passes.shared.saving import ClosedLoop

@@ -1,11 +1,11 @@
-"""The one adaptive loop: attempt steps until done, review the result, and start over if need be.
+"""The one adaptive loop: attempt steps until done.
 
-Derivatives are those of the last round, with its step sizes held fixed.
+Its derivatives are those of the accepted steps, with their sizes held fixed.
 """
 
 import abc
 from collections.abc import Callable, Sequence
-from typing import Any, Generic, NamedTuple, Self, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
@@ -60,27 +60,11 @@ class AdaptivePass(eqx.Module, Generic[Carry, Control, Table]):
         """Attempt one step."""
 
 
-class Review(eqx.Module):
-    """Judges a round. It may hold x0, which a pass must not, so that a batch of x0 shares one."""
-
-    @abc.abstractmethod
-    def __call__(self, pass_: Any, settings: Any, state: State) -> tuple[Flag, Any, Self]:
-        """Whether to start over, the settings for that, and this review with its findings.
-
-        In a batch, a member that is content repeats its last round, and must then find the same.
-        """
-
-
-class Outcome(NamedTuple):
-    state: State
-    settings: Any
-    review: Any
-
-
-def integrate(pass_: AdaptivePass, settings: Tree = None, review: Review | None = None) -> Outcome:
-    out = _integrate(pass_, lax.stop_gradient((settings, review)))
-    (carry, table), (control, settings, review) = out.result, out.findings
-    return Outcome(State(carry, control, table), settings, review)
+def integrate(pass_: AdaptivePass[Carry, Control, Table], settings: Tree = None) -> State:
+    """The state after the last step."""
+    out = _integrate(pass_, lax.stop_gradient(settings))
+    carry, table = out.result
+    return State(carry, out.findings, table)
 
 
 @jax.jit
@@ -116,7 +100,7 @@ def _unpacked(state: State, like: State) -> State:
     return state._replace(control=unpack(state.control, like.control))
 
 
-class _Round(NamedTuple):
+class _Run(NamedTuple):
     """The state, packed, after so many attempts; and their tape, if one is kept."""
 
     attempts: Count
@@ -124,44 +108,20 @@ class _Round(NamedTuple):
     slots: Array | None
 
 
-def _round(pass_: AdaptivePass, settings: Tree, last: _Round, like: State) -> _Round:
-    def attempt(now: _Round) -> _Round:
+def _value(pass_: AdaptivePass, settings: Tree, taped: bool) -> Evaluated:
+    like = pass_.start(settings)
+    start = _packed(like)
+
+    def attempt(now: _Run) -> _Run:
         slots = None if now.slots is None else LONG.write(now.slots, now.attempts, now.state[:2])
         state = _advance(pass_, settings, _unpacked(now.state, like))
-        return _Round(now.attempts + 1, _packed(state), slots)
+        return _Run(now.attempts + 1, _packed(state), slots)
 
     running = lambda now: batch_max(pass_.running(_unpacked(now.state, like).control))
-    start = _packed(pass_.start(settings))
-    return while_loop(running, attempt, _Round(jnp.int32(0), start, last.slots))
-
-
-class _Rounds(NamedTuple):
-    again: Flag
-    last: _Round
-    settings: Tree
-    review: Review | None
-
-
-def _value(pass_: AdaptivePass, context: tuple[Tree, Review | None], taped: bool) -> Evaluated:
-    settings, review = context
-    like = jax.eval_shape(pass_.start, settings)
-    blank = _packed(zeros_like(like))
-    first = _Round(jnp.int32(0), blank, LONG.blank(blank[:2]) if taped else None)
-
-    def reviewed(rounds: _Rounds) -> _Rounds:
-        last = _round(pass_, rounds.settings, rounds.last, like)
-        assert rounds.review is not None
-        again, settings, review = rounds.review(pass_, rounds.settings, _unpacked(last.state, like))
-        return _Rounds(again, last, settings, review)
-
-    rounds = _Rounds(jnp.asarray(True), first, settings, review)
-    if review is None:
-        rounds = rounds._replace(last=_round(pass_, settings, first, like))
-    else:
-        rounds = while_loop(lambda rounds: batch_max(rounds.again), reviewed, rounds)
-    count, state, slots = rounds.last
-    findings = (_unpacked(state, like).control, rounds.settings, rounds.review)
-    return Evaluated((state.carry, state.table), findings, (rounds.settings, count, slots))
+    first = _Run(jnp.int32(0), start, LONG.blank(start[:2]) if taped else None)
+    count, state, slots = while_loop(running, attempt, first)
+    control = _unpacked(state, like).control
+    return Evaluated((state.carry, state.table), control, (settings, count, slots))
 
 
 def _push(pass_: AdaptivePass, notes: Tree, mask: Sequence[bool], tangents: list[Array]) -> Tree:

@@ -79,7 +79,7 @@ class PoleSearch(NamedTuple):
             (jnp.arange(len(self.doubted)) == player) | (player < 0), player >= 0
         )
 
-    def after(self, report: Report, crosses: bool) -> tuple[Flag, "PoleSearch"]:
+    def after(self, report: Report, crosses: Flag | bool) -> tuple[Flag, "PoleSearch"]:
         """Whether another round is needed, and the search then."""
         cross = report.escaped & self.guarded & crosses
         whole = self._replace(crossed=jnp.where(cross, report.escape_time, self.crossed))

@@ -7,7 +7,7 @@ from jax import Array, lax
 
 from lqjax.linalg.entries import identity_like, largest, ratio
 from lqjax.linalg.products import combine, congruence, matmul
-from lqjax.passes.explicit.step import CostErrors
+from lqjax.passes.shared.costs import CostErrors
 from lqjax.passes.shared.errors import player_sizes, raised_peak
 from lqjax.passes.stiff.collocation import STAGES, radau
 from lqjax.passes.stiff.covariance import Covariance

@@ -175,9 +175,7 @@ def riccati_pieces(
 ) -> Pieces:
     """At most `budget` steps. Those past `capacity` overwrite the last row."""
     tolerance = Allowance(rtol, floor + jnp.zeros_like(system.QT), scale)
-    carry, control, table = integrate(
-        _Riccati(system.unstarted(), tolerance, budget, capacity)
-    ).state
+    carry, control, table = integrate(_Riccati(system.unstarted(), tolerance, budget, capacity))
     progress = control.controller.progress
     unfinished = first_cause((~control.done, Cause.TOO_MANY_STEPS))
     report = progress.report(progress.attempts * (STAGES + 2)).failing(unfinished, carry.t)

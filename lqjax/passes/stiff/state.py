@@ -13,9 +13,9 @@ from jax import Array, lax
 
 from lqjax.linalg.entries import diagonal, identity_like, largest, ratio
 from lqjax.linalg.products import congruence, matmul
-from lqjax.passes.explicit.step import CostErrors, CostToGo
 from lqjax.passes.shared.adaptive import AdaptivePass, Attempt, State, integrate
 from lqjax.passes.shared.controller import StepSizeController, Trial
+from lqjax.passes.shared.costs import CostErrors, CostToGo
 from lqjax.passes.shared.errors import raised_peak
 from lqjax.passes.shared.report import Cause, Report, first_cause
 from lqjax.passes.shared.saving import Rows
@@ -71,7 +71,6 @@ class _Transitions(AdaptivePass[_Carry, _Control, Rows]):
     #: The number of pieces; zero if the backward pass failed.
     count: Count
     tolerance: Tolerance
-    blank: Rows
     budget: int = eqx.field(static=True)
 
     def start(self, settings: None) -> State[_Carry, _Control, Rows]:
@@ -89,7 +88,8 @@ class _Transitions(AdaptivePass[_Carry, _Control, Rows]):
             cost_peaks=tally.peaks,
         )
         carry = _Carry(system.t0, identity, identity, system.QT, tally.costs)
-        return State(carry, control, self.blank)
+        table = Rows.at_end(system.QT, len(self.knots) + 1, noisy=system.noisy)
+        return State(carry, control, table)
 
     def finished(self, control: _Control) -> Flag:
         return control.knot == len(self.knots) - 1
@@ -135,12 +135,11 @@ class _Transitions(AdaptivePass[_Carry, _Control, Rows]):
             transition_error=transition_error,
             cost_errors=tally.errors,
         )
-        first_row = control.knot + len(self.blank.P) - len(self.knots)
         return Attempt(
             moved._replace(transition=transition),
             select(accepted, after, stayed),
             accepted,
-            first_row,
+            control.knot + 1,
             take(row, None),
         )
 
@@ -190,9 +189,8 @@ def stiff_pass(
     tolerance: Tolerance,
     floor: PerPlayer,
     stiffness: Scalar,
-    blank: Rows,
 ) -> tuple[Rows, CostToGo, CostErrors, Report]:
-    """Fill the table `blank` by collocation, unless explicit steps turn out to be cheaper."""
+    """A table by collocation, unless explicit steps turn out to be cheaper."""
     rows = TABLE_BYTES / (Piece.width(system.QT) * system.dtype.itemsize)
     extra = 32 * len(system.breaks)
     capacity = int(np.clip(rows, 384, 2048)) + min(extra, int(64 * rows))
@@ -206,10 +204,9 @@ def stiff_pass(
         pieces,
         count,
         tolerance,
-        blank,
         6 * capacity + (256 if system.noisy else 32) * len(knots),
     )
-    carry, control, table = integrate(pass_).state
+    carry, control, table = integrate(pass_)
     progress = control.controller.progress
     report = report.failing(progress.cause, progress.time)
     report = report.failing(first_cause((~pass_.finished(control), Cause.TOO_MANY_STEPS)), carry.t)

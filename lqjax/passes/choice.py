@@ -1,0 +1,81 @@
+"""The choice between explicit steps and the passes for stiff problems."""
+
+import jax.numpy as jnp
+
+from lqjax.methods.dormand_prince import DormandPrince
+from lqjax.passes.doubling.rounds import doubling_pass
+from lqjax.passes.explicit.stepping import Explicit
+from lqjax.passes.fixed.grid import is_doubled
+from lqjax.passes.shared.costs import CostErrors, CostToGo
+from lqjax.passes.shared.errors import WorstStep
+from lqjax.passes.shared.rounds import Engine, Round, Settings, run_rounds
+from lqjax.passes.shared.saving import ClosedLoop, Rows, SaveAt
+from lqjax.passes.shared.stiffness import stiffness, variation
+from lqjax.passes.stiff.state import stiff_pass
+from lqjax.problems.system import System
+from lqjax.shapes import Flag, Scalar, Times
+from lqjax.tracing.flow import if_any
+from lqjax.tracing.rare import rarely
+from lqjax.tracing.trees import zeros_like
+
+# Past this product of the fastest rate and the horizon, explicit steps are not tried first.
+_STIFF = 300
+# An implicit step costs about this many explicit ones, and must follow the coefficients too.
+_IMPLICIT_COST = 20
+
+
+def _is_stiff(system: System, knots: Times, measure: Scalar) -> Flag:
+    stiff = measure > (_STIFF / 10 if is_doubled(system) else _STIFF + 4 * len(system.breaks))
+    if system.noisy:
+        # The implicit pass must then resolve a transient after every knot.
+        stiff &= measure > _STIFF * len(knots)
+    if system.constant:
+        return stiff
+    return if_any(stiff, lambda: measure > _IMPLICIT_COST * variation(system), stiff)
+
+
+class _StiffOrExplicit(Engine):
+    explicit: Explicit
+    stiffness: Scalar
+
+    interpolates = property(lambda self: self.explicit.interpolates)
+    crosses_poles = property(lambda self: self.explicit.crosses_poles)
+    slack = property(lambda self: self.explicit.slack)
+
+    def __call__(self, settings: Settings) -> Round:
+        stiff = settings.stiff & ~settings.search.solo
+        explicit = self.explicit(settings._replace(wanted=settings.wanted & ~stiff))
+        no_steps = zeros_like(explicit.worst)
+        found, deferred = rarely(stiff, _stiff_round, (self, settings, no_steps), explicit)
+        return found._replace(report=found.report.deferring(deferred))
+
+
+def _stiff_round(args: tuple[_StiffOrExplicit, Settings, WorstStep]) -> Round:
+    """By doubling where the coefficients allow it, and otherwise by collocation."""
+    engine, settings, no_steps = args
+    system, save = engine.explicit.system, engine.explicit.save
+    tolerance = settings.tightening.tolerance
+    if is_doubled(system):
+        started = system.replace(x0=jnp.ones(system.size, system.dtype), target=None)
+        loop = doubling_pass(started, save.knots, tolerance.rtol)
+        rows = Rows(loop.P, loop.transitions, *zeros_like((loop.transitions, loop.P)))
+        to_go, errors = CostToGo(loop.P[0], loop.cost_form), CostErrors.start(system)
+        report = loop.report
+    else:
+        table, to_go, errors, report = stiff_pass(
+            system, save.knots, tolerance, settings.P_floor, engine.stiffness
+        )
+        rows = save.saved(table, to_go.P, errors=True)
+    # Collocation cannot follow an equilibrium through a pole of P.
+    unsuited = report.unconverged | (report.escaped & system.crosses_poles)
+    return Round(rows, to_go, errors, no_steps, report, unsuited)
+
+
+def stiff_or_explicit_pass(
+    system: System, knots: Times, rtol: Scalar, order: int, check_players: bool
+) -> ClosedLoop:
+    """Explicit steps of this `order`, unless the system is stiff and suits another pass."""
+    measure = stiffness(system)
+    explicit = Explicit(system.unstarted(), SaveAt.of(knots), DormandPrince(order))
+    engine, stiff = _StiffOrExplicit(explicit, measure), _is_stiff(system, knots, measure)
+    return run_rounds(engine, system, knots, rtol, check_players=check_players, stiff=stiff)

@@ -1,0 +1,101 @@
+"""The error of an explicit step, and what becomes of the errors before it."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from lqjax.linalg.entries import largest, ratio
+from lqjax.linalg.spectrum import stays_regular
+from lqjax.passes.explicit.costs import CostAccuracy
+from lqjax.passes.explicit.step import Step
+from lqjax.passes.shared.costs import CostToGo
+from lqjax.passes.shared.errors import (
+    StepErrors,
+    WorstStep,
+    embedded_error,
+    player_sizes,
+    propagated,
+    raised_floor,
+    with_rounding,
+)
+from lqjax.problems.system import System
+from lqjax.shapes import Flag, Frame, Matrix, PerPlayer
+
+
+class Accuracy(NamedTuple):
+    """What a backward pass knows of its error."""
+
+    P_error: PerPlayer
+    #: For each player, the size below which errors of P count as absolute.
+    P_floor: Array
+    costs: CostAccuracy
+
+    @classmethod
+    def start(cls, system: System, floor: PerPlayer) -> "Accuracy":
+        return cls(jnp.zeros_like(system.QT), player_sizes(floor), CostAccuracy.start(system))
+
+    def rejected(self, step: "Accuracy") -> "Accuracy":
+        """What is known after a `step` that does not count: the floors that it has shown."""
+        return Accuracy(self.P_error, step.P_floor, self.costs._replace(floor=step.costs.floor))
+
+
+class Check(NamedTuple):
+    """What is known of a step. None of it is differentiated."""
+
+    accuracy: Accuracy
+    transition_error: Matrix
+    own: WorstStep
+    #: U stayed well away from singular, so that P has no pole in the step.
+    regular: Flag
+
+    @classmethod
+    def of(
+        cls,
+        system: System,
+        step: Step,
+        later: CostToGo,
+        known: Accuracy,
+        natural: Frame | float = jnp.inf,
+    ) -> "Check":
+        """Errors are relative to the sizes of U and P, or to their `natural` scale if less."""
+        system, step, later, known, natural = lax.stop_gradient(
+            (system, step, later, known, natural)
+        )
+        regular = stays_regular(jnp.stack([step.U, step.inside[0]]))
+        local, own, P_floor = _local_error(system, step, later.P, known.P_floor, natural, regular)
+        costs = known.costs
+        if costs.floor is not None:
+            size, costs = costs.after(
+                system, step.stages, step.costs, later, step.transition, regular
+            )
+            own = own._replace(size=jnp.maximum(own.size, size))
+        stages, old = step.stages, with_rounding(system, known.P_error, later.P)
+        terms, h = stages.terms[stages.butcher.inner], stages.early - stages.late
+        error = local + propagated(system, terms, step.inside, h, old)
+        errors = StepErrors.of(system, error, step.U, step.to_go.P, step.transition)
+        return cls(Accuracy(errors.P, P_floor, costs), errors.transition, own, regular)
+
+    def against(self, own: Matrix, other: Matrix) -> "Check":
+        """With the errors that the step has if an `other` transition stands for its `own`."""
+        own, other = lax.stop_gradient((own, other))
+        size = self.own.size + largest((other - own) / (1 + jnp.abs(own)))
+        error = self.transition_error + other - own
+        return self._replace(own=self.own._replace(size=size), transition_error=error)
+
+
+def _local_error(
+    system: System, step: Step, P: PerPlayer, floor: Array, natural: Frame | float, regular: Flag
+) -> tuple[Frame, WorstStep, Array]:
+    """The error that a step from P adds to the frame, its sizes, and the floor after it."""
+    Y = step.stages.start + step.changes[0]
+    before, after = player_sizes(jnp.stack([P, Y[1:]]))
+    sizes = jnp.maximum(jnp.maximum(before, after), floor)[:, None, None]
+    scale = jnp.concatenate([1 + jnp.abs(Y[:1]), jnp.broadcast_to(sizes, P.shape)])
+    scale = jnp.minimum(scale, natural + jnp.abs(Y))
+    local, size = embedded_error(system, step.changes, scale)
+    own = WorstStep(size, jnp.abs(step.changes[1:]))
+    if step.named is not None:
+        local += step.named - Y
+        own = WorstStep(largest(ratio(local, scale)), jnp.abs(local[None]))
+    return local, own, raised_floor(floor, before, after, regular)

@@ -1,0 +1,131 @@
+"""The rounds of an error-controlled pass: for poles, and until its estimate meets the goal."""
+
+import abc
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import lax
+
+from lqjax.passes.shared.costs import CostErrors, CostToGo
+from lqjax.passes.shared.errors import (
+    WorstStep,
+)
+from lqjax.passes.shared.estimate import ErrorEstimator, Estimate
+from lqjax.passes.shared.poles import PoleSearch
+from lqjax.passes.shared.report import Report
+from lqjax.passes.shared.saving import ClosedLoop, Rows
+from lqjax.passes.shared.tolerance import Tightening
+from lqjax.problems.system import System
+from lqjax.shapes import Flag, PerPlayer, Scalar, Times
+from lqjax.tracing.rounds import Verdict, in_rounds
+
+
+class Settings(NamedTuple):
+    """What a round is told."""
+
+    search: PoleSearch
+    tightening: Tightening
+    #: The size below which each entry of P is only rounding.
+    P_floor: PerPlayer
+    #: Whether to take implicit steps, where there is that choice.
+    stiff: Flag
+    #: If not, the round takes no step, and its results mean nothing.
+    wanted: Flag
+
+
+class Round(NamedTuple):
+    """What one pass over the horizon leaves."""
+
+    rows: Rows
+    to_go: CostToGo
+    cost_errors: CostErrors
+    worst: WorstStep
+    report: Report
+    #: Implicit steps have failed in a way that explicit ones may not.
+    unsuited: Flag
+    defect: PerPlayer | None = None
+
+
+class Engine(eqx.Module):
+    """Takes a round. It must not hold x0, so that a batch of x0 shares its rounds."""
+
+    #: Whether it interpolates between the ends of its steps, and whether it can step over a pole.
+    interpolates: eqx.AbstractVar[bool]
+    crosses_poles: eqx.AbstractVar[bool]
+    #: The share of the goal that its first round aims at.
+    slack: eqx.AbstractVar[float]
+
+    @abc.abstractmethod
+    def __call__(self, settings: Settings) -> Round: ...
+
+
+class _Review(eqx.Module):
+    estimator: ErrorEstimator
+    error: Scalar
+    persistent: bool = eqx.field(static=True)
+
+    def _estimate(self, found: Round, interpolated: bool) -> Estimate:
+        system, to_go, errors = self.estimator.system, found.to_go, found.cost_errors
+        rounding = system.eps * jnp.sqrt(found.report.steps.astype(system.dtype) + 4)
+        estimate = self.estimator.carried(found.rows, to_go.cost_form, errors.form)
+        estimate = estimate.with_noise(to_go.noise_cost, errors.noise).plus(rounding)
+        # Dense output may have a step's error anywhere inside it.
+        return estimate.with_steps(system, found.worst, interpolated)
+
+    def __call__(self, engine: Engine, settings: Settings, found: Round) -> Verdict:
+        estimate, goal = self._estimate(found, engine.interpolates), self.estimator.rtol
+        # If only a tighter round fails, the one before it is cheaper to repeat than explicit steps.
+        falls_back = found.unsuited & (settings.tightening.retries == 0)
+        crosses = ~falls_back & (self.persistent and engine.crosses_poles)
+        searches, search = settings.search.after(found.report, crosses)
+        may_tighten = ~searches & settings.wanted & self.persistent
+        tightens, tightening = settings.tightening.after(
+            estimate, goal, found.report, may_tighten, engine
+        )
+        return Verdict(
+            falls_back | searches | tightens,
+            settings._replace(
+                search=search, tightening=tightening, stiff=settings.stiff & ~falls_back
+            ),
+            _Review(self.estimator, estimate.error(goal), self.persistent),
+        )
+
+
+def run_rounds(
+    engine: Engine,
+    system: System,
+    knots: Times,
+    rtol: Scalar | float,
+    *,
+    persistent: bool = True,
+    check_players: bool = False,
+    stiff: Flag | bool = False,
+    wanted: Flag | bool = True,
+) -> ClosedLoop:
+    """Step back through `knots` with the error held to `rtol`, if that is `wanted`.
+
+    A `persistent` pass starts over if it ends less accurate than that, and steps over the poles
+    of an open-loop game.
+    """
+    estimator = ErrorEstimator.of(system, knots, rtol)
+    settings = Settings(
+        PoleSearch.start(system, check_players),
+        Tightening.start(system, engine.slack * estimator.rtol),
+        estimator.P_floor(),
+        jnp.asarray(stiff),
+        jnp.asarray(wanted),
+    )
+    review = _Review(estimator, 0 * estimator.rtol, persistent)
+    found, last = in_rounds(type(engine).__call__, engine, settings, review)
+    report = last.settings.search.added_to(lax.stop_gradient(found.report))
+    rows, to_go = found.rows, found.to_go
+    return ClosedLoop(
+        rows.P,
+        rows.transition,
+        to_go.cost_form,
+        report.erring(last.review.error),
+        found.defect,
+        rows.process_noise,
+        to_go.noise_cost,
+    )
