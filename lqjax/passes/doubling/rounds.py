@@ -11,13 +11,13 @@ from lqjax.linalg.entries import largest, pattern, ratio
 from lqjax.linalg.exponential import norm
 from lqjax.linalg.products import matvec
 from lqjax.passes.doubling.stepping import DoublingPass, Settings
-from lqjax.passes.shared.adaptive import State, integrate
 from lqjax.passes.shared.controller import MAX_STEPS
 from lqjax.passes.shared.estimate import ErrorEstimator, Outputs
 from lqjax.passes.shared.poles import PoleSearch, convex_players
 from lqjax.passes.shared.saving import ClosedLoop, SaveAt
 from lqjax.problems.system import System
 from lqjax.shapes import Scalar, Times
+from lqjax.tracing.adaptive import State, integrate
 from lqjax.tracing.flow import if_any
 from lqjax.tracing.primitives import batch_max
 from lqjax.tracing.rounds import Verdict, in_rounds

@@ -11,13 +11,13 @@ from lqjax.linalg.exponential import SMALL_NORM, halved, halvings, norm
 from lqjax.linalg.products import matmul
 from lqjax.linalg.spectrum import growth, stays_regular
 from lqjax.passes.doubling.interval import Interval, centred
-from lqjax.passes.shared.adaptive import AdaptivePass, Attempt, State
 from lqjax.passes.shared.controller import Progress
 from lqjax.passes.shared.poles import PoleSearch, at_pole, is_growing
 from lqjax.passes.shared.report import Cause, first_cause
 from lqjax.passes.shared.saving import Rows, SaveAt
 from lqjax.problems.system import System
 from lqjax.shapes import Count, Flag, Matrices, Matrix, PerPlayer, Scalar, Times, Vector
+from lqjax.tracing.adaptive import AdaptivePass, Attempt, State
 from lqjax.tracing.flow import if_any
 from lqjax.tracing.tape import repeat
 from lqjax.tracing.trees import entry, select

@@ -14,7 +14,6 @@ from lqjax.passes.explicit.check import Accuracy, Check
 from lqjax.passes.explicit.poles import is_admissible, nears_pole
 from lqjax.passes.explicit.saving import Saved, Unsaved, window_for
 from lqjax.passes.explicit.step import Step, estimates, evaluations
-from lqjax.passes.shared.adaptive import AdaptivePass, Attempt, State, integrate
 from lqjax.passes.shared.controller import MAX_STEPS, StepSizeController, Trial
 from lqjax.passes.shared.costs import CostToGo
 from lqjax.passes.shared.errors import (
@@ -25,6 +24,7 @@ from lqjax.passes.shared.rounds import Engine, Round, Settings, run_rounds
 from lqjax.passes.shared.saving import ClosedLoop, Rows, SaveAt
 from lqjax.problems.system import System
 from lqjax.shapes import Count, Flag, Matrix, PerPlayer, Scalar, Times
+from lqjax.tracing.adaptive import AdaptivePass, Attempt, State, integrate
 from lqjax.tracing.trees import select
 
 

@@ -1,1 +1,1 @@
-"""What the engines share: the adaptive loop, step control, saving and error estimates."""
+"""What the engines share: their rounds, step control, saving and error estimates."""

@@ -10,7 +10,6 @@ from jax import Array, lax
 from lqjax.linalg.balance import balance
 from lqjax.linalg.entries import diagonal, largest, ratio, trace
 from lqjax.linalg.products import combine
-from lqjax.passes.shared.adaptive import AdaptivePass, Attempt, State, integrate
 from lqjax.passes.shared.controller import StepSizeController, Trial
 from lqjax.passes.shared.errors import player_sizes, raised_floor, with_rounding
 from lqjax.passes.shared.poles import is_growing
@@ -26,6 +25,7 @@ from lqjax.passes.stiff.collocation import (
 from lqjax.passes.stiff.newton import Shifted, solve_stages
 from lqjax.problems.system import Samples, System
 from lqjax.shapes import Count, Flag, PerPlayer, Scalar, Vector
+from lqjax.tracing.adaptive import AdaptivePass, Attempt, State, integrate
 from lqjax.tracing.sharding import varying
 from lqjax.tracing.trees import select
 

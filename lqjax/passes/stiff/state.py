@@ -13,7 +13,6 @@ from jax import Array, lax
 
 from lqjax.linalg.entries import diagonal, identity_like, largest, ratio
 from lqjax.linalg.products import congruence, matmul
-from lqjax.passes.shared.adaptive import AdaptivePass, Attempt, State, integrate
 from lqjax.passes.shared.controller import StepSizeController, Trial
 from lqjax.passes.shared.costs import CostErrors, CostToGo
 from lqjax.passes.shared.errors import raised_peak
@@ -32,6 +31,7 @@ from lqjax.passes.stiff.riccati import riccati_pieces
 from lqjax.problems.system import System
 from lqjax.problems.terms import Terms
 from lqjax.shapes import Count, Flag, Matrix, PerPlayer, Scalar, Times
+from lqjax.tracing.adaptive import AdaptivePass, Attempt, State, integrate
 from lqjax.tracing.trees import entry, present, select, take
 
 # Under `jit` every solve reserves the table of P, used or not, and a large one slows it down.
