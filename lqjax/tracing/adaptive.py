@@ -18,7 +18,7 @@ from lqjax.tracing.primitives import batch_max
 from lqjax.tracing.rules import Evaluated, known_as, with_rules
 from lqjax.tracing.sharding import varying
 from lqjax.tracing.tape import LONG, loop, unwind
-from lqjax.tracing.trees import pick, put, select, zeros_like
+from lqjax.tracing.trees import filled, given, pick, put, select, zeros_like
 
 Carry = TypeVar("Carry")
 Control = TypeVar("Control")
@@ -58,6 +58,10 @@ class AdaptivePass(eqx.Module, Generic[Carry, Control, Table]):
     @abc.abstractmethod
     def step(self, settings: Any, carry: Carry, control: Control) -> Attempt[Carry, Control, Table]:
         """Attempt one step."""
+
+    def costs(self, carry: Carry) -> Tree:
+        """The part of `carry` that no other depends on. A gradient skips it unless it is read."""
+        return None
 
 
 def integrate(pass_: AdaptivePass[Carry, Control, Table], settings: Tree = None) -> State:
@@ -152,35 +156,46 @@ def _tape(args: tuple[AdaptivePass, Tree, Count]) -> Array:
 
 
 class _Adjoint(NamedTuple):
-    carry: Tree
-    table: Tree
+    """The cotangents of those leaves that have any."""
+
+    carry: list[Array]
+    table: list[Array]
     inputs: list[Array]
 
 
-def _pull(pass_: AdaptivePass, notes: Tree, mask: Sequence[bool], adjoint: list[Array]) -> Tree:
-    settings, count, slots = notes
+def _reached(pass_: AdaptivePass, carry: Tree, read: list[bool]) -> list[bool]:
+    """The leaves of `carry` that a cotangent gets to, from those that are `read` at the end."""
+    costs = jax.tree.leaves(pass_.costs(jax.tree.structure(carry).unflatten(range(len(read)))))
+    return [i not in costs or any(read[j] for j in costs) for i in range(len(read))]
+
+
+def _pull(pass_: AdaptivePass, notes: Tree, mask: Sequence[bool], adjoint: list) -> Tree:
+    (settings, count, slots), active = notes, pick(pass_, mask)
+    like = jax.eval_shape(pass_.start, settings)
+    ends = jax.tree.leaves(like.carry)
+    d_carry, d_table = adjoint[: len(ends)], adjoint[len(ends) :]
+    carried, saved = _reached(pass_, like.carry, given(d_carry)), given(d_table)
 
     def begin(active: list[Array]) -> tuple[Tree, State]:
         state = varying(put(pass_, active, mask).start(settings))
-        return (state.carry, state.table), state
-
-    active = pick(pass_, mask)
-    results, back, first = jax.vjp(begin, active, has_aux=True)
-    like = jax.eval_shape(lambda: first)
+        return (pick(state.carry, carried), pick(state.table, saved)), state
 
     def reversible(_: Count, packed: Tree, args: Tree) -> tuple[Tree, Callable]:
         (carry, control), (pass_, settings) = packed, args
 
-        def step(carry: Tree, active: list[Array]) -> tuple[Tree, Attempt]:
-            moved = put(pass_, active, mask)
-            attempt = _attempt(moved, settings, carry, unpack(control, like.control))
-            return (attempt.carry, attempt.rows), attempt
+        def step(own: list[Array], active: list[Array]) -> tuple[Tree, Attempt]:
+            before = put(carry, own, carried), unpack(control, like.control)
+            attempt = _attempt(put(pass_, active, mask), settings, *before)
+            attempt = attempt._replace(rows=pick(attempt.rows, saved))
+            return (pick(attempt.carry, carried), attempt.rows), attempt
 
-        _, back, attempt = jax.vjp(step, carry, pick(pass_, mask), has_aux=True)
+        _, back, attempt = jax.vjp(step, pick(carry, carried), pick(pass_, mask), has_aux=True)
         return (attempt.carry, pack(attempt.control)), lambda later: _retreat(attempt, back, later)
 
-    d_carry, d_table = put(results, adjoint)
-    last = _Adjoint(d_carry, d_table, zeros_like(active))
+    _, back, first = jax.vjp(begin, active, has_aux=True)
+    last = _Adjoint(
+        pick(filled(d_carry, ends), carried), jax.tree.leaves(d_table), zeros_like(active)
+    )
     slots = known_as(slots, _tape, (pass_, settings, count))
     early = unwind(reversible, count, _packed(first)[:2], last, (pass_, settings), LONG, slots)
     return jax.tree.map(jnp.add, early.inputs, back((early.carry, early.table))[0])

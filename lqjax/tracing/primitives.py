@@ -22,8 +22,8 @@ from lqjax.tracing.sharding import varying
 from lqjax.tracing.trees import T, is_float, pick, put
 
 Axes = Sequence[int | None]
-#: (known values, linear values) -> linear values.
-Linear = Callable[[list[Array], list[Array]], list[Array]]
+#: (known values, linear values) -> linear values. A cotangent that is zero may be None.
+Linear = Callable[[list[Array], list], list]
 
 #: From this many multiplications, a product is long enough for vector instructions.
 LONG_PRODUCT = 4096
@@ -153,7 +153,7 @@ def _evaluate(*args: Array, forward: Linear, known: int, **_: Any) -> list[Array
 
 
 def _transpose(cotangents: Any, *args: Any, backward: Linear, known: int, **_: Any) -> list[Any]:
-    pulled = backward(list(args[:known]), [ad.instantiate_zeros(c) for c in cotangents])
+    pulled = backward(list(args[:known]), [None if type(c) is ad.Zero else c for c in cotangents])
     linear = zip(args[known:], pulled, strict=True)
     return [None] * known + [c if ad.is_undefined_primal(a) else None for a, c in linear]
 

@@ -7,6 +7,7 @@ only if it reports that it needed one. Under `jit` they must be there from the s
 import contextlib
 from collections.abc import Callable, Sequence
 from contextvars import ContextVar
+from itertools import compress
 from typing import Any, Generic, NamedTuple
 
 import jax
@@ -19,7 +20,17 @@ from lqjax.tracing.flow import cond, in_turn
 from lqjax.tracing.primitives import batch_max
 from lqjax.tracing.rules import Evaluated, with_rules
 from lqjax.tracing.sharding import varying
-from lqjax.tracing.trees import T, is_staging, is_traced, pick, put, select, zeros_like
+from lqjax.tracing.trees import (
+    T,
+    floats,
+    given,
+    is_staging,
+    is_traced,
+    pick,
+    put,
+    select,
+    zeros_like,
+)
 
 _complete: ContextVar[bool] = ContextVar("complete", default=True)
 
@@ -111,17 +122,18 @@ def _on_demand(function: Callable[[Any], T], call: _Call) -> T:
         pair = (call.args, pick(d_call.args, moving))
         return _on_demand(jvp, _Call(call.needed, pair, pick(d_call.otherwise)))
 
-    def pull(call: _Call, _: None, mask: Sequence[bool], adjoint: list[Array]) -> list[Array]:
+    def pull(call: _Call, _: None, mask: Sequence[bool], adjoint: list) -> list:
         on_floats, flags = split(call, mask)
         moving = jax.tree.leaves(flags.args)
 
-        def vjp(pair: tuple[Tree, list[Array]]) -> list[Array]:
+        def vjp(pair: tuple[Tree, list]) -> list[Array]:
             args, adjoint = pair
-            return jax.vjp(on_floats(args), pick(args, moving))[1](adjoint)[0]
+            read = lambda own: pick(on_floats(args)(own), given(adjoint))
+            return jax.vjp(read, pick(args, moving))[1](jax.tree.leaves(adjoint))[0]
 
         nothing = zeros_like(pick(call.args, moving))
         d_args = _on_demand(vjp, _Call(call.needed, (call.args, adjoint), nothing))
-        d_otherwise = put(call.otherwise, select(call.needed, zeros_like(adjoint), adjoint))
-        return pick(_Call(call.needed, put(call.args, d_args, moving), d_otherwise), mask)
+        passed_on = select(call.needed, zeros_like(adjoint), adjoint)
+        return d_args + list(compress(passed_on, pick(flags.otherwise, floats(call.otherwise))))
 
     return with_rules(value, push, pull)(call).result

@@ -14,7 +14,7 @@ from lqjax.tracing.jaxprs import traced_once
 from lqjax.tracing.primitives import batch_max
 from lqjax.tracing.rules import arrays, moving, no_tangent
 from lqjax.tracing.sharding import varying
-from lqjax.tracing.trees import lenient, pick, put, zeros_like
+from lqjax.tracing.trees import floats, lenient, pick, put, zeros_like
 
 
 class Verdict(NamedTuple):
@@ -71,8 +71,8 @@ def _rounds(attempt: Callable, shown: Callable, inputs: Tree, first: Verdict) ->
 
         (leaves, push), verdict = _rounds(linearised, lambda r: result_of(r[0]), *arrays(primals))
         still, no_verdict = jax.tree.map(no_tangent, (leaves, verdict))
-        floats = [jnp.issubdtype(a.dtype, jnp.inexact) for a in leaves]
-        return (leaves, verdict), (put(still, push(pick(tangents[0], mask)), floats), no_verdict)
+        moved = put(still, push(pick(tangents[0], mask)), floats(leaves))
+        return (leaves, verdict), (moved, no_verdict)
 
     leaves, verdict = run(inputs, first)
     return jax.tree.structure(shapes).unflatten(leaves), verdict

@@ -17,7 +17,7 @@ from jax.custom_derivatives import SymbolicZero
 from lqjax.shapes import Flag, Scalar, Tree
 from lqjax.tracing.primitives import batch_max, linear_map
 from lqjax.tracing.sharding import varying
-from lqjax.tracing.trees import T, is_float, lenient, pick, put
+from lqjax.tracing.trees import T, floats, lenient, pick, put
 
 
 class Evaluated(NamedTuple):
@@ -30,7 +30,8 @@ class Evaluated(NamedTuple):
 
 
 #: (inputs, notes, mask of the perturbed input leaves, tangents or cotangents) -> the other kind.
-Rule = Callable[[Any, Any, Sequence[bool], list[Array]], list[Array]]
+#: The cotangent of a result that nobody reads is None.
+Rule = Callable[[Any, Any, Sequence[bool], list], list]
 
 
 def _moves(tangent: Any) -> bool:
@@ -87,8 +88,7 @@ def with_rules(value: Callable[[Any, Any, bool], Evaluated], push: Rule, pull: R
 
         rules = partial(apply, push), partial(apply, pull)
         moved = linear_map(*rules, known, varying(pick(tangents[0], mask)), pick(out.result))
-        floats = list(map(is_float, jax.tree.leaves(out.result)))
-        return out, still._replace(result=put(still.result, moved, floats))
+        return out, still._replace(result=put(still.result, moved, floats(out.result)))
 
     return lambda inputs, context=None: function(False, *varying((inputs, context)))
 

@@ -19,7 +19,7 @@ from lqjax.tracing.flow import cond, fori_loop
 from lqjax.tracing.primitives import batch_max
 from lqjax.tracing.rules import Evaluated, with_rules
 from lqjax.tracing.sharding import varying
-from lqjax.tracing.trees import T, entry, pick, put, select, zeros_like
+from lqjax.tracing.trees import T, entry, filled, pick, put, select, zeros_like
 
 #: (iteration, state, arguments) -> state. It must not close over a traced value.
 Body = Callable[[Count, T, Any], T]
@@ -114,7 +114,7 @@ def loop(body: Body[T], count: Count, state: T, args: Tree, tape: Tape) -> T:
         shared = (args, pick(d_inputs.args, moving))
         return loop(both, count, (state, pick(d_inputs.state)), shared, tape)[1]
 
-    def pull(inputs: _Counted, _: None, mask: Sequence[bool], adjoint: list[Array]) -> list[Array]:
+    def pull(inputs: _Counted, _: None, mask: Sequence[bool], adjoint: list) -> list[Array]:
         count, state, args = inputs
         moving = mask[len(mask) - len(jax.tree.leaves(args)) :]
 
@@ -128,7 +128,7 @@ def loop(body: Body[T], count: Count, state: T, args: Tree, tape: Tape) -> T:
 
             return put(new, floats), retreat
 
-        start = (adjoint, zeros_like(pick(args, moving)))
+        start = (filled(adjoint, pick(state)), zeros_like(pick(args, moving)))
         d_state, d_args = unwind(reversible, count, state, start, args, tape)
         return pick((count, put(state, d_state), put(args, d_args, moving)), mask)
 

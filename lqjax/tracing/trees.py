@@ -49,8 +49,22 @@ def entry(stack: Array, index: Array | int) -> Array:
     return lax.dynamic_index_in_dim(stack, index, 0, False, allow_negative_indices=False)
 
 
+def given(parts: Sequence[Array | None]) -> list[bool]:
+    return [part is not None for part in parts]
+
+
+def filled(parts: Sequence[Array | None], like: Sequence[Array]) -> list[Array]:
+    """`parts`, with zeros for those that are not given."""
+    return [zeros_like(b) if a is None else a for a, b in zip(parts, like, strict=True)]
+
+
 def is_float(leaf: Any) -> bool:
     return not is_key(leaf) and bool(jnp.issubdtype(jnp.result_type(leaf), jnp.inexact))
+
+
+def floats(tree: Tree) -> list[bool]:
+    """For each leaf, whether it is a floating-point one."""
+    return [is_float(leaf) for leaf in jax.tree.leaves(tree)]
 
 
 def is_key(leaf: Any) -> bool:
@@ -70,14 +84,14 @@ def is_staging() -> bool:
 def pick(tree: Tree, mask: Sequence[bool] | None = None) -> list[Array]:
     """The leaves that `mask` marks; by default the floating-point ones."""
     leaves = jax.tree.leaves(tree)
-    mask = [is_float(leaf) for leaf in leaves] if mask is None else mask
+    mask = floats(leaves) if mask is None else mask
     return [leaf for leaf, chosen in zip(leaves, mask, strict=True) if chosen]
 
 
 def put(tree: T, chosen: Sequence[Array], mask: Sequence[bool] | None = None) -> T:
     """Undo `pick`: `tree` with its marked leaves replaced."""
     leaves, structure = jax.tree.flatten(tree)
-    mask = [is_float(leaf) for leaf in leaves] if mask is None else mask
+    mask = floats(leaves) if mask is None else mask
     new = iter(chosen)
     return jax.tree.unflatten(
         structure, [next(new) if m else a for a, m in zip(leaves, mask, strict=True)]

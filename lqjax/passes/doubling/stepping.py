@@ -16,7 +16,7 @@ from lqjax.passes.shared.poles import PoleSearch, at_pole, is_growing
 from lqjax.passes.shared.report import Cause, first_cause
 from lqjax.passes.shared.saving import Rows, SaveAt
 from lqjax.problems.system import System
-from lqjax.shapes import Count, Flag, Matrices, Matrix, PerPlayer, Scalar, Times, Vector
+from lqjax.shapes import Count, Flag, Matrices, Matrix, PerPlayer, Scalar, Times, Tree, Vector
 from lqjax.tracing.adaptive import AdaptivePass, Attempt, State
 from lqjax.tracing.flow import if_any
 from lqjax.tracing.tape import repeat
@@ -119,6 +119,9 @@ class DoublingPass(AdaptivePass[_Carry, _Control, Rows]):
             _Control(progress, self.save.pending(), jnp.int32(0), ~self.convex, zero + 1),
             Rows.at_end(self.system.QT, len(self.save.knots) + 1, errors=False),
         )
+
+    def costs(self, carry: _Carry) -> Tree:
+        return carry.cost_form, carry.piece.interval.costs, carry.piece.interval.fading
 
     def running(self, control: _Control) -> Flag:
         return control.progress.ok & self.save.unfinished(control.pending)

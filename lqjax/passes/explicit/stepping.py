@@ -23,7 +23,7 @@ from lqjax.passes.shared.errors import (
 from lqjax.passes.shared.rounds import Engine, Round, Settings, run_rounds
 from lqjax.passes.shared.saving import ClosedLoop, Rows, SaveAt
 from lqjax.problems.system import System
-from lqjax.shapes import Count, Flag, Matrix, PerPlayer, Scalar, Times
+from lqjax.shapes import Count, Flag, Matrix, PerPlayer, Scalar, Times, Tree
 from lqjax.tracing.adaptive import AdaptivePass, Attempt, State, integrate
 from lqjax.tracing.trees import select
 
@@ -99,6 +99,9 @@ class Explicit(Engine, AdaptivePass[_Carry, _Control, Rows]):
         defect = jnp.zeros_like(to_go.P) if self.forward else None
         table = Rows.at_end(self.system.QT, len(self.save.knots) + self.window, noisy=system.noisy)
         return State(_Carry(system.T, to_go, unsaved, defect), control, table)
+
+    def costs(self, carry: _Carry) -> Tree:
+        return carry.to_go.cost_form, carry.to_go.noise_cost
 
     def running(self, control: _Control) -> Flag:
         return control.controller.progress.ok & self.save.unfinished(control.pending)

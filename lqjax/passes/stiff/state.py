@@ -30,7 +30,7 @@ from lqjax.passes.stiff.flow import Collocated
 from lqjax.passes.stiff.riccati import riccati_pieces
 from lqjax.problems.system import System
 from lqjax.problems.terms import Terms
-from lqjax.shapes import Count, Flag, Matrix, PerPlayer, Scalar, Times
+from lqjax.shapes import Count, Flag, Matrix, PerPlayer, Scalar, Times, Tree
 from lqjax.tracing.adaptive import AdaptivePass, Attempt, State, integrate
 from lqjax.tracing.trees import entry, present, select, take
 
@@ -90,6 +90,9 @@ class _Transitions(AdaptivePass[_Carry, _Control, Rows]):
         carry = _Carry(system.t0, identity, identity, system.QT, tally.costs)
         table = Rows.at_end(system.QT, len(self.knots) + 1, noisy=system.noisy)
         return State(carry, control, table)
+
+    def costs(self, carry: _Carry) -> Tree:
+        return carry.costs.form
 
     def finished(self, control: _Control) -> Flag:
         return control.knot == len(self.knots) - 1
