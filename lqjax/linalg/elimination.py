@@ -16,8 +16,9 @@ from lqjax.linalg.balance import balance
 from lqjax.linalg.entries import identity_like
 from lqjax.linalg.products import matmul
 from lqjax.shapes import Count, Matrices, Matrix
-from lqjax.tracing.flow import fori_loop, in_turn
+from lqjax.tracing.flow import fori_loop
 from lqjax.tracing.trees import lenient
+from lqjax.tracing.turns import in_turn
 
 _SMALL = 16
 

@@ -26,15 +26,16 @@ from lqjax.problems.base import LinearQuadratic, Model
 from lqjax.problems.extensions import with_target, without_target
 from lqjax.problems.games import Cooperation, players_of
 from lqjax.problems.system import System, build_system
-from lqjax.shapes import Flag, Scalar, Times
+from lqjax.shapes import Flag, Scalar, Times, Tree
 from lqjax.solving import options
 from lqjax.solving.interface import Solver, WithOwnSolver
 from lqjax.solving.noise import Noise, solve_noise
 from lqjax.solving.solution import Record, Solution, Stats
 from lqjax.solving.values import Values, shown, values_at, with_free_law
 from lqjax.tracing.rare import WithRarePasses
-from lqjax.tracing.rules import void_unless
+from lqjax.tracing.rules import compiled_as, void_unless
 from lqjax.tracing.trees import is_traced, pick, present, select
+from lqjax.tracing.turns import in_turn
 
 DEFAULT_OUTPUTS = 101
 #: A fixed-step solve warns if its estimated error is above this.
@@ -269,6 +270,19 @@ def _aimed_results(
 @WithRarePasses
 def _solve(problem: LinearQuadratic, request: Request) -> tuple[Solution, Flag]:
     """The solution, less its problem."""
+    return compiled_as(functools.partial(in_turn, needs_turns=_unshared), _solve_one)(
+        problem, request
+    )
+
+
+def _unshared(problem: LinearQuadratic, request: Request) -> Tree:
+    """All but the start and the target, of which the backward pass knows nothing."""
+    names = lambda path: {getattr(key, "name", None) for key in path}
+    leaves = jax.tree.leaves_with_path(problem)
+    return [leaf for path, leaf in leaves if not names(path) & {"x0", "xT", "cov0"}], request
+
+
+def _solve_one(problem: LinearQuadratic, request: Request) -> tuple[Solution, Flag]:
     request = jax.tree.map(lambda a: jnp.asarray(a, problem._dtype), request)
     system, timely = sound_system(problem, request.ts)
     game, steps = players_of(problem), request.steps or DEFAULT_OUTPUTS - 1

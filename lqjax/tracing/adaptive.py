@@ -212,4 +212,4 @@ def _retreat(attempt: Attempt, back: Callable, later: _Adjoint) -> _Adjoint:
     return _Adjoint(carry, _write(later.table, rows, index), inputs)
 
 
-_integrate = with_rules(_value, _push, _pull)
+_integrate = with_rules(_value, _push, _pull, turns=True)

@@ -9,8 +9,8 @@ from jax import Array, lax
 
 from lqjax.shapes import Count, Flag, Tree
 from lqjax.tracing.primitives import batch_max
-from lqjax.tracing.sharding import may_be_sharded, varying
-from lqjax.tracing.trees import T, lenient, pick, put, select
+from lqjax.tracing.sharding import varying
+from lqjax.tracing.trees import T, select
 
 # XLA fuses a concatenation of up to this many operands into one kernel.
 _PACK = 8
@@ -62,23 +62,3 @@ def unpack(packed: tuple[list[Array], list[Array]], like: T) -> T:
     stacks, arrays = packed
     scalars, others = (a for stack in stacks for a in jnp.unstack(stack)), iter(arrays)
     return jax.tree.map(lambda a: next(others) if a.ndim else next(scalars).astype(a.dtype), like)
-
-
-def in_turn(function: Callable[..., T], sharded: Callable[..., T] | None = None) -> Callable:
-    """`function`. Under `vmap` on an unsharded CPU, the members take turns; elsewhere all run at
-    once, on the CPU with `sharded` if that is given. It has no derivative."""
-    single = jax.custom_batching.custom_vmap(lenient(function))
-
-    @single.def_vmap
-    @lenient
-    def batched(_: int, flags: Tree, *args: Tree) -> tuple[T, Tree]:
-        mask, axes = jax.tree.leaves(flags), jax.tree.map(lambda f: 0 if f else None, tuple(flags))
-        turns = lambda *args: lax.map(lambda own: single(*put(args, own, mask)), pick(args, mask))
-        if may_be_sharded() and sharded is None:
-            results = jax.vmap(function, axes)(*args)
-        else:
-            on_cpu = jax.vmap(sharded, axes) if sharded and may_be_sharded() else turns
-            results = lax.platform_dependent(*args, cpu=on_cpu, default=jax.vmap(function, axes))
-        return results, jax.tree.map(lambda _: True, results)
-
-    return single

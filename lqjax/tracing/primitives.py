@@ -153,7 +153,10 @@ def _evaluate(*args: Array, forward: Linear, known: int, **_: Any) -> list[Array
 
 
 def _transpose(cotangents: Any, *args: Any, backward: Linear, known: int, **_: Any) -> list[Any]:
-    pulled = backward(list(args[:known]), [None if type(c) is ad.Zero else c for c in cotangents])
+    cotangents = [None if type(c) is ad.Zero else c for c in cotangents]
+    if not jax.tree.leaves(cotangents):
+        return [None] * len(args)
+    pulled = backward(list(args[:known]), cotangents)
     linear = zip(args[known:], pulled, strict=True)
     return [None] * known + [c if ad.is_undefined_primal(a) else None for a, c in linear]
 

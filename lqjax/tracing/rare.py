@@ -16,7 +16,7 @@ from jax import Array
 
 from lqjax.shapes import Flag, Tree
 from lqjax.tracing import compilation
-from lqjax.tracing.flow import cond, in_turn
+from lqjax.tracing.flow import cond
 from lqjax.tracing.primitives import batch_max
 from lqjax.tracing.rules import Evaluated, with_rules
 from lqjax.tracing.sharding import varying
@@ -31,6 +31,7 @@ from lqjax.tracing.trees import (
     select,
     zeros_like,
 )
+from lqjax.tracing.turns import in_turn
 
 _complete: ContextVar[bool] = ContextVar("complete", default=True)
 

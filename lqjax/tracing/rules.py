@@ -7,6 +7,7 @@ are ordinary JAX code, so higher derivatives follow from differentiating them.
 
 from collections.abc import Callable, Sequence
 from functools import partial
+from itertools import zip_longest
 from typing import Any, NamedTuple
 
 import jax
@@ -15,9 +16,11 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from lqjax.shapes import Flag, Scalar, Tree
+from lqjax.tracing.jaxprs import traced_once
 from lqjax.tracing.primitives import batch_max, linear_map
 from lqjax.tracing.sharding import varying
-from lqjax.tracing.trees import T, floats, lenient, pick, put
+from lqjax.tracing.trees import T, floats, given, lenient, pick, put
+from lqjax.tracing.turns import in_turn
 
 
 class Evaluated(NamedTuple):
@@ -58,17 +61,66 @@ def _batched_with(inputs: Tree, results: T) -> T:
     return jax.tree.map(lambda a: lax.select(token, a, a), varying(results))
 
 
-def with_rules(value: Callable[[Any, Any, bool], Evaluated], push: Rule, pull: Rule) -> Callable:
+def compiled_as(wrap: Callable[[Callable], Callable], function: Callable[..., T]) -> Callable:
+    """`wrap(function)`, for a `wrap` that changes only how it is compiled, and has no derivative.
+
+    Derivatives are those of `function` itself, which must not close over a traced value.
+    """
+
+    def call(*args: Tree) -> T:
+        program, shapes = traced_once(function, *args)
+
+        @jax.custom_jvp
+        def wrapped(*args: Tree) -> list[Array]:
+            return _batched_with(args, wrap(program)(*arrays(args)))
+
+        @partial(wrapped.defjvp, symbolic_zeros=True)
+        @lenient
+        def _(primals: Tree, tangents: Tree) -> tuple[list[Array], list]:
+            leaves, changes = _sparse_jvp(program, arrays(primals), tangents)
+            leaves = _batched_with(primals, leaves)
+            still = jax.tree.map(no_tangent, leaves)
+            return leaves, put(still, varying(jax.tree.leaves(changes)), given(changes))
+
+        return jax.tree.structure(shapes).unflatten(wrapped(*args))
+
+    return call
+
+
+def _sparse_jvp(program: Callable[..., list], primals: Tree, tangents: Tree) -> tuple[list, list]:
+    """`jax.jvp`, with None for the tangents of results that do not move. A zero is not as good:
+    it would differentiate whatever is done with them."""
+    mask, moved = moving(tangents), []
+
+    @jax.custom_jvp
+    def watched(leaves: list) -> list:
+        return leaves
+
+    @partial(watched.defjvp, symbolic_zeros=True)
+    def _(primals: Tree, tangents: Tree) -> tuple[list, list]:
+        moved[:] = moved or moving(tangents)
+        return primals[0], tangents[0]
+
+    run = lambda active: watched(program(*put(primals, active, mask)))
+    leaves, changes = jax.jvp(run, (pick(primals, mask),), (pick(tangents, mask),))
+    return leaves, [change if moves else None for change, moves in zip_longest(changes, moved)]
+
+
+def with_rules(
+    value: Callable[[Any, Any, bool], Evaluated], push: Rule, pull: Rule, turns: bool = False
+) -> Callable:
     """Make `value(inputs, context, differentiated)` a function of `inputs` and `context`.
 
     `push` maps tangents of the perturbed inputs to those of the result, and `pull` is its
-    transpose; both sides are flat lists. None of the three may close over a traced value.
+    transpose; both sides are flat lists. None of the three may close over a traced value. With
+    `turns`, the members of a batch of `inputs` run all three in turn.
     """
 
     @partial(jax.custom_jvp, nondiff_argnums=(0,))
     @lenient
     def function(differentiated: bool, inputs: Tree, context: Tree) -> Evaluated:
-        out = value(*arrays((inputs, context)), differentiated)
+        evaluate = lambda inputs, context: value(inputs, context, differentiated)
+        out = (in_turn(jax.jit(evaluate)) if turns else evaluate)(*arrays((inputs, context)))
         result = put(out.result, _batched_with(inputs, pick(out.result)))
         return Evaluated(result, out.findings, out.notes if differentiated else None)
 
@@ -86,7 +138,10 @@ def with_rules(value: Callable[[Any, Any, bool], Evaluated], push: Rule, pull: R
             inputs, notes = arrays(jax.tree.unflatten(structure, known))
             return varying(rule(inputs, notes, mask, linear))
 
-        rules = partial(apply, push), partial(apply, pull)
+        rules = [partial(apply, rule) for rule in (push, pull)]
+        if turns:
+            apart = partial(in_turn, needs_turns=lambda known, _: known)
+            rules = [compiled_as(apart, rule) for rule in rules]
         moved = linear_map(*rules, known, varying(pick(tangents[0], mask)), pick(out.result))
         return out, still._replace(result=put(still.result, moved, floats(out.result)))
 
