@@ -1,34 +1,38 @@
 """`sweep`: many problems, in chunks, on all devices."""
 
 import contextlib
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from tqdm import tqdm
 
+from lqjax.passes.shared.report import Report
 from lqjax.passes.stiff.state import TABLE_BYTES
 from lqjax.problems.base import Model
 from lqjax.problems.limits import device_memory, require_memory
-from lqjax.shapes import Tree
+from lqjax.shapes import Flag, Tree
 from lqjax.solving import options
 from lqjax.solving.failures import among, failure
 from lqjax.solving.interface import Solver
 from lqjax.solving.solution import Solution
 from lqjax.solving.solver import read_request, solve
 from lqjax.tracing import compilation
-from lqjax.tracing.jaxprs import largest_array
+from lqjax.tracing.jaxprs import largest_array, leaves_read
 from lqjax.tracing.rare import Retry
-from lqjax.tracing.trees import is_key, is_staging, is_traced, take
+from lqjax.tracing.threads import cores, on_threads
+from lqjax.tracing.trees import is_key, is_staging, is_traced, pick, put, take, zeros_like
 
 # On a CPU, the default chunk has as many members as fill this with their solutions.
 _CPU_CHUNK_BYTES = 2**25
 _LARGEST_CPU_CHUNK = 1024
+# Each thread gets at least this many chunks, so that none waits long for another.
+_CHUNKS_EACH = 8
 # Elsewhere it fills this share of the memory. A member's work takes a multiple of its solution.
 _SHARE, _WORK = 0.5, 8
 # The stiff pass holds a table, which may be far larger than the solution, and is copied in loops.
@@ -47,16 +51,17 @@ def sweep(
 ) -> Any:
     """Solve `make_problem(entry)` for each entry along the leading axis of `params`.
 
-    A member that fails has its own `status` and NaN results, and costs no other member anything.
-    Under `jax.distributed`, call it with the same arguments in every process; each gets the whole
-    result. Under a JAX transformation it runs in chunks on one device, with no progress bar.
+    It uses all cores of a CPU. A member that fails has its own `status` and NaN results, and costs
+    no other member anything. Under `jax.distributed`, call it with the same arguments in every
+    process; each gets the whole result. Under a JAX transformation it runs in chunks on one device,
+    with no progress bar.
 
     Args:
         make_problem: Builds one problem from one entry. JAX traces it.
         params: A pytree of arrays with a common leading axis.
         select: Keep only this function of each `Solution`. Include `status` to learn causes.
-        batch_size: Members solved at once, over all devices. It bounds the working memory. By
-            default a chunk fits a CPU's cache, or half of any other device's memory.
+        batch_size: Members solved at once, over all devices or cores. It bounds the working
+            memory. By default a chunk fits a CPU's cache, or half of any other device's memory.
         devices: The devices to share the work, or how many. By default, those of the mesh
             that is set, or all.
         progress: Show a progress bar.
@@ -81,7 +86,9 @@ def sweep(
     what = f"The results of {count:,} solves"
     require_memory(2 * count * _bytes(kept), what, "Keep less, with select or ts.")
     failures = _Failures(count) if throw else None
-    run = _chunk_runner(lambda entry: build(_keyed(entry, first)), keep, request, mesh, failures)
+    run = _chunk_runner(
+        lambda entry: build(_keyed(entry, first)), keep, request, shapes, mesh, failures
+    )
     params = jax.tree.map(np.asarray, _unkeyed(params))
     foreign = not jax.sharding.get_mesh().empty and mesh != jax.sharding.get_mesh()
     with jax.set_mesh(mesh) if foreign else contextlib.nullcontext():
@@ -97,19 +104,22 @@ class _Failures:
 
     count: int
     failed: int = 0
-    first: tuple[int, Solution] | None = None
+    first: tuple[int, tuple[Model, Report]] | None = None
 
-    def add(self, solutions: Solution, members: range) -> None:
-        failed = np.flatnonzero(np.asarray(solutions.status)[: len(members)])
+    @staticmethod
+    def evidence(solution: Solution) -> tuple[Model, Report]:
+        return solution._problem, solution._record.report
+
+    def add(self, problems: Model, reports: Report, members: range) -> None:
+        failed = np.flatnonzero(np.asarray(reports.cause)[: len(members)])
         self.failed += len(failed)
         if len(failed) and self.first is None:
-            self.first = members[failed[0]], take(solutions, int(failed[0]))
+            self.first = members[failed[0]], take((problems, reports), int(failed[0]))
 
     def raise_first(self) -> None:
         if self.first is not None:
-            member, solution = self.first
-            where = among(self.failed, self.count, member)
-            raise failure(solution._problem, solution._record.report, where)
+            member, evidence = self.first
+            raise failure(*evidence, among(self.failed, self.count, member))
 
 
 def _member_type(stack: Any) -> jax.ShapeDtypeStruct:
@@ -156,13 +166,23 @@ def _fitting(solution_bytes: float, memory: float, table_bytes: float = 0) -> in
     return int(np.clip(_SHARE * memory / work, 1, 2**31))
 
 
+def _threads(mesh: Mesh) -> int:
+    """Several devices share each chunk; the cores of one CPU take a chunk each."""
+    alone = mesh.size == 1 and jax.sharding.get_mesh().empty
+    return cores() if alone and mesh.local_devices[0].platform == "cpu" else 1
+
+
 def _chunk_size(asked: int | None, count: int, solution_bytes: int, mesh: Mesh) -> int:
     """Rounded up, so that every device gets as many members."""
-    device = mesh.local_devices[0]
+    device, threads = mesh.local_devices[0], _threads(mesh)
     if device.platform == "cpu":
         each = int(np.clip(_CPU_CHUNK_BYTES // solution_bytes, 1, _LARGEST_CPU_CHUNK))
     else:
         each = _fitting(solution_bytes, device_memory(device))
+    if threads > 1:
+        # A power of two, so that sweeps of like size share a program.
+        share = 1 << max(count // (_CHUNKS_EACH * threads), 1).bit_length() - 1
+        return min(max(asked // threads, 1) if asked else each, share)
     return -(-min(asked or mesh.size * each, count) // mesh.size) * mesh.size
 
 
@@ -170,35 +190,51 @@ def _collect(run: Callable, params: Tree, shapes: Tree, size: int, progress: boo
     """The results of all chunks, on the host."""
     count = len(jax.tree.leaves(params)[0])
     results = jax.tree.map(lambda a: np.empty((count, *a.shape), a.dtype), shapes)
-    with tqdm(total=count, disable=not progress or jax.process_index() > 0, desc="sweep") as bar:
-        for first in range(0, count, size):
-            real = min(size, count - first)
-            kept = run(take(params, _padded(first, size, count)), range(first, first + real))
+    parts = [range(first, min(first + size, count)) for first in range(0, count, size)]
+    chunks = (take(params, _padded(members.start, size, count)) for members in parts)
+    with (
+        tqdm(total=count, disable=not progress or jax.process_index() > 0, desc="sweep") as bar,
+        contextlib.closing(run(chunks, parts)) as finished,
+    ):
+        for members, kept in zip(parts, finished, strict=True):
             for total, part in zip(jax.tree.leaves(results), jax.tree.leaves(kept), strict=True):
-                total[first : first + real] = np.asarray(part)[:real]
-            bar.update(real)
+                total[members.start : members.stop] = np.asarray(part)[: len(members)]
+            bar.update(len(members))
     return results
 
 
 def _chunk_runner(
-    build: Callable, keep: Callable, request: Solver, mesh: Mesh, failures: _Failures | None
-) -> Callable[[Tree, range], Tree]:
-    """The user's functions are traced anew for each sweep; the solve between them is cached."""
-    whole, shared = (
-        NamedSharding(mesh, PartitionSpec()),
-        NamedSharding(mesh, PartitionSpec(mesh.axis_names)),
-    )
+    build: Callable,
+    keep: Callable,
+    request: Solver,
+    shapes: Solution,
+    mesh: Mesh,
+    failures: _Failures | None,
+) -> Callable[[Iterator, list[range]], Iterator]:
+    """The user's functions are traced anew for each sweep. The solve between them is cached, and
+    computes only what they read of a solution."""
+    whole = NamedSharding(mesh, PartitionSpec())
+    shared = NamedSharding(mesh, PartitionSpec(mesh.axis_names))
+    outputs = lambda solution: (_unkeyed(keep(solution)), failures and failures.evidence(solution))
+    read = leaves_read(outputs, shapes)
     make = jax.jit(jax.vmap(build), out_shardings=shared)
-    finish = jax.jit(jax.vmap(lambda solution: _unkeyed(keep(solution))), out_shardings=whole)
-    gather = jax.jit(lambda solutions: solutions, out_shardings=whole)
+    member = lambda leaves, _: outputs(put(zeros_like(shapes), leaves, read))
+    finish = jax.jit(jax.vmap(member), out_shardings=whole)
+    place = lambda a: jax.make_array_from_callback(a.shape, shared, a.__getitem__)
 
-    def run(chunk: Tree, members: range) -> Tree:
-        place = lambda a: jax.make_array_from_callback(a.shape, shared, a.__getitem__)
-        problems = make(jax.tree.map(place, chunk))
-        solutions = Retry()(lambda complete: _solve_shards(problems, request, mesh, complete))
-        if failures is not None:
-            failures.add(gather(solutions), members)
-        return finish(solutions)
+    def solved(problems: Model) -> tuple[list[Array], Array]:
+        attempt = lambda complete: _solve_shards(problems, request, mesh, complete, read)
+        # The times say how many members there are, even if nothing is read.
+        return Retry()(attempt), problems.t0
+
+    def run(chunks: Iterator, parts: list[range]) -> Iterator:
+        problems = (make(jax.tree.map(place, chunk)) for chunk in chunks)
+        with contextlib.closing(on_threads(solved, problems, _threads(mesh))) as solutions:
+            for members, solution in zip(parts, solutions, strict=True):
+                kept, evidence = finish(*solution)
+                if failures is not None:
+                    failures.add(*evidence, members=members)
+                yield kept
 
     return run
 
@@ -235,21 +271,37 @@ def _read_mesh(devices: Sequence[Any] | int | None) -> Mesh:
     return Mesh(np.array(devices), ("members",))
 
 
-@compilation.jit(2, 3, shards=True)
-def _solve_shards(problems: Model, request: Solver, mesh: Mesh, complete: bool) -> Tree:
-    """Each device runs its own loops, and waits for no other's slowest member."""
+@compilation.jit(2, 3, 4, shards=True)
+def _solve_shards(
+    problems: Model, request: Solver, mesh: Mesh, complete: bool, read: tuple[bool, ...]
+) -> tuple[list[Array], Flag]:
+    """The leaves that are `read` of each solution, and whether any deferred a rare pass.
 
-    def local(problems: Model, request: Solver) -> Tree:
-        member = lambda problem: request.attempt(problem, complete)
+    Each device runs its own loops, and waits for no other's slowest member.
+    """
+
+    def member(problem: Model, request: Solver) -> tuple[list[Array], Flag]:
+        solution, deferred = request.attempt(problem, complete)
+        return pick(solution, read), deferred
+
+    def local(problems: Model, request: Solver) -> tuple[list[Array], Flag]:
+        each = lambda problem: member(problem, request)
         # Off the CPU, all members of a chunk that needs the stiff pass hold its table at once.
         room = _fitting(0, device_memory(mesh.local_devices[0]), TABLE_BYTES)
         if complete and mesh.local_devices[0].platform != "cpu" and len(problems.t0) > room:
-            solutions, deferred = lax.map(member, problems, batch_size=room)
+            leaves, deferred = lax.map(each, problems, batch_size=room)
         else:
-            solutions, deferred = jax.vmap(member)(problems)
-        return solutions, lax.pmax(jnp.any(deferred).astype(jnp.int32), mesh.axis_names)
+            leaves, deferred = jax.vmap(each)(problems)
+        return leaves, jnp.any(deferred)
 
+    def together(problems: Model, request: Solver) -> tuple[list[Array], Flag]:
+        leaves, deferred = local(problems, request)
+        return leaves, lax.pmax(deferred.astype(jnp.int32), mesh.axis_names)
+
+    if mesh.size == 1:
+        # JAX would make calls that hold a collective wait for each other.
+        return local(problems, request)
     specs = (PartitionSpec(mesh.axis_names), PartitionSpec())
-    return jax.shard_map(local, mesh=mesh, in_specs=specs, out_specs=specs, check_vma=False)(
+    return jax.shard_map(together, mesh=mesh, in_specs=specs, out_specs=specs, check_vma=False)(
         problems, request
     )

@@ -19,7 +19,7 @@ from jax.extend.core import Literal, primitives
 from jax.typing import ArrayLike, DTypeLike
 
 from lqjax.shapes import Scalar, Tree
-from lqjax.tracing.jaxprs import bind, key_of, opened, step_key
+from lqjax.tracing.jaxprs import bind, key_of, needed, opened, step_key
 from lqjax.tracing.primitives import settle
 from lqjax.tracing.sharding import varying
 from lqjax.tracing.smoothness import is_rough
@@ -194,21 +194,11 @@ def _replay(operation: Any, inputs: list[Any]) -> list[Array]:
     return settle(results) if operation.primitive in _REPEATED else results
 
 
-def _needed(jaxpr: Any) -> list[Any]:
-    """The equations that the results depend on."""
-    live, needed = set(map(id, jaxpr.outvars)), []
-    for eqn in reversed(jaxpr.eqns):
-        if eqn.effects or not live.isdisjoint(map(id, eqn.outvars)):
-            needed.append(eqn)
-            live.update(map(id, eqn.invars))
-    return needed[::-1]
-
-
 def _run_constant_part(jaxpr: Any, consts: Sequence[Any]) -> tuple[dict[Any, Any], list[Any]]:
     """The values that do not depend on the time, and the equations that do."""
     known = dict(zip(jaxpr.constvars, consts, strict=True))
     moving = []
-    for eqn in _needed(jaxpr):
+    for eqn in needed(jaxpr):
         if all(isinstance(atom, Literal) or atom in known for atom in eqn.invars):
             inputs = [a.val if isinstance(a, Literal) else known[a] for a in eqn.invars]
             known.update(zip(eqn.outvars, bind(eqn, inputs), strict=True))

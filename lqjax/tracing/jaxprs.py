@@ -32,6 +32,23 @@ def traced_once(function: Callable[..., Tree], *args: Tree) -> tuple[Callable[..
     return lambda *args: jaxpr_as_fun(program)(*jax.tree.leaves(args)), shapes
 
 
+def needed(jaxpr: Any) -> list[Any]:
+    """The equations that the results depend on."""
+    live, equations = set(map(id, jaxpr.outvars)), []
+    for eqn in reversed(jaxpr.eqns):
+        if eqn.effects or not live.isdisjoint(map(id, eqn.outvars)):
+            equations.append(eqn)
+            live.update(map(id, eqn.invars))
+    return equations[::-1]
+
+
+def leaves_read(function: Callable[[Tree], Tree], argument: Tree) -> tuple[bool, ...]:
+    """For each leaf of `argument`, whether the result of `function` may depend on it."""
+    jaxpr = opened(jax.make_jaxpr(function)(argument))
+    read = {id(atom) for eqn in needed(jaxpr) for atom in eqn.invars} | set(map(id, jaxpr.outvars))
+    return tuple(id(atom) in read for atom in jaxpr.invars)
+
+
 def opened(jaxpr: Any) -> Any:
     """Some versions of JAX wrap a program together with its constants."""
     return getattr(jaxpr, "jaxpr", jaxpr)
