@@ -2,6 +2,7 @@
 
 import argparse
 import functools
+import itertools
 import sys
 from typing import NamedTuple
 
@@ -54,7 +55,7 @@ def diffrax_entries(workload):
     for solver in (diffrax.Dopri8(), diffrax.Tsit5()):
         name = type(solver).__name__
         for adaptive in (True, False):
-            roomy = jax.jit(workload.wrap(make(solver, adaptive, ROOM)))
+            roomy = jax.jit(workload.wrap(make(solver, adaptive, ROOM), in_turn=True))
             run = functools.cache(
                 lambda setting, roomy=roomy: jax.block_until_ready(roomy(workload.params, setting))
             )
@@ -76,30 +77,37 @@ def diffrax_entries(workload):
             if adaptive:
                 plain[name] = (solver, True, int(run(np.float64(TARGET))[2].max()), TARGET)
 
-    def fastest(candidates):
-        def compiled(label, product):
-            *options, setting = candidates[label]
-            function = workload.wrap(make(*options, product=product))
-            return Entry(
-                label, Compiled(lambda *args: function(*args)[:2], workload.params, setting)
-            )
+    return reference, fastest(workload, make, tuned), fastest(workload, make, plain)
 
-        pick = lambda entries: min(
-            best_times({e: e.call for e in entries}, 3).items(), key=lambda item: item[1]
-        )[0]
-        small = len(workload.model(workload.first()).x0) <= 6
-        first, second = (broadcast_product, jnp.matmul)[:: 1 if small else -1]
-        best = pick([compiled(label, first) for label in candidates])
-        return pick([best, compiled(best.setting, second)]) if small else best
 
-    return reference, fastest(tuned), fastest(plain)
+def fastest(workload, make, candidates):
+    """The fastest of diffrax's `candidates`, with its better way to batch and to multiply."""
+
+    def compiled(label, in_turn, product):
+        *options, setting = candidates[label]
+        function = workload.wrap(make(*options, product=product), in_turn)
+        batching = (", `lax.map`" if in_turn else ", `vmap`") * workload.batched
+        call = Compiled(lambda *args: function(*args)[:2], workload.params, setting)
+        return Entry(label + batching, call)
+
+    def pick(entries):
+        time = best_times({key: entry.call for key, entry in entries.items()}, 3)
+        return min(time, key=time.get)
+
+    small = len(workload.model(workload.first()).x0) <= 6
+    products = (broadcast_product, jnp.matmul) if small else (jnp.matmul,)
+    ways = itertools.product(candidates, (False, True) if workload.batched else (False,))
+    entries = {way: compiled(*way, products[0]) for way in ways}
+    best = pick(entries)
+    finalists = dict(enumerate([entries[best], *(compiled(*best, p) for p in products[1:])]))
+    return finalists[pick(finalists)]
 
 
 def lqjax_call(workload, method=None, steps=None, rtol=()):
     def run(model, *rtol):
         if steps is None:
             solution = lq.solve(
-                model.problem(), method, rtol=rtol[0] if rtol else None, ts=workload.times()
+                model.problem(), method, rtol=rtol[0] if rtol else None, ts=workload.ts()
             )
             return solution.x, solution.u
         solution, every = (
@@ -125,7 +133,7 @@ def lqjax_entries(key, workload, reference, splittings):
     entries = {"default": Entry("no options", lqjax_call(workload))}
     if key in "abcdefgi":
         entries["fixed"] = fixed_entry(workload, reference, lq.DormandPrince(), "DormandPrince")
-    if key in "ehi":
+    if key in "ehil":
         call = lqjax_call(workload, lq.DormandPrince(), rtol=(np.float64(TARGET),))
         error_at = lambda rtol: workload.error(call.function(workload.params, rtol), reference)
         rtol = loosest(TOLERANCES, error_at)
@@ -166,8 +174,8 @@ class Result(NamedTuple):
     error: dict
     others: dict
 
-    def speed(self, name, peer="diffrax"):
-        return self.time[peer] / self.time[name] if name in self.time else None
+    def speed(self, name):
+        return self.time["diffrax"] / self.time[name] if name in self.time else None
 
 
 def measure(key, workload, everything):
@@ -220,16 +228,11 @@ def report(results, titles):
         ["time (error)", *names],
         rows(lambda _, r: [with_error(*r.others[n]) if n in r.others else "–" for n in names]),
     )
-    for title, keys, name, peer in (
-        ("best against best", "abcdefg", "best", "diffrax"),
-        ("no options against diffrax's best", "abcdefghik", "default", "diffrax"),
-        ("SP6 with the Taylor action against diffrax's best", "abcdef", "taylor", "diffrax"),
-    ):
-        if speeds := [
-            s for key in keys if key in results and (s := results[key].speed(name, peer))
-        ]:
-            mean, least = times(geometric_mean(speeds)), times(min(speeds))
-            print(f"{title}: geometric mean {mean}, least {least}")
+    for title, name in (("best against best", "best"), ("no options", "default")):
+        speeds = [r.speed(name) for r in results.values()]
+        print(
+            f"{title}: geometric mean {times(geometric_mean(speeds))}, least {times(min(speeds))}"
+        )
     waits = [r.entries["default"][1] / r.entries["plain"][1] for r in results.values()]
     print(
         f"first call over diffrax's: mean {times(geometric_mean(waits))}, most {times(max(waits))}"
@@ -238,7 +241,7 @@ def report(results, titles):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("letters", nargs="?", default="abcdefghik", help="the workloads to run")
+    parser.add_argument("letters", nargs="?", default="abcdefghikl", help="the workloads to run")
     parser.add_argument("--all", action="store_true", help="add SP6 and the other solvers")
     args = parser.parse_args()
     letters = args.letters

@@ -50,7 +50,7 @@ def with_diffrax(job, params):
     )
     controls = lambda logs: run(model(params, logs), 1e-9)[1]
     if job == "sweep":
-        return jax.jit(jax.vmap(controls))(MANY)
+        return jax.jit(lambda many: jax.lax.map(controls, many))(MANY)
     seen = jax.jit(controls)(0 * START)
     loss = jax.jit(jax.value_and_grad(lambda logs: ((controls(logs) - seen) ** 2).sum()))
     return seen if job == "solve" else minimised(loss, True)

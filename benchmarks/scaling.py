@@ -28,17 +28,16 @@ def lqjax_run(ts, method=None):
     return run
 
 
-def diffrax_call(workload, solver, rtol, room=2000):
+def diffrax_call(workload, solver, rtol, room=2000, in_turn=False):
     """Adaptive diffrax, with no more room for steps than it needs."""
-    small = len(workload.model(workload.first()).x0) <= 6 and not workload.batched
-    make = lambda room: workload.wrap(
-        runner(solver, True, room, workload.times(), broadcast_product if small else jnp.matmul)
-    )
-    return Compiled(
-        make(int(Compiled(make(room), workload.params, rtol).result[2].max())),
-        workload.params,
-        rtol,
-    )
+    small = len(workload.model(workload.first()).x0) <= 6 and (in_turn or not workload.batched)
+    product = broadcast_product if small else jnp.matmul
+
+    def call(room):
+        run = runner(solver, True, room, workload.times(), product)
+        return Compiled(workload.wrap(run, in_turn), workload.params, rtol)
+
+    return call(int(call(room).result[2].max()))
 
 
 def work_precision(ax, workload):
@@ -91,6 +90,10 @@ def scaling(ax, name, family):
                 workload, diffrax.Dopri8(), 1e-8, 2000 if name == "horizon" else 64
             ),
         }
+        if workload.batched:
+            calls["diffrax, Dopri8, in turn"] = diffrax_call(
+                workload, diffrax.Dopri8(), 1e-8, 64, in_turn=True
+            )
         rows.append(best_times(calls, 5))
         print(name, size, {solver: seconds(time) for solver, time in rows[-1].items()}, flush=True)
     for solver in rows[0]:

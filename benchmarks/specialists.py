@@ -26,10 +26,11 @@ def row(title, peer, calls, firsts, errors, share=1):
     return [title, cell("lqjax"), f"{peer}: {cell(peer)}", speed, *map(seconds, firsts)]
 
 
-def transfers(n=200, count=1000, sample=5):
+def transfers(n=200, count=250, sample=5):
     """The control energy of each transfer. The error is the largest miss of a target.
 
-    nctpy takes one at a time, so its time for a `sample` is multiplied out.
+    Both find x and u at the 1,001 times that nctpy always takes, and apply Simpson's rule. nctpy
+    takes one transfer at a time, so its time for a `sample` is multiplied out.
     """
     from nctpy.energies import get_control_inputs, integrate_u
 
@@ -38,9 +39,11 @@ def transfers(n=200, count=1000, sample=5):
     A = (links + links.T) / (1 + np.linalg.norm(links + links.T, 2)) - identity
     starts, ends = random.normal(size=(2, count, n))
 
+    ts, simpson = np.linspace(0, 1, 1001), np.r_[1, np.tile([4, 2], 499), 4, 1] / 3
+
     def own(x0, xT):
-        solution = lq.solve(lq.Problem(A, identity, identity, identity, T=1, x0=x0, xT=xT))
-        return (solution.u**2).sum(), abs(solution.x[-1] - xT).max()
+        solution = lq.solve(lq.Problem(A, identity, identity, identity, T=1, x0=x0, xT=xT), ts=ts)
+        return simpson @ (solution.u**2).sum(1), abs(solution.x[-1] - xT).max()
 
     def peer(x0, xT):
         x, u, _ = get_control_inputs(A, 1, identity, x0, xT, system="continuous", rho=1, S=identity)
@@ -49,6 +52,7 @@ def transfers(n=200, count=1000, sample=5):
     ours = Compiled(jax.vmap(own), starts, ends)
     loop = lambda: list(map(peer, starts[:sample], ends[:sample]))
     first, theirs = once(loop)
+    np.testing.assert_allclose(ours.result[0][:sample], [e for e, _ in theirs], rtol=TARGET)
     errors = {"lqjax": ours.result[1].max(), "nctpy": max(miss for _, miss in theirs)}
     title = f"{count:,} transfers, {n} nodes"
     calls, share = {"lqjax": ours, "nctpy": loop}, sample / count

@@ -37,15 +37,23 @@ class Workload(NamedTuple):
     batched: bool = False
     gradient: bool = False
     outputs: int = 11
+    #: Whether lqjax is told the output times. If not, they must be those that it chooses.
+    names_times: bool = True
 
     def times(self):
         return np.linspace(0, self.model(self.first()).T, self.outputs)
 
+    def ts(self):
+        return self.times() if self.names_times else None
+
     def first(self):
         return jax.tree.map(lambda a: a[0], self.params) if self.batched else self.params
 
-    def wrap(self, run):
-        """From `run(model, *settings) -> (x, u, …)`, the function of the parameters to time."""
+    def wrap(self, run, in_turn=False):
+        """From `run(model, *settings) -> (x, u, …)`, the function of the parameters to time.
+
+        A batch is run by `vmap`, or `in_turn` by `lax.map`.
+        """
 
         def single(params, *settings):
             if not self.gradient:
@@ -60,7 +68,8 @@ class Workload(NamedTuple):
 
         if not self.batched:
             return single
-        return lambda params, *settings: jax.vmap(lambda p: single(p, *settings))(params)
+        batch = jax.lax.map if in_turn else lambda function, params: jax.vmap(function)(params)
+        return lambda params, *settings: batch(lambda p: single(p, *settings), params)
 
     def error(self, result, reference):
         """The worst error of any member, relative to the largest entry of each result."""
@@ -142,6 +151,7 @@ def workloads():
             reweighted(random_params(12, 1, 3), 1024),
             batched=True,
         ),
+        "l": Workload("(d) with no `ts`", varying, game, outputs=101, names_times=False),
     }
     return {
         key: w._replace(params=jax.tree.map(jnp.asarray, w.params)) for key, w in listed.items()
