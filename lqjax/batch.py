@@ -110,11 +110,12 @@ class _Failures:
     def evidence(solution: Solution) -> tuple[Model, Report]:
         return solution._problem, solution._record.report
 
-    def add(self, problems: Model, reports: Report, members: range) -> None:
+    def add(self, evidence: tuple[Model, Report], members: range) -> None:
+        _, reports = evidence
         failed = np.flatnonzero(np.asarray(reports.cause)[: len(members)])
         self.failed += len(failed)
         if len(failed) and self.first is None:
-            self.first = members[failed[0]], take((problems, reports), int(failed[0]))
+            self.first = members[failed[0]], take(evidence, int(failed[0]))
 
     def raise_first(self) -> None:
         if self.first is not None:
@@ -233,7 +234,7 @@ def _chunk_runner(
             for members, solution in zip(parts, solutions, strict=True):
                 kept, evidence = finish(*solution)
                 if failures is not None:
-                    failures.add(*evidence, members=members)
+                    failures.add(evidence, members)
                 yield kept
 
     return run

@@ -8,7 +8,7 @@ from lqjax.passes.explicit.stepping import Explicit
 from lqjax.passes.fixed.grid import is_doubled
 from lqjax.passes.shared.costs import CostErrors, CostToGo
 from lqjax.passes.shared.errors import WorstStep
-from lqjax.passes.shared.rounds import Engine, Round, Settings, run_rounds
+from lqjax.passes.shared.rounds import Engine, Round, Settings, Traits, run_rounds
 from lqjax.passes.shared.saving import ClosedLoop, Rows, SaveAt
 from lqjax.passes.shared.stiffness import stiffness, variation
 from lqjax.passes.stiff.state import stiff_pass
@@ -38,9 +38,8 @@ class _StiffOrExplicit(Engine):
     explicit: Explicit
     stiffness: Scalar
 
-    interpolates = property(lambda self: self.explicit.interpolates)
-    crosses_poles = property(lambda self: self.explicit.crosses_poles)
-    slack = property(lambda self: self.explicit.slack)
+    def traits(self) -> Traits:
+        return self.explicit.traits()
 
     def __call__(self, settings: Settings) -> Round:
         stiff = settings.stiff & ~settings.search.solo

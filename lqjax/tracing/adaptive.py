@@ -165,7 +165,9 @@ class _Adjoint(NamedTuple):
 
 def _reached(pass_: AdaptivePass, carry: Tree, read: list[bool]) -> list[bool]:
     """The leaves of `carry` that a cotangent gets to, from those that are `read` at the end."""
-    costs = jax.tree.leaves(pass_.costs(jax.tree.structure(carry).unflatten(range(len(read)))))
+    costs = jax.tree.leaves(
+        pass_.costs(jax.tree.unflatten(jax.tree.structure(carry), range(len(read))))
+    )
     return [i not in costs or any(read[j] for j in costs) for i in range(len(read))]
 
 

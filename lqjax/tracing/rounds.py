@@ -42,7 +42,7 @@ def in_rounds(
 def _rounds(attempt: Callable, shown: Callable, inputs: Tree, first: Verdict) -> tuple:
     """The review sees `shown(result)`."""
     program, shapes = traced_once(attempt, inputs, first.settings)
-    result_of = lambda leaves: shown(jax.tree.structure(shapes).unflatten(leaves))
+    result_of = lambda leaves: shown(jax.tree.unflatten(jax.tree.structure(shapes), leaves))
 
     @jax.custom_jvp
     @lenient
@@ -75,4 +75,4 @@ def _rounds(attempt: Callable, shown: Callable, inputs: Tree, first: Verdict) ->
         return (leaves, verdict), (moved, no_verdict)
 
     leaves, verdict = run(inputs, first)
-    return jax.tree.structure(shapes).unflatten(leaves), verdict
+    return jax.tree.unflatten(jax.tree.structure(shapes), leaves), verdict

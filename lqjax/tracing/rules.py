@@ -82,7 +82,7 @@ def compiled_as(wrap: Callable[[Callable], Callable], function: Callable[..., T]
             still = jax.tree.map(no_tangent, leaves)
             return leaves, put(still, varying(jax.tree.leaves(changes)), given(changes))
 
-        return jax.tree.structure(shapes).unflatten(wrapped(*args))
+        return jax.tree.unflatten(jax.tree.structure(shapes), wrapped(*args))
 
     return call
 
@@ -90,7 +90,8 @@ def compiled_as(wrap: Callable[[Callable], Callable], function: Callable[..., T]
 def _sparse_jvp(program: Callable[..., list], primals: Tree, tangents: Tree) -> tuple[list, list]:
     """`jax.jvp`, with None for the tangents of results that do not move. A zero is not as good:
     it would differentiate whatever is done with them."""
-    mask, moved = moving(tangents), []
+    mask = moving(tangents)
+    moved: list[bool] = []
 
     @jax.custom_jvp
     def watched(leaves: list) -> list:
@@ -138,10 +139,11 @@ def with_rules(
             inputs, notes = arrays(jax.tree.unflatten(structure, known))
             return varying(rule(inputs, notes, mask, linear))
 
-        rules = [partial(apply, rule) for rule in (push, pull)]
-        if turns:
+        def linear(rule: Rule) -> Callable:
             apart = partial(in_turn, needs_turns=lambda known, _: known)
-            rules = [compiled_as(apart, rule) for rule in rules]
+            return compiled_as(apart, partial(apply, rule)) if turns else partial(apply, rule)
+
+        rules = linear(push), linear(pull)
         moved = linear_map(*rules, known, varying(pick(tangents[0], mask)), pick(out.result))
         return out, still._replace(result=put(still.result, moved, floats(out.result)))
 

@@ -2,7 +2,7 @@
 
 import os
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from itertools import islice
 from typing import Any
@@ -19,7 +19,9 @@ def cores() -> int:
     return os.cpu_count() or 1
 
 
-def on_threads(function: Callable[[Any], T], tasks: Iterator, threads: int) -> Iterator[T]:
+def on_threads(
+    function: Callable[[Any], T], tasks: Iterator, threads: int
+) -> Generator[T, None, None]:
     """`map(function, tasks)`, a few tasks ahead of its reader. Closing it drops those not begun."""
     # The first call compiles, and all threads would do that at once.
     yield from map(function, islice(tasks, 1 if threads > 1 else None))

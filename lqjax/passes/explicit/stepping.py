@@ -20,7 +20,7 @@ from lqjax.passes.shared.errors import (
     WorstStep,
     player_sizes,
 )
-from lqjax.passes.shared.rounds import Engine, Round, Settings, run_rounds
+from lqjax.passes.shared.rounds import Engine, Round, Settings, Traits, run_rounds
 from lqjax.passes.shared.saving import ClosedLoop, Rows, SaveAt
 from lqjax.problems.system import System
 from lqjax.shapes import Count, Flag, Matrix, PerPlayer, Scalar, Times, Tree
@@ -56,21 +56,12 @@ class Explicit(Engine, AdaptivePass[_Carry, _Control, Rows]):
     def window(self) -> int:
         return window_for(self.system, self.save.knots)
 
-    @property
-    def interpolates(self) -> bool:
-        return self.window > 1
-
-    @property
-    def crosses_poles(self) -> bool:
-        return self.system.crosses_poles and self.forward is None
-
-    @property
-    def slack(self) -> float:
-        """The embedded estimates lie well above the error of an eighth-order step, and less so
-        between its ends. Any other error is estimated as it is."""
-        if self.forward or self.backward != DormandPrince(8) or self.system.rough:
-            return 0.5
-        return 1 if self.interpolates else 2
+    def traits(self) -> Traits:
+        # The embedded estimates lie well above the error of an eighth-order step, and less so
+        # between its ends. Any other error is estimated as it is.
+        eighth = not self.forward and self.backward == DormandPrince(8) and not self.system.rough
+        slack = (2 if self.window == 1 else 1) if eighth else 0.5
+        return Traits(self.window > 1, self.system.crosses_poles and not self.forward, slack)
 
     def __call__(self, settings: Settings) -> Round:
         carry, control, table = integrate(self, settings)

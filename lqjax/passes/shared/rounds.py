@@ -47,14 +47,22 @@ class Round(NamedTuple):
     defect: PerPlayer | None = None
 
 
+class Traits(NamedTuple):
+    """What the review of a round must know of its engine."""
+
+    #: Whether it saves results from inside its steps.
+    interpolates: bool
+    #: Whether it can step over a pole.
+    crosses_poles: bool
+    #: The share of the goal that its first round aims at.
+    slack: float
+
+
 class Engine(eqx.Module):
     """Takes a round. It must not hold x0, so that a batch of x0 shares its rounds."""
 
-    #: Whether it interpolates between the ends of its steps, and whether it can step over a pole.
-    interpolates: eqx.AbstractVar[bool]
-    crosses_poles: eqx.AbstractVar[bool]
-    #: The share of the goal that its first round aims at.
-    slack: eqx.AbstractVar[float]
+    @abc.abstractmethod
+    def traits(self) -> Traits: ...
 
     @abc.abstractmethod
     def __call__(self, settings: Settings) -> Round: ...
@@ -74,10 +82,10 @@ class _Review(eqx.Module):
         return estimate.with_steps(system, found.worst, interpolated)
 
     def __call__(self, engine: Engine, settings: Settings, found: Round) -> Verdict:
-        estimate, goal = self._estimate(found, engine.interpolates), self.estimator.rtol
+        estimate, goal = self._estimate(found, engine.traits().interpolates), self.estimator.rtol
         # If only a tighter round fails, the one before it is cheaper to repeat than explicit steps.
         falls_back = found.unsuited & (settings.tightening.retries == 0)
-        crosses = ~falls_back & (self.persistent and engine.crosses_poles)
+        crosses = ~falls_back & (self.persistent and engine.traits().crosses_poles)
         searches, search = settings.search.after(found.report, crosses)
         may_tighten = ~searches & settings.wanted & self.persistent
         tightens, tightening = settings.tightening.after(
@@ -111,7 +119,7 @@ def run_rounds(
     estimator = ErrorEstimator.of(system, knots, rtol)
     settings = Settings(
         PoleSearch.start(system, check_players),
-        Tightening.start(system, engine.slack * estimator.rtol),
+        Tightening.start(system, engine.traits().slack * estimator.rtol),
         estimator.P_floor(),
         jnp.asarray(stiff),
         jnp.asarray(wanted),
