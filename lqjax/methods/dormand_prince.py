@@ -3,34 +3,23 @@
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from lqjax.linalg.products import combine
+from lqjax.linalg.recurrence import recur
 from lqjax.methods.base import Backward
 from lqjax.methods.butcher import Butcher, butcher
 from lqjax.problems.system import Samples, System
-from lqjax.shapes import Count, Frame, Scalar
-from lqjax.tracing.flow import fori_loop
+from lqjax.shapes import Frame, Scalar
 from lqjax.tracing.primitives import settle
-from lqjax.tracing.trees import entry
 
 
 def _fill(
     system: System, a: np.ndarray, terms: Samples, Y: Frame, h: Scalar, known: Array
 ) -> Array:
     """Extend the `known` increments h·Y′ by one for each row of `a`."""
-    weights = jnp.asarray(a[:, :-1], Y.dtype)
-
-    # Storing an increment one round late keeps its kernel apart from the store, and vectorised.
-    # What the first round stores has no weight.
-    def stage(i: Count, state: tuple[Array, Frame]) -> tuple[Array, Frame]:
-        at = jnp.maximum(i + len(known) - 1, 0)
-        stored = lax.dynamic_update_index_in_dim(*state, at, 0, allow_negative_indices=False)
-        return stored, h * system.field(terms[i], settle(Y + combine(entry(weights, i), stored)))
-
-    stored = jnp.pad(known, [(0, len(a) - 1)] + [(0, 0)] * Y.ndim)
-    stored, last = fori_loop(len(a), stage, (stored, known[-1] if len(known) else Y))
-    return jnp.concatenate([stored, last[None]])
+    increment = lambda i, stage: h * system.field(terms[i], stage)
+    return recur(increment, a[:, :-1], Y, known)
 
 
 class Stages(eqx.Module):

@@ -11,6 +11,7 @@ from lqjax.passes.explicit.costs import CostAccuracy
 from lqjax.passes.explicit.step import Step
 from lqjax.passes.shared.costs import CostToGo
 from lqjax.passes.shared.errors import (
+    ErrorSize,
     StepErrors,
     WorstStep,
     embedded_error,
@@ -69,7 +70,7 @@ class Check(NamedTuple):
             size, costs = costs.after(
                 system, step.stages, step.costs, later, step.transition, regular
             )
-            own = own._replace(size=jnp.maximum(own.size, size))
+            own = own._replace(size=own.size._replace(end=jnp.maximum(own.size.end, size)))
         stages, old = step.stages, with_rounding(system, known.P_error, later.P)
         terms, h = stages.terms[stages.butcher.inner], stages.early - stages.late
         error = local + propagated(system, terms, step.inside, h, old)
@@ -79,7 +80,8 @@ class Check(NamedTuple):
     def against(self, own: Matrix, other: Matrix) -> "Check":
         """With the errors that the step has if an `other` transition stands for its `own`."""
         own, other = lax.stop_gradient((own, other))
-        size = self.own.size + largest((other - own) / (1 + jnp.abs(own)))
+        miss = largest((other - own) / (1 + jnp.abs(own)))
+        size = ErrorSize(self.own.size.end + miss, self.own.size.inside + miss)
         error = self.transition_error + other - own
         return self._replace(own=self.own._replace(size=size), transition_error=error)
 
@@ -97,5 +99,6 @@ def _local_error(
     own = WorstStep(size, jnp.abs(step.changes[1:]))
     if step.named is not None:
         local += step.named - Y
-        own = WorstStep(largest(ratio(local, scale)), jnp.abs(local[None]))
+        end = largest(ratio(local, scale))
+        own = WorstStep(ErrorSize(end, jnp.maximum(end, size.inside)), jnp.abs(local[None]))
     return local, own, raised_floor(floor, before, after, regular)

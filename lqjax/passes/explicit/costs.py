@@ -107,10 +107,10 @@ class CostAccuracy(NamedTuple):
         in_form = congruence(system.faded(old, h) + local[: len(form)], transition)
         floor = raised_floor(floor, before, player_sizes(changes[0]), regular)
         if self.errors.noise is None:
-            return size, CostAccuracy(CostErrors(in_form), floor)
+            return size.end, CostAccuracy(CostErrors(in_form), floor)
         # The noise's cost is a sum of entries in all the states' units, so its own error counts.
         changes = h * combine(weights, present(costs.noise_rates))[..., None, None]
         scale = system.span * jnp.abs(present(costs.noise_rates)).max(axis=0)
         local = embedded_error(system, changes, scale[:, None, None])[0][:, 0, 0]
         in_noise = _faded_number(system, self.errors.noise, h) + local
-        return size, CostAccuracy(CostErrors(in_form, in_noise), floor)
+        return size.end, CostAccuracy(CostErrors(in_form, in_noise), floor)

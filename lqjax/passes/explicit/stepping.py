@@ -56,12 +56,18 @@ class Explicit(Engine, AdaptivePass[_Carry, _Control, Rows]):
     def window(self) -> int:
         return window_for(self.system, self.save.knots)
 
-    def traits(self) -> Traits:
-        # The embedded estimates lie well above the error of an eighth-order step, and less so
-        # between its ends. Any other error is estimated as it is.
+    @property
+    def slack(self) -> float:
+        """What the errors of all steps may add up to, over rtol.
+
+        The controller leaves a step about a quarter of what it allows, and the review catches a
+        pass that ends worse. Only eighth-order steps are long enough for that gamble to pay.
+        """
         eighth = not self.forward and self.backward == DormandPrince(8) and not self.system.rough
-        slack = (2 if self.window == 1 else 1) if eighth else 0.5
-        return Traits(self.window > 1, self.system.crosses_poles and not self.forward, slack)
+        return 4 if eighth else 0.5
+
+    def traits(self) -> Traits:
+        return Traits(self.window > 1, self.system.crosses_poles and not self.forward)
 
     def __call__(self, settings: Settings) -> Round:
         carry, control, table = integrate(self, settings)
@@ -128,6 +134,23 @@ class Explicit(Engine, AdaptivePass[_Carry, _Control, Rows]):
         padded = jnp.pad(self.save.knots, (self.window, 0), mode="edge")
         return lax.dynamic_slice_in_dim(padded, pending, self.window, allow_negative_indices=False)
 
+    def _error_ratio(
+        self, settings: Settings, steps: Count, P: PerPlayer, step: Step, check: Check
+    ) -> Scalar:
+        """The error of a step from P over that allowed: the place to change the error control."""
+        system, rtol = self.system, settings.tightening.tolerance.rtol
+        h, size = step.stages.late - step.stages.early, check.own.size
+        # Errors at the ends add up. So do these shares, to little more than one, yet a very short
+        # step keeps a usable one.
+        share = jnp.maximum(ratio(h, system.span), 0.1 / (steps.astype(h.dtype) + 4))
+        least: Scalar | float = 2 * system.eps
+        if system.rough:
+            least = jnp.fmax(least, _time_rounding(system, P, step.to_go.P, h))
+        at_end = size.end / jnp.maximum(self.slack * rtol * share, least)
+        # Errors inside steps do not add up, but the worst must leave room for the others.
+        inside = size.inside / jnp.maximum(2 / 3 * rtol, least)
+        return jnp.maximum(at_end, inside) if self.window > 1 else at_end
+
     def _judge(
         self,
         settings: Settings,
@@ -139,14 +162,10 @@ class Explicit(Engine, AdaptivePass[_Carry, _Control, Rows]):
     ) -> tuple[Flag, StepSizeController]:
         """Whether to accept a step, and the controller for the next."""
         system, guarded, h = self.system, settings.search.guarded, carry.t - step.stages.early
-        # The shares add up to little more than one, yet a very short step keeps a usable one.
-        share = jnp.maximum(ratio(h, system.span), 0.1 / (last.progress.steps.astype(h.dtype) + 4))
-        allowed = jnp.maximum(settings.tightening.tolerance.rtol * share, 2 * system.eps)
-        if system.rough:
-            allowed = jnp.fmax(allowed, _time_rounding(system, carry.to_go.P, step.to_go.P, h))
+        error_ratio = self._error_ratio(settings, last.progress.steps, carry.to_go.P, step, check)
         admissible = is_admissible(system, step, check.regular, guarded, lands)
         growing = guarded & nears_pole(step, carry.to_go.P, check.regular)
-        trial = Trial(carry.t, h, check.own.size / allowed, step.bad_time(), admissible, growing)
+        trial = Trial(carry.t, h, error_ratio, step.bad_time(), admissible, growing)
         order = min(self.backward.order, (self.forward._order if self.forward else 99))
         return last.adapt(system, trial, order, self.budget)
 

@@ -25,7 +25,7 @@ def stepped_pass(system: System, grid: Times, backward: Backward, rtol: Scalar) 
         step = Step.take(system, backward, later[0], *ends)
         check = Check.of(system, step, *later)
         row = Rows(step.to_go.P, step.transition, check.transition_error, check.accuracy.P_error)
-        trusted = check.regular & (check.own.size < _BLIND)
+        trusted = check.regular & (check.own.size.end < _BLIND)
         return (step.to_go, check.accuracy), (row, trusted, step.bad_time())
 
     start = CostToGo.at_end(system), Accuracy.start(system, estimator.P_floor())

@@ -16,6 +16,16 @@ from lqjax.tracing.primitives import settle
 
 _TAYLOR_DEGREE = 4
 
+# An eighth-order step of length h has estimates of the sizes h⁶ and h⁴, whose ratio is its falloff.
+# Its error, h⁹, is then the first times falloff^1.5, and that of its dense output, h⁸, the first
+# times the falloff. benchmarks/calibration.py finds the constants: for y′ = λy the one at the end
+# is 26, and over 29,000 steps of Riccati equations the medians are about 30 and 15. These are twice
+# that, so that nine steps in ten have less than three times their estimate.
+_AT_THE_END, _INSIDE = 60, 30
+# Where a coefficient jumps, the falloff is at least the first of these, and the error at most the
+# second times the estimate. That script derives both from the Butcher table.
+_JUMP_FALLOFF, _AT_A_JUMP = 0.069, 15
+
 
 def player_sizes(P: PerPlayer) -> Array:
     return jnp.max(jnp.abs(P), axis=(-2, -1))
@@ -35,24 +45,35 @@ def raised_peak(peak: Array, size: Array) -> Array:
     return jnp.where(jnp.isfinite(size), jnp.maximum(peak, lax.stop_gradient(size)), peak)
 
 
-def step_error(system: System, embedded: Scalar, lower: Scalar | None = None) -> Scalar:
-    """The size of a step's error, from those of its embedded estimate and any of `lower` order."""
-    if lower is None:
-        return embedded
-    # Where all is smooth the estimates fall off quickly with their order, and the error of the
-    # step lies further down still. At a jump they do not, and both are too small.
-    falloff = ratio(embedded, lower)
-    # A small jump can hide behind the smooth part, so a rough system gets no such credit.
-    smooth = 3 if system.rough else jnp.minimum(1, 10 * falloff)
-    return embedded * (smooth + jnp.minimum(25, (40 * falloff) ** 3))
+class ErrorSize(NamedTuple):
+    """The relative error of a step at its end, and that of its dense output."""
+
+    end: Scalar
+    inside: Scalar
+
+    @classmethod
+    def of(cls, system: System, embedded: Scalar, lower: Scalar | None = None) -> "ErrorSize":
+        """From the sizes of its embedded estimate and any of `lower` order."""
+        if lower is None:
+            return cls(embedded, embedded)
+        falloff = jnp.minimum(ratio(embedded, lower), _JUMP_FALLOFF)
+        # A steep coefficient is partly a jump. As a cube, this leaves resolved steps alone.
+        steep = _AT_A_JUMP * (falloff / _JUMP_FALLOFF) ** 3
+        if system.rough:
+            # A small jump can hide behind the smooth part, so a small falloff earns no credit.
+            return cls(*[embedded * (3 + steep)] * 2)
+        smooth = _AT_THE_END * falloff * jnp.sqrt(falloff), _INSIDE * falloff
+        return cls(*(embedded * jnp.maximum(factor, steep) for factor in smooth))
 
 
-def embedded_error(system: System, changes: Array, scale: Array) -> tuple[Array, Scalar]:
+def embedded_error(system: System, changes: Array, scale: Array) -> tuple[Array, ErrorSize]:
     """The error of a step and its relative size, from its change and its embedded estimates."""
     change, embedded, *lower = largest(ratio(changes, scale), axis=(1, 2, 3))
-    size = step_error(system, jnp.maximum(embedded - 16 * system.eps * change, 0), *lower)
-    size = settle(jnp.where(jnp.isnan(size), jnp.inf, size))
-    return changes[1] * ratio(size, embedded), size
+    sizes = jnp.stack(
+        ErrorSize.of(system, jnp.maximum(embedded - 16 * system.eps * change, 0), *lower)
+    )
+    size = ErrorSize(*settle(jnp.where(jnp.isnan(sizes), jnp.inf, sizes)))
+    return changes[1] * ratio(size.end, embedded), size
 
 
 def with_rounding(system: System, P_error: PerPlayer, P: PerPlayer) -> PerPlayer:
@@ -78,13 +99,14 @@ class WorstStep(NamedTuple):
     """The errors of a step on its own, or the largest of several."""
 
     #: Relative to the sizes of U and P.
-    size: Scalar
+    size: ErrorSize
     #: The embedded estimates for each entry of the frame.
     entries: Array
 
     @classmethod
     def blank(cls, P: PerPlayer, estimates: int) -> "WorstStep":
-        return cls(jnp.zeros((), P.dtype), jnp.zeros((estimates, *frame(P).shape), P.dtype))
+        zero = jnp.zeros((), P.dtype)
+        return cls(ErrorSize(zero, zero), jnp.zeros((estimates, *frame(P).shape), P.dtype))
 
 
 class StepErrors(NamedTuple):

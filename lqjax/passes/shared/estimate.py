@@ -10,7 +10,7 @@ from jax import Array, lax
 from lqjax.linalg.entries import largest, pattern, ratio
 from lqjax.linalg.products import matvec
 from lqjax.passes.shared.aiming import initial_state, sensitivity
-from lqjax.passes.shared.errors import WorstStep, step_error
+from lqjax.passes.shared.errors import ErrorSize, WorstStep
 from lqjax.passes.shared.magnitudes import Magnitudes, Sums
 from lqjax.passes.shared.saving import Rows, states
 from lqjax.problems.system import System
@@ -91,8 +91,8 @@ class Estimate(NamedTuple):
         In other units the step control may have seen only entries that are smoother than the rest.
         """
         embedded = largest(ratio(worst.entries, entry_scale(self.sizes)), axis=(1, 2, 3))
-        strict = self.strict + step_error(system, *embedded)
-        return self._replace(strict=strict).plus(interpolated * worst.size)
+        strict = self.strict + ErrorSize.of(system, *embedded).end
+        return self._replace(strict=strict).plus(interpolated * worst.size.inside)
 
     def with_noise(self, cost: Array | None, error: Array | None) -> "Estimate":
         """With the error of what noise costs, if there is any."""

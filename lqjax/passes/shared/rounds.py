@@ -54,8 +54,6 @@ class Traits(NamedTuple):
     interpolates: bool
     #: Whether it can step over a pole.
     crosses_poles: bool
-    #: The share of the goal that its first round aims at.
-    slack: float
 
 
 class Engine(eqx.Module):
@@ -119,7 +117,7 @@ def run_rounds(
     estimator = ErrorEstimator.of(system, knots, rtol)
     settings = Settings(
         PoleSearch.start(system, check_players),
-        Tightening.start(system, engine.traits().slack * estimator.rtol),
+        Tightening.start(system, estimator.rtol),
         estimator.P_floor(),
         jnp.asarray(stiff),
         jnp.asarray(wanted),

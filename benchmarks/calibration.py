@@ -1,0 +1,97 @@
+"""The error of an eighth-order step against its estimates: `python -m benchmarks.calibration`.
+
+It takes single steps of the linear form of many Riccati equations, in NumPy, and compares each with
+many shorter ones. `lqjax/passes/shared/errors.py` has the constants that follow from it.
+"""
+
+import numpy as np
+
+from benchmarks.measure import table
+from lqjax.methods.butcher import butcher
+
+RK, DRAWS, SUBSTEPS = butcher(8), 4000, 8
+#: How a coefficient moves over a step 0 ≤ t ≤ 1, given a rate and a random number near 1.
+SHAPES = {
+    "constant": lambda t, rate, _: 0 * t * rate,
+    "wave": lambda t, rate, shift: np.sin(rate * t + 7 * shift),
+    "exponential": lambda t, rate, _: np.exp(-rate * t),
+    "ramp": lambda t, rate, shift: np.tanh(rate * (t - 2 * shift + 1)),
+    "pulse": lambda t, rate, shift: np.exp(-((rate * (t - 2 * shift + 1)) ** 2)),
+    "pole": lambda t, rate, _: 1 / (1 + rate * t),
+}
+
+
+def draw(random, shape, n):
+    """The matrix of the linear form as a function of t, and the frame (I, P)."""
+    normal = lambda: random.normal(size=(DRAWS, n, n)) / np.sqrt(n)
+    square = lambda: (L := normal()) @ L.mT
+    spread = lambda low, high: 10 ** random.uniform(low, high, (DRAWS, 1, 1))
+    hamiltonian = lambda A: np.block([[A, -square()], [-square(), -A.mT]])
+    h, rate, shift = spread(-2, 0), spread(-1.5, 0.7), random.uniform(0.2, 1.3, (DRAWS, 1, 1))
+    fixed, moving = hamiltonian(normal()), hamiltonian(normal()) * spread(-2, 0.3)
+    start = np.concatenate([np.eye(n) + 0 * normal(), square()], axis=1)
+    return lambda t: -h * (fixed + shape(t, rate, shift) * moving), start
+
+
+def increments(K, Y, t, h, count=RK.stages):
+    slopes = np.zeros((count, *Y.shape))
+    for i in range(count):
+        slopes[i] = h * K(t + h * RK.c[i]) @ (Y + np.tensordot(RK.a[i, :count], slopes, 1))
+    return slopes
+
+
+def measure(K, start):
+    """The relative sizes of the two estimates, and of the errors at the end and inside."""
+    slopes, exact, n = increments(K, start, 0, 1, len(RK.a)), [start], start.shape[-1]
+    for k in range(SUBSTEPS):
+        change = np.tensordot(RK.b, increments(K, exact[-1], k / SUBSTEPS, 1 / SUBSTEPS), 1)
+        exact.append(exact[-1] + change)
+    theta = np.arange(SUBSTEPS + 1) / SUBSTEPS
+    powers = [theta ** (k // 2 + 1) * (1 - theta) ** ((k + 1) // 2) for k in range(len(RK.dense))]
+    misses = start + np.tensordot(np.transpose(powers) @ RK.dense, slopes, 1) - exact
+    P = np.abs([start[:, n:], exact[-1][:, n:]]).max((0, 2, 3), keepdims=True)[0]
+    scale = np.concatenate([1 + np.abs(exact[-1][:, :n]), P + 0 * start[:, n:]], axis=1)
+    size = lambda a: np.abs(a / scale).max((-2, -1))
+    fifth, third = size(np.tensordot(RK.errors, slopes[: RK.stages], 1))
+    return fifth, third, size(misses[-1]), size(misses).max(0)
+
+
+def linear_constant():
+    """The error over fifth × (fifth / third)^1.5, for y′ = λy and short steps."""
+    stages = RK.a[: RK.stages, : RK.stages]
+    term = lambda weights, k: weights @ np.linalg.matrix_power(stages, k - 1).sum(1)
+    fifth, third = abs(term(RK.errors[0], 6)), abs(term(RK.errors[1], 4))
+    return abs(term(RK.b, 9) - 1 / np.prod(np.arange(1, 10))) / (fifth * (fifth / third) ** 1.5)
+
+
+def at_a_jump():
+    """For a unit jump in y′ anywhere in the step: the least falloff and the most error / fifth."""
+    where = np.linspace(0, 1, 10_001)[1:-1]
+    after = RK.c[: RK.stages, None] > where
+    fifth, third = np.abs(RK.errors @ after)
+    return (fifth / third).min(), (np.abs(RK.b @ after - (1 - where)) / fifth).max()
+
+
+def rows():
+    random = np.random.default_rng(0)
+    for name, shape in SHAPES.items():
+        for n in (1, 3):
+            fifth, third, end, inside = measure(*draw(random, shape, n))
+            # Steps that are clear of rounding, and that some tolerance would accept.
+            kept, falloff = (end > 1e-14) & (end < 1e-6), fifth / third
+            factors = (end / (fifth * falloff**1.5))[kept], (inside / (fifth * falloff))[kept]
+            quantiles = [np.quantile(factor, q) for factor in factors for q in (0.5, 0.9, 0.99)]
+            yield [name, n, kept.sum(), *(f"{value:.3g}" for value in quantiles)]
+
+
+def main():
+    print(f"y′ = λy: the constant is {linear_constant():.3g}")
+    print(
+        "a jump: the falloff is at least {:.3g}, the factor at most {:.3g}\n".format(*at_a_jump())
+    )
+    shares = [f"{where}, {share}" for where in ("end", "inside") for share in ("50%", "90%", "99%")]
+    table(["coefficient", "n", "steps", *shares], rows())
+
+
+if __name__ == "__main__":
+    main()
