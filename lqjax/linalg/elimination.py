@@ -20,7 +20,7 @@ from lqjax.tracing.flow import fori_loop
 from lqjax.tracing.trees import lenient
 from lqjax.tracing.turns import in_turn
 
-_SMALL = 16
+_SMALL = 32
 
 
 def one_at_a_time(

@@ -1,10 +1,13 @@
 """Entrywise helpers for stacks of matrices."""
 
+import math
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from lqjax.shapes import Matrices
+from lqjax.tracing.primitives import settle
 
 # Up to this many entries, a fixed array is a constant of the program, and so needs no kernel.
 _LITERAL = 1024
@@ -30,6 +33,14 @@ def diagonal(a: Matrices) -> Array:
 def largest(a: Array, axis: int | tuple[int, ...] | None = None) -> Array:
     """The largest magnitude; infinite if there is a NaN, which XLA's maximum may drop."""
     return jnp.max(jnp.where(jnp.isnan(a), jnp.inf, jnp.abs(a)), axis=axis)
+
+
+def largest_ratios(stack: Array, scale: Array) -> Array:
+    """`largest(ratio(a, scale))` for each a of the `stack`."""
+    weighted = stack * settle(ratio(jnp.ones_like(scale), scale))
+    # A maximum waits for the one before it, so it is taken in several lanes side by side.
+    lanes = math.gcd(scale.size, 8) if scale.shape == stack.shape[1:] else 1
+    return jnp.max(jnp.abs(largest(weighted.reshape(len(stack), -1, lanes), axis=1)), axis=1)
 
 
 def ratio(error: Array, scale: Array) -> Array:

@@ -38,6 +38,11 @@ def matmul(a: Matrices, b: Matrices, settled: bool = False) -> Matrices:
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
 
 
+def calls_library(n: int) -> bool:
+    """Whether a product of n × n matrices is a call, and costs more to start than to finish."""
+    return _SHORT < n <= 64
+
+
 def matvec(a: Matrices, x: Array) -> Array:
     return matmul(a, x[..., None])[..., 0]
 

@@ -17,7 +17,7 @@ def recur(
 ) -> Array:
     """The stack `known`, extended by function(i, start + Σⱼ weights[i, j] stack[j]) for each i."""
     rows = jnp.asarray(np.pad(weights, [(0, 0), (1, 0)], constant_values=1), start.dtype)
-    # XLA gives a flat array its widest vector instructions.
+    # The store is flat, or XLA would copy it for each product.
     first = jnp.concatenate([start[None], known]).reshape(-1, start.size)
 
     # Storing an entry one round late keeps its kernel apart from the store, and vectorised.

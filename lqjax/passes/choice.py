@@ -8,12 +8,13 @@ from lqjax.passes.explicit.stepping import Explicit
 from lqjax.passes.fixed.grid import is_doubled
 from lqjax.passes.shared.costs import CostErrors, CostToGo
 from lqjax.passes.shared.errors import WorstStep
+from lqjax.passes.shared.estimate import ErrorEstimator
 from lqjax.passes.shared.rounds import Engine, Round, Settings, Traits, run_rounds
 from lqjax.passes.shared.saving import ClosedLoop, Rows, SaveAt
 from lqjax.passes.shared.stiffness import stiffness, variation
 from lqjax.passes.stiff.state import stiff_pass
 from lqjax.problems.system import System
-from lqjax.shapes import Flag, Scalar, Times
+from lqjax.shapes import Scalar, Times
 from lqjax.tracing.flow import if_any
 from lqjax.tracing.rare import rarely
 from lqjax.tracing.trees import zeros_like
@@ -24,14 +25,20 @@ _STIFF = 300
 _IMPLICIT_COST = 20
 
 
-def _is_stiff(system: System, knots: Times, measure: Scalar) -> Flag:
-    stiff = measure > (_STIFF / 10 if is_doubled(system) else _STIFF + 4 * len(system.breaks))
+def _stiffness_if_stiff(estimator: ErrorEstimator) -> Scalar:
+    """`stiffness`, if it is too much for explicit steps; otherwise zero."""
+    system, zero = estimator.system, jnp.zeros_like(estimator.rtol)
+    limit = _STIFF / 10 if is_doubled(system) else _STIFF + 4 * len(system.breaks)
     if system.noisy:
         # The implicit pass must then resolve a transient after every knot.
-        stiff &= measure > _STIFF * len(knots)
-    if system.constant:
-        return stiff
-    return if_any(stiff, lambda: measure > _IMPLICIT_COST * variation(system), stiff)
+        limit = max(limit, _STIFF * len(estimator.knots))
+
+    def measured() -> Scalar:
+        measure, least = stiffness(system), jnp.maximum(limit, _IMPLICIT_COST * variation(system))
+        return jnp.where(measure > least, measure, 0)
+
+    # No rate is above that of the terms' magnitudes, although both are known only roughly.
+    return if_any(system.span > limit / 2 * estimator.magnitudes.time, measured, zero)
 
 
 class _StiffOrExplicit(Engine):
@@ -74,7 +81,7 @@ def stiff_or_explicit_pass(
     system: System, knots: Times, rtol: Scalar, order: int, check_players: bool
 ) -> ClosedLoop:
     """Explicit steps of this `order`, unless the system is stiff and suits another pass."""
-    measure = stiffness(system)
+    estimator = ErrorEstimator.of(system, knots, rtol)
     explicit = Explicit(system.unstarted(), SaveAt.of(knots), DormandPrince(order))
-    engine, stiff = _StiffOrExplicit(explicit, measure), _is_stiff(system, knots, measure)
-    return run_rounds(engine, system, knots, rtol, check_players=check_players, stiff=stiff)
+    engine = _StiffOrExplicit(explicit, _stiffness_if_stiff(estimator))
+    return run_rounds(engine, estimator, check_players=check_players, stiff=engine.stiffness > 0)

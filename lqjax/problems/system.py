@@ -10,8 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from lqjax.linalg.arrow import dense_apply
 from lqjax.linalg.entries import identity_like, symmetric_part
-from lqjax.linalg.products import combine, matmul, matvec
+from lqjax.linalg.products import calls_library, combine, matmul, matvec
 from lqjax.problems.aim import Constraint
 from lqjax.problems.base import LinearQuadratic
 from lqjax.problems.functions import TimeFunction, record
@@ -235,6 +236,14 @@ class System(eqx.Module):
 
     def field(self, terms: Terms, Y: Frame) -> Frame:
         return stacked(*self.slopes(terms, Y[0], Y[1:]))
+
+    def increments(self, samples: Samples, h: Scalar) -> Callable[[Array | int, Frame], Frame]:
+        """(i, Y) -> h times the `field` at the i-th of the `samples`."""
+        if self.linear and len(self.QT) <= 2 and calls_library(self.size):
+            # One large product then beats five small ones.
+            hK = samples.map(lambda terms: terms.generator().scaled(h).dense())
+            return lambda i, Y: dense_apply(entry(hK, i), Y)
+        return lambda i, Y: h * self.field(samples[i], Y)
 
     def riccati(self, terms: Terms, P: PerPlayer) -> PerPlayer:
         """P′."""

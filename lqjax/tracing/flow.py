@@ -29,9 +29,6 @@ def scan_steps(step: Callable, state: T, inputs: Tree, reverse: bool = False) ->
 
 
 def fori_loop(count: int | Count, body: Callable[[Count, T], T], state: T) -> T:
-    if isinstance(count, int):
-        counted = lambda pair, _: ((pair[0] + 1, body(*pair)), None)
-        return scan(counted, (jnp.int32(0), state), length=count)[0][1]
     step = lambda pair: (pair[0] + 1, body(*pair))
     return while_loop(lambda pair: pair[0] < count, step, (jnp.int32(0), state))[1]
 

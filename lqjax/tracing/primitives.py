@@ -27,6 +27,7 @@ Linear = Callable[[list[Array], list], list]
 
 #: From this many multiplications, a product is long enough for vector instructions.
 LONG_PRODUCT = 4096
+_WIDE = 32
 
 
 def _batch_first(args: Sequence[Array], axes: Axes) -> list[Array]:
@@ -80,6 +81,11 @@ def _written_out(a: Matrices, b: Matrices, settled: bool = False) -> Matrices:
 
 def _product_on_cpu(a: Matrices, b: Matrices, settled: bool) -> Matrices:
     """Very small products compile and run faster as one reduction, which XLA never repeats."""
+    if a.shape[-1] == 1:
+        return _written_out(a, b)
+    if a.ndim == 2 and len(a) == 1 and a.shape[-1] > 2 and b.shape[-1] >= _WIDE:
+        # XLA has a vectorised loop of its own for a vector times a matrix.
+        return lax.dot(a[0], b, precision=lax.Precision.HIGHEST)[None]
     if a.shape[-1] < 3 or a.size * b.shape[-1] >= LONG_PRODUCT:
         return _divided(_written_out(a, b)) if settled else _written_out(a, b)
     terms = lax.mul(lax.expand_dims(a, [a.ndim]), lax.expand_dims(b, [a.ndim - 2]))

@@ -6,6 +6,7 @@ any other named pass supplies the result, and is measured against it.
 
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -15,9 +16,11 @@ from lqjax.methods.butcher import butcher
 from lqjax.methods.dormand_prince import DormandPrince, Stages
 from lqjax.passes.explicit.costs import Quadrature, integrate_costs
 from lqjax.passes.shared.costs import CostToGo
+from lqjax.passes.shared.report import NEVER
 from lqjax.problems.system import System
 from lqjax.problems.terms import frame
 from lqjax.shapes import Frame, Matrix, Scalar
+from lqjax.tracing.flow import if_any
 
 
 class Step(NamedTuple):
@@ -48,8 +51,10 @@ class Step(NamedTuple):
         to_go = CostToGo(system.riccati_of(Y, transition), costs.cost_form, costs.noise_cost)
         return cls(stages, start + mixes[0], mixes[1:], named, Y[0], transition, to_go, costs)
 
-    def bad_time(self) -> Scalar:
-        return self.stages.terms.bad_time()
+    def bad_time(self, error: Scalar) -> Scalar:
+        """The latest time at which a coefficient was not finite. That shows in the `error`."""
+        never = jnp.full_like(error, NEVER)
+        return if_any(~jnp.isfinite(error), self.stages.terms.bad_time, never)
 
 
 def evaluations(backward: Backward) -> int:

@@ -20,6 +20,7 @@ from lqjax.passes.shared.errors import (
     WorstStep,
     player_sizes,
 )
+from lqjax.passes.shared.estimate import ErrorEstimator
 from lqjax.passes.shared.rounds import Engine, Round, Settings, Traits, run_rounds
 from lqjax.passes.shared.saving import ClosedLoop, Rows, SaveAt
 from lqjax.problems.system import System
@@ -165,7 +166,7 @@ class Explicit(Engine, AdaptivePass[_Carry, _Control, Rows]):
         error_ratio = self._error_ratio(settings, last.progress.steps, carry.to_go.P, step, check)
         admissible = is_admissible(system, step, check.regular, guarded, lands)
         growing = guarded & nears_pole(step, carry.to_go.P, check.regular)
-        trial = Trial(carry.t, h, error_ratio, step.bad_time(), admissible, growing)
+        trial = Trial(carry.t, h, error_ratio, step.bad_time(error_ratio), admissible, growing)
         order = min(self.backward.order, (self.forward._order if self.forward else 99))
         return last.adapt(system, trial, order, self.budget)
 
@@ -192,4 +193,4 @@ def explicit_pass(
 ) -> ClosedLoop:
     """`run_rounds` with explicit steps."""
     engine = Explicit(system.unstarted(), SaveAt.of(knots), backward, forward, budget)
-    return run_rounds(engine, system, knots, rtol, **options)
+    return run_rounds(engine, ErrorEstimator.of(system, knots, rtol), **options)

@@ -26,7 +26,7 @@ def stepped_pass(system: System, grid: Times, backward: Backward, rtol: Scalar) 
         check = Check.of(system, step, *later)
         row = Rows(step.to_go.P, step.transition, check.transition_error, check.accuracy.P_error)
         trusted = check.regular & (check.own.size.end < _BLIND)
-        return (step.to_go, check.accuracy), (row, trusted, step.bad_time())
+        return (step.to_go, check.accuracy), (row, trusted, step.bad_time(check.own.size.end))
 
     start = CostToGo.at_end(system), Accuracy.start(system, estimator.P_floor())
     (to_go, accuracy), (rows, trusted, bad_times) = scan_steps(

@@ -16,8 +16,7 @@ from lqjax.passes.shared.poles import PoleSearch
 from lqjax.passes.shared.report import Report
 from lqjax.passes.shared.saving import ClosedLoop, Rows
 from lqjax.passes.shared.tolerance import Tightening
-from lqjax.problems.system import System
-from lqjax.shapes import Flag, PerPlayer, Scalar, Times
+from lqjax.shapes import Flag, PerPlayer, Scalar
 from lqjax.tracing.rounds import Verdict, in_rounds
 
 
@@ -100,21 +99,19 @@ class _Review(eqx.Module):
 
 def run_rounds(
     engine: Engine,
-    system: System,
-    knots: Times,
-    rtol: Scalar | float,
+    estimator: ErrorEstimator,
     *,
     persistent: bool = True,
     check_players: bool = False,
     stiff: Flag | bool = False,
     wanted: Flag | bool = True,
 ) -> ClosedLoop:
-    """Step back through `knots` with the error held to `rtol`, if that is `wanted`.
+    """Step back through the `estimator`'s knots with the error held to its rtol, if `wanted`.
 
     A `persistent` pass starts over if it ends less accurate than that, and steps over the poles
     of an open-loop game.
     """
-    estimator = ErrorEstimator.of(system, knots, rtol)
+    system = estimator.system
     settings = Settings(
         PoleSearch.start(system, check_players),
         Tightening.start(system, estimator.rtol),
