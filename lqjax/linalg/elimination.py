@@ -17,10 +17,11 @@ from lqjax.linalg.entries import identity_like
 from lqjax.linalg.products import matmul
 from lqjax.shapes import Count, Matrices, Matrix
 from lqjax.tracing.flow import fori_loop
+from lqjax.tracing.primitives import settle
 from lqjax.tracing.trees import lenient
 from lqjax.tracing.turns import in_turn
 
-_SMALL = 32
+_SMALL, _LONG_STACK = 32, 16
 
 
 def one_at_a_time(
@@ -34,36 +35,45 @@ def one_at_a_time(
 
 
 def _line(a: Matrices, k: Count, axis: int) -> Matrices:
-    return lax.dynamic_slice_in_dim(a, k, 1, a.ndim + axis, allow_negative_indices=False)
+    return lax.dynamic_slice_in_dim(a, k, 1, axis % a.ndim, allow_negative_indices=False)
 
 
-def _pivot_sizes(both: Matrices, k: Count, transition: bool) -> Matrices:
-    column = jnp.abs(_line(both, k, -1))
+def _pivot_sizes(both: Matrices, k: Count, down: int, transition: bool) -> Matrices:
+    column = jnp.abs(_line(both, k, down + 1))
     if not transition:
         return column
     # Products of opposite entries are free of units. Where they vanish, so does any need to mix
     # the rows of states that do not act on each other, which would put rounding in exact zeros.
-    row = jnp.abs(_line(both, k, -2)[..., : both.shape[-2]]).mT
-    return column * (row + jnp.finfo(both.dtype).eps ** 2 * column)
+    row = lax.slice_in_dim(_line(both, k, down), 0, both.shape[down], axis=down + 1)
+    return column * (
+        jnp.abs(row).swapaxes(down, down + 1) + jnp.finfo(both.dtype).eps ** 2 * column
+    )
 
 
 def _gauss_jordan(a: Matrices, b: Matrices, transition: bool = False) -> Matrices:
-    n = a.shape[-1]
-    rows = np.arange(n, dtype=jnp.int32)[:, None]
+    n, both = a.shape[-1], jnp.concatenate([a, b], axis=-1)
+    # Vector instructions run along the last axis, so a long stack of small matrices goes there.
+    down = 0 if a.size > _LONG_STACK * n**2 else a.ndim - 2
+    across, both = down + 1, jnp.moveaxis(both, (-2, -1), (down, down + 1))
+    rows = np.arange(n, dtype=jnp.int32).reshape(n, *[1] * (a.ndim - across))
 
     def eliminate(k: Count, both: Matrices) -> Matrices:
-        sizes = jnp.where(k <= rows, _pivot_sizes(both, k, transition), -1)
-        pivot = lax.argmax(sizes, both.ndim - 2, jnp.int32)[..., None]
-        row = jnp.sum(jnp.where(pivot == rows, both, 0), axis=-2, keepdims=True)
-        row /= _line(row, k, -1)
-        swapped = jnp.where(pivot == rows, _line(both, k, -2), both)
-        return jnp.where(k == rows, row, swapped - _line(swapped, k, -1) * row)
+        sizes = jnp.where(k <= rows, _pivot_sizes(both, k, down, transition), -1)
+        pivot = jnp.expand_dims(lax.argmax(sizes, down, jnp.int32), down)
+        row = jnp.sum(jnp.where(pivot == rows, both, 0), axis=down, keepdims=True)
+        row /= _line(row, k, across)
+        swapped = jnp.where(pivot == rows, _line(both, k, down), both)
+        column, kept = _line(swapped, k, across), _line(both, k, down)
+        if down != a.ndim - 2:
+            column, kept = settle((column, kept))
+        return jnp.where(k == rows, row, jnp.where(pivot == rows, kept, both) - column * row)
 
-    return fori_loop(n, eliminate, jnp.concatenate([a, b], axis=-1))[..., n:]
+    return jnp.moveaxis(fori_loop(n, eliminate, both), (down, across), (-2, -1))[..., n:]
 
 
 def _solve(a: Matrices, b: Matrices, transition: bool = False) -> Matrices:
-    if a.shape[-1] <= _SMALL:
+    # XLA does not vectorise complex arithmetic.
+    if a.shape[-1] <= _SMALL // (2 if jnp.iscomplexobj(a) else 1):
         return _gauss_jordan(a, b, transition)
     return one_at_a_time(jnp.linalg.solve, a, b, own=_gauss_jordan)
 

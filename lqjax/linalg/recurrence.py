@@ -7,28 +7,32 @@ import numpy as np
 from jax import Array, lax
 
 from lqjax.linalg.products import combine
-from lqjax.shapes import Count
-from lqjax.tracing.flow import fori_loop
-from lqjax.tracing.trees import entry
+from lqjax.shapes import Count, Tree
+from lqjax.tracing.flow import scan
 
 
 def recur(
-    function: Callable[[Count, Array], Array], weights: np.ndarray, start: Array, known: Array
+    function: Callable[[Tree, Array], Array],
+    inputs: Tree,
+    weights: np.ndarray,
+    start: Array,
+    known: Array,
 ) -> Array:
-    """The stack `known`, extended by function(i, start + Σⱼ weights[i, j] stack[j]) for each i."""
-    rows = jnp.asarray(np.pad(weights, [(0, 0), (1, 0)], constant_values=1), start.dtype)
+    """The stack `known`, extended by function(inputs[i], start + Σⱼ weights[i, j] stack[j])."""
+    rows = np.pad(weights, [(0, 0), (1, 0)], constant_values=1).astype(start.dtype)
+    places = len(known) + np.arange(len(rows), dtype=np.int32)
     # The store is flat, or XLA would copy it for each product.
     first = jnp.concatenate([start[None], known]).reshape(-1, start.size)
 
     # Storing an entry one round late keeps its kernel apart from the store, and vectorised.
-    def extend(i: Count, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        stored, last = state
+    def extend(state: tuple[Array, Array], now: tuple[Count, Array, Tree]) -> tuple[Tree, None]:
+        (stored, last), (place, row, own) = state, now
         stored = lax.dynamic_update_index_in_dim(
-            stored, last.ravel(), i + len(known), 0, allow_negative_indices=False
+            stored, last.ravel(), place, 0, allow_negative_indices=False
         )
-        mixed = combine(entry(rows, i), stored, settled=True)
-        return stored, function(i, mixed.reshape(start.shape))
+        mixed = combine(row, stored, settled=True)
+        return (stored, function(own, mixed.reshape(start.shape))), None
 
-    stored = jnp.pad(first[:-1], [(0, len(weights)), (0, 0)])
-    stored, last = fori_loop(len(weights), extend, (stored, first[-1].reshape(start.shape)))
+    state = jnp.pad(first[:-1], [(0, len(rows)), (0, 0)]), first[-1].reshape(start.shape)
+    (stored, last), _ = scan(extend, state, (places, rows, inputs))
     return jnp.concatenate([stored[1:].reshape(-1, *start.shape), last[None]])

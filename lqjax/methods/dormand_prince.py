@@ -14,6 +14,14 @@ from lqjax.shapes import Frame, Scalar
 from lqjax.tracing.primitives import settle
 
 
+def _fill(
+    system: System, a: np.ndarray, terms: Samples, Y: Frame, h: Scalar, known: Array
+) -> Array:
+    """Extend the `known` increments h·Y′ by one for each row of `a`."""
+    increment = lambda moving, stage: h * system.field(terms.at(moving), stage)
+    return recur(increment, terms.moving(), a[:, :-1], Y, known)
+
+
 class Stages(eqx.Module):
     """The stages of one step from `start`, at the time `late`, to the time `early`."""
 
@@ -28,9 +36,7 @@ class Stages(eqx.Module):
     def take(cls, system: System, order: int, Y: Frame, late: Scalar, early: Scalar) -> "Stages":
         rk, h = butcher(order), early - late
         terms = system.sample(late + h * rk.c[: rk.stages].astype(Y.dtype), late)
-        increments = recur(
-            system.increments(terms, h), rk.a[: rk.stages, : rk.stages - 1], Y, Y[None][:0]
-        )
+        increments = _fill(system, rk.a[: rk.stages, : rk.stages], terms, Y, h, Y[None][:0])
         return cls(order, Y, late, early, terms, increments)
 
     @property
@@ -50,9 +56,7 @@ class Stages(eqx.Module):
         rk, h, increments = self.butcher, self.early - self.late, self.increments
         if len(rk.a) > rk.stages:
             terms = system.sample(self.late + h * rk.c[rk.stages :].astype(h.dtype), self.late)
-            increments = recur(
-                system.increments(terms, h), rk.a[rk.stages :, :-1], self.start, increments
-            )
+            increments = _fill(system, rk.a[rk.stages :], terms, self.start, h, increments)
         powers = [
             theta ** (k // 2 + 1) * (1 - theta) ** ((k + 1) // 2) for k in range(len(rk.dense))
         ]

@@ -38,7 +38,8 @@ class Samples(eqx.Module):
     ts: Times
     varies: tuple[bool, ...] = eqx.field(static=True)
 
-    def _at(self, moving: list[Array]) -> Terms:
+    def at(self, moving: list[Array]) -> Terms:
+        """The terms at one time, given those that vary."""
         return put(self.terms, moving, self.varies)
 
     def moving(self) -> list[Array]:
@@ -46,15 +47,15 @@ class Samples(eqx.Module):
 
     def __getitem__(self, index: Array | int) -> Terms:
         read = (lambda a: a[index]) if isinstance(index, int) else lambda a: entry(a, index)
-        return self._at([read(a) for a in self.moving()])
+        return self.at([read(a) for a in self.moving()])
 
     def only(self, indices: np.ndarray | slice) -> "Samples":
         moving = take(self.moving(), indices)
-        return Samples(self._at(moving), self.ts[indices], self.varies)
+        return Samples(self.at(moving), self.ts[indices], self.varies)
 
     def map(self, function: Callable[..., Tree], *stacks: Tree) -> Tree:
         """`function(terms, *entries of stacks)` at each time."""
-        at = lambda moving, *rest: function(self._at(moving), *rest)
+        at = lambda moving, *rest: function(self.at(moving), *rest)
         return jax.vmap(at, axis_size=len(self.ts))(self.moving(), *stacks)
 
     def bad_time(self, constants: bool = False) -> Scalar:
@@ -235,15 +236,10 @@ class System(eqx.Module):
         return jnp.exp(-delay[..., None] * self.discount)[..., None, None] * forms
 
     def field(self, terms: Terms, Y: Frame) -> Frame:
-        return stacked(*self.slopes(terms, Y[0], Y[1:]))
-
-    def increments(self, samples: Samples, h: Scalar) -> Callable[[Array | int, Frame], Frame]:
-        """(i, Y) -> h times the `field` at the i-th of the `samples`."""
         if self.linear and len(self.QT) <= 2 and calls_library(self.size):
             # One large product then beats five small ones.
-            hK = samples.map(lambda terms: terms.generator().scaled(h).dense())
-            return lambda i, Y: dense_apply(entry(hK, i), Y)
-        return lambda i, Y: h * self.field(samples[i], Y)
+            return dense_apply(terms.generator().dense(), Y)
+        return stacked(*self.slopes(terms, Y[0], Y[1:]))
 
     def riccati(self, terms: Terms, P: PerPlayer) -> PerPlayer:
         """P′."""

@@ -32,6 +32,7 @@ from lqjax.solving.interface import Solver, WithOwnSolver
 from lqjax.solving.noise import Noise, solve_noise
 from lqjax.solving.solution import Record, Solution, Stats
 from lqjax.solving.values import Values, shown, values_at, with_free_law
+from lqjax.tracing.flow import if_any
 from lqjax.tracing.rare import WithRarePasses
 from lqjax.tracing.rules import compiled_as, void_unless
 from lqjax.tracing.trees import is_traced, pick, present, select
@@ -296,7 +297,7 @@ def _solve_one(problem: LinearQuadratic, request: Request) -> tuple[Solution, Fl
             results._replace(costs=results.costs + noise.cost, noise=noise),
             report.joined(noise_report),
         )
-    bad_time = system.sample(knots[request.outputs]).bad_time(constants=True)
+    bad_time = _bad_time(system, knots[request.outputs], report, results.values.u)
     report = overruled(report, system, timely, bad_time)
     results = void_unless(report.ok, results, pick((problem, request.ts)))
     values, (cost, player_costs) = results.values, _costs(problem, results.costs)
@@ -328,6 +329,16 @@ def _solve_one(problem: LinearQuadratic, request: Request) -> tuple[Solution, Fl
         _problem=None,
     )
     return solution, report.deferred
+
+
+def _bad_time(system: System, ts: Times, report: Report, u: Array) -> Scalar:
+    """The latest of `ts` at which a coefficient is not finite. One that varies is looked at only
+    if that may have spoilt a result."""
+    in_any = lambda: system.sample(ts).bad_time(constants=True)
+    if system.constant:
+        return in_any()
+    in_constants = system.sample(ts[-1:]).bad_time(constants=True)
+    return if_any(~report.ok | ~jnp.isfinite(largest(u)), in_any, in_constants)
 
 
 def _costs(problem: LinearQuadratic, costs: Array) -> tuple[Array, Array]:

@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from lqjax.shapes import Count, Flag, Tree
@@ -29,6 +30,10 @@ def scan_steps(step: Callable, state: T, inputs: Tree, reverse: bool = False) ->
 
 
 def fori_loop(count: int | Count, body: Callable[[Count, T], T], state: T) -> T:
+    if isinstance(count, int):
+        return scan(
+            lambda state, k: (body(k, state), None), state, np.arange(count, dtype=np.int32)
+        )[0]
     step = lambda pair: (pair[0] + 1, body(*pair))
     return while_loop(lambda pair: pair[0] < count, step, (jnp.int32(0), state))[1]
 

@@ -1,6 +1,5 @@
 """The error of an explicit step, and what becomes of the errors before it."""
 
-from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -73,10 +72,8 @@ class Check(NamedTuple):
             )
             own = own._replace(size=own.size._replace(end=jnp.maximum(own.size.end, size)))
         stages, old = step.stages, with_rounding(system, known.P_error, later.P)
-        increments = system.increments(stages.terms, stages.early - stages.late)
-        error = local + propagated(
-            system, partial(increments, stages.butcher.inner), step.inside, old
-        )
+        terms, h = stages.terms[stages.butcher.inner], stages.early - stages.late
+        error = local + propagated(system, terms, step.inside, h, old)
         errors = StepErrors.of(system, error, step.U, step.to_go.P, step.transition)
         return cls(Accuracy(errors.P, P_floor, costs), errors.transition, own, regular)
 

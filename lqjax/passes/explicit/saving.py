@@ -1,18 +1,21 @@
 """What the explicit pass saves: at the ends of its steps, or by dense output inside them."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
+import numpy as np
+from jax import Array, lax
 
 from lqjax.linalg.elimination import inverse
 from lqjax.linalg.entries import identity_like
 from lqjax.linalg.products import congruence, matmul
 from lqjax.passes.explicit.check import Check
 from lqjax.passes.explicit.step import Step
+from lqjax.passes.shared.controller import FEWEST_STEPS
 from lqjax.passes.shared.saving import Rows
 from lqjax.problems.system import System
+from lqjax.problems.terms import frame
 from lqjax.shapes import Count, Flag, Matrix, Times
 from lqjax.tracing.flow import if_any
 from lqjax.tracing.trees import entry, present, select, take
@@ -20,11 +23,6 @@ from lqjax.tracing.trees import entry, present, select, take
 # Up to this many knots, stepping onto each costs less than dense output.
 _FEW_KNOTS = 16
 _MAX_WINDOW = 128
-
-
-def window_for(system: System, knots: Times) -> int:
-    """The most knots that one step covers."""
-    return 1 if len(knots) <= _FEW_KNOTS or system.noisy else min(len(knots) // 6 + 1, _MAX_WINDOW)
 
 
 class Unsaved(NamedTuple):
@@ -52,53 +50,102 @@ class Unsaved(NamedTuple):
 
 class Saved(NamedTuple):
     #: For the window of knots ahead. Those of the `covered` ones count.
-    rows: Rows
+    rows: Any
     covered: Count
     #: What is left over, and the error of its transition.
     unsaved: Unsaved
     error: Matrix
 
     @classmethod
-    def of(
-        cls,
-        system: System,
-        knots: Times,
-        before: Unsaved,
-        end: Rows,
-        step: Step,
-        transition: Matrix,
-        accepted: Flag,
-    ) -> "Saved":
-        """From the row at the `end` of a step, which may have covered some of `knots`."""
-        covered = jnp.sum(knots >= step.stages.early, dtype=jnp.int32)
-        rows, left = take(end, None), Unsaved.at_knot(system)
-        if len(knots) > 1:
-            dense = lambda: _interpolate(system, knots, covered, before, end, step, transition)
-            blank = Rows.at_end(end.P, len(knots)), left
-            rows, left = if_any(accepted & (covered > 0), dense, blank)
-        error, whole = present(end.transition_error), Unsaved(end.transition, end.process_noise)
-        return cls(rows, covered, *select(covered > 0, (left, 0 * left.transition), (whole, error)))
+    def of(cls, rows: Any, covered: Count, left: Unsaved, end: Rows) -> "Saved":
+        """What is `left` after the last knot covered; without one, all the way to the `end`."""
+        whole = Unsaved(end.transition, end.process_noise), present(end.transition_error)
+        return cls(rows, covered, *select(covered > 0, (left, 0 * left.transition), whole))
 
 
-def _interpolate(
-    system: System,
-    knots: Times,
-    covered: Count,
-    before: Unsaved,
-    end: Rows,
-    step: Step,
-    transition: Matrix,
-) -> tuple[Rows, Unsaved]:
-    """Rows for the last `covered` of `knots`, and the way to the first of these."""
-    late, early, window = step.stages.late, step.stages.early, len(knots)
-    theta = (late - knots) / jnp.where(late > early, late - early, 1)
-    Y = step.stages.interpolate(system, jnp.where(knots < early, 1, theta))
-    U = Y[:, 0]
-    back = inverse(U, transition=True)
-    transitions = matmul(jnp.concatenate([U[1:], before.transition[None]]), back)
-    last = (jnp.arange(window) == window - 1)[:, None, None]
-    error = matmul(present(end.transition_error), lax.stop_gradient(matmul(step.U, back[-1])))
-    P = jax.vmap(system.riccati_of)(Y, back)
-    P_error = jnp.broadcast_to(present(end.P_error), P.shape)
-    rows = Rows(P, transitions, jnp.where(last, error, 0), P_error)
-    return rows, Unsaved(matmul(entry(U, window - covered), transition), None)
+class Arrival(NamedTuple):
+    """A step, as a saver sees it."""
+
+    step: Step
+    #: The transition matrix that stands for the step's own.
+    transition: Matrix
+    accepted: Flag
+    #: The way on from its late end, and the row for its early end.
+    later: Unsaved
+    end: Rows
+
+    def covers(self, knots: Times) -> Count:
+        return jnp.sum(knots >= self.step.stages.early, dtype=jnp.int32)
+
+
+class AtStepEnds(NamedTuple):
+    """Ends a step at each knot."""
+
+    #: The most knots that one step covers.
+    window: int = 1
+
+    def blank(self, system: System, count: int) -> Rows:
+        return Rows.at_end(system.QT, count, noisy=system.noisy)
+
+    def save(self, system: System, knots: Times, arrival: Arrival) -> Saved:
+        end = arrival.end
+        return Saved.of(take(end, None), arrival.covers(knots), Unsaved.at_knot(system), end)
+
+    def rows(self, system: System, table: Rows) -> Rows:
+        return table
+
+
+class _Frames(NamedTuple):
+    """`Rows`, before they are divided by U."""
+
+    Y: Array
+    transition: Array
+    transition_error: Array
+    P_error: Array
+
+
+class ByDenseOutput(NamedTuple):
+    """Steps over knots, and interpolates (U, V) at them.
+
+    A window holds more knots than most steps cover, so U is inverted only when the pass is over.
+    """
+
+    window: int
+
+    def blank(self, system: System, count: int) -> _Frames:
+        rows, Y = Rows.at_end(system.QT, count), frame(system.QT)
+        Y = jnp.broadcast_to(Y, (count, *Y.shape))
+        return _Frames(Y, rows.transition, present(rows.transition_error), present(rows.P_error))
+
+    def save(self, system: System, knots: Times, arrival: Arrival) -> Saved:
+        stages, covered, end = arrival.step.stages, arrival.covers(knots), arrival.end
+        length = jnp.where(stages.late > stages.early, stages.late - stages.early, 1)
+        theta = jnp.where(knots < stages.early, 1, (stages.late - knots) / length)
+        blank = jnp.zeros((self.window, *stages.start.shape), system.dtype)
+        Y = if_any(
+            arrival.accepted & (covered > 0), lambda: stages.interpolate(system, theta), blank
+        )
+        # The whole error since the last knot goes to the interval that ends there.
+        last = (np.arange(self.window) == self.window - 1)[:, None, None]
+        error = matmul(present(end.transition_error), lax.stop_gradient(arrival.step.U))
+        rows = _Frames(
+            Y,
+            jnp.concatenate([Y[1:, 0], arrival.later.transition[None]]),
+            jnp.where(last, error, 0),
+            jnp.broadcast_to(present(end.P_error), Y[:, 1:].shape),
+        )
+        left = matmul(entry(Y, self.window - covered)[0], arrival.transition)
+        return Saved.of(rows, covered, Unsaved(left, None), end)
+
+    def rows(self, system: System, table: _Frames) -> Rows:
+        back = inverse(table.Y[:, 0], transition=True)
+        P = jax.vmap(system.riccati_of)(table.Y, back)
+        error = matmul(table.transition_error, lax.stop_gradient(back))
+        return Rows(P, matmul(table.transition, back), error, table.P_error)
+
+
+def saver_for(system: System, knots: Times) -> AtStepEnds | ByDenseOutput:
+    if len(knots) <= _FEW_KNOTS or system.noisy:
+        return AtStepEnds()
+    # The longest step covers this many, if they are evenly spaced.
+    return ByDenseOutput(min(len(knots) // FEWEST_STEPS + 2, _MAX_WINDOW))

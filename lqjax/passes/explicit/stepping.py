@@ -12,7 +12,7 @@ from lqjax.methods.base import Backward, Marching
 from lqjax.methods.dormand_prince import DormandPrince
 from lqjax.passes.explicit.check import Accuracy, Check
 from lqjax.passes.explicit.poles import is_admissible, nears_pole
-from lqjax.passes.explicit.saving import Saved, Unsaved, window_for
+from lqjax.passes.explicit.saving import Arrival, AtStepEnds, ByDenseOutput, Unsaved, saver_for
 from lqjax.passes.explicit.step import Step, estimates, evaluations
 from lqjax.passes.shared.controller import MAX_STEPS, StepSizeController, Trial
 from lqjax.passes.shared.costs import CostToGo
@@ -22,11 +22,11 @@ from lqjax.passes.shared.errors import (
 )
 from lqjax.passes.shared.estimate import ErrorEstimator
 from lqjax.passes.shared.rounds import Engine, Round, Settings, Traits, run_rounds
-from lqjax.passes.shared.saving import ClosedLoop, Rows, SaveAt
+from lqjax.passes.shared.saving import ClosedLoop, SaveAt
 from lqjax.problems.system import System
 from lqjax.shapes import Count, Flag, Matrix, PerPlayer, Scalar, Times, Tree
 from lqjax.tracing.adaptive import AdaptivePass, Attempt, State, integrate
-from lqjax.tracing.trees import select
+from lqjax.tracing.trees import select, take
 
 
 class _Carry(NamedTuple):
@@ -45,7 +45,7 @@ class _Control(NamedTuple):
     worst: WorstStep
 
 
-class Explicit(Engine, AdaptivePass[_Carry, _Control, Rows]):
+class Explicit(Engine, AdaptivePass[_Carry, _Control, Any]):
     system: System
     save: SaveAt
     backward: Backward = eqx.field(static=True)
@@ -54,8 +54,8 @@ class Explicit(Engine, AdaptivePass[_Carry, _Control, Rows]):
     budget: int = eqx.field(static=True, default=MAX_STEPS)
 
     @property
-    def window(self) -> int:
-        return window_for(self.system, self.save.knots)
+    def saver(self) -> AtStepEnds | ByDenseOutput:
+        return saver_for(self.system, self.save.knots)
 
     @property
     def slack(self) -> float:
@@ -68,14 +68,16 @@ class Explicit(Engine, AdaptivePass[_Carry, _Control, Rows]):
         return 4 if eighth else 0.5
 
     def traits(self) -> Traits:
-        return Traits(self.window > 1, self.system.crosses_poles and not self.forward)
+        return Traits(self.saver.window > 1, self.system.crosses_poles and not self.forward)
 
     def __call__(self, settings: Settings) -> Round:
         carry, control, table = integrate(self, settings)
+        # The rows before those of the knots have taken the writes that do not count.
+        rows = self.saver.rows(self.system, take(table, slice(self.saver.window, None)))
         progress = control.controller.progress
         work = evaluations(self.backward) + (self.forward._evaluations if self.forward else 0)
         return Round(
-            rows=self.save.saved(table, carry.to_go.P, errors=True),
+            rows=self.save.saved(rows, carry.to_go.P, errors=True),
             to_go=carry.to_go,
             cost_errors=control.accuracy.costs.errors,
             worst=control.worst,
@@ -84,7 +86,7 @@ class Explicit(Engine, AdaptivePass[_Carry, _Control, Rows]):
             defect=carry.defect,
         )
 
-    def start(self, settings: Settings) -> State[_Carry, _Control, Rows]:
+    def start(self, settings: Settings) -> State[_Carry, _Control, Any]:
         system = settings.search.of_round(self.system)
         to_go, unsaved = CostToGo.at_end(system), Unsaved.at_knot(system)
         control = _Control(
@@ -95,7 +97,7 @@ class Explicit(Engine, AdaptivePass[_Carry, _Control, Rows]):
             worst=WorstStep.blank(to_go.P, estimates(self.backward)),
         )
         defect = jnp.zeros_like(to_go.P) if self.forward else None
-        table = Rows.at_end(self.system.QT, len(self.save.knots) + self.window, noisy=system.noisy)
+        table = self.saver.blank(self.system, len(self.save.knots) + self.saver.window)
         return State(_Carry(system.T, to_go, unsaved, defect), control, table)
 
     def costs(self, carry: _Carry) -> Tree:
@@ -121,7 +123,8 @@ class Explicit(Engine, AdaptivePass[_Carry, _Control, Rows]):
         accepted, controller = self._judge(settings, carry, control.controller, step, check, lands)
 
         end = carry.unsaved.row(control.unsaved_error, step, check, transition)
-        saved = Saved.of(system, knots, carry.unsaved, end, step, transition, accepted)
+        arrival = Arrival(step, transition, accepted, carry.unsaved, end)
+        saved = self.saver.save(system, knots, arrival)
         pending = jnp.maximum(control.pending - saved.covered, 0)
         worst = jax.tree.map(jnp.maximum, control.worst, check.own)
         moved = _Control(controller, pending, check.accuracy, saved.error, worst)
@@ -132,8 +135,9 @@ class Explicit(Engine, AdaptivePass[_Carry, _Control, Rows]):
 
     def _ahead(self, pending: Count) -> Times:
         """The knots that the next step may cover."""
-        padded = jnp.pad(self.save.knots, (self.window, 0), mode="edge")
-        return lax.dynamic_slice_in_dim(padded, pending, self.window, allow_negative_indices=False)
+        window = self.saver.window
+        padded = jnp.pad(self.save.knots, (window, 0), mode="edge")
+        return lax.dynamic_slice_in_dim(padded, pending, window, allow_negative_indices=False)
 
     def _error_ratio(
         self, settings: Settings, steps: Count, P: PerPlayer, step: Step, check: Check
@@ -150,7 +154,7 @@ class Explicit(Engine, AdaptivePass[_Carry, _Control, Rows]):
         at_end = size.end / jnp.maximum(self.slack * rtol * share, least)
         # Errors inside steps do not add up, but the worst must leave room for the others.
         inside = size.inside / jnp.maximum(2 / 3 * rtol, least)
-        return jnp.maximum(at_end, inside) if self.window > 1 else at_end
+        return jnp.maximum(at_end, inside) if self.saver.window > 1 else at_end
 
     def _judge(
         self,

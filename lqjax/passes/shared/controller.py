@@ -17,6 +17,7 @@ MAX_STEPS = LONG.reach - 1
 # A pass gives up if, at the pace of its last so many steps, it would need 64 times the most.
 _STRETCH = 2**15
 _MAX_FORCED = 256
+FEWEST_STEPS = 8
 
 
 class Progress(NamedTuple):
@@ -54,7 +55,7 @@ class Progress(NamedTuple):
 
 def _longest_step(system: System) -> Scalar:
     """Short enough that a pulse in a coefficient is unlikely to fall between the stages."""
-    return system.span / (128 if system.rough and not len(system.breaks) else 8)
+    return system.span / (128 if system.rough and not len(system.breaks) else FEWEST_STEPS)
 
 
 def _shortest_step(system: System) -> Scalar:

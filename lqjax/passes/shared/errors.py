@@ -1,17 +1,15 @@
 """The error of one step, and its effect on later ones."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from lqjax.linalg.entries import identity_like, largest_ratios, pattern, ratio
 from lqjax.linalg.products import matmul
 from lqjax.problems.system import System
-from lqjax.problems.terms import frame, stacked
+from lqjax.problems.terms import Terms, frame, stacked
 from lqjax.shapes import Flag, Frame, Matrix, PerPlayer, Scalar
 from lqjax.tracing.flow import scan
 from lqjax.tracing.primitives import settle
@@ -83,19 +81,18 @@ def with_rounding(system: System, P_error: PerPlayer, P: PerPlayer) -> PerPlayer
     return system.tidy(P_error + system.eps * pattern(P) * jnp.abs(P))
 
 
-def propagated(
-    system: System, increment: Callable[[Frame], Frame], Y: Frame, P_error: PerPlayer
-) -> Frame:
-    """The error of the frame after a step, from that of P before it.
+def propagated(system: System, terms: Terms, Y: Frame, h: Scalar, P_error: PerPlayer) -> Frame:
+    """The error of the frame after a step h, from that of P before it.
 
-    It follows the step's `increment` h·Y′, linearised about the frame Y inside the step, so it
-    passes between the players as true errors do.
+    It follows the equations linearised about `terms` and Y, inside the step, so it passes between
+    the players as true errors do.
     """
     start = stacked(jnp.zeros_like(Y[0]), P_error)
-    linearised = increment if system.linear else lambda e: jax.jvp(increment, (Y,), (e,))[1]
-    shares = np.asarray(1 / np.arange(_TAYLOR_DEGREE, 0, -1), Y.dtype)
-    horner = lambda error, share: (start + share * linearised(error), None)
-    return scan(horner, start, shares)[0]
+    field = lambda Y: system.field(terms, Y)
+    linearised = field if system.linear else lambda error: jax.jvp(field, (Y,), (error,))[1]
+    lengths = h / jnp.arange(_TAYLOR_DEGREE, 0, -1, dtype=h.dtype)
+    horner = lambda error, length: (start + length * linearised(error), None)
+    return scan(horner, start, lengths)[0]
 
 
 class WorstStep(NamedTuple):
