@@ -109,7 +109,7 @@ class _Run(NamedTuple):
 
     attempts: Count
     state: State
-    slots: Array | None
+    slots: Tree
 
 
 def _value(pass_: AdaptivePass, settings: Tree, taped: bool) -> Evaluated:
@@ -142,11 +142,11 @@ def _push(pass_: AdaptivePass, notes: Tree, mask: Sequence[bool], tangents: list
     return jax.jvp(replay, (pick(pass_, mask),), (tangents,))[1]
 
 
-def _tape(args: tuple[AdaptivePass, Tree, Count]) -> Array:
+def _tape(args: tuple[AdaptivePass, Tree, Count]) -> Tree:
     """The tape, made again so that a second derivative can pass through it."""
     pass_, settings, count = args
 
-    def record(k: Count, now: tuple[State, Array], args: Tree) -> tuple[State, Array]:
+    def record(k: Count, now: tuple[State, Tree], args: Tree) -> tuple[State, Tree]:
         state, slots = now
         attempt = _attempt(*args, state.carry, state.control)
         return State(attempt.carry, attempt.control, None), LONG.write(slots, k, _packed(state)[:2])

@@ -150,16 +150,16 @@ def with_rules(
     return lambda inputs, context=None: function(False, *varying((inputs, context)))
 
 
-def known_as(value: Array, function: Callable[[Any], Array], args: Tree) -> Array:
+def known_as(value: T, function: Callable[[Any], T], args: Tree) -> T:
     """`function(args)`, which is already known to be `value`. Only a derivative evaluates it."""
 
     @jax.custom_jvp
-    def known(value: Array, args: Tree) -> Array:
+    def known(value: T, args: Tree) -> T:
         return _batched_with(args, value)
 
     @partial(known.defjvp, symbolic_zeros=True)
     @lenient
-    def _(primals: Tree, tangents: Tree) -> tuple[Array, Array]:
+    def _(primals: Tree, tangents: Tree) -> tuple[T, T]:
         args, mask = primals[1], moving(tangents[1])
         moved = lambda active: function(arrays(put(args, active, mask)))
         return known(*primals), jax.jvp(moved, (pick(args, mask),), (pick(tangents[1], mask),))[1]

@@ -6,13 +6,13 @@ most the block of steps that this digit spans.
 """
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.flatten_util import ravel_pytree
 
 from lqjax.shapes import Count, Tree
 from lqjax.tracing.flow import cond, fori_loop
@@ -49,14 +49,18 @@ class Tape(NamedTuple):
         level = sum((block >= span).astype(k.dtype) for span in self._spans()[1:])
         return level * self.base + lax.rem(lax.div(k, block), jnp.int32(self.base))
 
-    def blank(self, state: Tree) -> Array:
-        """Slots that hold the first state only."""
-        flat = ravel_pytree(state)[0]
-        return jnp.broadcast_to(flat, (self.base * self.digits, len(flat)))
+    def blank(self, state: T) -> T:
+        """Slots that hold the first state only. Each leaf has its own, so that XLA can drop those
+        that no derivative needs."""
+        count = self.base * self.digits
+        return jax.tree.map(lambda a: jnp.broadcast_to(a, (count, *a.shape)), state)
 
-    def write(self, slots: Array, k: Count, state: Tree) -> Array:
-        flat, slot = ravel_pytree(state)[0], self.slot(k)
-        return lax.dynamic_update_index_in_dim(slots, flat, slot, 0, allow_negative_indices=False)
+    def write(self, slots: T, k: Count, state: T) -> T:
+        write = partial(lax.dynamic_update_index_in_dim, axis=0, allow_negative_indices=False)
+        return jax.tree.map(partial(write, index=self.slot(k)), slots, state)
+
+    def read(self, slots: T, k: Count) -> T:
+        return jax.tree.map(partial(entry, index=self.slot(k)), slots)
 
     def replays(self, last: Count) -> Count:
         """The iterations repeated in going back from `last`, with the tape written up to it."""
@@ -136,11 +140,13 @@ def loop(body: Body[T], count: Count, state: T, args: Tree, tape: Tape) -> T:
 
 
 class _Unwinding(NamedTuple):
-    slots: Array
+    slots: Tree
     adjoint: Tree
     #: The iteration to run now, and the one to reverse next.
     now: Count
     goal: Count
+    #: The state before `now`. Were it read in its own turn, XLA would copy the tape.
+    before: Tree
 
 
 def unwind(
@@ -150,28 +156,29 @@ def unwind(
     adjoint: T,
     args: Tree,
     tape: Tape,
-    slots: Array | None = None,
+    slots: Tree = None,
 ) -> T:
     """Take `adjoint` back over `count` iterations from the state `first`.
 
     `slots` is the tape, if the loop wrote one. One compiled `step` both replays and reverses.
     """
     count = batch_max(count)
-    last, shapes = jnp.maximum(count - 1, 0), jax.eval_shape(lambda: first)
+    last = jnp.maximum(count - 1, 0)
 
     def turn(_: Count, state: _Unwinding, args: Tree) -> _Unwinding:
         now, goal = batch_max(state.now), batch_max(jnp.maximum(state.goal, 0))
-        before = ravel_pytree(zeros_like(shapes))[1](entry(state.slots, tape.slot(now)))
-        after, retreat = step(now, before, args)
+        after, retreat = step(now, state.before, args)
         adjoint = cond(now == goal, lambda: retreat(state.adjoint), lambda: state.adjoint)
         next_now = jnp.where(now == goal, jnp.maximum(goal - tape.block(goal), 0), now + 1)
         slots = tape.write(state.slots, now + 1, after)
-        return _Unwinding(slots, adjoint, next_now, goal - (now == goal))
+        return _Unwinding(
+            slots, adjoint, next_now, goal - (now == goal), tape.read(slots, next_now)
+        )
 
     turns = count + tape.replays(last)
     if slots is None:
-        start, turns = _Unwinding(tape.blank(first), adjoint, 0 * last, last), turns + last
+        start, turns = _Unwinding(tape.blank(first), adjoint, 0 * last, last, first), turns + last
     else:
-        start = _Unwinding(slots, adjoint, last, last)
+        start = _Unwinding(slots, adjoint, last, last, tape.read(slots, last))
     longer = _LONGEST if tape.reach >= LONG.reach // 32 else tape._replace(digits=tape.digits + 1)
     return loop(turn, turns, start, args, longer).adjoint
