@@ -10,6 +10,7 @@ from benchmarks.measure import table
 from lqjax.methods.butcher import butcher
 
 RK, DRAWS, SUBSTEPS = butcher(8), 4000, 8
+COVERED = 0.95
 #: How a coefficient moves over a step 0 ≤ t ≤ 1, given a rate and a random number near 1.
 SHAPES = {
     "constant": lambda t, rate, _: 0 * t * rate,
@@ -41,7 +42,7 @@ def increments(K, Y, t, h, count=RK.stages):
 
 
 def measure(K, start):
-    """The relative sizes of the two estimates, and of the errors at the end and inside."""
+    """The relative sizes of the three estimates, and of the errors at the end and inside."""
     slopes, exact, n = increments(K, start, 0, 1, len(RK.a)), [start], start.shape[-1]
     for k in range(SUBSTEPS):
         change = np.tensordot(RK.b, increments(K, exact[-1], k / SUBSTEPS, 1 / SUBSTEPS), 1)
@@ -52,45 +53,48 @@ def measure(K, start):
     P = np.abs([start[:, n:], exact[-1][:, n:]]).max((0, 2, 3), keepdims=True)[0]
     scale = np.concatenate([1 + np.abs(exact[-1][:, :n]), P + 0 * start[:, n:]], axis=1)
     size = lambda a: np.abs(a / scale).max((-2, -1))
-    fifth, third = size(np.tensordot(RK.errors, slopes[: RK.stages], 1))
-    return fifth, third, size(misses[-1]), size(misses).max(0)
-
-
-def linear_constant():
-    """The error over fifth × (fifth / third)^1.5, for y′ = λy and short steps."""
-    stages = RK.a[: RK.stages, : RK.stages]
-    term = lambda weights, k: weights @ np.linalg.matrix_power(stages, k - 1).sum(1)
-    fifth, third = abs(term(RK.errors[0], 6)), abs(term(RK.errors[1], 4))
-    return abs(term(RK.b, 9) - 1 / np.prod(np.arange(1, 10))) / (fifth * (fifth / third) ** 1.5)
+    estimates = size(np.tensordot(RK.errors, slopes[: RK.stages], 1))
+    return np.vstack([estimates, size(misses[-1]), size(misses).max(0)])
 
 
 def at_a_jump():
     """For a unit jump in y′ anywhere in the step: the least falloff and the most error / fifth."""
     where = np.linspace(0, 1, 10_001)[1:-1]
     after = RK.c[: RK.stages, None] > where
-    fifth, third = np.abs(RK.errors @ after)
+    _, fifth, third = np.abs(RK.errors @ after)
     return (fifth / third).min(), (np.abs(RK.b @ after - (1 - where)) / fifth).max()
+
+
+def fit(error, first, second):
+    """The least a, b for which max(a first, b second) is above the share COVERED of errors."""
+
+    def constants(ratio):
+        estimate = np.maximum(first, ratio * second)
+        a = np.quantile(error / estimate, COVERED)
+        return np.log(a * estimate).mean(), a, a * ratio
+
+    return min(map(constants, 2.0 ** np.arange(-4, 12)))[1:]
 
 
 def rows():
     random = np.random.default_rng(0)
-    for name, shape in SHAPES.items():
-        for n in (1, 3):
-            fifth, third, end, inside = measure(*draw(random, shape, n))
-            # Steps that are clear of rounding, and that some tolerance would accept.
-            kept, falloff = (end > 1e-14) & (end < 1e-6), fifth / third
-            factors = (end / (fifth * falloff**1.5))[kept], (inside / (fifth * falloff))[kept]
-            quantiles = [np.quantile(factor, q) for factor in factors for q in (0.5, 0.9, 0.99)]
-            yield [name, n, kept.sum(), *(f"{value:.3g}" for value in quantiles)]
+    steps = np.hstack([measure(*draw(random, s, n)) for s in SHAPES.values() for n in (1, 3)])
+    # Steps that are clear of rounding, and that some tolerance would accept.
+    sixth, fifth, third, end, inside = steps[:, (steps[3] > 1e-13) & (steps[3] < 1e-7)]
+    for name, error, power in (("at the end", end, 2 / 3), ("inside", inside, 1 / 3)):
+        first, second = fifth**2 / third, sixth * (sixth / third) ** power
+        a, b = fit(error, first, second)
+        shares = np.quantile(error / np.maximum(a * first, b * second), (0.5, 0.95, 0.99, 0.999))
+        yield [name, len(error), *(f"{value:.2g}" for value in (a, b, *shares))]
 
 
 def main():
-    print(f"y′ = λy: the constant is {linear_constant():.3g}")
+    falloff, factor = at_a_jump()
     print(
-        "a jump: the falloff is at least {:.3g}, the factor at most {:.3g}\n".format(*at_a_jump())
+        f"At a jump the falloff is at least {falloff:.2g}, and the factor at most {factor:.2g}.\n"
     )
-    shares = [f"{where}, {share}" for where in ("end", "inside") for share in ("50%", "90%", "99%")]
-    table(["coefficient", "n", "steps", *shares], rows())
+    header = ["error", "steps", "a", "b", "error over estimate: 50%", "95%", "99%", "99.9%"]
+    table(header, rows())
 
 
 if __name__ == "__main__":

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import lqjax as lq
+from lqjax.methods.butcher import butcher
 
 from .oracles import distance, random_model, riccati
 
@@ -82,3 +83,16 @@ def test_near_integrable_error_falls_with_the_square_of_the_perturbation():
         return distance(solution.x[-1], riccati(model).x([model.T])[0])
 
     assert error(0.01) < error(0.1) / 80 < 1e-8
+
+
+def test_the_embedded_estimates_have_their_orders():
+    rk, field = butcher(8), lambda t, y: np.cos(t) * y**2
+
+    def estimates(h):
+        slopes = np.zeros(rk.stages)
+        for i in range(rk.stages):
+            slopes[i] = h * field(0.3 + h * rk.c[i], 1 + rk.a[i, : rk.stages] @ slopes)
+        return rk.errors @ slopes
+
+    np.testing.assert_allclose(np.log2(estimates(0.04) / estimates(0.02)), [7, 6, 4], atol=0.3)
+    assert np.abs(rk.errors.sum(axis=1)).max() < 1e-15

@@ -153,7 +153,7 @@ class Explicit(Engine, AdaptivePass[_Carry, _Control, Any]):
             least = jnp.fmax(least, _time_rounding(system, P, step.to_go.P, h))
         at_end = size.end / jnp.maximum(self.slack * rtol * share, least)
         # Errors inside steps do not add up, but the worst must leave room for the others.
-        inside = size.inside / jnp.maximum(2 / 3 * rtol, least)
+        inside = size.inside / jnp.maximum(rtol / 3, least)
         return jnp.maximum(at_end, inside) if self.saver.window > 1 else at_end
 
     def _judge(

@@ -16,12 +16,11 @@ from lqjax.tracing.primitives import settle
 
 _TAYLOR_DEGREE = 4
 
-# An eighth-order step of length h has estimates of the sizes h⁶ and h⁴, whose ratio is its falloff.
-# Its error, h⁹, is then the first times falloff^1.5, and that of its dense output, h⁸, the first
-# times the falloff. benchmarks/calibration.py finds the constants: for y′ = λy the one at the end
-# is 26, and over 29,000 steps of Riccati equations the medians are about 30 and 15. These are twice
-# that, so that nine steps in ten have less than three times their estimate.
-_AT_THE_END, _INSIDE = 60, 30
+# An eighth-order step has estimates of orders six, five and three, which go as h⁷, h⁶ and h⁴. Two
+# ways to extrapolate them to its own error are taken, since either may vanish by accident.
+# benchmarks/calibration.py fits their factors to cover 95% of 22,000 steps of Riccati equations.
+# The median error is then a fifth of the estimate, and one in a thousand is ten times it.
+_AT_THE_END, _INSIDE = (4.3, 140), (50, 100)
 # Where a coefficient jumps, the falloff is at least the first of these, and the error at most the
 # second times the estimate. That script derives both from the Butcher table.
 _JUMP_FALLOFF, _AT_A_JUMP = 0.069, 15
@@ -52,28 +51,35 @@ class ErrorSize(NamedTuple):
     inside: Scalar
 
     @classmethod
-    def of(cls, system: System, embedded: Scalar, lower: Scalar | None = None) -> "ErrorSize":
-        """From the sizes of its embedded estimate and any of `lower` order."""
-        if lower is None:
-            return cls(embedded, embedded)
-        falloff = jnp.minimum(ratio(embedded, lower), _JUMP_FALLOFF)
+    def of(cls, system: System, estimates: Array) -> "ErrorSize":
+        """From the sizes of its embedded estimates, the finest first."""
+        if len(estimates) == 1:
+            return cls(estimates[0], estimates[0])
+        sixth, fifth, third = jnp.unstack(estimates)
+        falloff = jnp.minimum(ratio(fifth, third), _JUMP_FALLOFF)
         # A steep coefficient is partly a jump. As a cube, this leaves resolved steps alone.
-        steep = _AT_A_JUMP * (falloff / _JUMP_FALLOFF) ** 3
+        steep = fifth * _AT_A_JUMP * (falloff / _JUMP_FALLOFF) ** 3
         if system.rough:
             # A small jump can hide behind the smooth part, so a small falloff earns no credit.
-            return cls(*[embedded * (3 + steep)] * 2)
-        smooth = _AT_THE_END * falloff * jnp.sqrt(falloff), _INSIDE * falloff
-        return cls(*(embedded * jnp.maximum(factor, steep) for factor in smooth))
+            return cls(*[3 * fifth + steep] * 2)
+        per_order = jnp.cbrt(jnp.minimum(ratio(sixth, third), 1))
+
+        def extrapolated(factors: tuple[float, float], orders: int) -> Scalar:
+            ways = factors[0] * fifth * falloff, factors[1] * sixth * per_order**orders
+            return jnp.maximum(jnp.maximum(*ways), steep)
+
+        return cls(extrapolated(_AT_THE_END, 2), extrapolated(_INSIDE, 1))
 
 
 def embedded_error(system: System, changes: Array, scale: Array) -> tuple[Array, ErrorSize]:
     """The error of a step and its relative size, from its change and its embedded estimates."""
-    change, embedded, *lower = largest_ratios(changes, scale)
-    sizes = jnp.stack(
-        ErrorSize.of(system, jnp.maximum(embedded - 16 * system.eps * change, 0), *lower)
-    )
-    size = ErrorSize(*settle(jnp.where(jnp.isnan(sizes), jnp.inf, sizes)))
-    return changes[1] * ratio(size.end, embedded), size
+    sizes = largest_ratios(changes, scale)
+    size = jnp.stack(ErrorSize.of(system, jnp.maximum(sizes[1:] - 16 * system.eps * sizes[0], 0)))
+    size = settle(jnp.where(jnp.isnan(size), jnp.inf, size))
+    direction = ratio(changes[1], sizes[1])
+    if len(changes) > 2:
+        direction = jnp.where(sizes[2] > sizes[1], ratio(changes[2], sizes[2]), direction)
+    return size[0] * direction, ErrorSize(size[0], size[1])
 
 
 def with_rounding(system: System, P_error: PerPlayer, P: PerPlayer) -> PerPlayer:

@@ -91,8 +91,9 @@ class Estimate(NamedTuple):
         In other units the step control may have seen only entries that are smoother than the rest.
         """
         embedded = largest(ratio(worst.entries, entry_scale(self.sizes)), axis=(1, 2, 3))
-        strict = self.strict + ErrorSize.of(system, *embedded).end
-        return self._replace(strict=strict).plus(interpolated * worst.size.inside)
+        strict = self.strict + ErrorSize.of(system, embedded).end
+        # A step measures U against 1 + |U|, which is about twice what x is measured against.
+        return self._replace(strict=strict).plus(interpolated * 2 * worst.size.inside)
 
     def with_noise(self, cost: Array | None, error: Array | None) -> "Estimate":
         """With the error of what noise costs, if there is any."""

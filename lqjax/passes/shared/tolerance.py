@@ -13,7 +13,7 @@ from lqjax.shapes import Count, Flag, Frame, Scalar, Tree
 from lqjax.tracing.primitives import batch_max
 from lqjax.tracing.trees import select
 
-# The first half of them also aim at `Estimate.strict`.
+# The first half of them also aim at `Estimate.strict`, at twice the goal since it is not promised.
 _RETRIES = 4
 
 
@@ -52,7 +52,7 @@ class Tightening(NamedTuple):
         now, first = self.tolerance, self.retries == 0
         errors = jnp.stack([estimate.overall, estimate.strict])
         overall, strict = batch_max(jnp.where(jnp.isfinite(errors), errors, 0), like=shared)
-        worst = jnp.where(self.retries < _RETRIES // 2, strict, overall)
+        worst = jnp.where(self.retries < _RETRIES // 2, jnp.maximum(strict / 2, overall), overall)
         room = (self.retries < _RETRIES) & (first | (now.rtol > 16 * jnp.finfo(goal.dtype).eps))
         tighten = allowed & report.ok & room & (worst > goal)
         spoiled = ~report.ok | (overall > jnp.maximum(2 * self.error_before, goal))
