@@ -2,6 +2,7 @@ import json
 import socket
 import subprocess
 import sys
+import threading
 
 import jax
 import numpy as np
@@ -9,6 +10,7 @@ import pytest
 
 import lqjax as lq
 from lqjax.examples import pollution_game
+from lqjax.tracing.threads import on_threads
 
 from .oracles import distance, scalar_problem
 
@@ -99,3 +101,28 @@ def test_failures_are_counted_over_the_members_alone():
         lq.sweep(
             lambda Q: scalar_problem(Q=Q), WEIGHTS[::-1], batch_size=9, progress=False, throw=True
         )
+
+
+def test_threads_work_side_by_side_and_keep_the_order():
+    # Neither of a pair gets past this unless the other is running.
+    pair = threading.Barrier(2, timeout=60)
+    work = lambda k: (k and pair.wait() * 0) + k
+    assert list(on_threads(work, iter(range(9)), 2)) == list(range(9))
+
+
+def test_an_interrupt_drops_the_chunks_that_have_not_begun():
+    begun = []
+
+    def tasks():
+        yield from range(5)
+        raise KeyboardInterrupt
+
+    def work(k):
+        begun.append(k)
+        return k and release.wait(60)
+
+    release = threading.Event()
+    with pytest.raises(KeyboardInterrupt):
+        list(on_threads(work, tasks(), 3))
+    release.set()
+    assert 4 not in begun
