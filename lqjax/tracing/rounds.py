@@ -12,9 +12,9 @@ from lqjax.shapes import Flag, Tree
 from lqjax.tracing.flow import while_loop
 from lqjax.tracing.jaxprs import traced_once
 from lqjax.tracing.primitives import batch_max
-from lqjax.tracing.rules import arrays, moving, no_tangent
+from lqjax.tracing.rules import Watch, arrays, moving, no_tangent
 from lqjax.tracing.sharding import varying
-from lqjax.tracing.trees import floats, lenient, pick, put, zeros_like
+from lqjax.tracing.trees import lenient, pick, put, zeros_like
 
 
 class Verdict(NamedTuple):
@@ -60,18 +60,18 @@ def _rounds(attempt: Callable, shown: Callable, inputs: Tree, first: Verdict) ->
     @partial(run.defjvp, symbolic_zeros=True)
     @lenient
     def _(primals: Tree, tangents: Tree) -> tuple[Tree, Tree]:
-        mask = moving(tangents[0])
+        mask, watch = moving(tangents[0]), Watch()
 
         def linearised(inputs: Tree, settings: Tree) -> tuple[list[Array], Callable]:
             """Each round keeps what its derivative would need, so that none is repeated for it."""
-            both = lambda leaves: (pick(leaves), leaves)
-            moved = lambda active: both(program(put(inputs, active, mask), settings))
+            both = lambda leaves: (pick(leaves, watch.moved(leaves)), leaves)
+            moved = lambda active: both(watch(program(put(inputs, active, mask), settings)))
             _, push, leaves = jax.linearize(moved, pick(inputs, mask), has_aux=True)
             return leaves, push
 
         (leaves, push), verdict = _rounds(linearised, lambda r: result_of(r[0]), *arrays(primals))
         still, no_verdict = jax.tree.map(no_tangent, (leaves, verdict))
-        moved = put(still, push(pick(tangents[0], mask)), floats(leaves))
+        moved = put(still, push(pick(tangents[0], mask)), watch.moved(leaves))
         return (leaves, verdict), (moved, no_verdict)
 
     leaves, verdict = run(inputs, first)

@@ -7,7 +7,6 @@ are ordinary JAX code, so higher derivatives follow from differentiating them.
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from itertools import zip_longest
 from typing import Any, NamedTuple
 
 import jax
@@ -19,7 +18,7 @@ from lqjax.shapes import Flag, Scalar, Tree
 from lqjax.tracing.jaxprs import traced_once
 from lqjax.tracing.primitives import batch_max, linear_map
 from lqjax.tracing.sharding import varying
-from lqjax.tracing.trees import T, floats, given, lenient, pick, put
+from lqjax.tracing.trees import T, floats, lenient, pick, put
 from lqjax.tracing.turns import in_turn
 
 
@@ -77,34 +76,39 @@ def compiled_as(wrap: Callable[[Callable], Callable], function: Callable[..., T]
         @partial(wrapped.defjvp, symbolic_zeros=True)
         @lenient
         def _(primals: Tree, tangents: Tree) -> tuple[list[Array], list]:
-            leaves, changes = _sparse_jvp(program, arrays(primals), tangents)
-            leaves = _batched_with(primals, leaves)
+            primals, mask, watch = arrays(primals), moving(tangents), Watch()
+            run = lambda active: watch(program(*put(primals, active, mask)))
+            leaves, changes = jax.jvp(run, (pick(primals, mask),), (pick(tangents, mask),))
+            leaves, moved = _batched_with(primals, leaves), watch.moved(leaves)
             still = jax.tree.map(no_tangent, leaves)
-            return leaves, put(still, varying(jax.tree.leaves(changes)), given(changes))
+            return leaves, put(still, varying(pick(changes, moved)), moved)
 
         return jax.tree.unflatten(jax.tree.structure(shapes), wrapped(*args))
 
     return call
 
 
-def _sparse_jvp(program: Callable[..., list], primals: Tree, tangents: Tree) -> tuple[list, list]:
-    """`jax.jvp`, with None for the tangents of results that do not move. A zero is not as good:
-    it would differentiate whatever is done with them."""
-    mask = moving(tangents)
-    moved: list[bool] = []
+class Watch:
+    """Passes leaves on, and notes which have a tangent. For the others a zero is not as good as
+    none: it would differentiate whatever is done with them."""
 
-    @jax.custom_jvp
-    def watched(leaves: list) -> list:
-        return leaves
+    def __init__(self) -> None:
+        self._moved: list[bool] = []
 
-    @partial(watched.defjvp, symbolic_zeros=True)
-    def _(primals: Tree, tangents: Tree) -> tuple[list, list]:
-        moved[:] = moved or moving(tangents)
-        return primals[0], tangents[0]
+    def __call__(self, leaves: list[Array]) -> list[Array]:
+        @jax.custom_jvp
+        def watched(leaves: list) -> list:
+            return leaves
 
-    run = lambda active: watched(program(*put(primals, active, mask)))
-    leaves, changes = jax.jvp(run, (pick(primals, mask),), (pick(tangents, mask),))
-    return leaves, [change if moves else None for change, moves in zip_longest(changes, moved)]
+        @partial(watched.defjvp, symbolic_zeros=True)
+        def _(primals: Tree, tangents: Tree) -> tuple[list, list]:
+            self._moved = self._moved or moving(tangents)
+            return primals[0], tangents[0]
+
+        return watched(leaves)
+
+    def moved(self, leaves: list[Array]) -> list[bool]:
+        return self._moved or [False] * len(leaves)
 
 
 def with_rules(
