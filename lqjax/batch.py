@@ -15,6 +15,7 @@ from tqdm import tqdm
 from lqjax.passes.shared.report import Report
 from lqjax.passes.stiff.state import TABLE_BYTES
 from lqjax.problems.base import Model
+from lqjax.problems.functions import TimeFunction
 from lqjax.problems.limits import device_memory, require_memory
 from lqjax.shapes import Flag, Tree
 from lqjax.solving import options
@@ -82,7 +83,8 @@ def sweep(
     # Members may have different horizons, so ts is checked against each during its solve.
     request = read_request(sample._with(T=None), **solve_options).uniform()
     shapes = jax.eval_shape(lambda problem: request.attempt(problem, False)[0], sample)
-    size, kept = _chunk_size(batch_size, count, _bytes(shapes), mesh), jax.eval_shape(keep, shapes)
+    size = _chunk_size(batch_size, count, _bytes(shapes), mesh, _threads(mesh, sample))
+    kept = jax.eval_shape(keep, shapes)
     what = f"The results of {count:,} solves"
     require_memory(2 * count * _bytes(kept), what, "Keep less, with select or ts.")
     failures = _Failures(count) if throw else None
@@ -167,15 +169,20 @@ def _fitting(solution_bytes: float, memory: float, table_bytes: float = 0) -> in
     return int(np.clip(_SHARE * memory / work, 1, 2**31))
 
 
-def _threads(mesh: Mesh) -> int:
+def _threads(mesh: Mesh, problem: Model) -> int:
     """Several devices share each chunk; the cores of one CPU take a chunk each."""
     alone = mesh.size == 1 and jax.sharding.get_mesh().empty
-    return cores() if alone and mesh.local_devices[0].platform == "cpu" else 1
+    # A function is read at many times at once, and two batched LAPACK calls can deadlock.
+    functions = jax.tree.leaves(problem, is_leaf=lambda node: isinstance(node, TimeFunction))
+    safe = not any(isinstance(f, TimeFunction) and f.program.calls_lapack for f in functions)
+    return cores() if alone and safe and mesh.local_devices[0].platform == "cpu" else 1
 
 
-def _chunk_size(asked: int | None, count: int, solution_bytes: int, mesh: Mesh) -> int:
+def _chunk_size(
+    asked: int | None, count: int, solution_bytes: int, mesh: Mesh, threads: int = 1
+) -> int:
     """Rounded up, so that every device gets as many members."""
-    device, threads = mesh.local_devices[0], _threads(mesh)
+    device = mesh.local_devices[0]
     if device.platform == "cpu":
         each = int(np.clip(_CPU_CHUNK_BYTES // solution_bytes, 1, _LARGEST_CPU_CHUNK))
     else:
@@ -230,7 +237,8 @@ def _chunk_runner(
 
     def run(chunks: Iterator, parts: list[range]) -> Iterator:
         problems = (make(jax.tree.map(place, chunk)) for chunk in chunks)
-        with contextlib.closing(on_threads(solved, problems, _threads(mesh))) as solutions:
+        threads = _threads(mesh, shapes._problem)
+        with contextlib.closing(on_threads(solved, problems, threads)) as solutions:
             for members, solution in zip(parts, solutions, strict=True):
                 kept, evidence = finish(*solution)
                 if failures is not None:

@@ -5,10 +5,12 @@ import sys
 import threading
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import lqjax as lq
+from lqjax import batch
 from lqjax.examples import pollution_game
 from lqjax.tracing.threads import on_threads
 
@@ -126,3 +128,11 @@ def test_an_interrupt_drops_the_chunks_that_have_not_begun():
         list(on_threads(work, tasks(), 3))
     release.set()
     assert 4 not in begun
+
+
+def test_functions_that_call_lapack_keep_to_one_thread(monkeypatch):
+    monkeypatch.setattr(batch, "cores", lambda: 4)
+    problem = lambda A: lq.Problem(A, [0, 1], np.eye(2), 1, T=1, x0=[1, 0])
+    threads = lambda A: batch._threads(batch._read_mesh(1), problem(A))
+    assert threads(lambda t: (1 + t) * np.eye(2)) == 4
+    assert threads(lambda t: jnp.linalg.inv((1 + t) * np.eye(2))) == 1

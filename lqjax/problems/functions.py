@@ -19,7 +19,7 @@ from jax.extend.core import Literal, primitives
 from jax.typing import ArrayLike, DTypeLike
 
 from lqjax.shapes import Scalar, Tree
-from lqjax.tracing.jaxprs import bind, key_of, needed, opened, step_key
+from lqjax.tracing.jaxprs import bind, calls_lapack, key_of, needed, opened, step_key
 from lqjax.tracing.primitives import settle
 from lqjax.tracing.sharding import varying
 from lqjax.tracing.smoothness import is_rough
@@ -74,6 +74,10 @@ class Program:
     @property
     def constant(self) -> bool:
         return not any(self.varies)
+
+    @property
+    def calls_lapack(self) -> bool:
+        return calls_lapack([operation.equation for operation in self.operations or ()])
 
 
 class TimeFunction(eqx.Module):

@@ -1,13 +1,13 @@
 """Reading JAX's recorded programs: running an operation, and telling when two are the same."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextvars import ContextVar
 from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
-from jax.extend.core import Literal, jaxpr_as_fun, jaxprs_in_params, primitives
+from jax.extend.core import Literal, Primitive, jaxpr_as_fun, jaxprs_in_params, primitives
 
 from lqjax.shapes import Tree
 from lqjax.tracing.trees import is_float, pick, put
@@ -73,17 +73,25 @@ def _is_composite(eqn: Any) -> bool:
     return opaque and eqn.primitive.is_high(*avals, **eqn.params)
 
 
+def _nested(equations: Sequence[Any]) -> Iterator[Any]:
+    """These equations, and those of all programs inside them."""
+    pending, seen = list(equations), set[int]()
+    while pending:
+        yield (eqn := pending.pop())
+        inner = {id(j): j for j in map(opened, jaxprs_in_params(eqn.params))}
+        pending += [e for key, j in inner.items() if key not in seen for e in j.eqns]
+        seen.update(inner)
+
+
 def largest_array(jaxpr: Any) -> int:
     """The bytes of the largest value anywhere in a program."""
-    sizes, pending = [0], [opened(jaxpr)]
-    seen: set[int] = set()
-    while pending:
-        for eqn in pending.pop().eqns:
-            sizes += [out.aval.size * out.aval.dtype.itemsize for out in eqn.outvars]
-            inner = {id(j): j for j in map(opened, jaxprs_in_params(eqn.params))}
-            pending += [j for key, j in inner.items() if key not in seen]
-            seen.update(inner)
-    return max(sizes)
+    values = (out.aval for eqn in _nested(opened(jaxpr).eqns) for out in eqn.outvars)
+    return max((value.size * value.dtype.itemsize for value in values), default=0)
+
+
+def calls_lapack(equations: Sequence[Any]) -> bool:
+    linalg = {value for value in vars(jax.lax.linalg).values() if isinstance(value, Primitive)}
+    return any(eqn.primitive in linalg for eqn in _nested(equations))
 
 
 def key_of(value: Any) -> Hashable:
