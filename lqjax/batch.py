@@ -83,13 +83,14 @@ def sweep(
     # Members may have different horizons, so ts is checked against each during its solve.
     request = read_request(sample._with(T=None), **solve_options).uniform()
     shapes = jax.eval_shape(lambda problem: request.attempt(problem, False)[0], sample)
-    size = _chunk_size(batch_size, count, _bytes(shapes), mesh, _threads(mesh, sample))
+    threads = _threads(mesh, sample)
+    size = _chunk_size(batch_size, count, _bytes(shapes), mesh, threads)
     kept = jax.eval_shape(keep, shapes)
     what = f"The results of {count:,} solves"
     require_memory(2 * count * _bytes(kept), what, "Keep less, with select or ts.")
     failures = _Failures(count) if throw else None
     run = _chunk_runner(
-        lambda entry: build(_keyed(entry, first)), keep, request, shapes, mesh, failures
+        lambda entry: build(_keyed(entry, first)), keep, request, shapes, mesh, threads, failures
     )
     params = jax.tree.map(np.asarray, _unkeyed(params))
     foreign = not jax.sharding.get_mesh().empty and mesh != jax.sharding.get_mesh()
@@ -217,6 +218,7 @@ def _chunk_runner(
     request: Solver,
     shapes: Solution,
     mesh: Mesh,
+    threads: int,
     failures: _Failures | None,
 ) -> Callable[[Iterator, list[range]], Iterator]:
     """The user's functions are traced anew for each sweep. The solve between them is cached, and
@@ -237,7 +239,6 @@ def _chunk_runner(
 
     def run(chunks: Iterator, parts: list[range]) -> Iterator:
         problems = (make(jax.tree.map(place, chunk)) for chunk in chunks)
-        threads = _threads(mesh, shapes._problem)
         with contextlib.closing(on_threads(solved, problems, threads)) as solutions:
             for members, solution in zip(parts, solutions, strict=True):
                 kept, evidence = finish(*solution)
@@ -289,18 +290,17 @@ def _solve_shards(
     Each device runs its own loops, and waits for no other's slowest member.
     """
 
-    def member(problem: Model, request: Solver) -> tuple[list[Array], Flag]:
-        solution, deferred = request.attempt(problem, complete)
-        return pick(solution, read), deferred
-
     def local(problems: Model, request: Solver) -> tuple[list[Array], Flag]:
-        each = lambda problem: member(problem, request)
+        def member(problem: Model) -> tuple[list[Array], Flag]:
+            solution, deferred = request.attempt(problem, complete)
+            return pick(solution, read), deferred
+
         # Off the CPU, all members of a chunk that needs the stiff pass hold its table at once.
         room = _fitting(0, device_memory(mesh.local_devices[0]), TABLE_BYTES)
         if complete and mesh.local_devices[0].platform != "cpu" and len(problems.t0) > room:
-            leaves, deferred = lax.map(each, problems, batch_size=room)
+            leaves, deferred = lax.map(member, problems, batch_size=room)
         else:
-            leaves, deferred = jax.vmap(each)(problems)
+            leaves, deferred = jax.vmap(member)(problems)
         return leaves, jnp.any(deferred)
 
     def together(problems: Model, request: Solver) -> tuple[list[Array], Flag]:
