@@ -47,8 +47,7 @@ def measure(K, start):
     for k in range(SUBSTEPS):
         change = np.tensordot(RK.b, increments(K, exact[-1], k / SUBSTEPS, 1 / SUBSTEPS), 1)
         exact.append(exact[-1] + change)
-    theta = np.arange(SUBSTEPS + 1) / SUBSTEPS
-    powers = [theta ** (k // 2 + 1) * (1 - theta) ** ((k + 1) // 2) for k in range(len(RK.dense))]
+    powers = RK.powers(np.arange(SUBSTEPS + 1) / SUBSTEPS)
     misses = start + np.tensordot(np.transpose(powers) @ RK.dense, slopes, 1) - exact
     P = np.abs([start[:, n:], exact[-1][:, n:]]).max((0, 2, 3), keepdims=True)[0]
     scale = np.concatenate([1 + np.abs(exact[-1][:, :n]), P + 0 * start[:, n:]], axis=1)

@@ -5,7 +5,7 @@ I, sections II.5, II.6 and II.10. SciPy has them too, but importing it costs mos
 """
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -97,6 +97,12 @@ class Butcher(NamedTuple):
     def weighted(self) -> np.ndarray:
         """The stages that enter a step or its estimates."""
         return np.flatnonzero(np.abs(self.b) + np.abs(self.errors).sum(0))
+
+    def powers(self, theta: Any) -> list:
+        """What the rows of `dense` multiply, at the fractions `theta` of a step."""
+        return [
+            theta ** (k // 2 + 1) * (1 - theta) ** ((k + 1) // 2) for k in range(len(self.dense))
+        ]
 
 
 def _matrix(text: str, width: int) -> np.ndarray:

@@ -57,11 +57,8 @@ class Stages(eqx.Module):
         if len(rk.a) > rk.stages:
             terms = system.sample(self.late + h * rk.c[rk.stages :].astype(h.dtype), self.late)
             increments = _fill(system, rk.a[rk.stages :], terms, self.start, h, increments)
-        powers = [
-            theta ** (k // 2 + 1) * (1 - theta) ** ((k + 1) // 2) for k in range(len(rk.dense))
-        ]
         return self.start + settle(
-            combine(*settle((jnp.stack(powers, axis=-1), combine(rk.dense, increments))))
+            combine(*settle((jnp.stack(rk.powers(theta), axis=-1), combine(rk.dense, increments))))
         )
 
 
