@@ -1,25 +1,38 @@
 """Entrywise helpers for stacks of matrices."""
 
-import math
-
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from lqjax.shapes import Matrices
-from lqjax.tracing.primitives import settle
+from lqjax.shapes import Count, Matrices
+from lqjax.tracing.primitives import LONG_PRODUCT, settle
+from lqjax.tracing.trees import LITERAL
 
-# Up to this many entries, a fixed array is a constant of the program, and so needs no kernel.
-_LITERAL = 1024
+# XLA takes a reduction along a longer axis in stages.
+_LONG_AXIS = 32
 
 
 def symmetric_part(a: Matrices) -> Matrices:
-    return a if a.shape[-1] == 1 else (a + a.mT) / 2
+    if a.shape[-1] == 1:
+        return a
+    # A large matrix is transposed several times faster in a kernel of its own.
+    return (a + (lax.optimization_barrier(a.mT) if a.shape[-1] ** 2 > LITERAL else a.mT)) / 2
 
 
 def identity_like(a: Matrices) -> Matrices:
     n = a.shape[-1]
-    return jnp.asarray((np if n * n <= _LITERAL else jnp).eye(n, dtype=a.dtype))
+    return jnp.asarray((np if n * n <= LITERAL else jnp).eye(n, dtype=a.dtype))
+
+
+def identities(count: int, like: Matrices) -> Matrices:
+    n = like.shape[-1]
+    xp = np if count * n * n <= LITERAL else jnp
+    return jnp.asarray(xp.broadcast_to(xp.eye(n, dtype=like.dtype), (count, n, n)))
+
+
+def line(a: Matrices, k: Count, axis: int) -> Matrices:
+    """Row or column k, with its axis kept."""
+    return lax.dynamic_slice_in_dim(a, k, 1, axis % a.ndim, allow_negative_indices=False)
 
 
 def trace(a: Matrices) -> Array:
@@ -31,16 +44,37 @@ def diagonal(a: Matrices) -> Array:
 
 
 def largest(a: Array, axis: int | tuple[int, ...] | None = None) -> Array:
-    """The largest magnitude; infinite if there is a NaN, which XLA's maximum may drop."""
-    return jnp.max(jnp.where(jnp.isnan(a), jnp.inf, jnp.abs(a)), axis=axis)
+    """The largest magnitude; infinite if there is a NaN. It has no derivative.
+
+    The bits are compared as integers. XLA's maximum of floats is slower, may drop a NaN, and from a
+    few thousand entries goes to other threads.
+    """
+    a = jnp.abs(lax.stop_gradient(a))
+    integer = np.dtype(f"int{8 * a.dtype.itemsize}")
+    bits = lax.bitcast_convert_type(a, integer)
+    axes = np.arange(a.ndim) if axis is None else np.arange(a.ndim)[np.atleast_1d(axis)]
+    if max((a.shape[i] for i in axes), default=0) > _LONG_AXIS:
+        # Unless it has two results, all its terms would be stored first.
+        twice = lambda a, b: tuple(map(lax.max, a, b))
+        top = lax.max(*lax.reduce((bits, bits), (integer.type(0),) * 2, twice, axes.tolist()))
+    else:
+        top = bits.max(axis=axis)
+    top = jnp.minimum(top, np.array(np.inf, a.dtype).view(integer))
+    return lax.bitcast_convert_type(top, a.dtype)
+
+
+def last_failure(passed: Array, labels: Array) -> Array:
+    """The largest label of a stack's entry that has not `passed` throughout, or minus infinity."""
+    if passed.size >= LONG_PRODUCT:
+        # XLA would hand so long a maximum to other threads.
+        passed = passed.all(axis=range(1, passed.ndim))
+    return jnp.where(passed, -jnp.inf, jnp.expand_dims(labels, range(1, passed.ndim))).max()
 
 
 def largest_ratios(stack: Array, scale: Array) -> Array:
     """`largest(ratio(a, scale))` for each a of the `stack`."""
     weighted = stack * settle(ratio(jnp.ones_like(scale), scale))
-    # A maximum waits for the one before it, so it is taken in several lanes side by side.
-    lanes = math.gcd(scale.size, 8) if scale.shape == stack.shape[1:] else 1
-    return jnp.max(jnp.abs(largest(weighted.reshape(len(stack), -1, lanes), axis=1)), axis=1)
+    return largest(weighted, axis=tuple(range(1, stack.ndim)))
 
 
 def ratio(error: Array, scale: Array) -> Array:
@@ -50,7 +84,7 @@ def ratio(error: Array, scale: Array) -> Array:
 
 def pattern(a: Array) -> Array:
     """Fixed values in [−1, 1] with no structure, shaped as `a`. They stand in for rounding."""
-    xp = np if a.size <= _LITERAL else jnp
+    xp = np if a.size <= LITERAL else jnp
     index = xp.arange(1, a.size + 1, dtype=np.uint32).reshape(a.shape)
     scrambled = index * (index + 40503) * np.uint32(2654435761)
     # Magnitudes stay above a half, so that no entry is spared.

@@ -9,6 +9,7 @@ from jax import Array, lax
 from lqjax.linalg.products import combine
 from lqjax.shapes import Count, Tree
 from lqjax.tracing.flow import scan
+from lqjax.tracing.trees import blank_like
 
 
 def recur(
@@ -33,6 +34,7 @@ def recur(
         mixed = combine(row, stored, settled=True)
         return (stored, function(own, mixed.reshape(start.shape))), None
 
-    state = jnp.pad(first[:-1], [(0, len(rows)), (0, 0)]), first[-1].reshape(start.shape)
+    room = blank_like(jnp.zeros((len(rows), start.size), start.dtype))
+    state = jnp.concatenate([first[:-1], room]), first[-1].reshape(start.shape)
     (stored, last), _ = scan(extend, state, (places, rows, inputs))
     return jnp.concatenate([stored[1:].reshape(-1, *start.shape), last[None]])

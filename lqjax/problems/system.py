@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from lqjax.linalg.arrow import dense_apply
-from lqjax.linalg.entries import identity_like, symmetric_part
+from lqjax.linalg.entries import identity_like, last_failure, symmetric_part
 from lqjax.linalg.products import calls_library, combine, matmul, matvec
 from lqjax.problems.aim import Constraint
 from lqjax.problems.base import LinearQuadratic
@@ -63,8 +63,8 @@ class Samples(eqx.Module):
         ts, latest = lax.stop_gradient(self.ts), jnp.full((), -jnp.inf, self.ts.dtype)
         for term, varies in zip(jax.tree.leaves(self.terms), self.varies, strict=True):
             if varies or constants:
-                times = ts.reshape(-1, *[1] * (term.ndim - 1)) if varies else ts[-1]
-                latest = jnp.maximum(latest, jnp.where(jnp.isfinite(term), -jnp.inf, times).max())
+                finite = jnp.isfinite(term if varies else term[None])
+                latest = jnp.maximum(latest, last_failure(finite, ts if varies else ts[-1:]))
         return latest
 
 

@@ -14,7 +14,7 @@ from lqjax.tracing.jaxprs import traced_once
 from lqjax.tracing.primitives import batch_max
 from lqjax.tracing.rules import Watch, arrays, moving, no_tangent
 from lqjax.tracing.sharding import varying
-from lqjax.tracing.trees import lenient, pick, put, zeros_like
+from lqjax.tracing.trees import blank_like, lenient, pick, put
 
 
 class Verdict(NamedTuple):
@@ -54,7 +54,7 @@ def _rounds(attempt: Callable, shown: Callable, inputs: Tree, first: Verdict) ->
             leaves = program(inputs, settings)
             return leaves, review(inputs, settings, result_of(leaves))
 
-        blank = zeros_like(jax.tree.leaves(shapes))
+        blank = blank_like(jax.tree.leaves(shapes))
         return while_loop(lambda last: batch_max(last[1].again), another, (blank, first))
 
     @partial(run.defjvp, symbolic_zeros=True)

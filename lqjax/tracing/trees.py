@@ -11,6 +11,9 @@ from jax import Array, lax
 
 from lqjax.shapes import Flag, Tree
 
+#: Up to this many entries, a fixed array is a constant of the program, and so needs no kernel.
+LITERAL = 4096
+
 T = TypeVar("T")
 F = TypeVar("F", bound=Callable)
 
@@ -38,6 +41,20 @@ def select(condition: Flag | bool, if_true: T, if_false: T) -> T:
 
 def zeros_like(tree: T) -> T:
     return jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), tree)
+
+
+def blank_like(tree: T) -> T:
+    """`zeros_like`. A small array is a constant, with one minus zero: were all its entries the
+    same, XLA would compile a kernel to write them."""
+
+    def blank(a: Array) -> Array:
+        if not 1 < a.size <= LITERAL or not jnp.issubdtype(a.dtype, jnp.inexact):
+            return jnp.zeros(a.shape, a.dtype)
+        zeros = np.zeros(a.shape, a.dtype)
+        zeros.flat[0] = -0.0
+        return jnp.asarray(zeros)
+
+    return jax.tree.map(blank, tree)
 
 
 def take(tree: T, index: Array | np.ndarray | int | slice | None) -> T:

@@ -9,9 +9,10 @@ from lqjax.linalg.entries import ratio
 from lqjax.passes.shared.estimate import Estimate, entry_scale
 from lqjax.passes.shared.report import Report
 from lqjax.problems.system import System
+from lqjax.problems.terms import frame
 from lqjax.shapes import Count, Flag, Frame, Scalar, Tree
 from lqjax.tracing.primitives import batch_max
-from lqjax.tracing.trees import select
+from lqjax.tracing.trees import blank_like, select
 
 # The first half of them also aim at `Estimate.strict`, at twice the goal since it is not promised.
 _RETRIES = 4
@@ -39,7 +40,7 @@ class Tightening(NamedTuple):
 
     @classmethod
     def start(cls, system: System, rtol: Scalar) -> "Tightening":
-        first = Tolerance(rtol, jnp.zeros((len(system.QT) + 1, system.size), system.dtype))
+        first = Tolerance(rtol, blank_like(frame(system.QT)[..., 0]))
         return cls(first, first, jnp.full_like(rtol, jnp.inf), jnp.int32(0))
 
     def after(

@@ -27,7 +27,7 @@ from lqjax.problems.system import Samples, System
 from lqjax.shapes import Count, Flag, PerPlayer, Scalar, Vector
 from lqjax.tracing.adaptive import AdaptivePass, Attempt, State, integrate
 from lqjax.tracing.sharding import varying
-from lqjax.tracing.trees import select
+from lqjax.tracing.trees import blank_like, select
 
 # The error at a step's end, which alone is handed on, is at most this share of that inside it.
 _AT_THE_END = 1e-3
@@ -90,7 +90,7 @@ def radau_step(
         size = jnp.maximum(jnp.abs(frozen), jnp.abs(frozen + Z[-1]))
         return allowed.of(size, units, length * jnp.abs(plain.riccati(magnitudes, size)))
 
-    start = varying(jnp.zeros((STAGES, *P.shape), P.dtype))
+    start = varying(blank_like(jnp.zeros((STAGES, *P.shape), P.dtype)))
     Z, left, limit = solve_stages(residual, shifted, start, lambda Z: allowance(Z) / 30)
     changes = combine(rule.probe_changes, Z)
     defects = combine(rule.probe_slopes, Z) + h * at_probes.map(slope, changes)
@@ -120,7 +120,7 @@ class _Riccati(AdaptivePass[_Carry, _Control, Array]):
     capacity: int = eqx.field(static=True)
 
     def start(self, settings: None) -> State[_Carry, _Control, Array]:
-        system, zero = self.system, jnp.zeros_like(self.system.QT)
+        system, zero = self.system, blank_like(self.system.QT)
         controller = StepSizeController.start(system, system.T)
         control = _Control(controller, jnp.asarray(False), zero, self.tolerance.floor, zero)
         table = jnp.zeros((self.capacity + 1, Piece.width(zero)), zero.dtype)

@@ -32,7 +32,7 @@ from lqjax.problems.system import System
 from lqjax.problems.terms import Terms
 from lqjax.shapes import Count, Flag, Matrix, PerPlayer, Scalar, Times, Tree
 from lqjax.tracing.adaptive import AdaptivePass, Attempt, State, integrate
-from lqjax.tracing.trees import entry, present, select, take
+from lqjax.tracing.trees import blank_like, entry, present, select, take
 
 # Under `jit` every solve reserves the table of P, used or not, and a large one slows it down.
 TABLE_BYTES = 4e6
@@ -75,7 +75,7 @@ class _Transitions(AdaptivePass[_Carry, _Control, Rows]):
 
     def start(self, settings: None) -> State[_Carry, _Control, Rows]:
         system, identity = self.system, identity_like(self.system.QT)
-        tally, zero = Tally.start(system), 0 * identity
+        tally, zero = Tally.start(system), blank_like(identity)
         control = _Control(
             controller=StepSizeController.start(system, system.t0),
             knot=jnp.int32(0),
@@ -83,7 +83,7 @@ class _Transitions(AdaptivePass[_Carry, _Control, Rows]):
             piece=self.count,
             peak=zero[0],
             transition_error=zero,
-            P_error=jnp.zeros_like(system.QT),
+            P_error=blank_like(system.QT),
             cost_errors=tally.errors,
             cost_peaks=tally.peaks,
         )
