@@ -1,50 +1,33 @@
 """Products of stacks of matrices, with the kernel chosen by static size."""
 
-from functools import reduce
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from lqjax.shapes import Matrices
-from lqjax.tracing.primitives import LONG_PRODUCT, settle, small_product
+from lqjax.tracing.primitives import settle, small_product
 
-# Up to these sizes a product written out as a sum fuses with its neighbours, and beats a call
-# to the matrix library several times over.
-_SHORT, _THIN_INNER, _THIN = 8, 16, 6
-
-
-def _long_sum(a: Array) -> Array:
-    """Σ over the last axis, folded first: XLA's threads would cost more than they save."""
-    while a.shape[-1] > LONG_PRODUCT // 2:
-        part = -(-a.shape[-1] // _SHORT)
-        padded = jnp.pad(a, [(0, 0)] * (a.ndim - 1) + [(0, _SHORT * part - a.shape[-1])])
-        a = settle(reduce(jnp.add, jnp.split(padded, _SHORT, axis=-1)))
-    return jnp.sum(a, axis=-1)
+# Up to these sizes a product written out as a sum beats a call to the matrix library, and keeps a
+# loop in one kernel. The first holds however long the third side is.
+_SHORT, _SMALL = 8, 16
 
 
 def matmul(a: Matrices, b: Matrices, settled: bool = False) -> Matrices:
     """a @ b in full precision, which GPUs otherwise lower. If `settled`, it is computed once."""
     inner, outer = a.shape[-1], (a.shape[-2], b.shape[-1])
-    short = inner <= _SHORT and min(outer) <= _SHORT
-    if (
-        inner == 1
-        or short
-        or (inner <= _THIN_INNER and min(outer) <= _THIN and max(outer) <= _THIN_INNER)
-    ):
+    short = max(inner, min(outer)) <= (_SMALL if max(outer) <= 2 * _SMALL else _SHORT)
+    if short or inner == 1 or outer == (1, 1):
         return small_product(a, b, settled)
-    if outer == (1, 1):
-        return _long_sum(a[..., 0, :] * b[..., 0])[..., None, None]
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
 
 
 def calls_library(n: int) -> bool:
     """Whether a product of n × n matrices is a call, and costs more to start than to finish."""
-    return _SHORT < n <= 64
+    return _SMALL < n <= 64
 
 
-def matvec(a: Matrices, x: Array) -> Array:
-    return matmul(a, x[..., None])[..., 0]
+def matvec(a: Matrices, x: Array, settled: bool = False) -> Array:
+    return matmul(a, x[..., None], settled)[..., 0]
 
 
 def sum_of_products(a: Matrices, b: Matrices) -> Matrices:
@@ -57,7 +40,7 @@ def sum_of_products(a: Matrices, b: Matrices) -> Matrices:
 def combine(weights: Array | np.ndarray, stack: Array, settled: bool = False) -> Array:
     """Linear combinations of the entries of `stack`, one for each row of `weights`."""
     rows = jnp.asarray(weights, stack.dtype).reshape(-1, len(stack))
-    product = small_product if len(stack) <= _THIN_INNER else matmul
+    product = small_product if len(stack) <= _SMALL else matmul
     return product(rows, stack.reshape(len(stack), -1), settled).reshape(
         weights.shape[:-1] + stack.shape[1:]
     )

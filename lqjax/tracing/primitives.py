@@ -27,7 +27,7 @@ Linear = Callable[[list[Array], list], list]
 
 #: From this many multiplications, a product is long enough for vector instructions.
 LONG_PRODUCT = 4096
-_WIDE = 32
+_SHORT, _WIDE = 8, 32
 
 
 def _batch_first(args: Sequence[Array], axes: Axes) -> list[Array]:
@@ -79,13 +79,33 @@ def _written_out(a: Matrices, b: Matrices, settled: bool = False) -> Matrices:
     return reduce(lax.add, (lax.mul(column(k), row(k)) for k in range(a.shape[-1])))
 
 
+def _product_anywhere(a: Matrices, b: Matrices, settled: bool = False) -> Matrices:
+    if a.shape[-1] > _WIDE // 2 or min(*a.shape[-2:], b.shape[-1]) > _SHORT:
+        return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+    return _written_out(a, b)
+
+
+def _long_sum(a: Array) -> Array:
+    """Σ over the last axis, folded first: XLA's threads would cost more than they save."""
+    while a.size >= LONG_PRODUCT // 8 and a.shape[-1] > 1:
+        part = -(-a.shape[-1] // 8)
+        padded = jnp.pad(a, [(0, 0)] * (a.ndim - 1) + [(0, 8 * part - a.shape[-1])])
+        a = _divided(reduce(jnp.add, jnp.split(padded, 8, axis=-1)))
+    return jnp.sum(a, axis=-1)
+
+
 def _product_on_cpu(a: Matrices, b: Matrices, settled: bool) -> Matrices:
     """Very small products compile and run faster as one reduction, which XLA never repeats."""
     if a.shape[-1] == 1:
         return _written_out(a, b)
-    if a.ndim == 2 and len(a) == 1 and a.shape[-1] > 2 and b.shape[-1] >= _WIDE:
-        # XLA has a vectorised loop of its own for a vector times a matrix.
+    if a.shape[-2] == b.shape[-1] == 1 and a.shape[-1] > _WIDE // 2:
+        return _long_sum(lax.mul(a, b.mT))[..., None]
+    row = a.ndim == 2 and len(a) == 1 and not jnp.iscomplexobj(a)
+    if row and a.shape[-1] > 2 and b.shape[-1] >= _WIDE:
+        # XLA has a vectorised loop of its own for a real vector times a matrix.
         return lax.dot(a[0], b, precision=lax.Precision.HIGHEST)[None]
+    if min(*a.shape[-2:], b.shape[-1]) > _SHORT:
+        return _divided(_written_out(a, b))
     if a.shape[-1] < 3 or a.size * b.shape[-1] >= LONG_PRODUCT:
         return _divided(_written_out(a, b)) if settled else _written_out(a, b)
     terms = lax.mul(lax.expand_dims(a, [a.ndim]), lax.expand_dims(b, [a.ndim - 2]))
@@ -102,9 +122,9 @@ def _batch_product(args: Sequence[Array], axes: Axes, settled: bool) -> tuple[Ar
 
 
 _product = Primitive("lqjax_product")
-_product.def_impl(jax.jit(_written_out, static_argnames="settled"))
+_product.def_impl(jax.jit(_product_anywhere, static_argnames="settled"))
 _product.def_abstract_eval(lambda a, b, **_: a.update(shape=(*a.shape[:-1], b.shape[-1])))
-mlir.register_lowering(_product, mlir.lower_fun(_written_out, multiple_results=False))
+mlir.register_lowering(_product, mlir.lower_fun(_product_anywhere, multiple_results=False))
 mlir.register_lowering(
     _product, mlir.lower_fun(_product_on_cpu, multiple_results=False), platform="cpu"
 )
