@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from lqjax.linalg.balance import balance
-from lqjax.linalg.entries import identity_like
+from lqjax.linalg.entries import identity_like, line
 from lqjax.linalg.products import matmul
 from lqjax.shapes import Count, Matrices, Matrix
 from lqjax.tracing.flow import fori_loop
@@ -21,7 +21,7 @@ from lqjax.tracing.primitives import settle
 from lqjax.tracing.trees import lenient
 from lqjax.tracing.turns import in_turn
 
-_SMALL, _LONG_STACK = 32, 16
+_FEW, _SMALL, _LONG_STACK = 8, 32, 16
 
 
 def one_at_a_time(
@@ -34,20 +34,26 @@ def one_at_a_time(
     return function(*stacks)
 
 
-def _line(a: Matrices, k: Count, axis: int) -> Matrices:
-    return lax.dynamic_slice_in_dim(a, k, 1, axis % a.ndim, allow_negative_indices=False)
-
-
 def _pivot_sizes(both: Matrices, k: Count, down: int, transition: bool) -> Matrices:
-    column = jnp.abs(_line(both, k, down + 1))
+    column = jnp.abs(line(both, k, down + 1))
     if not transition:
         return column
     # Products of opposite entries are free of units. Where they vanish, so does any need to mix
     # the rows of states that do not act on each other, which would put rounding in exact zeros.
-    row = lax.slice_in_dim(_line(both, k, down), 0, both.shape[down], axis=down + 1)
+    row = lax.slice_in_dim(line(both, k, down), 0, both.shape[down], axis=down + 1)
     return column * (
         jnp.abs(row).swapaxes(down, down + 1) + jnp.finfo(both.dtype).eps ** 2 * column
     )
+
+
+def _chosen(a: Array, index: Array, axis: int) -> Array:
+    """`take_along_axis`. Among a few it is faster to select."""
+    if a.shape[axis] > _FEW:
+        return jnp.take_along_axis(a, index, axis, mode="promise_in_bounds")
+    chosen, *others = jnp.split(a, a.shape[axis], axis)
+    for k, other in enumerate(others, 1):
+        chosen = jnp.where(index == k, other, chosen)
+    return chosen
 
 
 def _gauss_jordan(a: Matrices, b: Matrices, transition: bool = False) -> Matrices:
@@ -60,10 +66,10 @@ def _gauss_jordan(a: Matrices, b: Matrices, transition: bool = False) -> Matrice
     def eliminate(k: Count, both: Matrices) -> Matrices:
         sizes = jnp.where(k <= rows, _pivot_sizes(both, k, down, transition), -1)
         pivot = jnp.expand_dims(lax.argmax(sizes, down, jnp.int32), down)
-        row = jnp.sum(jnp.where(pivot == rows, both, 0), axis=down, keepdims=True)
-        row /= _line(row, k, across)
-        swapped = jnp.where(pivot == rows, _line(both, k, down), both)
-        column, kept = _line(swapped, k, across), _line(both, k, down)
+        row = _chosen(both, pivot, down)
+        row /= line(row, k, across)
+        swapped = jnp.where(pivot == rows, line(both, k, down), both)
+        column, kept = line(swapped, k, across), line(both, k, down)
         if down != a.ndim - 2:
             column, kept = settle((column, kept))
         return jnp.where(k == rows, row, jnp.where(pivot == rows, kept, both) - column * row)
@@ -73,7 +79,9 @@ def _gauss_jordan(a: Matrices, b: Matrices, transition: bool = False) -> Matrice
 
 def _solve(a: Matrices, b: Matrices, transition: bool = False) -> Matrices:
     # XLA does not vectorise complex arithmetic.
-    if a.shape[-1] <= _SMALL // (2 if jnp.iscomplexobj(a) else 1):
+    n = a.shape[-1] * (2 if jnp.iscomplexobj(a) else 1)
+    # With few right sides, somewhat larger matrices take no more work.
+    if n <= _SMALL or (n <= 2 * _SMALL and b.shape[-1] <= _FEW):
         return _gauss_jordan(a, b, transition)
     return one_at_a_time(jnp.linalg.solve, a, b, own=_gauss_jordan)
 
@@ -137,8 +145,8 @@ def _has_positive_pivots(a: Matrices) -> Array:
     later = lambda k: k < np.arange(n)[:, None]
 
     def eliminate(k: Count, a: Matrices) -> Matrices:
-        row = _line(a, k, -2)
-        return a - jnp.where(later(k), _line(a, k, -1) / _line(row, k, -1), 0) * row
+        row = line(a, k, -2)
+        return a - jnp.where(later(k), line(a, k, -1) / line(row, k, -1), 0) * row
 
     pivots = eliminate(jnp.int32(0), a) if n == 2 else fori_loop(n - 1, eliminate, a)
     return jnp.all(jnp.where(np.eye(n, dtype=bool), pivots > 0, True), axis=(-2, -1))
