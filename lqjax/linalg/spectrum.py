@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from lqjax.linalg.elimination import inverse, is_definite
-from lqjax.linalg.entries import diagonal, identity_like, largest, trace
+from lqjax.linalg.entries import identity_like, largest, trace
 from lqjax.linalg.products import matmul
 from lqjax.shapes import Flag, Matrices
 
@@ -35,11 +35,14 @@ def stays_regular(a: Matrices) -> Flag:
 def _clears(a: Matrices, margin: float) -> Array:
     """Whether a, scaled to a unit diagonal, has all eigenvalues above `margin`."""
     a = lax.stop_gradient(a)
-    sizes = jnp.abs(diagonal(a))
+    limits, on_diagonal = jnp.finfo(a.dtype), identity_like(a) != 0
+    sizes = jnp.where(on_diagonal, jnp.abs(a), 0)
+    # Scaling changes the sign of no pivot, so only the margin is scaled.
+    shift = -margin * sizes
     if margin < 0:
-        sizes += jnp.finfo(a.dtype).eps * largest(sizes, -1)[..., None]
-    scale = lax.rsqrt(jnp.maximum(sizes, jnp.finfo(a.dtype).tiny))
-    return is_definite(a * scale[..., :, None] * scale[..., None, :] - margin * identity_like(a))
+        shift -= margin * limits.eps * largest(sizes, (-2, -1))[..., None, None]
+        shift = jnp.maximum(shift, limits.tiny)
+    return is_definite(jnp.where(on_diagonal, a + shift, a))
 
 
 def is_semidefinite(a: Matrices) -> Array:
