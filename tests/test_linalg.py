@@ -4,11 +4,15 @@ import mpmath
 import numpy as np
 import pytest
 import scipy.linalg
+import scipy.sparse.csgraph
 
 from lqjax.linalg.arrow import Arrow
+from lqjax.linalg.balance import reaches
 from lqjax.linalg.elimination import is_definite, solve
+from lqjax.linalg.entries import largest
 from lqjax.linalg.exponential import expm
 from lqjax.linalg.products import matmul
+from lqjax.linalg.resolvent import Resolvents
 from lqjax.linalg.spectrum import stays_regular
 
 from .oracles import distance
@@ -85,3 +89,38 @@ def test_elimination(n):
 def test_two_sign_changes_are_not_regular():
     assert not stays_regular(-jnp.eye(2))
     assert stays_regular(jnp.array([[1, 1e9], [1e-11, 0.8]]))
+
+
+@pytest.mark.parametrize("shape", [(3, 4), (40, 3, 2), (5000,)])
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_largest_agrees_with_numpy_and_drops_no_nan(shape, dtype):
+    a = np.random.default_rng(0).normal(size=shape).astype(dtype)
+    for axis in (None, 0, -1):
+        np.testing.assert_array_equal(largest(a, axis), np.abs(a).max(axis))
+    a.flat[1] = -np.nan
+    assert largest(a) == np.inf
+
+
+@pytest.mark.parametrize("n", [1, 12, 70])
+def test_resolvents_solve_shifted_systems_in_any_units(n):
+    random, shifts = np.random.default_rng(n), np.array([0.5, 1 + 2j])
+    # The diagonal cancels the real shift, so that nothing works without pivoting.
+    plain = random.normal(size=(n, n)) * (1 - np.eye(n)) - (0.5 if n > 1 else 2) * np.eye(n)
+    units, b = 2.0 ** random.integers(-20, 20, n), random.normal(size=(2, 3, n, 2)) @ [1, 1j]
+    a, reached = jnp.asarray(plain * units / units[:, None]), np.ones((n, n), bool)
+    solve = jax.jit(lambda a, b: Resolvents.of(a, shifts, units, reached).solve(b))
+    wanted = np.linalg.solve(shifts[:, None, None] * np.eye(n) + plain, b.mT).mT
+    np.testing.assert_allclose(solve(a, b / units) * units, wanted, atol=1e-10)
+
+
+def test_reaches_agrees_with_shortest_paths():
+    a = np.random.default_rng(0).uniform(size=(30, 30)) < 0.04
+    wanted = np.isfinite(scipy.sparse.csgraph.shortest_path(a))
+    assert 30 < wanted.sum() < 900
+    np.testing.assert_array_equal(reaches(jnp.asarray(a, float)), wanted)
+
+
+def test_long_inner_products_agree_with_numpy_alone_and_in_a_batch():
+    a, b = np.random.default_rng(0).normal(size=(2, 7, 1, 1003))
+    np.testing.assert_allclose(jax.jit(matmul)(a[0], b[0].T), a[0] @ b[0].T, rtol=1e-12)
+    np.testing.assert_allclose(jax.jit(jax.vmap(matmul))(a, b.mT), a @ b.mT, rtol=1e-12)

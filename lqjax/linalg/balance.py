@@ -5,10 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from lqjax.linalg.entries import identity_like
-from lqjax.linalg.products import matmul
+from lqjax.linalg.entries import identity_like, line
 from lqjax.shapes import Count, Flag, Matrix, Scalar, Vector
-from lqjax.tracing.flow import while_loop
+from lqjax.tracing.flow import fori_loop, while_loop
 from lqjax.tracing.primitives import batch_max
 
 _MAX_SWEEPS = 200
@@ -25,11 +24,8 @@ def reaches(a: Matrix) -> Array:
 
     Elsewhere any function of `a` is exactly zero, where pivoting would leave rounding.
     """
-    paths = ((a != 0) | (identity_like(a) != 0)).astype(jnp.float32)
-    for squarings in range(1, (len(a) - 1).bit_length() + 1):
-        # The numbers of paths would overflow.
-        paths = matmul(paths, paths) if squarings % 3 else jnp.minimum(matmul(paths, paths), 1)
-    return paths > 0
+    through = lambda k, paths: paths | (line(paths, k, -1) & line(paths, k, -2))
+    return fori_loop(len(a), through, (a != 0) | (identity_like(a) != 0))
 
 
 def balance(a: Matrix, floor: Scalar, hamiltonian: bool) -> Vector:

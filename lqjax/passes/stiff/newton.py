@@ -6,18 +6,21 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from lqjax.linalg.balance import reaches
-from lqjax.linalg.elimination import inverse
 from lqjax.linalg.entries import identity_like, largest, ratio
 from lqjax.linalg.implicit import implicit_root
 from lqjax.linalg.lyapunov import Lyapunov
-from lqjax.linalg.products import combine, matvec
+from lqjax.linalg.products import combine
+from lqjax.linalg.resolvent import Resolvents
 from lqjax.passes.stiff.collocation import radau
 from lqjax.problems.system import System
 from lqjax.problems.terms import Terms
 from lqjax.shapes import Count, Flag, PerPlayer, Scalar, Vector
 from lqjax.tracing.flow import while_loop
+from lqjax.tracing.primitives import settle
+from lqjax.tracing.trees import blank_like
 
 _MAX_ITERATIONS = 40
 _SIGN_ITERATIONS = 7
@@ -29,45 +32,46 @@ _DENSE_ALONE, _DENSE_GAME = 64, 600
 class Shifted(NamedTuple):
     """Solves (shift − h J) X = C for each shift of the Radau matrix, where −P′ has Jacobian J."""
 
-    factors: Array | Lyapunov
+    factors: Resolvents | Lyapunov
 
     @classmethod
     def factor(
         cls, system: System, terms: Terms, P: PerPlayer, h: Scalar, units: Vector
     ) -> "Shifted":
-        shifts = jnp.asarray(radau().shifts, jnp.result_type(P.dtype, jnp.complex64))[:, None, None]
+        shifts = radau().shifts
         if P.size <= (_DENSE_ALONE if len(P) == 1 else _DENSE_GAME):
             slope = lambda P: system.riccati(terms, system.tidy(P))
-            minus_J = jax.jacfwd(slope)(P).reshape(P.size, P.size)
+            hJ = settle(h * jax.jacfwd(slope)(P).reshape(P.size, P.size))
             weights = jnp.broadcast_to(units[:, None] * units, P.shape).ravel()
-            hJ = h * minus_J * weights[:, None] / weights
-            inverted = inverse(shifts * identity_like(hJ) + hJ) * weights / weights[:, None]
-            return cls(jnp.where(reaches(hJ), inverted, 0))
+            return cls(Resolvents.of(hJ, shifts, weights, reaches(hJ)))
         hF = h * terms.undiscounted().closed_loop(P) * units / units[:, None]
         factor = jax.vmap(lambda M: Lyapunov.factor(M, _SIGN_ITERATIONS))
-        inverses, scales = factor(shifts / 2 * identity_like(P) - hF)
+        halves = _complex(shifts / 2, P)[:, None, None]
+        inverses, scales = factor(halves * identity_like(P) - hF)
         return cls(Lyapunov(jnp.where(reaches(hF), inverses * units[:, None] / units, 0), scales))
 
-    @staticmethod
-    def _solve(factors: Array | Lyapunov, C: Array) -> Array:
-        if isinstance(factors, Lyapunov):
-            return factors.solve(C)
-        return matvec(factors, C.ravel()).reshape(C.shape)
+    def _solve(self, C: Array) -> Array:
+        """For a stack of right sides for each shift."""
+        if isinstance(self.factors, Lyapunov):
+            return jax.vmap(jax.vmap(Lyapunov.solve, (None, 0)))(self.factors, C)
+        return self.factors.solve(C.reshape(*C.shape[:2], -1)).reshape(C.shape)
 
     def stages(self, residual: Array) -> Array:
         """The Newton correction for all stages."""
-        rule, dtype = radau(), jax.tree.leaves(self.factors)[0].dtype
-        parts = jax.vmap(self._solve)(self.factors, combine(rule.unmix, residual.astype(dtype)))
-        return combine(rule.mix, parts).real
+        parts = self._solve(combine(radau().unmix, _complex(residual, residual))[:, None])
+        return combine(radau().mix, parts[:, 0]).real
 
     def errors(self, defects: Array, before: PerPlayer) -> tuple[Array, PerPlayer]:
         """The errors that `defects` leave, with stiff components damped as the flow damps them;
         and what the step makes of an error `before` it."""
-        rule, dtype = radau(), jax.tree.leaves(self.factors)[0].dtype
-        sides = jnp.concatenate([defects, before[None]]).astype(dtype)
-        solved = jax.vmap(jax.vmap(self._solve, (None, 0)), (0, None))(self.factors, sides)
+        rule, sides = radau(), _complex(jnp.concatenate([defects, before[None]]), before)
+        solved = self._solve(jnp.broadcast_to(sides, (len(rule.shifts), *sides.shape)))
         weights = rule.mix[-1] * (rule.unmix @ rule.slopes.sum(axis=1))
         return solved[0, :-1].real, combine(weights, solved[:, -1]).real
+
+
+def _complex(a: ArrayLike, like: Array) -> Array:
+    return jnp.asarray(a, jnp.result_type(like.dtype, jnp.complex64))
 
 
 class _Iterate(NamedTuple):
@@ -94,7 +98,9 @@ def _iterate(correction: Callable, start: Array, limit: Callable) -> _Iterate:
         )
 
     huge = jnp.full((), jnp.inf, start.dtype)
-    return while_loop(going, improve, _Iterate(jnp.int32(0), start, huge, huge, start[0]))
+    return while_loop(
+        going, improve, _Iterate(jnp.int32(0), start, huge, huge, blank_like(start[0]))
+    )
 
 
 def solve_stages(
