@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from lqjax.shapes import Count, Flag, Tree
-from lqjax.tracing.flow import pack, unpack, while_loop
+from lqjax.tracing.flow import given_any, pack, unpack, while_loop
 from lqjax.tracing.primitives import batch_max
 from lqjax.tracing.rules import Evaluated, known_as, with_rules
 from lqjax.tracing.sharding import varying
@@ -75,7 +75,7 @@ def integrate(pass_: AdaptivePass[Carry, Control, Table], settings: Tree = None)
 def _attempt(pass_: AdaptivePass, settings: Tree, carry: Tree, control: Tree) -> Attempt:
     """A step, which changes nothing if the pass has ended, as it may have in a batch."""
     control = lax.stop_gradient(control)
-    attempt, running = pass_.step(settings, carry, control), pass_.running(control)
+    attempt, running = pass_.step(settings, carry, control), given_any(pass_.running(control))
     accepted = attempt.accepted & running
     control = lax.stop_gradient(select(running, attempt.control, control))
     first_row = jnp.where(running, attempt.first_row, 0)

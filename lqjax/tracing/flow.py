@@ -16,6 +16,8 @@ from lqjax.tracing.trees import T, select
 # XLA fuses a concatenation of up to this many operands into one kernel.
 _PACK = 8
 _STORED_STEPS = 128
+# So few iterations take less time than watching them does.
+_FEW = 8
 
 
 def scan(step: Callable, state: T, inputs: Tree = None, **options: Any) -> tuple[T, Any]:
@@ -42,13 +44,43 @@ def while_loop(running: Callable[[T], Flag], body: Callable[[T], T], state: T) -
     return lax.while_loop(running, lambda state: varying(body(state)), varying(state))
 
 
+def until_steady(update: Callable[[Array], Array], a: Array, most: int) -> Array:
+    """`update` applied `most` times, or until it changes nothing. It has no derivative."""
+    if most <= _FEW:
+        return fori_loop(most, lambda _, a: update(a), a)
+
+    def again(state: tuple[Count, Array]) -> tuple[Count, Array]:
+        left, before = state
+        after = update(before)
+        return jnp.where(batch_max(jnp.any(after != before)), left - 1, 0), after
+
+    return while_loop(lambda state: state[0] > 0, again, (jnp.int32(most), a))[1]
+
+
 def cond(condition: Flag, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
     return lax.cond(condition, lambda: varying(if_true()), lambda: varying(if_false()))
 
 
+@jax.custom_batching.custom_vmap
+def given_any(flag: Flag) -> Flag:
+    """`flag`, where it is known to hold for some member of the batch. Without one, that is true,
+    and XLA drops whatever the flag selects from."""
+    return jnp.asarray(True)
+
+
+given_any.def_vmap(lambda _, batched, flag: (flag, batched[0]))
+
+
 def if_any(needed: Flag, compute: Callable[[], T], otherwise: T) -> T:
     """`compute()` where `needed`, else `otherwise`; skipped unless some batch member needs it."""
-    return cond(batch_max(needed), lambda: select(needed, compute(), otherwise), lambda: otherwise)
+    taken = lambda: select(given_any(needed), compute(), otherwise)
+    return cond(batch_max(needed), taken, lambda: otherwise)
+
+
+def together(scalars: T) -> T:
+    """`scalars`, from one kernel and with no derivative. XLA would repeat each for every reader."""
+    scalars = jax.tree.map(jnp.asarray, lax.stop_gradient(scalars))
+    return unpack(lax.optimization_barrier(pack(scalars)), scalars)
 
 
 def pack(tree: Tree) -> tuple[list[Array], list[Array]]:

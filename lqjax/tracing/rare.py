@@ -16,7 +16,7 @@ from jax import Array
 
 from lqjax.shapes import Flag, Tree
 from lqjax.tracing import compilation
-from lqjax.tracing.flow import cond
+from lqjax.tracing.flow import cond, given_any
 from lqjax.tracing.primitives import batch_max
 from lqjax.tracing.rules import Evaluated, with_rules
 from lqjax.tracing.sharding import varying
@@ -103,7 +103,7 @@ def _on_demand(function: Callable[[Any], T], call: _Call) -> T:
         return cond(call.needed, lambda: function(call.args), lambda: call.otherwise)
 
     def value(call: _Call, *_: object) -> Evaluated:
-        run = lambda: in_turn(member)(call)
+        run = lambda: in_turn(member)(call._replace(needed=given_any(call.needed)))
         return Evaluated(cond(batch_max(call.needed), run, lambda: call.otherwise))
 
     def split(call: _Call, mask: Sequence[bool]) -> tuple[Callable, _Call]:

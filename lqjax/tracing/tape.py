@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from lqjax.shapes import Count, Tree
-from lqjax.tracing.flow import cond, fori_loop
+from lqjax.tracing.flow import cond, fori_loop, given_any
 from lqjax.tracing.primitives import batch_max
 from lqjax.tracing.rules import Evaluated, with_rules
 from lqjax.tracing.sharding import varying
@@ -85,7 +85,7 @@ def repeat(body: Body[T], count: Count, state: T, args: Tree, tape: Tape = SHORT
 
     def masked(k: Count, state: T, shared: tuple[Count, Tree]) -> T:
         count, args = shared
-        return select(k < count, body(k, state, args), state)
+        return select(given_any(k < count), body(k, state, args), state)
 
     return loop(masked, count, state, (count, args), tape)
 

@@ -9,6 +9,7 @@ from lqjax.passes.shared.poles import at_pole
 from lqjax.passes.shared.report import NEVER, Cause, Report, code, first_cause
 from lqjax.problems.system import System
 from lqjax.shapes import Count, Flag, Scalar
+from lqjax.tracing.flow import together
 from lqjax.tracing.primitives import settle
 from lqjax.tracing.tape import LONG
 
@@ -98,10 +99,8 @@ class StepSizeController(NamedTuple):
         self, system: System, trial: Trial, order: int, budget: int = MAX_STEPS
     ) -> tuple[Flag, "StepSizeController"]:
         """Whether to accept `trial`, and the controller for the next."""
-        # The many scalars below all read these, which would otherwise be computed for each.
-        facts = jnp.stack([jnp.asarray(fact, system.dtype) for fact in trial])
-        t, h, error_ratio, bad_time, admissible, growing = settle(lax.stop_gradient(facts))
-        trial = Trial(t, h, error_ratio, bad_time, admissible > 0, growing > 0)
+        trial = together(trial)
+        t, h, error_ratio, bad_time, *_ = trial
         finite, cornered = jnp.isfinite(error_ratio), self.h <= _shortest_step(system)
         passed, bad = trial.admissible & (error_ratio <= 1), bad_time > NEVER
         accepted = (passed | (cornered & finite)) & ~bad
