@@ -6,12 +6,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from lqjax.linalg.entries import largest
 from lqjax.linalg.products import matmul
 from lqjax.passes.shared.stiffness import fastest_rate, typical_terms
 from lqjax.problems.system import System
 from lqjax.problems.terms import Terms
 from lqjax.shapes import Frame, Scalar
-from lqjax.tracing.flow import scan
+from lqjax.tracing.flow import until_steady
 from lqjax.tracing.trees import present
 
 
@@ -37,16 +38,16 @@ class Magnitudes(NamedTuple):
     @classmethod
     def of(cls, system: System) -> "Magnitudes":
         samples = typical_terms(system)
-        peak = lambda a, varies: jnp.abs(a).max(axis=0) if varies else jnp.abs(a)
+        peak = lambda a, varies: largest(a, 0) if varies else jnp.abs(a)
         terms = jax.tree.map(peak, samples.terms, system.varies)
         return cls(terms, system.span / (1 + system.span * fastest_rate(terms, _field)))
 
     def terms_of(self, sizes: Frame, count: int) -> Sums:
         """From columns with the sizes of x and of each player's costate, for `count` costs."""
         terms = self.terms
-        spread = lambda y, _: (jnp.maximum(y, self.time * _field(terms, y)), None)
+        spread = lambda y: jnp.maximum(y, self.time * _field(terms, y))
         # A state that is zero by cancellation passes its terms on to those that it drives.
-        y = scan(spread, sizes, length=sizes.shape[1] + 1)[0]
+        y = until_steady(spread, sizes, sizes.shape[1] + 1)
         costs = jnp.sum(y[0] * y[1:], axis=1)[:count]
         if len(costs) < count:
             # These are the costs of a game that was reduced to one player.
