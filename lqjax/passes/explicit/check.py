@@ -22,6 +22,7 @@ from lqjax.passes.shared.errors import (
 )
 from lqjax.problems.system import System
 from lqjax.shapes import Flag, Frame, Matrix, PerPlayer
+from lqjax.tracing.trees import blank_like
 
 
 class Accuracy(NamedTuple):
@@ -34,7 +35,7 @@ class Accuracy(NamedTuple):
 
     @classmethod
     def start(cls, system: System, floor: PerPlayer) -> "Accuracy":
-        return cls(jnp.zeros_like(system.QT), player_sizes(floor), CostAccuracy.start(system))
+        return cls(blank_like(system.QT), player_sizes(floor), CostAccuracy.start(system))
 
     def rejected(self, step: "Accuracy") -> "Accuracy":
         """What is known after a `step` that does not count: the floors that it has shown."""
@@ -71,9 +72,8 @@ class Check(NamedTuple):
                 system, step.stages, step.costs, later, step.transition, regular
             )
             own = own._replace(size=own.size._replace(end=jnp.maximum(own.size.end, size)))
-        stages, old = step.stages, with_rounding(system, known.P_error, later.P)
-        terms, h = stages.terms[stages.butcher.inner], stages.early - stages.late
-        error = local + propagated(system, terms, step.inside, h, old)
+        old = with_rounding(system, known.P_error, later.P)
+        error = local + propagated(system, step.stages, step.inside, old)
         errors = StepErrors.of(system, error, step.U, step.to_go.P, step.transition)
         return cls(Accuracy(errors.P, P_floor, costs), errors.transition, own, regular)
 

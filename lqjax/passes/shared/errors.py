@@ -4,15 +4,18 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from lqjax.linalg.entries import identity_like, largest_ratios, pattern, ratio
+from lqjax.linalg.entries import identity_like, largest, largest_ratios, pattern, ratio
 from lqjax.linalg.products import matmul
+from lqjax.methods.dormand_prince import Stages
 from lqjax.problems.system import System
-from lqjax.problems.terms import Terms, frame, stacked
-from lqjax.shapes import Flag, Frame, Matrix, PerPlayer, Scalar
-from lqjax.tracing.flow import scan
+from lqjax.problems.terms import frame, stacked
+from lqjax.shapes import Count, Flag, Frame, Matrix, PerPlayer, Scalar
+from lqjax.tracing.flow import scan, together
 from lqjax.tracing.primitives import settle
+from lqjax.tracing.trees import blank_like
 
 _TAYLOR_DEGREE = 4
 
@@ -27,7 +30,7 @@ _JUMP_FALLOFF, _AT_A_JUMP = 0.069, 15
 
 
 def player_sizes(P: PerPlayer) -> Array:
-    return jnp.max(jnp.abs(P), axis=(-2, -1))
+    return largest(P, axis=(-2, -1))
 
 
 def raised_floor(floor: Array, before: Array, after: Array, sound: Flag) -> Array:
@@ -74,12 +77,13 @@ class ErrorSize(NamedTuple):
 def embedded_error(system: System, changes: Array, scale: Array) -> tuple[Array, ErrorSize]:
     """The error of a step and its relative size, from its change and its embedded estimates."""
     sizes = largest_ratios(changes, scale)
-    size = jnp.stack(ErrorSize.of(system, jnp.maximum(sizes[1:] - 16 * system.eps * sizes[0], 0)))
-    size = settle(jnp.where(jnp.isnan(size), jnp.inf, size))
-    direction = ratio(changes[1], sizes[1])
-    if len(changes) > 2:
-        direction = jnp.where(sizes[2] > sizes[1], ratio(changes[2], sizes[2]), direction)
-    return size[0] * direction, ErrorSize(size[0], size[1])
+    size = ErrorSize.of(system, jnp.maximum(sizes[1:] - 16 * system.eps * sizes[0], 0))
+    size = ErrorSize(*(jnp.where(jnp.isnan(part), jnp.inf, part) for part in size))
+    # The larger of the two finest estimates gives the error its direction.
+    finest, other = 1, min(2, len(changes) - 1)
+    factor = ratio(size.end, jnp.maximum(sizes[finest], sizes[other]))
+    size, factor, is_other = together((size, factor, sizes[other] > sizes[finest]))
+    return factor * jnp.where(is_other, changes[other], changes[finest]), size
 
 
 def with_rounding(system: System, P_error: PerPlayer, P: PerPlayer) -> PerPlayer:
@@ -87,18 +91,24 @@ def with_rounding(system: System, P_error: PerPlayer, P: PerPlayer) -> PerPlayer
     return system.tidy(P_error + system.eps * pattern(P) * jnp.abs(P))
 
 
-def propagated(system: System, terms: Terms, Y: Frame, h: Scalar, P_error: PerPlayer) -> Frame:
-    """The error of the frame after a step h, from that of P before it.
+def propagated(system: System, stages: Stages, Y: Frame, P_error: PerPlayer) -> Frame:
+    """The error of the frame after a step, from that of P before it.
 
-    It follows the equations linearised about `terms` and Y, inside the step, so it passes between
-    the players as true errors do.
+    It follows the equations linearised about Y, inside the step, so it passes between the players
+    as true errors do. That is a Taylor series by Horner's rule, in which each factor crosses a part
+    of the step, with the terms of the stage nearest the middle of that part.
     """
-    start = stacked(jnp.zeros_like(Y[0]), P_error)
-    field = lambda Y: system.field(terms, Y)
-    linearised = field if system.linear else lambda error: jax.jvp(field, (Y,), (error,))[1]
-    lengths = h / jnp.arange(_TAYLOR_DEGREE, 0, -1, dtype=h.dtype)
-    horner = lambda error, length: (start + length * linearised(error), None)
-    return scan(horner, start, lengths)[0]
+    start, h = stacked(jnp.zeros_like(Y[0]), P_error), stages.early - stages.late
+    parts, nodes = 1 / np.arange(_TAYLOR_DEGREE, 0, -1), stages.butcher.c[: stages.butcher.stages]
+    nearest = np.abs(nodes - parts[:, None] / 2).argmin(axis=1).astype(np.int32)
+
+    def horner(error: Frame, factor: tuple[Scalar, Count]) -> tuple[Frame, None]:
+        part, stage = factor
+        field = lambda Y: system.field(stages.terms[stage], Y)
+        slope = field(error) if system.linear else jax.jvp(field, (Y,), (error,))[1]
+        return start + h * part * slope, None
+
+    return scan(horner, start, (parts.astype(h.dtype), nearest))[0]
 
 
 class WorstStep(NamedTuple):
@@ -112,7 +122,8 @@ class WorstStep(NamedTuple):
     @classmethod
     def blank(cls, P: PerPlayer, estimates: int) -> "WorstStep":
         zero = jnp.zeros((), P.dtype)
-        return cls(ErrorSize(zero, zero), jnp.zeros((estimates, *frame(P).shape), P.dtype))
+        entries = jnp.zeros((estimates, *frame(P).shape), P.dtype)
+        return cls(ErrorSize(zero, zero), blank_like(entries))
 
 
 class StepErrors(NamedTuple):
