@@ -57,9 +57,8 @@ class Stages(eqx.Module):
         if len(rk.a) > rk.stages:
             terms = system.sample(self.late + h * rk.c[rk.stages :].astype(h.dtype), self.late)
             increments = _fill(system, rk.a[rk.stages :], terms, self.start, h, increments)
-        return self.start + settle(
-            combine(*settle((jnp.stack(rk.powers(theta), axis=-1), combine(rk.dense, increments))))
-        )
+        powers, coefficients = jnp.stack(rk.powers(theta)), combine(rk.dense, increments, True)
+        return self.start + combine(settle(powers).T, coefficients, settled=True)
 
 
 class DormandPrince(Backward):

@@ -17,7 +17,7 @@ from lqjax.problems.system import System
 from lqjax.shapes import Scalar, Times
 from lqjax.tracing.flow import if_any
 from lqjax.tracing.rare import rarely
-from lqjax.tracing.trees import zeros_like
+from lqjax.tracing.trees import blank_like, zeros_like
 
 # Past this product of the fastest rate and the horizon, explicit steps are not tried first.
 _STIFF = 300
@@ -51,7 +51,7 @@ class _StiffOrExplicit(Engine):
     def __call__(self, settings: Settings) -> Round:
         stiff = settings.stiff & ~settings.search.solo
         explicit = self.explicit(settings._replace(wanted=settings.wanted & ~stiff))
-        no_steps = zeros_like(explicit.worst)
+        no_steps = blank_like(explicit.worst)
         found, deferred = rarely(stiff, _stiff_round, (self, settings, no_steps), explicit)
         return found._replace(report=found.report.deferring(deferred))
 
@@ -64,17 +64,18 @@ def _stiff_round(args: tuple[_StiffOrExplicit, Settings, WorstStep]) -> Round:
     if is_doubled(system):
         started = system.replace(x0=jnp.ones(system.size, system.dtype), target=None)
         loop = doubling_pass(started, save.knots, tolerance.rtol)
-        rows = Rows(loop.P, loop.transitions, *zeros_like((loop.transitions, loop.P)))
+        P = jnp.concatenate([loop.P[:1], loop.P])
+        transitions = jnp.pad(loop.transitions, [(1, 1), (0, 0), (0, 0)])
+        table = Rows(P, transitions, *zeros_like((transitions, P)))
         to_go, errors = CostToGo(loop.P[0], loop.cost_form), CostErrors.start(system)
         report = loop.report
     else:
         table, to_go, errors, report = stiff_pass(
             system, save.knots, tolerance, settings.P_floor, engine.stiffness
         )
-        rows = save.saved(table, to_go.P, errors=True)
     # Collocation cannot follow an equilibrium through a pole of P.
     unsuited = report.unconverged | (report.escaped & system.crosses_poles)
-    return Round(rows, to_go, errors, no_steps, report, unsuited)
+    return Round(table, to_go, errors, no_steps, report, unsuited)
 
 
 def stiff_or_explicit_pass(

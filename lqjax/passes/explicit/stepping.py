@@ -26,7 +26,7 @@ from lqjax.passes.shared.saving import ClosedLoop, SaveAt
 from lqjax.problems.system import System
 from lqjax.shapes import Count, Flag, Matrix, PerPlayer, Scalar, Times, Tree
 from lqjax.tracing.adaptive import AdaptivePass, Attempt, State, integrate
-from lqjax.tracing.trees import select, take
+from lqjax.tracing.trees import blank_like, select, take
 
 
 class _Carry(NamedTuple):
@@ -68,16 +68,16 @@ class Explicit(Engine, AdaptivePass[_Carry, _Control, Any]):
         return 4 if eighth else 0.5
 
     def traits(self) -> Traits:
-        return Traits(self.saver.window > 1, self.system.crosses_poles and not self.forward)
+        crosses = self.system.crosses_poles and not self.forward
+        return Traits(self.save, self.saver.window > 1, crosses)
 
     def __call__(self, settings: Settings) -> Round:
         carry, control, table = integrate(self, settings)
-        # The rows before those of the knots have taken the writes that do not count.
-        rows = self.saver.rows(self.system, take(table, slice(self.saver.window, None)))
+        table = take(table, slice(self.saver.window - 1, None))
         progress = control.controller.progress
         work = evaluations(self.backward) + (self.forward._evaluations if self.forward else 0)
         return Round(
-            rows=self.save.saved(rows, carry.to_go.P, errors=True),
+            table=self.saver.rows(self.system, table),
             to_go=carry.to_go,
             cost_errors=control.accuracy.costs.errors,
             worst=control.worst,
@@ -93,7 +93,7 @@ class Explicit(Engine, AdaptivePass[_Carry, _Control, Any]):
             controller=StepSizeController.start(system, system.T),
             pending=jnp.where(settings.wanted, self.save.pending(), 0),
             accuracy=Accuracy.start(system, settings.P_floor),
-            unsaved_error=0 * unsaved.transition,
+            unsaved_error=blank_like(unsaved.transition),
             worst=WorstStep.blank(to_go.P, estimates(self.backward)),
         )
         defect = jnp.zeros_like(to_go.P) if self.forward else None

@@ -14,7 +14,7 @@ from lqjax.passes.shared.errors import (
 from lqjax.passes.shared.estimate import ErrorEstimator, Estimate
 from lqjax.passes.shared.poles import PoleSearch
 from lqjax.passes.shared.report import Report
-from lqjax.passes.shared.saving import ClosedLoop, Rows
+from lqjax.passes.shared.saving import ClosedLoop, Rows, SaveAt
 from lqjax.passes.shared.tolerance import Tightening
 from lqjax.shapes import Flag, PerPlayer, Scalar
 from lqjax.tracing.rounds import Verdict, in_rounds
@@ -36,7 +36,8 @@ class Settings(NamedTuple):
 class Round(NamedTuple):
     """What one pass over the horizon leaves."""
 
-    rows: Rows
+    #: A row for each knot, after one that has taken the writes that do not count.
+    table: Rows
     to_go: CostToGo
     cost_errors: CostErrors
     worst: WorstStep
@@ -45,10 +46,14 @@ class Round(NamedTuple):
     unsuited: Flag
     defect: PerPlayer | None = None
 
+    def rows(self, save: SaveAt) -> Rows:
+        return save.saved(self.table, self.to_go.P, errors=True)
+
 
 class Traits(NamedTuple):
     """What the review of a round must know of its engine."""
 
+    save: SaveAt
     #: Whether it saves results from inside its steps.
     interpolates: bool
     #: Whether it can step over a pole.
@@ -70,16 +75,16 @@ class _Review(eqx.Module):
     error: Scalar
     persistent: bool = eqx.field(static=True)
 
-    def _estimate(self, found: Round, interpolated: bool) -> Estimate:
+    def _estimate(self, found: Round, traits: Traits) -> Estimate:
         system, to_go, errors = self.estimator.system, found.to_go, found.cost_errors
         rounding = system.eps * jnp.sqrt(found.report.steps.astype(system.dtype) + 4)
-        estimate = self.estimator.carried(found.rows, to_go.cost_form, errors.form)
+        estimate = self.estimator.carried(found.rows(traits.save), to_go.cost_form, errors.form)
         estimate = estimate.with_noise(to_go.noise_cost, errors.noise).plus(rounding)
         # Dense output may have a step's error anywhere inside it.
-        return estimate.with_steps(system, found.worst, interpolated)
+        return estimate.with_steps(system, found.worst, traits.interpolates)
 
     def __call__(self, engine: Engine, settings: Settings, found: Round) -> Verdict:
-        estimate, goal = self._estimate(found, engine.traits().interpolates), self.estimator.rtol
+        estimate, goal = self._estimate(found, engine.traits()), self.estimator.rtol
         # If only a tighter round fails, the one before it is cheaper to repeat than explicit steps.
         falls_back = found.unsuited & (settings.tightening.retries == 0)
         crosses = ~falls_back & (self.persistent and engine.traits().crosses_poles)
@@ -122,7 +127,7 @@ def run_rounds(
     review = _Review(estimator, 0 * estimator.rtol, persistent)
     found, last = in_rounds(type(engine).__call__, engine, settings, review)
     report = last.settings.search.added_to(lax.stop_gradient(found.report))
-    rows, to_go = found.rows, found.to_go
+    rows, to_go = found.rows(engine.traits().save), found.to_go
     return ClosedLoop(
         rows.P,
         rows.transition,

@@ -2,12 +2,12 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from lqjax.linalg.entries import identity_like
+from lqjax.linalg.entries import identities
 from lqjax.linalg.products import matvec
 from lqjax.passes.shared.aiming import initial_state, sensitivity
 from lqjax.passes.shared.report import Report
@@ -15,7 +15,7 @@ from lqjax.problems.system import System
 from lqjax.shapes import Count, Flag, Matrices, PerPlayer, Times, Vector
 from lqjax.tracing.flow import scan
 from lqjax.tracing.rules import is_perturbed
-from lqjax.tracing.trees import present
+from lqjax.tracing.trees import blank_like, present, take
 
 
 class Path(NamedTuple):
@@ -30,10 +30,8 @@ class Path(NamedTuple):
 
 
 def states(transitions: Matrices, x0: Vector) -> Float[Array, "m n"]:
-    def advance(x: Vector, transition: Matrices) -> tuple[Vector, Vector]:
-        return matvec(transition, x), x
-
-    return scan(advance, x0, jnp.concatenate([transitions, transitions[-1:]]))[1]
+    last, before = scan(lambda x, transition: (matvec(transition, x), x), x0, transitions)
+    return jnp.concatenate([before, last[None]])
 
 
 class ClosedLoop(NamedTuple):
@@ -69,10 +67,12 @@ class Rows(NamedTuple):
 
     @classmethod
     def at_end(cls, QT: PerPlayer, count: int, errors: bool = True, noisy: bool = False) -> "Rows":
-        row = cls(QT, identity_like(QT), process_noise=0 * identity_like(QT) if noisy else None)
-        if errors:
-            row = row._replace(transition_error=0 * row.transition, P_error=jnp.zeros_like(QT))
-        return jax.tree.map(lambda a: jnp.broadcast_to(a, (count, *a.shape)), row)
+        P = jnp.broadcast_to(QT, (count, *QT.shape))
+        transition = identities(count, QT)
+        rows = cls(P, transition, process_noise=blank_like(transition) if noisy else None)
+        if not errors:
+            return rows
+        return rows._replace(transition_error=blank_like(transition), P_error=blank_like(P))
 
 
 class SaveAt(NamedTuple):
@@ -104,13 +104,10 @@ class SaveAt(NamedTuple):
     def saved(self, table: Rows, P0: PerPlayer, errors: bool = False) -> Rows:
         """P at each knot, given that at t0, and its `errors`; and the rest for each interval."""
         count = len(self.knots)
-        rows = jax.tree.map(lambda a: a[-count:-1], table)._replace(
-            P=table.P[-count:].at[0].set(P0)
-        )
+        first = (np.arange(count) == 0).reshape(-1, 1, 1, 1)
+        rows = take(table, slice(-count, -1))._replace(P=jnp.where(first, P0, table.P[-count:]))
         if not errors:
             return rows
         # A skipped first interval has left its row blank, and the next is at t0 too.
-        return rows._replace(P_error=present(table.P_error)[-count:][self._first_saved()])
-
-    def _first_saved(self) -> Array:
-        return jnp.maximum(jnp.arange(len(self.knots)), self._skips(0))
+        P_error = present(table.P_error)[-count:]
+        return rows._replace(P_error=jnp.where(first & (self._skips(0) > 0), P_error[1], P_error))
