@@ -10,18 +10,17 @@ from lqjax.linalg.balance import balance
 from lqjax.linalg.entries import largest, pattern, ratio
 from lqjax.linalg.exponential import norm
 from lqjax.linalg.products import matvec
-from lqjax.passes.doubling.stepping import DoublingPass, Settings
+from lqjax.passes.doubling.stepping import DoublingPass, Round, Settings
 from lqjax.passes.shared.controller import MAX_STEPS
 from lqjax.passes.shared.estimate import ErrorEstimator, Outputs
 from lqjax.passes.shared.poles import PoleSearch, convex_players
 from lqjax.passes.shared.saving import ClosedLoop, SaveAt
 from lqjax.problems.system import System
 from lqjax.shapes import Scalar, Times
-from lqjax.tracing.adaptive import State, integrate
 from lqjax.tracing.flow import if_any
 from lqjax.tracing.primitives import batch_max
 from lqjax.tracing.rounds import Verdict, in_rounds
-from lqjax.tracing.trees import select, zeros_like
+from lqjax.tracing.trees import blank_like, select
 
 
 class _PoleReview(eqx.Module):
@@ -29,9 +28,8 @@ class _PoleReview(eqx.Module):
 
     crosses: bool = eqx.field(static=True)
 
-    def __call__(self, pass_: DoublingPass, settings: Settings, state: State) -> Verdict:
-        report = state.control.progress.report(state.control.builds)
-        again, search = settings.search.after(report, self.crosses)
+    def __call__(self, pass_: DoublingPass, settings: Settings, found: Round) -> Verdict:
+        again, search = settings.search.after(found.report, self.crosses)
         return Verdict(again, settings._replace(search=search), self)
 
 
@@ -54,46 +52,39 @@ class _Review(eqx.Module):
             Outputs.of, system, estimator.knots, P, P[1:, 0], system.final_cost()
         )
         return cls(
-            estimator, 0 * estimator.rtol, zeros_like(shapes), system.visible(P)[..., 0], poles
+            estimator, 0 * estimator.rtol, *blank_like((shapes, system.visible(P)[..., 0])), poles
         )
 
-    def __call__(self, pass_: DoublingPass, settings: Settings, state: State) -> Verdict:
-        estimator, system, control = self.estimator, self.estimator.system, state.control
-        report, first = control.progress.report(control.builds), settings.jitter == 0
-        rows, cost_form = pass_.results(state)
+    def __call__(self, pass_: DoublingPass, settings: Settings, found: Round) -> Verdict:
+        estimator, system, first = self.estimator, self.estimator.system, settings.jitter == 0
+        rows, cost_form, report = found.rows, found.cost_form, found.report
         steps = report.steps.astype(system.dtype)
         # Players who pull against each other leave the same rounding in every step.
         repeats = steps if system.affine and len(system.QT) > 1 else steps**0.5
         rounding = system.eps * (4 + norm(pass_.matrix(system)) * system.span + repeats)
-        bound = rounding * control.amplification
+        bound = rounding * found.amplification
         if system.target is not None:
             bound *= system.target.aim.condition()
-        errors = lambda a: bound * a * pattern(a[0])
+        shake = lambda a: bound * a * pattern(a[0])
         shaken = rows._replace(
-            P_error=errors(rows.P), transition_error=errors(rows.transition) / (steps + 1) ** 0.5
+            P_error=shake(rows.P), transition_error=shake(rows.transition) / (steps + 1) ** 0.5
         )
-        carried = estimator.carried(shaken, cost_form, jax.tree.map(errors, cost_form)).plus(bound)
-        again, (search, _), _ = self.poles(pass_, settings, state)
-        rough = batch_max(~(carried.strict < estimator.rtol), like=pass_)
+        cost_error = jax.tree.map(shake, cost_form)
+        outputs, bounds, P_bound = estimator.propagate(shaken, cost_form, cost_error)
+        # Most solves take one round, and need no probe.
+        probe = lambda: matvec(system.visible(rows.P), pattern(rows.P[0, 0, 0, : system.n]))
+        changes = jax.tree.map(lambda a, b: 4 * (a - b), outputs, self.outputs)
+        in_P = if_any(~first, lambda: 4 * largest(probe() - self.probe), 0 * bound)
+        errors = select(first, (bounds, P_bound), (changes, in_P))
+        estimate = estimator.relative(rows.P, outputs, *errors)
+        estimate = estimate.plus(jnp.where(first, bound, 8 * system.eps))
+
+        again, (search, _), _ = self.poles(pass_, settings, found)
+        rough = batch_max(~(estimate.strict < estimator.rtol), like=pass_)
         twin = report.ok & ~again & first & rough
-
-        def compare() -> tuple[Outputs | None, Array, Scalar]:
-            outputs = Outputs.of(system, estimator.knots, rows.P, rows.transition, cost_form)
-            probe = matvec(system.visible(rows.P), pattern(rows.P[0, 0, 0, : system.n]))
-            changes, in_P = jax.tree.map(
-                lambda a, b: 4 * (a - b), (outputs, probe), (self.outputs, self.probe)
-            )
-            measured = estimator.relative(rows.P, outputs, changes, largest(in_P)).plus(
-                8 * system.eps
-            )
-            return select(
-                first, (outputs, probe, kept[2]), (*kept[:2], measured.error(estimator.rtol))
-            )
-
-        kept = (self.outputs, self.probe, carried.error(estimator.rtol))
-        outputs, probe, error = if_any(twin | ~first, compare, kept)
+        kept = select(first, outputs, self.outputs), if_any(twin, probe, self.probe)
+        review = _Review(estimator, estimate.error(estimator.rtol), *kept, self.poles)
         jitter = jnp.where(twin, 2 * system.eps, settings.jitter)
-        review = _Review(estimator, error, outputs, probe, self.poles)
         return Verdict(again | twin, Settings(search, jitter), review)
 
 
@@ -132,9 +123,7 @@ def doubling_pass(
     poles = _PoleReview(persistent and system.crosses_poles)
     review = poles if rtol is None else _Review.start(ErrorEstimator.of(system, knots, rtol), poles)
     settings = Settings(PoleSearch.start(system, check_players), jnp.zeros((), dtype))
-    state, (_, settings, review) = in_rounds(integrate, pass_, settings, review)
-    (rows, cost_form), control = pass_.results(state), lax.stop_gradient(state.control)
-    report = settings.search.added_to(control.progress.report(control.builds))
-    return ClosedLoop(
-        rows.P, rows.transition, cost_form, report if rtol is None else report.erring(review.error)
-    )
+    found, last = in_rounds(DoublingPass.run, pass_, settings, review)
+    report = last.settings.search.added_to(lax.stop_gradient(found.report))
+    report = report if rtol is None else report.erring(last.review.error)
+    return ClosedLoop(found.rows.P, found.rows.transition, found.cost_form, report)

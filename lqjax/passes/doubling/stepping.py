@@ -13,12 +13,13 @@ from lqjax.linalg.spectrum import growth, stays_regular
 from lqjax.passes.doubling.interval import Interval, centred
 from lqjax.passes.shared.controller import Progress
 from lqjax.passes.shared.poles import PoleSearch, at_pole, is_growing
-from lqjax.passes.shared.report import Cause, first_cause
+from lqjax.passes.shared.report import Cause, Report, first_cause
 from lqjax.passes.shared.saving import Rows, SaveAt
 from lqjax.problems.system import System
 from lqjax.shapes import Count, Flag, Matrices, Matrix, PerPlayer, Scalar, Times, Tree, Vector
-from lqjax.tracing.adaptive import AdaptivePass, Attempt, State
+from lqjax.tracing.adaptive import AdaptivePass, Attempt, State, integrate
 from lqjax.tracing.flow import if_any
+from lqjax.tracing.primitives import settle
 from lqjax.tracing.tape import repeat
 from lqjax.tracing.trees import entry, select
 
@@ -61,6 +62,15 @@ class Settings(NamedTuple):
     jitter: Scalar
 
 
+class Round(NamedTuple):
+    """What one pass leaves, in the system's own units."""
+
+    rows: Rows
+    cost_form: PerPlayer | None
+    report: Report
+    amplification: Scalar
+
+
 class _Growing(NamedTuple):
     interval: Interval
     doublings: Count
@@ -92,13 +102,14 @@ class DoublingPass(AdaptivePass[_Carry, _Control, Rows]):
     def _P_units(self) -> Matrices:
         return self.units[self.system.size :, None] / self.units[: self.system.size]
 
-    def results(self, state: State) -> tuple[Rows, PerPlayer | None]:
-        """The rows at the knots and the costs' forms, in the system's own units."""
-        rows, form = (
-            self.save.saved(state.table, self.unbalanced(state.carry.P)),
-            state.carry.cost_form,
+    def run(self, settings: Settings) -> Round:
+        carry, control, table = integrate(self, settings)
+        return Round(
+            self.save.saved(table, self.unbalanced(carry.P)),
+            None if carry.cost_form is None else carry.cost_form / self.cost_units(),
+            control.progress.report(control.builds),
+            control.amplification,
         )
-        return rows, None if form is None else form / self.cost_units()
 
     def cost_units(self) -> Matrix:
         return self.units[: self.system.size, None] * self.units[: self.system.size]
@@ -163,7 +174,7 @@ class DoublingPass(AdaptivePass[_Carry, _Control, Rows]):
         P, transition = piece.centre + moved.P, moved.transition
         noise = lambda: settings.jitter * pattern(P) * matmul(jnp.abs(carry.P), jnp.abs(transition))
         P += lax.stop_gradient(if_any(settings.jitter > 0, noise, jnp.zeros_like(P)))
-        P = symmetric_part(P) if system.symmetric else P
+        P = settle(symmetric_part(P) if system.symmetric else P)
         lands = piece.length == gap
         onward = if_any(carry.covered > 0, lambda: matmul(carry.transition, transition), transition)
 
@@ -175,9 +186,8 @@ class DoublingPass(AdaptivePass[_Carry, _Control, Rows]):
             (~jnp.isfinite(largest(P) + largest(onward)), Cause.OVERFLOW),
         )
         # About a centre, the pivot does not show how much cancels in GP.
-        pivot = norm(moved.pivot) + jnp.where(
-            control.recentre, norm(piece.interval.G) * norm(carry.P), 0
-        )
+        cancelled = lambda: norm(piece.interval.G) * norm(carry.P)
+        pivot = norm(moved.pivot) + if_any(control.recentre, cancelled, jnp.zeros_like(gap))
         after = _Control(
             control.progress.after(system, t, gap > 0, cause, self.budget),
             control.pending - lands,

@@ -16,6 +16,7 @@ from lqjax.passes.shared.saving import Rows, states
 from lqjax.problems.system import System
 from lqjax.problems.terms import Terms, frame
 from lqjax.shapes import Frame, Matrices, PerPlayer, Scalar, Times
+from lqjax.tracing.primitives import settle
 from lqjax.tracing.trees import present
 
 
@@ -42,9 +43,13 @@ class Outputs(NamedTuple):
         x0 = initial_state(system, sensitivity(system, transitions))
         x = states(transitions, x0)
         effort = lambda terms, x, costates: Terms.effort(terms, x[:, None], costates[..., None])
-        u = system.sample(knots).map(effort, x, matvec(P, x[:, None])).reshape(len(x), -1)
+        u = (
+            system.sample(knots)
+            .map(effort, x, matvec(P, x[:, None], settled=True))
+            .reshape(len(x), -1)
+        )
         forms = P[0, : 0 if system.constrained else None] if cost_form is None else cost_form
-        return cls(x, u, jnp.sum(matvec(forms, x0) * x0, axis=-1))
+        return cls(x, settle(u), jnp.sum(matvec(forms, x0) * x0, axis=-1))
 
 
 def entry_scale(sizes: Array) -> Frame:
@@ -61,12 +66,11 @@ class _Sized(NamedTuple):
     strict: Array
 
     @classmethod
-    def of(cls, error: Array, value: Array, promised: Array, strict: Array) -> "_Sized":
+    def of(cls, error: Array, value: Array, *floors: Array) -> "_Sized":
         """From floors under the two sizes, each in two columns: at t0, and the largest."""
-        first, most = jnp.unstack(jnp.stack([promised, strict]), axis=-1)
         # What is clear of zero at t0 is measured against itself, however its terms grow later.
-        floor = jnp.where(jnp.abs(value[0]) > first, 0, most)
-        return cls(largest(error, 0), *jnp.maximum(largest(value, 0), floor))
+        under = (jnp.where(jnp.abs(value[0]) > floor[:, 0], 0, floor[:, 1]) for floor in floors)
+        return cls(largest(error, 0), *(jnp.maximum(largest(value, 0), floor) for floor in under))
 
     def together(self) -> Scalar:
         return ratio(self.error.max(), self.promised.max())
@@ -134,42 +138,50 @@ class ErrorEstimator(NamedTuple):
     def carried(
         self, rows: Rows, cost_form: PerPlayer | None, cost_error: PerPlayer | None
     ) -> Estimate:
-        """From the errors that a pass has carried along, and one more rounding of each entry."""
+        return self.relative(rows.P, *self.propagate(rows, cost_form, cost_error))
+
+    def propagate(
+        self, rows: Rows, cost_form: PerPlayer | None, cost_error: PerPlayer | None
+    ) -> tuple[Outputs | None, Outputs | None, Scalar]:
+        """The outputs, their errors and the largest in P: from the errors that a pass has carried
+        along, and one more rounding of each entry."""
         given = (rows.P, rows.transition, None if cost_error is None else cost_form)
         rounded = lambda a, error: error + self.system.eps * pattern(a[0]) * jnp.abs(a)
         errors = jax.tree.map(rounded, given, (rows.P_error, rows.transition_error, cost_error))
         outputs = lambda *given: Outputs.of(self.system, self.knots, *given)
         values, changes = jax.jvp(outputs, given, errors)
-        return self.relative(rows.P, values, changes, largest(self.system.visible(errors[0])))
+        return values, changes, largest(self.system.visible(errors[0]))
 
     def relative(
         self, P: Array, outputs: Outputs | None, errors: Outputs | None, P_error: Scalar
     ) -> Estimate:
-        system, n = self.system, self.system.n
+        system, n, zero = self.system, self.system.n, self.zero
         floor = system.visible(self.P_floor()).max()
         in_P = ratio(P_error, jnp.maximum(largest(system.visible(P)), floor))
         if outputs is None or errors is None:
             return Estimate(in_P, in_P, jnp.zeros_like(frame(system.QT)[..., 0]))
-        terms, zero = self._terms(P, outputs), self.zero
+        x, sizes = system.states(outputs.x), self._sizes(P, outputs.x)
+        terms = self._terms(sizes[0], largest(sizes, 0), len(outputs.costs))
         floors = lambda terms: (zero * terms[:, :2], zero**2 * terms[:, :2])
         in_u = _Sized.of(errors.u, outputs.u, *floors(terms.u))
         in_costs = _Sized.of(errors.costs[None], outputs.costs[None], *floors(terms.costs))
         # Costates that cancel each other, as between players, excuse no error in x.
-        x, x_terms = system.states(outputs.x), terms.frame[0, :n]
+        x_terms = terms.frame[0, :n]
         in_x = _Sized.of(errors.x[:, :n], x, zero * x_terms[:, (2, 2)], floors(x_terms)[1])
         each_cost = ratio(in_costs.error, in_costs.promised)
         overall = largest(jnp.hstack([in_x.together(), in_u.together(), in_P, each_cost]))
         each = [ratio(part.error, part.strict) for part in (in_x, in_u, in_costs)]
         return Estimate(overall, largest(jnp.hstack([overall, *each])), terms.frame[..., 1])
 
-    def _terms(self, P: Array, outputs: Outputs) -> Sums:
-        """Each result's terms, in three columns: at t0, the largest, and those from x alone."""
-        x = jnp.abs(outputs.x)[:, None]
+    def _sizes(self, P: Array, x: Array) -> Array:
+        """At each knot, the size of x and below it the terms of each costate."""
+        x = jnp.abs(x)[:, None]
         # A heavy final weight cancels at T alone, and must not excuse errors elsewhere.
-        before_T = (self.knots < self.system.T).at[0].set(True)[:, None, None]
-        sizes = jnp.concatenate([x, jnp.where(before_T, matvec(jnp.abs(P), x), 0)], axis=1)
-        peaks = sizes.max(axis=0)
-        columns = jnp.stack(
-            [sizes[0], peaks, peaks * (np.arange(len(peaks)) == 0)[:, None]], axis=-1
-        )
-        return self.magnitudes.terms_of(columns, len(outputs.costs))
+        before_T = (self.knots < self.system.T) | (np.arange(len(x)) == 0)
+        costates = jnp.where(before_T[:, None, None], matvec(jnp.abs(P), x, settled=True), 0)
+        return jnp.concatenate([x, costates], axis=1)
+
+    def _terms(self, first: Array, peak: Array, costs: int) -> Sums:
+        """Each result's terms, in three columns: at t0, the largest, and those from x alone."""
+        from_x = peak * (np.arange(len(peak)) == 0)[:, None]
+        return self.magnitudes.terms_of(jnp.stack([first, peak, from_x], axis=-1), costs)
