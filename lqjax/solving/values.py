@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from lqjax.linalg.products import matvec
+from lqjax.linalg.products import matmul, matvec
 from lqjax.problems.base import Model
 from lqjax.problems.games import players_of
 from lqjax.problems.system import System
@@ -44,7 +44,7 @@ def values_at(
     K, feedforward = gain[:, :n], jnp.zeros(len(gain), gain.dtype)
     if len(x) > n:
         feedforward = -matvec(gain[:, n:], x[n:])
-    u = feedforward - matvec(K, x[:n])
+    u = -joined(problem, terms.effort(x[:, None], matmul(P, x[:, None], settled=True)))[:, 0]
     if system.origin is not None:
         feedforward += matvec(K, system.origin)
     return Values(t, system.states(x), u, shown(problem, system.visible(P)), K, feedforward)
