@@ -33,6 +33,7 @@ from lqjax.solving.noise import Noise, solve_noise
 from lqjax.solving.solution import Record, Solution, Stats
 from lqjax.solving.values import Values, shown, values_at, with_free_law
 from lqjax.tracing.flow import if_any
+from lqjax.tracing.grouping import as_one_kernel
 from lqjax.tracing.rare import WithRarePasses
 from lqjax.tracing.rules import compiled_as, void_unless
 from lqjax.tracing.trees import is_traced, pick, present, select
@@ -271,9 +272,9 @@ def _aimed_results(
 @WithRarePasses
 def _solve(problem: LinearQuadratic, request: Request) -> tuple[Solution, Flag]:
     """The solution, less its problem."""
-    return compiled_as(functools.partial(in_turn, needs_turns=_unshared), _solve_one)(
-        problem, request
-    )
+    return compiled_as(
+        functools.partial(in_turn, needs_turns=_unshared, alone=as_one_kernel), _solve_one
+    )(problem, request)
 
 
 def _unshared(problem: LinearQuadratic, request: Request) -> Tree:

@@ -19,6 +19,7 @@ def in_turn(
     function: Callable[..., T],
     sharded: Callable[..., T] | None = None,
     needs_turns: Callable[..., Tree] = lambda *args: args,
+    alone: Callable[[Callable], Callable] = lambda function: function,
 ) -> Callable[..., T]:
     """`function`. Under `vmap` on an unsharded CPU, the members take turns. It has no derivative.
 
@@ -27,8 +28,9 @@ def in_turn(
         sharded: What to batch in its place on a CPU that may be sharded.
         needs_turns: Picks a part of the arguments. If none of that is batched, the members share
             most of the work, and run at once.
+        alone: Wraps `function` where it is not batched.
     """
-    single = jax.custom_batching.custom_vmap(lenient(function))
+    single = jax.custom_batching.custom_vmap(lenient(alone(function)))
 
     @single.def_vmap
     @lenient
@@ -39,7 +41,7 @@ def in_turn(
         if may_be_sharded() and sharded is None:
             results = at_once(*args)
         elif not any(jax.tree.leaves(needs_turns(*flags))):
-            results = in_turn(at_once, needs_turns=needs_turns)(*args)
+            results = in_turn(at_once, needs_turns=needs_turns, alone=alone)(*args)
         else:
             on_cpu = jax.vmap(sharded, axes) if sharded and may_be_sharded() else turns
             results = lax.platform_dependent(*args, cpu=on_cpu, default=at_once)
