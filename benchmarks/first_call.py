@@ -14,14 +14,15 @@ SOLVERS = ("lqjax", "diffrax", "scipy")
 JOBS = {"solve": "one solve", "tune": "30 iterations of tuning", "sweep": "a sweep of 1,024"}
 
 
-def kernels(workload):
+def kernels(workload, **compiler_options):
     """With no options, under `jit`."""
 
     def run(model):
         solution = lq.solve(model.problem(), ts=workload.times())
         return solution.x, solution.u
 
-    return jax.jit(workload.wrap(run)).lower(workload.params).compile().as_text().count(" fusion(")
+    lowered = jax.jit(workload.wrap(run)).lower(workload.params)
+    return lowered.compile(compiler_options).as_text().count(" fusion(")
 
 
 def whole_job(solver, job):

@@ -7,9 +7,10 @@ from benchmarks.workloads import workloads
 
 
 @pytest.mark.parametrize(
-    ("key", "most"), [("d", 430), ("e", 565), ("f", 1220)], ids=["value", "batch", "gradient"]
+    ("key", "most"), [("d", 385), ("e", 400), ("f", 1120)], ids=["value", "batch", "gradient"]
 )
 @pytest.mark.slow
 @pytest.mark.newest
 def test_kernel_counts_with_no_options(key, most):
-    assert kernels(workloads()[key]) <= most
+    # `--unoptimised` leaves out a pass that makes kernels.
+    assert kernels(workloads()[key], xla_disable_hlo_passes="") <= most
