@@ -184,8 +184,9 @@ def measure(key, workload, everything):
     entries = own | {"diffrax": tuned, "plain": plain}
     time = best_times({name: entry.call for name, entry in entries.items()})
     error = {name: workload.error(entry.call(), reference) for name, entry in entries.items()}
-    best = min((name for name in own if error[name] <= TARGET), key=time.get)
-    entries["best"], time["best"], error["best"] = entries[best], time[best], error[best]
+    for title, names in (("best", own), ("diffrax", ("diffrax", "plain"))):
+        best = min((name for name in names if error[name] <= TARGET), key=time.get)
+        entries[title], time[title], error[title] = entries[best], time[best], error[best]
     firsts = {name: (entry.setting, entry.call.first) for name, entry in entries.items()}
     return Result(
         firsts, time, error, other_entries(key, workload, reference) if everything else {}

@@ -4,6 +4,7 @@ import functools
 import multiprocessing
 import resource
 import sys
+from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +12,14 @@ import numpy as np
 
 import lqjax as lq
 from benchmarks.measure import Compiled, best_times, once, seconds, setup, table, times
-from benchmarks.workloads import constant, emission_costs, pollution, random_params, varying
+from benchmarks.workloads import (
+    constant,
+    emission_costs,
+    pollution,
+    random_params,
+    reweighted,
+    varying,
+)
 
 
 def gradient_against_value():
@@ -63,17 +71,63 @@ def stiffness_and_horizon():
         )
 
 
-def share_of_the_product_rate(n=256):
-    problem = constant(jax.device_put(random_params(n, 1, n // 4))).problem()
-    a = np.random.default_rng(0).normal(size=(1024, 1024))
-    solve = Compiled(lambda problem: lq.solve(problem).u, problem)
-    time = best_times({"solve": solve, "product": Compiled(jnp.matmul, a, a)}, 4)
-    # The least that the outputs need. At each: three products, and a solve with n right sides.
-    rate, peak = 100 * (6 + 8 / 3) * n**3 / time["solve"], 2 * 1024**3 / time["product"]
+def by_hand(model, steps=100):
+    """x and u for constant coefficients, as a user of `expm` would find them, with no checks."""
+    A, B, Q, R, n = model.A, model.B[0], model.Q[0], model.R[0], len(model.A)
+    G = jnp.linalg.solve(R, B.T)
+    flow = jax.scipy.linalg.expm(-model.T / steps * jnp.block([[A, -B @ G], [-Q, -A.T]]))
+
+    def retreat(P, _):
+        Y = flow[:, :n] + flow[:, n:] @ P
+        transition = jnp.linalg.inv(Y[:n])
+        P = Y[n:] @ transition
+        return P, (P, transition)
+
+    P, transitions = jax.lax.scan(retreat, model.QT[0], length=steps, reverse=True)[1]
+    later = jax.lax.scan(lambda x, transition: (transition @ x,) * 2, model.x0, transitions)[1]
+    x, P = jnp.concatenate([model.x0[None], later]), jnp.concatenate([P, model.QT])
+    return x, -jnp.einsum("tij,tj->ti", P, x) @ G.T
+
+
+def constant_against_hand():
+    def own(params):
+        solution = lq.solve(constant(params).problem())
+        return solution.x, solution.u
+
+    for n in (12, 256):
+        params = random_params(n, 1, n // 4)
+        calls = {
+            "own": Compiled(own, params),
+            "hand": Compiled(lambda params: by_hand(constant(params)), params),
+        }
+        np.testing.assert_allclose(calls["own"].result[1], calls["hand"].result[1], atol=1e-8)
+        time = best_times(calls, slow=5)
+        yield (
+            f"constant coefficients, n = {n}, over `expm` and a `scan` written by hand",
+            times(time["own"] / time["hand"]),
+        )
+
+
+def sweep_against_map(count=65_536):
+    params, ts = reweighted(random_params(4, 3, 2), count), np.linspace(0, 3, 11)
+    make, keep = lambda p: varying(p).problem(), lambda solution: (solution.x, solution.u)
+    one = lambda p: keep(lq.solve(make(p), ts=ts))
+    mapped = jax.jit(lambda params: jax.lax.map(one, params))
+    halves = jax.device_put([{name: a[i::2] for name, a in params.items()} for i in range(2)])
+    run = lambda half: jax.block_until_ready(mapped(half))
+    with ThreadPoolExecutor(2) as pool:
+        calls = {
+            "sweep": lambda: lq.sweep(make, params, select=keep, ts=ts, progress=False),
+            "map": lambda: list(map(run, halves)),
+            "threads": lambda: list(pool.map(run, halves)),
+        }
+        calls["sweep"](), calls["map"]()
+        time = best_times(calls, 4, slow=10)
     yield (
-        f"n = {n}, constant coefficients: share of the matrix-product rate",
-        f"{rate / peak:.0%} of {peak / 1e9:.0f} GFLOP/s",
+        f"a repeated `sweep` of {count:,} of (d) on all cores, over `lax.map` on one",
+        times(time["sweep"] / time["map"]),
     )
+    yield "that `lax.map` on two threads, over one", times(time["threads"] / time["map"])
 
 
 def batch_of_starts(n=16, count=500):
@@ -138,7 +192,8 @@ def main():
         call_outside_jit,
         stiffness_and_horizon,
         batch_of_starts,
-        share_of_the_product_rate,
+        constant_against_hand,
+        sweep_against_map,
     )
     table(["measure", "result"], (row for part in parts for row in part()))
 

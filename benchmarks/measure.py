@@ -11,8 +11,6 @@ from pathlib import Path
 import jax
 
 FIGURES = Path(__file__).parents[1] / "docs" / "figures"
-# A call that takes longer than this is not repeated in every round.
-_SLOW = 1.0
 
 
 def setup():
@@ -41,12 +39,15 @@ class Compiled:
         return self.function(*self.args)
 
 
-def best_times(calls, rounds=9):
-    """The least time of each call. They take turns, so that a busy machine slows all alike."""
+def best_times(calls, rounds=9, slow=1.0):
+    """The least time of each call. They take turns, so that a busy machine slows all alike.
+
+    A call that takes more than `slow` seconds is not repeated in every round.
+    """
     best = {name: once(call)[0] for name, call in calls.items()}
     for turn in range(rounds):
         for name, call in calls.items():
-            if best[name] < _SLOW or (turn == 0 and best[name] < 5 * _SLOW):
+            if best[name] < slow or (turn == 0 and best[name] < 5 * slow):
                 repeats = max(1, min(100, int(0.02 / best[name])))
                 mean = sum(once(call)[0] for _ in range(repeats)) / repeats
                 best[name] = min(best[name], mean)
