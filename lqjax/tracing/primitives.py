@@ -87,11 +87,10 @@ def _product_anywhere(a: Matrices, b: Matrices, settled: bool = False) -> Matric
 
 def _long_sum(a: Array) -> Array:
     """Σ over the last axis, folded first: XLA's threads would cost more than they save."""
-    while a.size >= LONG_PRODUCT // 8 and a.shape[-1] > 1:
-        part = -(-a.shape[-1] // 8)
-        padded = jnp.pad(a, [(0, 0)] * (a.ndim - 1) + [(0, 8 * part - a.shape[-1])])
-        a = _divided(reduce(jnp.add, jnp.split(padded, 8, axis=-1)))
-    return jnp.sum(a, axis=-1)
+    part = -(-a.shape[-1] // _SHORT)
+    padded = jnp.pad(a, [(0, 0)] * (a.ndim - 1) + [(0, _SHORT * part - a.shape[-1])])
+    a = _divided(reduce(jnp.add, jnp.split(padded, _SHORT, axis=-1)))
+    return _long_sum(a) if part >= LONG_PRODUCT else jnp.sum(a, axis=-1)
 
 
 def _product_on_cpu(a: Matrices, b: Matrices, settled: bool) -> Matrices:
