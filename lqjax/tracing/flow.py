@@ -61,14 +61,14 @@ def cond(condition: Flag, if_true: Callable[[], T], if_false: Callable[[], T]) -
     return lax.cond(condition, lambda: varying(if_true()), lambda: varying(if_false()))
 
 
-@jax.custom_batching.custom_vmap
+_true_alone = jax.custom_batching.custom_vmap(lambda flag: varying(jnp.asarray(True)))
+_true_alone.def_vmap(lambda _, batched, flag: (flag, batched[0]))
+
+
 def given_any(flag: Flag) -> Flag:
     """`flag`, where it is known to hold for some member of the batch. Without one, that is true,
     and XLA drops whatever the flag selects from."""
-    return jnp.asarray(True)
-
-
-given_any.def_vmap(lambda _, batched, flag: (flag, batched[0]))
+    return _true_alone(varying(jnp.asarray(flag)))
 
 
 def if_any(needed: Flag, compute: Callable[[], T], otherwise: T) -> T:
