@@ -12,7 +12,7 @@ from jax import Array, lax
 from lqjax.shapes import Flag, Tree
 
 #: Up to this many entries, a fixed array is a constant of the program, and so needs no kernel.
-LITERAL = 4096
+LITERAL = 1024
 
 T = TypeVar("T")
 F = TypeVar("F", bound=Callable)
