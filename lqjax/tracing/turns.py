@@ -41,7 +41,7 @@ def in_turn(
         if may_be_sharded() and sharded is None:
             results = at_once(*args)
         elif not any(jax.tree.leaves(needs_turns(*flags))):
-            results = in_turn(at_once, needs_turns=needs_turns, alone=alone)(*args)
+            results = in_turn(at_once, needs_turns=needs_turns)(*args)
         else:
             on_cpu = jax.vmap(sharded, axes) if sharded and may_be_sharded() else turns
             results = lax.platform_dependent(*args, cpu=on_cpu, default=at_once)
