@@ -71,6 +71,19 @@ def stiffness_and_horizon():
         )
 
 
+def share_of_the_product_rate(n=256):
+    problem = constant(jax.device_put(random_params(n, 1, n // 4))).problem()
+    a = np.random.default_rng(0).normal(size=(1024, 1024))
+    solve = Compiled(lambda problem: lq.solve(problem).u, problem)
+    time = best_times({"solve": solve, "product": Compiled(jnp.matmul, a, a)}, 4)
+    # The least that the outputs need. At each: three products, and a solve with n right sides.
+    rate, peak = 100 * (6 + 8 / 3) * n**3 / time["solve"], 2 * 1024**3 / time["product"]
+    yield (
+        f"n = {n}, constant coefficients: share of the matrix-product rate",
+        f"{rate / peak:.0%} of {peak / 1e9:.0f} GFLOP/s",
+    )
+
+
 def by_hand(model, steps=100):
     """x and u for constant coefficients, as a user of `expm` would find them, with no checks."""
     A, B, Q, R, n = model.A, model.B[0], model.Q[0], model.R[0], len(model.A)
@@ -192,6 +205,7 @@ def main():
         call_outside_jit,
         stiffness_and_horizon,
         batch_of_starts,
+        share_of_the_product_rate,
         constant_against_hand,
         sweep_against_map,
     )
