@@ -200,9 +200,7 @@ def _collect(run: Callable, params: Tree, shapes: Tree, size: int, progress: boo
     count = len(jax.tree.leaves(params)[0])
     results = jax.tree.map(lambda a: np.empty((count, *a.shape), a.dtype), shapes)
     parts = [range(first, min(first + size, count)) for first in range(0, count, size)]
-    whole = lambda first: slice(first, first + size)
-    rows = (whole(p.start) if len(p) == size else _padded(p.start, size, count) for p in parts)
-    chunks = (take(params, each) for each in rows)
+    chunks = (take(params, _padded(members.start, size, count)) for members in parts)
     with (
         tqdm(total=count, disable=not progress or jax.process_index() > 0, desc="sweep") as bar,
         contextlib.closing(run(chunks, parts)) as finished,
