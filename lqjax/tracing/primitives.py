@@ -73,7 +73,7 @@ def small_product(a: Matrices, b: Matrices, settled: bool = False) -> Matrices:
     return _product.bind(*varying((spread(a), spread(b))), settled=settled)
 
 
-def _written_out(a: Matrices, b: Matrices, settled: bool = False) -> Matrices:
+def _written_out(a: Matrices, b: Matrices) -> Matrices:
     column = lambda k: lax.slice_in_dim(a, k, k + 1, axis=-1)
     row = lambda k: lax.slice_in_dim(b, k, k + 1, axis=-2)
     return reduce(lax.add, (lax.mul(column(k), row(k)) for k in range(a.shape[-1])))

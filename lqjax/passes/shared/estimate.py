@@ -160,8 +160,7 @@ class ErrorEstimator(NamedTuple):
         in_P = ratio(P_error, jnp.maximum(largest(system.visible(P)), floor))
         if outputs is None or errors is None:
             return Estimate(in_P, in_P, jnp.zeros_like(frame(system.QT)[..., 0]))
-        x, sizes = system.states(outputs.x), self._sizes(P, outputs.x)
-        terms = self._terms(sizes[0], largest(sizes, 0), len(outputs.costs))
+        x, terms = system.states(outputs.x), self._terms(P, outputs)
         floors = lambda terms: (zero * terms[:, :2], zero**2 * terms[:, :2])
         in_u = _Sized.of(errors.u, outputs.u, *floors(terms.u))
         in_costs = _Sized.of(errors.costs[None], outputs.costs[None], *floors(terms.costs))
@@ -173,15 +172,14 @@ class ErrorEstimator(NamedTuple):
         each = [ratio(part.error, part.strict) for part in (in_x, in_u, in_costs)]
         return Estimate(overall, largest(jnp.hstack([overall, *each])), terms.frame[..., 1])
 
-    def _sizes(self, P: Array, x: Array) -> Array:
-        """At each knot, the size of x and below it the terms of each costate."""
-        x = jnp.abs(x)[:, None]
+    def _terms(self, P: Array, outputs: Outputs) -> Sums:
+        """Each result's terms, in three columns: at t0, the largest, and those from x alone."""
+        x = jnp.abs(outputs.x)[:, None]
         # A heavy final weight cancels at T alone, and must not excuse errors elsewhere.
         before_T = (self.knots < self.system.T) | (np.arange(len(x)) == 0)
         costates = jnp.where(before_T[:, None, None], matvec(jnp.abs(P), x, settled=True), 0)
-        return jnp.concatenate([x, costates], axis=1)
-
-    def _terms(self, first: Array, peak: Array, costs: int) -> Sums:
-        """Each result's terms, in three columns: at t0, the largest, and those from x alone."""
+        sizes = jnp.concatenate([x, costates], axis=1)
+        peak = largest(sizes, 0)
         from_x = peak * (np.arange(len(peak)) == 0)[:, None]
-        return self.magnitudes.terms_of(jnp.stack([first, peak, from_x], axis=-1), costs)
+        columns = jnp.stack([sizes[0], peak, from_x], axis=-1)
+        return self.magnitudes.terms_of(columns, len(outputs.costs))

@@ -65,7 +65,7 @@ class PoleSearch(NamedTuple):
 
     @property
     def solo(self) -> Flag:
-        return jnp.asarray(False) if self.doubted is None else self._player() >= 0
+        return jnp.asarray(False) if self.doubted is None else self.doubted.any()
 
     def _player(self) -> Count:
         assert self.doubted is not None
