@@ -7,7 +7,7 @@ from benchmarks.workloads import workloads
 
 
 @pytest.mark.parametrize(
-    ("key", "most"), [("d", 385), ("e", 400), ("f", 1120)], ids=["value", "batch", "gradient"]
+    ("key", "most"), [("d", 372), ("e", 386), ("f", 1085)], ids=["value", "batch", "gradient"]
 )
 @pytest.mark.slow
 @pytest.mark.newest

@@ -1,11 +1,14 @@
 """Entrywise helpers for stacks of matrices."""
 
+import math
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from lqjax.shapes import Count, Matrices
-from lqjax.tracing.primitives import LONG_PRODUCT, settle
+from lqjax.tracing.lowering import LONG_PRODUCT
+from lqjax.tracing.primitives import settle
 from lqjax.tracing.trees import LITERAL
 
 # XLA takes a reduction along a longer axis in stages.
@@ -19,15 +22,11 @@ def symmetric_part(a: Matrices) -> Matrices:
     return (a + (settle(a.mT, apart=True) if a.shape[-1] ** 2 > LITERAL else a.mT)) / 2
 
 
-def identity_like(a: Matrices) -> Matrices:
-    n = a.shape[-1]
-    return jnp.asarray((np if n * n <= LITERAL else jnp).eye(n, dtype=a.dtype))
-
-
-def identities(count: int, like: Matrices) -> Matrices:
-    n = like.shape[-1]
-    xp = np if count * n * n <= LITERAL else jnp
-    return jnp.asarray(xp.broadcast_to(xp.eye(n, dtype=like.dtype), (count, n, n)))
+def identity_like(a: Matrices, stack: tuple[int, ...] = ()) -> Matrices:
+    """One identity matrix as large as those of `a`, or a `stack` of them."""
+    shape = (*stack, a.shape[-1], a.shape[-1])
+    xp = np if math.prod(shape) <= LITERAL else jnp
+    return jnp.asarray(xp.broadcast_to(xp.eye(a.shape[-1], dtype=a.dtype), shape))
 
 
 def line(a: Matrices, k: Count, axis: int) -> Matrices:

@@ -5,17 +5,14 @@ import numpy as np
 from jax import Array, lax
 
 from lqjax.shapes import Matrices
+from lqjax.tracing.lowering import SHORT, SMALL
 from lqjax.tracing.primitives import settle, small_product
-
-# Up to these sizes a product written out as a sum beats a call to the matrix library, and keeps a
-# loop in one kernel. The first holds however long the third side is.
-_SHORT, _SMALL = 8, 16
 
 
 def matmul(a: Matrices, b: Matrices, settled: bool = False) -> Matrices:
     """a @ b in full precision, which GPUs otherwise lower. If `settled`, it is computed once."""
     inner, outer = a.shape[-1], (a.shape[-2], b.shape[-1])
-    short = max(inner, min(outer)) <= (_SMALL if max(outer) <= 2 * _SMALL else _SHORT)
+    short = max(inner, min(outer)) <= (SMALL if max(outer) <= 2 * SMALL else SHORT)
     if short or inner == 1 or outer == (1, 1):
         return small_product(a, b, settled)
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
@@ -23,7 +20,7 @@ def matmul(a: Matrices, b: Matrices, settled: bool = False) -> Matrices:
 
 def calls_library(n: int) -> bool:
     """Whether a product of n × n matrices is a call, and costs more to start than to finish."""
-    return _SMALL < n <= 64
+    return SMALL < n <= 64
 
 
 def matvec(a: Matrices, x: Array, settled: bool = False) -> Array:
@@ -40,7 +37,7 @@ def sum_of_products(a: Matrices, b: Matrices) -> Matrices:
 def combine(weights: Array | np.ndarray, stack: Array, settled: bool = False) -> Array:
     """Linear combinations of the entries of `stack`, one for each row of `weights`."""
     rows = jnp.asarray(weights, stack.dtype).reshape(-1, len(stack))
-    product = small_product if len(stack) <= _SMALL else matmul
+    product = small_product if len(stack) <= SMALL else matmul
     return product(rows, stack.reshape(len(stack), -1), settled).reshape(
         weights.shape[:-1] + stack.shape[1:]
     )

@@ -9,6 +9,7 @@ from jax import Array, lax
 from lqjax.linalg.products import combine
 from lqjax.shapes import Count, Tree
 from lqjax.tracing.flow import scan
+from lqjax.tracing.primitives import innermost
 from lqjax.tracing.trees import blank_like
 
 
@@ -32,7 +33,8 @@ def recur(
             stored, last.ravel(), place, 0, allow_negative_indices=False
         )
         mixed = combine(row, stored, settled=True)
-        return (stored, function(own, mixed.reshape(start.shape))), None
+        with innermost():
+            return (stored, function(own, mixed.reshape(start.shape))), None
 
     room = blank_like(jnp.zeros((len(rows), start.size), start.dtype))
     state = jnp.concatenate([first[:-1], room]), first[-1].reshape(start.shape)

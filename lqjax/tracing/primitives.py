@@ -6,8 +6,10 @@
 - `linear_map` lets a while loop have both a forward-mode and a reverse-mode rule.
 """
 
-from collections.abc import Callable, Sequence
-from functools import partial, reduce
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from functools import partial
 from typing import Any
 
 import jax
@@ -18,6 +20,14 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from lqjax.shapes import Matrices, Tree
+from lqjax.tracing.lowering import (
+    LONG_PRODUCT,
+    SHORT,
+    SMALL,
+    product_anywhere,
+    product_on_cpu,
+    settle_on_cpu,
+)
 from lqjax.tracing.sharding import varying
 from lqjax.tracing.trees import T, is_float, pick, put
 
@@ -25,9 +35,7 @@ Axes = Sequence[int | None]
 #: (known values, linear values) -> linear values. A cotangent that is zero may be None.
 Linear = Callable[[list[Array], list], list]
 
-#: From this many multiplications, a product is long enough for vector instructions.
-LONG_PRODUCT = 4096
-_SHORT, _WIDE = 8, 32
+_hot: ContextVar[bool] = ContextVar("hot", default=False)
 
 
 def _batch_first(args: Sequence[Array], axes: Axes) -> list[Array]:
@@ -47,15 +55,6 @@ def _define_batching(primitive: Primitive, rule: Callable) -> None:
     batching.fancy_primitive_batchers[primitive] = batched
 
 
-def _divided(a: Array) -> Array:
-    """XLA never repeats a division, and cannot see that this one is by 1."""
-    return lax.div(a, lax.select(lax.eq(a, a), lax.full_like(a, 1), lax.full_like(a, 2)))
-
-
-def _settle_on_cpu(a: Array, apart: bool) -> Array:
-    return lax.optimization_barrier(a) if apart else _divided(a)
-
-
 _settle = Primitive("lqjax_settle")
 _settle.def_impl(lambda a, **_: a)
 _settle.def_abstract_eval(lambda a, **_: a)
@@ -63,7 +62,7 @@ ad.deflinear2(_settle, lambda cotangent, _, apart: [_settle.bind(cotangent, apar
 batching.defvectorized(_settle)
 mlir.register_lowering(_settle, lambda _, a, **__: [a])
 mlir.register_lowering(
-    _settle, mlir.lower_fun(_settle_on_cpu, multiple_results=False), platform="cpu"
+    _settle, mlir.lower_fun(settle_on_cpu, multiple_results=False), platform="cpu"
 )
 
 
@@ -72,75 +71,57 @@ def settle(tree: T, apart: bool = False) -> T:
     return jax.tree.map(lambda a: _settle.bind(a, apart=apart) if is_float(a) else a, tree)
 
 
+@contextmanager
+def innermost() -> Iterator[None]:
+    """Marks the products traced inside as those of an innermost loop. It changes no result."""
+    token = _hot.set(True)
+    try:
+        yield
+    finally:
+        _hot.reset(token)
+
+
 def small_product(a: Matrices, b: Matrices, settled: bool = False) -> Matrices:
     """a @ b, as sums of entrywise products; if `settled`, computed once."""
+    return _bind_product(a, b, settled=settled, hot=_hot.get())
+
+
+def _bind_product(a: Matrices, b: Matrices, **params: bool) -> Matrices:
     batch, dtype = np.broadcast_shapes(a.shape[:-2], b.shape[:-2]), jnp.result_type(a, b)
 
     def spread(m: Matrices) -> Matrices:
         m = m if m.dtype == dtype else m.astype(dtype)
         return m if m.shape[:-2] == batch else jnp.broadcast_to(m, batch + m.shape[-2:])
 
-    return _product.bind(*varying((spread(a), spread(b))), settled=settled)
+    return _product.bind(*varying((spread(a), spread(b))), **params)
 
 
-def _written_out(a: Matrices, b: Matrices) -> Matrices:
-    column = lambda k: lax.slice_in_dim(a, k, k + 1, axis=-1)
-    row = lambda k: lax.slice_in_dim(b, k, k + 1, axis=-2)
-    return reduce(lax.add, (lax.mul(column(k), row(k)) for k in range(a.shape[-1])))
-
-
-def _product_anywhere(a: Matrices, b: Matrices, settled: bool = False) -> Matrices:
-    if a.shape[-1] > _WIDE // 2 or min(*a.shape[-2:], b.shape[-1]) > _SHORT:
-        return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
-    return _written_out(a, b)
-
-
-def _long_sum(a: Array) -> Array:
-    """Σ over the last axis, folded first: XLA's threads would cost more than they save."""
-    part = -(-a.shape[-1] // _SHORT)
-    padded = jnp.pad(a, [(0, 0)] * (a.ndim - 1) + [(0, _SHORT * part - a.shape[-1])])
-    a = _divided(reduce(jnp.add, jnp.split(padded, _SHORT, axis=-1)))
-    return _long_sum(a) if part >= LONG_PRODUCT else jnp.sum(a, axis=-1)
-
-
-def _product_on_cpu(a: Matrices, b: Matrices, settled: bool) -> Matrices:
-    """Very small products compile and run faster as one reduction, which XLA never repeats."""
-    if a.shape[-1] == 1:
-        return _written_out(a, b)
-    if a.shape[-2] == b.shape[-1] == 1 and a.shape[-1] > _WIDE // 2:
-        return _long_sum(lax.mul(a, b.mT))[..., None]
-    row = a.ndim == 2 and len(a) == 1 and not jnp.iscomplexobj(a)
-    if row and a.shape[-1] > 2 and b.shape[-1] >= _WIDE:
-        # XLA has a vectorised loop of its own for a real vector times a matrix.
-        return lax.dot(a[0], b, precision=lax.Precision.HIGHEST)[None]
-    if min(*a.shape[-2:], b.shape[-1]) > _SHORT:
-        return _divided(_written_out(a, b))
-    if a.shape[-1] < 3 or a.size * b.shape[-1] >= LONG_PRODUCT:
-        return _divided(_written_out(a, b)) if settled else _written_out(a, b)
-    terms = lax.mul(lax.expand_dims(a, [a.ndim]), lax.expand_dims(b, [a.ndim - 2]))
-    return lax.reduce_sum(terms, (a.ndim - 1,))
-
-
-def _batch_product(args: Sequence[Array], axes: Axes, settled: bool) -> tuple[Array, int]:
+def _batch_product(args: Sequence[Array], axes: Axes, **params: bool) -> tuple[Array, int]:
     a, b = args
-    # One matrix times a batch of vectors is a single large product.
-    if axes[0] is None and a.shape[-2] > 4 and jnp.moveaxis(b, axes[1] or 0, 0).shape[-1] == 1:
+    if axes[0] is None and _is_large(a, jnp.moveaxis(b, axes[1] or 0, 0)):
         return jax.vmap(partial(jnp.matmul, a, precision=lax.Precision.HIGHEST), axes[1])(b), 0
     a, b = _batch_first(args, axes)
-    return small_product(a, b, settled), 0
+    return _bind_product(a, b, **params), 0
+
+
+def _is_large(a: Matrices, batch: Matrices) -> bool:
+    """Whether one matrix times a batch is best taken as a single large product."""
+    if batch.shape[-1] == 1 and a.shape[-2] > SHORT // 2:
+        return True
+    return max(a.shape[-2:]) > SHORT and a.shape[-2] * batch.size >= SMALL * LONG_PRODUCT
 
 
 _product = Primitive("lqjax_product")
-_product.def_impl(jax.jit(_product_anywhere, static_argnames="settled"))
+_product.def_impl(jax.jit(product_anywhere, static_argnames=("settled", "hot")))
 _product.def_abstract_eval(lambda a, b, **_: a.update(shape=(*a.shape[:-1], b.shape[-1])))
-mlir.register_lowering(_product, mlir.lower_fun(_product_anywhere, multiple_results=False))
+mlir.register_lowering(_product, mlir.lower_fun(product_anywhere, multiple_results=False))
 mlir.register_lowering(
-    _product, mlir.lower_fun(_product_on_cpu, multiple_results=False), platform="cpu"
+    _product, mlir.lower_fun(product_on_cpu, multiple_results=False), platform="cpu"
 )
 ad.defbilinear(
     _product,
-    lambda c, _, b, settled: small_product(c, b.mT, settled),
-    lambda c, a, _, settled: small_product(a.mT, c, settled),
+    lambda c, _, b, **params: _bind_product(c, b.mT, **params),
+    lambda c, a, _, **params: _bind_product(a.mT, c, **params),
 )
 _define_batching(_product, _batch_product)
 

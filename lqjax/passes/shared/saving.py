@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from lqjax.linalg.entries import identities
+from lqjax.linalg.entries import identity_like
 from lqjax.linalg.products import matvec
 from lqjax.passes.shared.aiming import initial_state, sensitivity
 from lqjax.passes.shared.report import Report
@@ -68,7 +68,7 @@ class Rows(NamedTuple):
     @classmethod
     def at_end(cls, QT: PerPlayer, count: int, errors: bool = True, noisy: bool = False) -> "Rows":
         P = jnp.broadcast_to(QT, (count, *QT.shape))
-        transition = identities(count, QT)
+        transition = identity_like(QT, (count,))
         rows = cls(P, transition, process_noise=blank_like(transition) if noisy else None)
         if not errors:
             return rows
