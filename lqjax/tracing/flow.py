@@ -44,17 +44,17 @@ def while_loop(running: Callable[[T], Flag], body: Callable[[T], T], state: T) -
     return lax.while_loop(running, lambda state: varying(body(state)), varying(state))
 
 
-def until_steady(update: Callable[[Array], Array], a: Array, most: int) -> Array:
-    """`update` applied `most` times, or until it changes nothing. It has no derivative."""
+def until_steady(grow: Callable[[Array], Array], sizes: Array, most: int) -> Array:
+    """`grow` applied `most` times, or until it doubles no size. It has no derivative."""
     if most <= _FEW:
-        return fori_loop(most, lambda _, a: update(a), a)
+        return fori_loop(most, lambda _, sizes: grow(sizes), sizes)
 
     def again(state: tuple[Count, Array]) -> tuple[Count, Array]:
         left, before = state
-        after = update(before)
-        return jnp.where(batch_max(jnp.any(after != before)), left - 1, 0), after
+        after = jnp.where(given_any(left > 0), grow(before), before)
+        return jnp.where(jnp.any(after > 2 * before), left - 1, 0), after
 
-    return while_loop(lambda state: state[0] > 0, again, (jnp.int32(most), a))[1]
+    return while_loop(lambda state: batch_max(state[0] > 0), again, (jnp.int32(most), sizes))[1]
 
 
 def cond(condition: Flag, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
