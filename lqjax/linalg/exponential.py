@@ -14,6 +14,7 @@ from lqjax.linalg.entries import identity_like, ratio
 from lqjax.linalg.products import combine, matmul
 from lqjax.shapes import Count, Matrices, Matrix, Scalar, Tree
 from lqjax.tracing.flow import if_any, scan
+from lqjax.tracing.lowering import SMALL
 from lqjax.tracing.tape import Tape, repeat
 from lqjax.tracing.trees import entry, lenient
 
@@ -41,7 +42,11 @@ def halved(a: Array, times: Count) -> Array:
 @jax.custom_jvp
 def _short_expm(a: Matrix) -> Matrix:
     series = lenient(lambda a: identity_like(a) + expm1_small(a))
-    return one_at_a_time(functools.partial(jax.scipy.linalg.expm, max_squarings=0), a, own=series)
+    pade = functools.partial(jax.scipy.linalg.expm, max_squarings=0)
+    if len(a) > SMALL:
+        return one_at_a_time(pade, a, own=series)
+    # On the CPU, starting LAPACK for Padé's small solve takes longer than the whole series.
+    return lax.platform_dependent(a, cpu=series, default=pade)
 
 
 @_short_expm.defjvp

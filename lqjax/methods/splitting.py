@@ -5,7 +5,8 @@ One step of a splitting with weights a₀ b₁ a₁ … bₛ aₛ is a scan over
     (U, V) ← exp(bᵢh K) (I, P),   P ← VU⁻¹      K = [[A, −S], [−Q, −Aᵀ]] at the state's clock
     x      ← exp(aᵢh (A − SP)) x                A and S at the Riccati equation's clock
 
-`expm` is `jax.scipy.linalg.expm`, with the scaling that it needs to keep all digits.
+`expm` is `jax.scipy.linalg.expm`, with the scaling that it needs to keep all digits. On the CPU a
+matrix up to 16 wide takes a series instead, which is as exact.
 """
 
 import abc
