@@ -1,7 +1,10 @@
 """Entrywise helpers for stacks of matrices."""
 
 import math
+from functools import partial
+from typing import Literal
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -13,6 +16,7 @@ from lqjax.tracing.trees import LITERAL
 
 # XLA takes a reduction along a longer axis in stages.
 _LONG_AXIS = 32
+_FEW_PAIRS = 2**17
 
 
 def symmetric_part(a: Matrices) -> Matrices:
@@ -42,6 +46,11 @@ def diagonal(a: Matrices) -> Array:
     return jnp.sum(jnp.where(identity_like(a) != 0, a, 0), axis=-1)
 
 
+def strided_diagonal(a: Matrices) -> Array:
+    """`diagonal` for a long stack that is stored, of which it reads no other entry."""
+    return a.reshape(*a.shape[:-2], -1)[..., :: a.shape[-1] + 1]
+
+
 def largest(a: Array, axis: int | tuple[int, ...] | None = None) -> Array:
     """The largest magnitude; infinite if there is a NaN. It has no derivative.
 
@@ -60,6 +69,33 @@ def largest(a: Array, axis: int | tuple[int, ...] | None = None) -> Array:
         top = bits.max(axis=axis)
     top = jnp.minimum(top, np.array(np.inf, a.dtype).view(integer))
     return lax.bitcast_convert_type(top, a.dtype)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(1,))
+def total(a: Array, axis: int | tuple[int, ...] | None = None) -> Array:
+    """A long sum, in the kernel that makes its terms. As for `largest`, that takes two results."""
+    axes = np.arange(a.ndim) if axis is None else np.arange(a.ndim)[np.atleast_1d(axis)]
+    twice = lambda a, b: (a[0] + b[0], lax.max(a[1], b[1]))
+    both = lax.reduce((a, lax.full_like(a, 0)), (a.dtype.type(0),) * 2, twice, axes.tolist())
+    return both[0] + both[1]
+
+
+@total.defjvp
+def _total_rule(axis: int | tuple[int, ...] | None, primals: tuple, tangents: tuple) -> tuple:
+    return total(*primals, axis), jnp.sum(tangents[0], axis)
+
+
+def running_sum(a: Array) -> Array:
+    return lax.scan(lambda so_far, row: (so_far + row,) * 2, jnp.zeros_like(a[0]), a)[1]
+
+
+def rank(ordered: Array, values: Array, side: Literal["left", "right"] = "left") -> Array:
+    """`searchsorted`. For few pairs, counting them is one kernel in place of a loop."""
+    ordered, values = lax.stop_gradient((ordered, values))
+    if ordered.size * values.size > _FEW_PAIRS:
+        return jnp.searchsorted(ordered, values, side=side)
+    before = ordered < values[..., None] if side == "left" else ordered <= values[..., None]
+    return total(before.astype(ordered.dtype), -1).astype(jnp.int32)
 
 
 def last_failure(passed: Array, labels: Array) -> Array:

@@ -88,6 +88,8 @@ def small_product(a: Matrices, b: Matrices, settled: bool = False) -> Matrices:
 
 def _bind_product(a: Matrices, b: Matrices, **params: bool) -> Matrices:
     batch, dtype = np.broadcast_shapes(a.shape[:-2], b.shape[:-2]), jnp.result_type(a, b)
+    if not a.shape[-1]:
+        return jnp.zeros((*batch, a.shape[-2], b.shape[-1]), dtype)
 
     def spread(m: Matrices) -> Matrices:
         m = m if m.dtype == dtype else m.astype(dtype)
