@@ -22,7 +22,7 @@ from lqjax.shapes import Scalar, Tree
 from lqjax.tracing.jaxprs import bind, calls_lapack, key_of, needed, opened, step_key
 from lqjax.tracing.primitives import settle
 from lqjax.tracing.sharding import varying
-from lqjax.tracing.smoothness import is_rough
+from lqjax.tracing.smoothness import can_jump, is_rough
 from lqjax.tracing.trees import is_float
 
 # XLA counts these as cheap, and would repeat them for every entry of a matrix they scale.
@@ -59,6 +59,9 @@ class Program:
     operations: tuple[_Operation, ...] | None = field(compare=False, repr=False)
     outputs: tuple[Any, ...] = field(compare=False, repr=False)
     digest: int = field(repr=False)
+    #: Whether it reads the time, and whether it can jump in the vectors.
+    timed: bool = False
+    jumps: bool = False
 
     def __hash__(self) -> int:
         return self.digest
@@ -159,6 +162,8 @@ def record(
         operations=operations,
         outputs=locate(results),
         digest=hash(key),
+        timed=any(atom is jaxpr.invars[0] for atom in used),
+        jumps=bool(arguments) and can_jump(jaxpr, count),
     )
     arrays = lambda atoms: tuple(_as_array(value(atom), atom.aval.dtype) for atom in atoms)
     return TimeFunction(arrays(captured), arrays(jaxpr.outvars[count:]), program)

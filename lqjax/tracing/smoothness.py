@@ -12,11 +12,13 @@ from jax.extend.core import primitives as p
 from lqjax.tracing.jaxprs import body_of, key_of, opened
 from lqjax.tracing.trees import is_float
 
-# These jump or kink although they give floats.
-_PIECEWISE = frozenset(
-    {p.floor_p, p.ceil_p, p.round_p, p.rem_p, p.sign_p, p.abs_p, p.max_p, p.min_p, p.clamp_p}
-    | {p.reduce_max_p, p.reduce_min_p, p.cummax_p, p.cummin_p, p.sort_p, p.atan2_p}
-    | {p.reduce_window_max_p, p.reduce_window_min_p, p.reduce_precision_p}
+# These jump, or kink, although they give floats.
+_JUMPS = frozenset(
+    {p.floor_p, p.ceil_p, p.round_p, p.rem_p, p.sign_p, p.atan2_p, p.reduce_precision_p}
+)
+_KINKS = frozenset(
+    {p.abs_p, p.max_p, p.min_p, p.clamp_p, p.reduce_max_p, p.reduce_min_p, p.cummax_p, p.cummin_p}
+    | {p.sort_p, p.reduce_window_max_p, p.reduce_window_min_p}
 )
 # These give flags or integers, but only to treat single points apart, or to pivot.
 _HARMLESS = frozenset({p.eq_p, p.ne_p, p.is_finite_p, p.lu_p, p.linear_solve_p})
@@ -25,12 +27,23 @@ _HARMLESS = frozenset({p.eq_p, p.ne_p, p.is_finite_p, p.lu_p, p.linear_solve_p})
 class _Course(enum.IntEnum):
     CONSTANT = 0
     SMOOTH = 1
-    ROUGH = 2
+    KINKED = 2
+    JUMPING = 3
 
 
 def is_rough(jaxpr: Any, results: int) -> bool:
     """Whether any of the first `results` can jump or kink in the arguments."""
-    return _Course.ROUGH in _courses(jaxpr, [_Course.SMOOTH] * len(jaxpr.invars))[:results]
+    return _worst(jaxpr, results, [_Course.SMOOTH] * len(jaxpr.invars)) > _Course.SMOOTH
+
+
+def can_jump(jaxpr: Any, results: int) -> bool:
+    """Whether any can jump in the arguments after the first."""
+    inputs = [_Course(i > 0) for i in range(len(jaxpr.invars))]
+    return _worst(jaxpr, results, inputs) == _Course.JUMPING
+
+
+def _worst(jaxpr: Any, results: int | None, inputs: Sequence[_Course]) -> _Course:
+    return max(_courses(jaxpr, inputs)[:results], default=_Course.CONSTANT)
 
 
 def _courses(jaxpr: Any, inputs: Sequence[_Course]) -> list[_Course]:
@@ -43,23 +56,26 @@ def _courses(jaxpr: Any, inputs: Sequence[_Course]) -> list[_Course]:
 
 def _through(eqn: Any, inputs: list[_Course]) -> list[_Course]:
     course = max(inputs, default=_Course.CONSTANT)
-    if course == _Course.SMOOTH and eqn.primitive not in _HARMLESS:
+    if _Course.CONSTANT < course < _Course.JUMPING and eqn.primitive not in _HARMLESS:
         if (body := body_of(eqn)) is None:
-            course = _Course.ROUGH if _breaks(eqn, inputs) else course
+            course = max(course, _own_course(eqn, inputs))
         elif not _is_logaddexp(body):
             return _courses(body, inputs)
     return [course] * len(eqn.outvars)
 
 
-def _breaks(eqn: Any, inputs: list[_Course]) -> bool:
-    """Whether an operation makes something rough of smooth inputs."""
+def _own_course(eqn: Any, inputs: list[_Course]) -> _Course:
+    """What an operation makes of smooth inputs."""
     if inner := [opened(jaxpr) for jaxpr in jaxprs_in_params(eqn.params)]:
         # In a loop or branch, any float may come to move.
         start = lambda jaxpr: [_Course(is_float(atom.aval.dtype)) for atom in jaxpr.invars]
-        return any(_Course.ROUGH in _courses(jaxpr, start(jaxpr)) for jaxpr in inner)
+        return max(_worst(jaxpr, None, start(jaxpr)) for jaxpr in inner)
     moving = [atom for atom, course in zip(eqn.invars, inputs, strict=True) if course]
-    discrete = not all(is_float(atom.aval.dtype) for atom in eqn.outvars)
-    return any(is_float(a.aval.dtype) for a in moving) and (discrete or eqn.primitive in _PIECEWISE)
+    if not any(is_float(atom.aval.dtype) for atom in moving):
+        return _Course.SMOOTH
+    if eqn.primitive in _JUMPS or not all(is_float(atom.aval.dtype) for atom in eqn.outvars):
+        return _Course.JUMPING
+    return _Course.KINKED if eqn.primitive in _KINKS else _Course.SMOOTH
 
 
 def _is_logaddexp(body: Any) -> bool:
