@@ -140,7 +140,7 @@ def failure(problem: Any, report: Report, where: str = "") -> SolveError:
             answer="equilibrium" if kind == "game" else "minimum",
             wider=wider,
         )
-    status = Status(cause // 10)
+    status = Status(cause // 100)
     if status == Status.NOT_CONVERGED and checks.loses_digits(problem.t0, problem.T):
         message = (
             f"The solve did not converge: t0 = {problem.t0:g} is so large, against the length of "

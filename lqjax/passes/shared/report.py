@@ -26,7 +26,7 @@ class Status(enum.IntEnum):
     NOT_CONVERGED = 3
     """The requested accuracy was not reached."""
     INFEASIBLE = 4
-    """The target cannot be reached."""
+    """The target cannot be reached, or no nearby trajectory meets the constraints."""
 
 
 class SolveError(RuntimeError):
@@ -46,26 +46,32 @@ class SolveError(RuntimeError):
 
 
 class Cause(enum.IntEnum):
-    """The reason behind a `Status`. The tens digit is the status."""
+    """The reason behind a `Status`. The hundreds digit is the status."""
 
     NONE = 0
-    ESCAPE = 10
-    UNBOUNDED_PLAYER = 11
-    BAD_TIMES = 20
-    BAD_DATA = 21
-    BAD_OPTION = 22
-    STALLED = 30
-    TOO_MANY_STEPS = 31
-    OVERFLOW = 32
-    INACCURATE = 33
-    ILL_CONDITIONED = 34
-    NO_STEADY_STATE = 35
-    UNSTEADY_ROUNDING = 36
-    NOT_STATIONARY = 37
-    SADDLE = 38
+    ESCAPE = 100
+    UNBOUNDED_PLAYER = 101
+    BAD_TIMES = 200
+    BAD_DATA = 201
+    BAD_OPTION = 202
+    NOT_FINITE = 203
+    STALLED = 300
+    TOO_MANY_STEPS = 301
+    OVERFLOW = 302
+    INACCURATE = 303
+    ILL_CONDITIONED = 304
+    NO_STEADY_STATE = 305
+    UNSTEADY_ROUNDING = 306
+    NOT_STATIONARY = 307
+    SADDLE = 308
     #: The results wait for a rare pass that this solve was compiled without.
-    DEFERRED = 39
-    OUT_OF_REACH = 40
+    DEFERRED = 309
+    UNBOUNDED = 310
+    JUMP = 311
+    #: Finer meshes do not lower the error.
+    UNRESOLVED = 312
+    OUT_OF_REACH = 400
+    INFEASIBLE = 401
 
 
 def code(cause: Cause) -> Count:
@@ -81,7 +87,7 @@ def first_cause(*checks: tuple[Flag | bool, Cause]) -> Count:
 
 
 def status_of(cause: Count) -> Array:
-    return lax.div(cause, jnp.int32(10))
+    return lax.div(cause, jnp.int32(100))
 
 
 class Report(NamedTuple):
@@ -101,6 +107,8 @@ class Report(NamedTuple):
     steps_wanted: Count
     #: With fixed steps: one may have passed over a pole.
     suspect: Flag | None = None
+    #: In a nonlinear model, the constraint that `distance` is about.
+    row: Count | None = None
 
     @classmethod
     def blank(cls, dtype: DTypeLike) -> "Report":
