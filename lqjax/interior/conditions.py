@@ -1,0 +1,219 @@
+"""The optimality conditions of the barrier problem on a mesh, and their linearisation.
+
+The Lagrangian is the quadrature of cost + yᵀrows, plus the ending, plus for each stage j
+
+    Λⱼᵀ(x at the step's start + h Σᵢ aⱼᵢ fᵢ − xⱼ).
+
+Rows carry the quadrature's weights b, so that neither their multipliers nor the barrier depend on
+the mesh. The costate at the stages is aᵀΛ / b.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from lqjax.interior.mesh import BUTCHER, NODES, SLOPES, STAGES, WEIGHTS, Mesh
+from lqjax.interior.problem import Ending, Problem, Rates
+from lqjax.linalg.entries import total
+from lqjax.linalg.products import matmul, matvec
+from lqjax.shapes import Scalar, Vector
+from lqjax.tracing.primitives import settle
+
+#: Takes a control at the stages to its part of the highest degree.
+TOP_DEGREE = np.linalg.inv(np.polynomial.legendre.legvander(2 * NODES - 1, STAGES - 1))[-1]
+
+
+class Iterate(NamedTuple):
+    """All unknowns, or a change of them."""
+
+    start: Vector
+    #: x and u at the stages.
+    z: Array
+    costate: Array
+    #: For all rows at all stages, and then for the final rows. An equality's slack stays zero.
+    slack: Vector
+    multiplier: Vector
+
+    def states(self) -> Array:
+        return self.z[..., : len(self.start)]
+
+    def of_defects(self) -> Array:
+        """Λ, their multipliers."""
+        return mixed(SLOPES.T * WEIGHTS, self.costate)
+
+    def early(self) -> Array:
+        """x at the start of each step."""
+        return jnp.concatenate([self.start[None], self.states()[:-1, -1]])
+
+
+class Residual(NamedTuple):
+    """What vanishes at a solution, shaped as an `Iterate`."""
+
+    by_start: Vector
+    by_z: Array
+    defects: Array
+    complementarity: Vector
+    rows: Vector
+
+
+class Objective(NamedTuple):
+    """What is minimised beside the barrier."""
+
+    #: That of the cost: 1, or 0 while feasibility is restored.
+    weight: Scalar
+    #: For each row that is only penalised, by (row + slack)² / (2 softness); else zero.
+    softness: Vector
+    #: By how much each row may exceed zero. It leaves an interior where a target lies on a bound.
+    relaxation: Vector
+    #: For each control, the weight of its part of the highest degree. On a singular arc that part
+    #: would chatter, and gain from the error of the quadrature.
+    smoothing: Vector
+
+
+class Values(NamedTuple):
+    """A problem's functions at all stages and at the end."""
+
+    rates: Rates
+    ending: Ending
+
+
+class Linearised(NamedTuple):
+    values: Values
+    slopes: Values
+    #: The Hessians of the Hamiltonian at the stages, and of the Lagrangian's ending.
+    curvature: Array
+    final_curvature: Array
+
+
+def mixed(matrix: np.ndarray, stages: Array) -> Array:
+    """Linear combinations of the stages of each step."""
+    return matmul(jnp.asarray(matrix, stages.dtype), stages)
+
+
+class Collocation(NamedTuple):
+    """A problem on a mesh."""
+
+    problem: Problem
+    mesh: Mesh
+    #: Those of the quadrature, or 1 for a final row.
+    row_weights: Vector
+    #: False too for the rows of steps that are not in use.
+    is_inequality: Array
+
+    @classmethod
+    def of(cls, problem: Problem, mesh: Mesh) -> "Collocation":
+        layout, weights = problem.layout, jnp.repeat(mesh.weights.ravel(), problem.layout.rows)
+        weights = settle(jnp.pad(weights, (0, layout.final_rows), constant_values=1), apart=True)
+        from_end = np.arange(len(weights), 0, -1)
+        equal = (from_end <= layout.final_rows) & (from_end > layout.final_rows - layout.equalities)
+        return cls(problem, mesh, weights, (weights > 0) & ~equal)
+
+    def split(self, rows: Vector) -> tuple[Array, Vector]:
+        """Those at the stages, and the final ones."""
+        shape = (self.mesh.room, STAGES, self.problem.layout.rows)
+        along, final = jnp.split(rows, [math.prod(shape)])
+        return along.reshape(shape), final
+
+    def joined(self, along: Array, final: Vector) -> Vector:
+        shape = (self.mesh.room, STAGES, self.problem.layout.rows)
+        return jnp.concatenate([jnp.broadcast_to(along, shape).ravel(), final])
+
+    @property
+    def is_hard(self) -> np.ndarray:
+        layout = self.problem.layout
+        along = np.tile(np.arange(layout.rows) < len(layout.bounded), self.mesh.room * STAGES)
+        return np.pad(along, (0, layout.final_rows))
+
+    def values(self, now: Iterate) -> Values:
+        mesh = self.mesh
+        rates = mesh.map(jax.vmap(self.problem.rates), mesh.points(), now.z)
+        return Values(rates, self.problem.ending(mesh.last(now.states())))
+
+    def linearised(self, now: Iterate, weight: Scalar, differentiable: bool = False) -> Linearised:
+        problem, mesh, (along, final) = self.problem, self.mesh, self.split(now.multiplier)
+
+        def at_stage(fraction: Scalar, z: Vector, costate: Vector, multiplier: Vector) -> tuple:
+            rates = lambda z: problem.rates(fraction, z)
+            return _second_order(rates, z, Rates(costate, weight, multiplier))
+
+        in_step, stacks = jax.vmap(at_stage), (mesh.points(), now.z, now.costate, along)
+        rates, slopes, curvature = (
+            jax.tree.map(mesh.only_used, jax.vmap(in_step)(*stacks))
+            if differentiable
+            else mesh.map(in_step, *stacks)
+        )
+        ending, final_slopes, final_curvature = _second_order(
+            problem.ending, mesh.last(now.states()), Ending(weight, final)
+        )
+        return Linearised(
+            Values(rates, ending), Values(slopes, final_slopes), curvature, final_curvature
+        )
+
+    def cost(self, values: Values) -> Scalar:
+        return total(self.mesh.weights * values.rates.cost) + values.ending.cost
+
+    def rows(self, values: Values) -> Vector:
+        return self.joined(values.rates.rows, values.ending.rows)
+
+    def defects(self, now: Iterate, values: Values) -> Array:
+        changes = self.mesh.widths[:, None, None] * mixed(BUTCHER, values.rates.dynamics)
+        return self.mesh.only_used(changes - (now.states() - now.early()[:, None]))
+
+    def top_degree(self, z: Array) -> Array:
+        return mixed(TOP_DEGREE[None], z[..., self.problem.layout.states :])
+
+    def gradient(self, now: Iterate, slopes: Values, objective: Objective) -> Array:
+        """That of the objective by z, less any penalties on rows."""
+        mesh, n = self.mesh, len(now.start)
+        top = mesh.widths[:, None, None] * objective.smoothing * self.top_degree(now.z)
+        smoothing = jnp.pad(TOP_DEGREE.astype(top.dtype)[:, None] * top, ((0, 0), (0, 0), (n, 0)))
+        running = mesh.weights[..., None] * slopes.rates.cost
+        return objective.weight * (running + smoothing + self._at_ends(None, slopes.ending.cost))
+
+    def _at_ends(self, later: Array | None, final: Vector) -> Array:
+        """Shaped as z: at each step's end the next step's entry of `later`, or else `final`."""
+        mesh = self.mesh
+        ahead = 0 if later is None else jnp.roll(later, -1, axis=0)
+        ends = jnp.where((np.arange(mesh.room) == mesh.steps - 1)[:, None], final, ahead)
+        return jnp.pad(ends[:, None], ((0, 0), (STAGES - 1, 0), (0, self.problem.layout.controls)))
+
+    def residual(
+        self, now: Iterate, values: Values, slopes: Values, objective: Objective, barrier: Scalar
+    ) -> Residual:
+        mesh, layout, (along, final) = self.mesh, self.problem.layout, self.split(now.multiplier)
+        forces = matvec(slopes.rates.dynamics.mT, now.costate) + pulled(slopes.rates.rows, along)
+        of_stages = now.of_defects()
+        of_start = mixed((SLOPES.T * WEIGHTS).sum(0)[None], now.costate)[:, 0]
+        by_z = self.gradient(now, slopes, objective) + mesh.weights[..., None] * forces
+        by_z += self._at_ends(of_start, pulled(slopes.ending.rows, final))
+        by_z -= jnp.pad(of_stages, ((0, 0), (0, 0), (0, layout.controls)))
+        free = (np.arange(layout.states) == layout.states - 1) & layout.free_horizon
+        rows = self.rows(values) - objective.relaxation + now.slack
+        rows -= objective.softness * now.multiplier
+        return Residual(
+            by_start=jnp.where(free, of_start[0], 0),
+            by_z=mesh.only_used(by_z),
+            defects=self.defects(now, values),
+            complementarity=jnp.where(self.is_inequality, now.slack * now.multiplier - barrier, 0),
+            rows=jnp.where(self.row_weights > 0, rows, 0),
+        )
+
+
+def pulled(jacobian: Array, multiplier: Array) -> Array:
+    return matvec(jacobian.mT, multiplier)
+
+
+def _second_order(function: Callable, z: Vector, weights: tuple) -> tuple:
+    """The values of a function, its Jacobian, and the Hessian of its sum with these weights."""
+
+    def first_order(z: Vector) -> tuple:
+        values, back = jax.vjp(function, z)
+        return (values, back(weights)[0]), values
+
+    (jacobian, hessian), values = jax.jacfwd(first_order, has_aux=True)(z)
+    return values, jacobian, hessian

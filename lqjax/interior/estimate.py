@@ -1,0 +1,165 @@
+"""The errors of a path: where it is not resolved, and what a finer mesh has changed."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from lqjax.interior.conditions import TOP_DEGREE, Collocation, Iterate, mixed
+from lqjax.interior.mesh import NODES, SLOPES, STAGES, WITH_START, Mesh
+from lqjax.interior.path import TO_START, Path, basis, clipped, is_sudden
+from lqjax.interior.scales import Scales
+from lqjax.linalg.entries import largest, ratio, total
+from lqjax.linalg.products import matmul
+from lqjax.shapes import Scalar, Times, Vector
+
+# An error in x′ at a step's start has changed sign by the first stage, so x keeps this much of it.
+_INTEGRATED = NODES[0] / 2
+# Where rows are looked at. The highest is most of their true peak.
+_PROBES = np.array([0, 0.04, 0.17, 0.25, 0.33, 0.5, 0.6, 0.7, 0.9, *NODES])
+# Until a check shows more, an error that lasts is taken to grow by this factor.
+AMPLIFICATION = 4
+# A step with a larger error shows no order yet.
+_LARGE = 1e-2
+
+
+class Sizes(NamedTuple):
+    """What errors are measured against."""
+
+    z: Vector
+    rows: Vector
+    cost: Scalar
+    #: For each step, the entries of z whose errors count as averages; and whether any jumps.
+    averaged: Array
+    jumping: Array
+
+    @classmethod
+    def of(cls, path: Path, z: Array, cost: Scalar, scales: Scales, rtol: Scalar) -> "Sizes":
+        sizes = jnp.maximum(largest(path.mesh.only_used(z), (0, 1)), scales.z)
+        h, n = path.mesh.widths, len(sizes) - len(scales.curvature)
+        jumping = is_sudden(path.table[..., n : len(sizes)], h, sizes[n:]) | (h < rtol)[:, None]
+        averaged = jnp.pad(scales.linear | jumping, ((0, 0), (n, 0)))
+        cost = jnp.maximum(jnp.abs(cost), scales.cost / 1000)
+        return cls(sizes, scales.rows, cost, averaged, jumping.any(1))
+
+
+def in_pairs(of_steps: Array) -> Array:
+    """The larger entry of each two steps, for the mesh that was halved."""
+    return jnp.pad(jnp.maximum(of_steps[::2], of_steps[1::2]), (0, len(of_steps) // 2))
+
+
+class Unresolved(NamedTuple):
+    """The relative errors of each step."""
+
+    #: What stays within it.
+    local: Array
+    #: What a kink or a breach leaves in x, which later steps may amplify. It is zero where smooth.
+    lasting: Array
+
+    def paired(self) -> "Unresolved":
+        """Those of steps that are twice as wide."""
+        local, lasting = in_pairs(self.local), in_pairs(self.lasting)
+        return Unresolved(local * jnp.where(lasting > 0, 2, 2**STAGES), 4 * lasting)
+
+    def worst(self) -> Scalar:
+        return largest(jnp.maximum(self.local, AMPLIFICATION * self.lasting))
+
+    def over(self, allowed: "Unresolved") -> Array:
+        return jnp.maximum(self.local / allowed.local, self.lasting / allowed.lasting)
+
+
+def suspects(path: Path, before: Array, scales: Scales) -> Array:
+    """The steps in which x or the costate parts most from what it was `before` at the stages."""
+    width = len(scales.z)
+    x, n = scales.z[: -len(scales.curvature)], width - len(scales.curvature)
+    parted = path.table[:, -1] - before[:, -1]
+    in_x = jnp.diff(parted[:, :n], axis=0, prepend=0) / x
+    in_costate = jnp.diff(parted[:, width : width + n], axis=0, prepend=parted[:1, width:][:, :n])
+    local = largest(path.mesh.only_used(jnp.stack([in_x, in_costate * x], axis=1)), 2)
+    # A difference that is merely passed on grows in proportion to the widths.
+    dense = local > 8 * path.mesh.widths[:, None] * total(local, 0)
+    return jnp.any(dense & (local > largest(local, 0) / 4), axis=1)
+
+
+def switches(on: Collocation, now: Iterate, scales: Scales) -> Array:
+    """The steps in which a row becomes active, or ceases to be."""
+    active = on.split(now.multiplier * scales.of_rows(on) ** 2 > now.slack * scales.cost)[0]
+    before = jnp.concatenate([active[:1, :1], active[:-1, -1:]])
+    return jnp.any(active != before, axis=(1, 2))
+
+
+def _blamed(mesh: Mesh, jumps: Array, top: Array, states: int) -> Array:
+    """Each step's share of the `jumps`. One may come from the end of a wider step before it."""
+    h = mesh.widths[:, None]
+    wider = jnp.where(mesh.used[:, None], ratio(jnp.roll(h, 1, 0), h), 0)
+    # A step's last term bounds what its own polynomial can be off by.
+    own, earlier = top > jumps, (wider > 1.5) & (jnp.roll(top, 1, 0) > jumps)
+    passes = (earlier | (~own & (wider > 3))) & (np.arange(top.shape[1]) >= states)
+    passed = jnp.roll(jnp.where(passes, jumps, 0), -1, 0)
+    return jnp.maximum(jnp.where(earlier & ~own, 0, jumps), passed)
+
+
+def unresolved(
+    on: Collocation, path: Path, sizes: Sizes, breaks: Times, switching: Array
+) -> Unresolved:
+    """x′ and u are continuous in truth, and their polynomials are worst at the start of a step.
+    So their jumps there show the error, but for the first step after a break."""
+    mesh, n, h = on.mesh, on.problem.layout.states, on.mesh.widths[:, None]
+    z = path.table[..., : len(sizes.z)]
+    slopes = _INTEGRATED * mixed(SLOPES, z[:, 1:, :n] - z[:, :1, :n])
+    u = clipped(on.problem, mesh.points(WITH_START), z)[..., n:]
+    early = jnp.concatenate([mixed(TO_START, slopes)[:, 0], u[:, 0]], axis=-1)
+    late = jnp.concatenate(
+        [jnp.roll(ratio(slopes[:, -1], h), 1, 0) * h, jnp.roll(u[:, -1], 1, 0)], -1
+    )
+    top = jnp.abs(mixed(TOP_DEGREE[None], jnp.concatenate([slopes, u[:, 1:]], -1))[:, 0])
+    alone = jnp.isin(mesh.edges[:-1], jnp.append(breaks, 0))[:, None]
+    weights = jnp.where(sizes.averaged, h, 1) / sizes.z
+    jumps = _blamed(mesh, jnp.where(alone, 0, jnp.abs(early - late)), top, n)
+    # A bound may be left before the first stage, where only the unclipped u shows it.
+    unseen = jnp.pad(jnp.abs(u[:, 0] - mixed(TO_START, u[:, 1:])[:, 0]), ((0, 0), (n, 0)))
+    jumps, top = jnp.maximum(jumps, alone * jnp.maximum(top / 4, unseen)) * weights, top * weights
+    # A switch can pass for a smooth ramp across its step. As a square, this spares a singular arc.
+    ramps = largest(jnp.where(sizes.averaged[:, n:], (u[:, -1] - u[:, 0]) / sizes.z[n:], 0), 1)
+    ramps = mesh.widths * jnp.minimum(ramps, 2) ** 2 / 4
+    local = jnp.maximum(largest(jumps, 1), ramps)
+    # Where all is smooth, the jump is of a higher order than the polynomial's last term.
+    irregular = (local > largest(top, 1) / 2) & (on.problem.rough | (local > _LARGE))
+    lasting = jnp.where(switching | irregular, 2 * largest(jnp.maximum(jumps, top)[:, :n], 1), 0)
+    return Unresolved(mesh.only_used(local), mesh.only_used(lasting))
+
+
+class Breaches(NamedTuple):
+    """For each step, by how much the rows are broken."""
+
+    anywhere: Array
+    #: Only what exceeds this is the mesh's doing.
+    at_stages: Array
+
+
+def breaches(on: Collocation, path: Path, sizes: Sizes) -> Breaches:
+    problem, mesh, hard = on.problem, on.mesh, len(on.problem.layout.bounded)
+    if problem.layout.rows == hard:
+        return Breaches(jnp.zeros_like(mesh.widths), jnp.zeros_like(mesh.widths))
+
+    def in_step(points: Array, z: Array) -> Breaches:
+        z = clipped(problem, points[None], matmul(basis(jnp.asarray(_PROBES, z.dtype)), z)[None])
+        rows = jax.vmap(problem.rates)(points, z[0]).rows[:, hard:]
+        broken = largest(jnp.maximum(rows, 0) / sizes.rows[hard:], 1)
+        return Breaches(broken.max(), broken[-STAGES:].max())
+
+    # At a break the first probe must be on the step's own side.
+    points = mesh.points(np.maximum(_PROBES, 1e-6))
+    found = mesh.map(in_step, points, path.table[..., : len(sizes.z)])
+    # Where u jumps its polynomial overshoots, but is not used: see `Path.controls_at`.
+    return found._replace(anywhere=jnp.where(sizes.jumping, mesh.widths, 1) * found.anywhere)
+
+
+def change(on: Collocation, before: Array, after: Array, sizes: Sizes) -> Scalar:
+    """The relative change between two values of z at the stages."""
+    moved = on.mesh.only_used(jnp.abs(clipped(on.problem, on.mesh.points(), after) - before))
+    averages, moved = sizes.averaged[:, None], moved / sizes.z
+    means = total(jnp.where(averages, on.mesh.weights[..., None] * moved, 0), (0, 1))
+    return jnp.maximum(largest(jnp.where(averages, 0, moved)), largest(means))

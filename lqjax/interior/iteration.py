@@ -1,0 +1,231 @@
+"""The interior-point iteration on one mesh.
+
+Each turn linearises the conditions, stops if their residual is small, lowers the barrier if its
+own problem is nearly solved, and takes a step. Where steps fail far from feasibility, the same
+iteration minimises the squares of the broken rows until they are ten times smaller.
+"""
+
+import enum
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from lqjax.interior import barrier as barriers
+from lqjax.interior.conditions import Collocation, Iterate, Linearised, Residual
+from lqjax.interior.merit import Subproblem
+from lqjax.interior.regularisation import flat
+from lqjax.interior.scales import Scales, measure
+from lqjax.interior.step import Step, take_step
+from lqjax.linalg.entries import largest, strided_diagonal
+from lqjax.shapes import Count, Flag, Scalar, Vector
+from lqjax.tracing.flow import cond, packed_loop
+from lqjax.tracing.trees import select, zeros_like
+
+# So many short steps in a row show that the linearised constraints conflict; or end the round.
+_JAMMED, _STALLED = 3, 24
+# Rows that are broken by less than this count as met, for the scales.
+_MET = 1e-3
+# A violation is least once the residual of its squares is below this share of it.
+_SETTLED = 1e-4
+# Scales are renewed once they are off by this factor.
+_OUTGROWN = 8
+# A path that has grown by this factor, while its cost fell below zero, has no limit.
+_DIVERGED = 1e12
+
+
+class Outcome(enum.IntEnum):
+    RUNNING = 0
+    CONVERGED = 1
+    SADDLE = 2
+    INFEASIBLE = 3
+    UNBOUNDED = 4
+    NOT_FINITE = 5
+    STALLED = 6
+
+
+class Goal(NamedTuple):
+    """Where to stop. All is free of units."""
+
+    barrier: Scalar
+    residual: Scalar
+    #: The error that the iteration may leave in x and u.
+    leftover: Scalar
+    iterations: Count
+
+
+class State(NamedTuple):
+    now: Iterate
+    #: μ, over the scale of the cost.
+    barrier: Scalar
+    #: They are held while the filter lasts.
+    scales: Scales
+    last: Step
+    #: Whether the slacks are yet to be set, and whether the filter is to start over.
+    fresh: Flag
+    forgets: Flag
+    #: Whether the barrier has been raised, since feasibility was last restored.
+    raised: Flag
+    #: While feasibility is restored, the violation at which that began; else zero.
+    restoring: Scalar
+    iterations: Count
+    outcome: Count
+
+    def subproblem(self, on: Collocation) -> Subproblem:
+        return Subproblem(on, self.scales, self.barrier, self.restoring > 0)
+
+
+class Findings(NamedTuple):
+    """What is known at an iterate, before any step from it."""
+
+    about: Linearised
+    #: Its own, which may differ from those that are held.
+    scales: Scales
+    residual: Scalar
+    #: Of the problem itself, also while feasibility is restored.
+    violation: Scalar
+    leftover: Scalar
+
+
+def _changes(new: Scales, old: Scales) -> Vector:
+    return jnp.append(new.z / old.z, new.cost / old.cost)
+
+
+def _rescaled(state: State, scales: Scales, broken: Scalar) -> State:
+    """With new scales, if the filter starts over anyway or the iterate has left the old behind."""
+    old = state.scales
+    scales = scales._replace(cost=jnp.where(state.restoring > 0, old.cost, scales.cost))
+    changes = _changes(scales, old)
+    # Only an iterate that meets its rows, after a long step, shows that a scale is too large.
+    trusted = (state.last.share > 0.5) & (state.last.length < 1) & (broken < _MET)
+    off = (changes.max() > _OUTGROWN) | (trusted & (changes.min() < 1 / _OUTGROWN))
+    least = jnp.where(state.iterations == 0, 0, jnp.where(trusted, _OUTGROWN**-2, 1))
+    held = jax.tree.map(lambda new, old: jnp.maximum(new, least * old), scales, old)
+    held, forgets = held._replace(curvature=scales.curvature), state.forgets | off
+    return state._replace(scales=select(forgets, held, old), forgets=forgets)
+
+
+def _leftover(state: State, residual: Scalar) -> Scalar:
+    """A whole Newton step shrinks the error by at least the root of what the residual gains."""
+    last = state.last
+    whole = (last.share == 1) & (last.shifts.last <= flat(residual.dtype))
+    gain = jnp.where(whole & (residual < last.residual), jnp.sqrt(residual / last.residual), 1)
+    return last.length * gain
+
+
+def _outcome(
+    on: Collocation, state: State, found: Findings, goal: Goal, stationary: Flag, first: Vector
+) -> Count:
+    cost, curvature = on.cost(found.about.values), largest(strided_diagonal(found.about.curvature))
+    convex = state.last.shifts.last <= flat(cost.dtype)
+    diverged = (largest(state.scales.z / first) > _DIVERGED) & (found.violation < 1e-2)
+    spent = (state.iterations >= goal.iterations) | (state.last.short > _STALLED)
+    least = stationary | (spent & (found.residual < found.violation / 10))
+    checks = (
+        (~jnp.isfinite(found.residual + cost + curvature), Outcome.NOT_FINITE),
+        (least & (state.restoring > 0), Outcome.INFEASIBLE),
+        (stationary & convex & (found.leftover <= goal.leftover), Outcome.CONVERGED),
+        (diverged & (cost < -state.scales.cost / 100), Outcome.UNBOUNDED),
+        (spent, Outcome.STALLED),
+    )
+    outcome = jnp.int32(Outcome.RUNNING.value)
+    for condition, value in reversed(checks):
+        outcome = jnp.where(condition, jnp.int32(value.value), outcome)
+    return outcome
+
+
+def _switched(state: State, violation: Scalar, tolerance: Scalar) -> State:
+    """Where steps fail, a barrier that is low for the violation is raised. If it is not low,
+    feasibility is restored, until that has gained."""
+    now, last, restoring = state.now, state.last, state.restoring > 0
+    stuck = (last.short >= _JAMMED) | ((last.short > 1) & (last.share == 0))
+    stuck &= ~restoring & (violation > tolerance)
+    barrier = jnp.maximum(state.barrier, barriers.FIRST * jnp.minimum(violation, 1))
+    enters = stuck & (state.raised | (barrier < 10 * state.barrier))
+    leaves = restoring & (violation < state.restoring / 10)
+    priceless = now._replace(costate=zeros_like(now.costate), multiplier=zeros_like(now.multiplier))
+    switched = state._replace(
+        now=select(enters | leaves, priceless, now),
+        barrier=barrier,
+        last=last._replace(short=0 * last.short, share=0 * last.share),
+        fresh=jnp.asarray(True),
+        forgets=jnp.asarray(True),
+        raised=stuck & ~enters,
+        restoring=jnp.where(enters, violation, 0),
+    )
+    return select((stuck | leaves) & (state.outcome == Outcome.RUNNING.value), switched, state)
+
+
+def _survey(on: Collocation, state: State, first: Vector) -> tuple[State, Linearised, Scales]:
+    """Linearise, and renew the scales and slacks where they are due."""
+    about = on.linearised(state.now, state.subproblem(on).objective.weight)
+    scales = measure(on, state.now, about, state.scales, first)
+    held = state.subproblem(on)
+    state = _rescaled(state, scales, held.broken(held.rows(about.values) + state.now.slack))
+    rows = state.subproblem(on).rows(about.values)
+    centred = barriers.centred(on, state.now, rows, state.barrier, state.scales)
+    return state._replace(now=select(state.fresh, centred, state.now)), about, scales
+
+
+def _lowered(problem: Subproblem, residual: Residual, barrier: Scalar) -> Residual:
+    """The `residual` of `problem`, as it is for a lower `barrier`."""
+    lift = jnp.where(problem.on.is_inequality, (problem.barrier - barrier) * problem.scales.cost, 0)
+    tightening = problem.objective.relaxation * (1 - barrier / problem.barrier)
+    return residual._replace(
+        complementarity=residual.complementarity + lift, rows=residual.rows + tightening
+    )
+
+
+def _turn(on: Collocation, goal: Goal, first: Vector, state: State) -> tuple[State, Findings]:
+    state, about, scales = _survey(on, state, first)
+    problem, now, dtype = state.subproblem(on), state.now, state.barrier.dtype
+    residual = problem.residual(now, about)
+    size = problem.size(residual)
+    violation = problem.violation(residual.defects, problem.rows(about.values) + now.slack)
+    found = Findings(about, scales, size, violation, _leftover(state, size))
+
+    # The least squares of the rows decide whether the problem is infeasible.
+    least = jnp.maximum(_SETTLED * jnp.minimum(violation, 1) ** 2, flat(dtype) / 100)
+    least = jnp.where(problem.restoring, least, goal.barrier)
+    arrived = (state.barrier <= least * (1 + problem.restoring)) | (
+        not on.problem.layout.inequalities
+    )
+    settled = jnp.maximum(_SETTLED * violation, flat(dtype))
+    # A residual that is small against scales that are too large says nothing.
+    fitting = problem.restoring | (_changes(scales, state.scales).min() >= 1 / _OUTGROWN)
+    stationary = arrived & fitting & (size <= jnp.where(problem.restoring, settled, goal.residual))
+    falls = ~arrived & ~state.fresh & (size <= barriers.CENTRED * state.barrier)
+    barrier = jnp.where(falls, barriers.lowered(state.barrier, least), state.barrier)
+    outcome = _outcome(on, state, found, goal, stationary, first)
+    state = state._replace(barrier=barrier, fresh=jnp.asarray(False), outcome=outcome)
+
+    def step() -> State:
+        resting = stationary & (size <= 100 * flat(dtype))
+        known = state.subproblem(on), now, about, _lowered(problem, residual, barrier), size
+        after, last = take_step(*known, state.last, resting, state.forgets | falls)
+        saddle = resting & (last.shifts.last > flat(dtype))
+        return state._replace(
+            now=after,
+            last=last,
+            forgets=last.share == 0,
+            iterations=state.iterations + 1,
+            outcome=jnp.where(saddle, jnp.int32(Outcome.SADDLE.value), outcome),
+        )
+
+    state = cond(outcome == Outcome.RUNNING.value, step, lambda: state)
+    return _switched(state, violation, goal.residual), found
+
+
+def solve_on(
+    on: Collocation, start: Iterate, barrier: Scalar, scales: Scales, first: Vector, goal: Goal
+) -> tuple[State, Findings]:
+    """Iterate from `start`, whose slacks are ignored. `first` are the scales of the guess."""
+    yes, zero, none = jnp.asarray(True), jnp.zeros_like(barrier), jnp.int32(0)
+    flags = dict(fresh=yes, forgets=yes, raised=~yes, restoring=zero)
+    state = State(
+        start, barrier, scales, Step.none(zero.dtype), **flags, iterations=none, outcome=none
+    )
+    turn = jax.jit(lambda state: _turn(on, goal, first, state))
+    blank = zeros_like(turn.eval_shape(state)[1])
+    running = lambda pair: pair[0].outcome == Outcome.RUNNING.value
+    return packed_loop(running, lambda pair: turn(pair[0]), (state, blank))

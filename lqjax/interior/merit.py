@@ -1,0 +1,106 @@
+"""How good an iterate is, in numbers that are free of units."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from lqjax.interior.conditions import Collocation, Iterate, Linearised, Objective, Residual, Values
+from lqjax.interior.line_search import Merit, Slopes
+from lqjax.interior.mesh import STAGES
+from lqjax.interior.scales import Scales
+from lqjax.linalg.entries import largest, total
+from lqjax.shapes import Flag, Scalar, Vector
+
+# The rows that an iterate may break are relaxed by this times μ.
+_RELAXATION = 0.1
+
+
+class Subproblem(NamedTuple):
+    """The barrier problem that a step is taken for."""
+
+    on: Collocation
+    scales: Scales
+    #: μ, over the scale of the cost.
+    barrier: Scalar
+    #: Whether the cost has given way to the squares of the rows that an iterate may break.
+    restoring: Flag
+
+    @property
+    def row_scales(self) -> Vector:
+        return self.scales.of_rows(self.on)
+
+    @property
+    def objective(self) -> Objective:
+        soft = self.restoring & ~self.on.is_hard
+        softness = jnp.where(soft, self.row_scales**2 / self.scales.cost, 0)
+        relaxed = self.on.is_inequality & ~self.on.is_hard
+        relaxation = jnp.where(relaxed, _RELAXATION * self.barrier * self.row_scales, 0)
+        weight = (~self.restoring).astype(softness.dtype)
+        return Objective(weight, softness, relaxation, self.scales.smoothing())
+
+    def rows(self, values: Values) -> Vector:
+        return self.on.rows(values) - self.objective.relaxation
+
+    def residual(self, now: Iterate, about: Linearised) -> Residual:
+        barrier = self.barrier * self.scales.cost
+        return self.on.residual(now, about.values, about.slopes, self.objective, barrier)
+
+    def broken(self, rows: Vector) -> Scalar:
+        return total(self.on.row_weights * jnp.abs(rows) / self.row_scales)
+
+    def violation(self, defects: Array, rows: Vector) -> Scalar:
+        of_defects = total(jnp.abs(defects) / self.scales.z[: defects.shape[-1]]) / STAGES
+        return of_defects + self.broken(rows)
+
+    def size(self, residual: Residual) -> Scalar:
+        """Its parts are integrals over time, and so do not depend on the mesh."""
+        layout, scales = self.on.problem.layout, self.scales
+        dual = largest(total(jnp.abs(residual.by_z), (0, 1)) * scales.z)
+        dual += jnp.abs(residual.by_start[-1]) * scales.z[layout.states - 1]
+        off_centre = total(self.on.row_weights * jnp.abs(residual.complementarity))
+        dual = jnp.maximum(dual, off_centre / max(layout.inequalities, 1)) / scales.cost
+        return jnp.maximum(dual, self.violation(residual.defects, residual.rows))
+
+    def _priced(self, prices: Iterate, defects: Array, rows: Vector) -> Scalar:
+        of_rows = jnp.where(self.objective.softness > 0, 0, prices.multiplier * rows)
+        priced = total(prices.of_defects() * defects) + total(self.on.row_weights * of_rows)
+        return priced / self.scales.cost
+
+    def merit(self, now: Iterate, values: Values, prices: Iterate) -> Merit:
+        """Its Lagrangian has the multipliers of `prices`."""
+        on, objective, defects = self.on, self.objective, self.on.defects(now, values)
+        rows, soft = self.rows(values) + now.slack, objective.softness > 0
+        penalties = jnp.where(soft, rows**2 / (2 * objective.softness), 0) / self.scales.cost
+        logs = self.barrier * jnp.log(jnp.where(on.is_inequality, now.slack / self.row_scales, 1))
+        smoothing = on.mesh.widths[:, None, None] * objective.smoothing * on.top_degree(now.z) ** 2
+        cost = objective.weight * (on.cost(values) + total(smoothing) / 2) / self.scales.cost
+        cost += total(on.row_weights * (penalties - logs))
+        violation = self.violation(defects, jnp.where(soft, 0, rows))
+        return Merit(violation, cost, cost + self._priced(prices, defects, rows))
+
+    def slopes(
+        self, now: Iterate, about: Linearised, change: Iterate, moved: Vector, prices: Iterate
+    ) -> Slopes:
+        """Those of the merit along a `change`, in which each row + slack has `moved`."""
+        on, objective = self.on, self.objective
+        rows = self.rows(about.values) + now.slack
+        penalties = jnp.where(objective.softness > 0, rows * moved / objective.softness, 0)
+        logs = self.barrier * jnp.where(on.is_inequality, change.slack / now.slack, 0)
+        cost = total(on.gradient(now, about.slopes, objective) * change.z) / self.scales.cost
+        cost += total(on.row_weights * (penalties / self.scales.cost - logs))
+        return Slopes(cost, cost + self._priced(prices, -on.defects(now, about.values), moved))
+
+    def rounding(self, now: Iterate, merit: Merit) -> Merit:
+        """The changes of a merit that mean nothing."""
+        eps = jnp.finfo(now.z.dtype).eps
+        offsets = 1 + largest(now.start / self.scales.z[: len(now.start)])
+        objective = 32 * eps * (offsets + jnp.abs(merit.objective))
+        return Merit(8 * eps * self.on.mesh.steps * offsets, objective, objective)
+
+    def length(self, change: Array) -> Scalar:
+        """That of a change of z. It is an average over time for a control that may jump."""
+        change = jnp.abs(change) / self.scales.z
+        means = total(self.on.mesh.weights[..., None] * change, (0, 1))
+        averaged = jnp.pad(self.scales.linear, (self.on.problem.layout.states, 0))
+        return largest(jnp.where(averaged, means, largest(change, (0, 1))))

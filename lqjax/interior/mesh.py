@@ -1,0 +1,143 @@
+"""A mesh of Radau steps. Its arrays have a fixed size, but only the steps in use cost work."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from lqjax.linalg.entries import rank, running_sum
+from lqjax.passes.stiff.collocation import differentiation
+from lqjax.shapes import Count, Times, Tree
+from lqjax.tracing.flow import fori_loop, given_any, scan
+from lqjax.tracing.primitives import batch_max
+from lqjax.tracing.trees import T, entry, select, take
+
+#: Radau IIA has order 7 with these. Its last stage ends the step, so constraints hold there.
+STAGES = 4
+NODES = (np.polynomial.Legendre([0] * (STAGES - 1) + [-1, 1]).roots().real + 1) / 2
+NODES[-1] = 1
+WITH_START = np.append(0, NODES)
+#: From the changes of x at the stages to h x′ there, and back.
+SLOPES = differentiation(WITH_START, NODES)[:, 1:]
+BUTCHER = np.linalg.inv(SLOPES)
+WEIGHTS = BUTCHER[-1]
+#: So many steps are evaluated at once. A mesh has room for a multiple of it.
+BLOCK = 8
+
+
+class Mesh(NamedTuple):
+    #: The ends of the steps, as fractions of the horizon. Those not in use are 1.
+    edges: Times
+    steps: Count
+
+    @classmethod
+    def even(cls, count: Count | int, room: int, dtype: np.dtype) -> "Mesh":
+        count = jnp.asarray(count, jnp.int32)
+        return cls(jnp.minimum(jnp.arange(room + 1, dtype=dtype) / count.astype(dtype), 1), count)
+
+    @property
+    def room(self) -> int:
+        return len(self.edges) - 1
+
+    @property
+    def used(self) -> Array:
+        return self.steps > np.arange(self.room)
+
+    @property
+    def widths(self) -> Array:
+        return self.edges[1:] - self.edges[:-1]
+
+    @property
+    def weights(self) -> Array:
+        """Those of the quadrature, at the stages."""
+        return self.widths[:, None] * WEIGHTS.astype(self.edges.dtype)
+
+    def points(self, nodes: np.ndarray = NODES) -> Array:
+        """These fractions of each step. No point passes the end, where a function may jump."""
+        return self.edges[1:, None] - self.widths[:, None] * (1 - nodes).astype(self.edges.dtype)
+
+    def last(self, stack: Array) -> Array:
+        """The entry of the last stage of the last step."""
+        return entry(stack, self.steps - 1)[-1]
+
+    def only_used(self, stack: Array) -> Array:
+        used = lax.broadcasted_iota(jnp.int32, stack.shape, 0) < self.steps
+        return lax.select(used, stack, lax.full_like(stack, 0))
+
+    def locate(self, fraction: Array) -> tuple[Array, Array]:
+        """The step that holds each fraction of the horizon, and the fraction of that step."""
+        found = rank(self.edges[1:], jnp.asarray(fraction))
+        step = jnp.minimum(found, self.steps - 1)
+        early, late = self.edges[step], self.edges[step + 1]
+        return step, (fraction - early) / (late - early)
+
+    def halved(self) -> "Mesh":
+        early = self.edges[: self.room // 2]
+        middles = (early + self.edges[1 : self.room // 2 + 1]) / 2
+        edges = jnp.append(jnp.stack([early, middles], axis=1).ravel(), self.edges[-1])
+        return Mesh(edges, 2 * self.steps)
+
+    def paired(self) -> "Mesh":
+        """The mesh that was `halved`."""
+        edges = jnp.pad(self.edges[::2], (0, self.room // 2), constant_values=1)
+        return Mesh(edges, self.steps // 2)
+
+    def divided(self, pieces: Array, count: Count, room: int) -> "Mesh":
+        """`count` steps, spread so that each old one holds its share of all `pieces`.
+
+        Whole pieces that sum to `count` keep every edge.
+        """
+        pieces = self.only_used(pieces)
+        after, index = running_sum(pieces), np.arange(room + 1, dtype=np.int32)
+        place = after[-1] * index / count
+        step = jnp.minimum(rank(after, place, "right"), self.steps - 1)
+        theta = 1 - (after[step] - place) / pieces[step]
+        edges = self.edges[step] + jnp.where(index > 0, theta, 0) * self.widths[step]
+        return Mesh(jnp.where(index < count, edges, 1), count)
+
+    def map(self, function: Callable[..., T], *stacks: Tree) -> T:
+        """`vmap` over the steps in use, a block at a time. Other results are zero."""
+        on_block = jax.jit(jax.vmap(function))
+        shapes = on_block.eval_shape(*take(stacks, slice(BLOCK)))
+
+        def fill(block: Count, results: T) -> T:
+            at: Any = dict(start_index=block * BLOCK, axis=0, allow_negative_indices=False)
+            read = lambda stack: lax.dynamic_slice_in_dim(stack, slice_size=BLOCK, **at)
+            part = self._replace(edges=self.edges[: BLOCK + 1], steps=self.steps - block * BLOCK)
+            write = lambda stack, found: lax.dynamic_update_slice_in_dim(
+                stack, part.only_used(found), **at
+            )
+            return jax.tree.map(write, results, on_block(*jax.tree.map(read, stacks)))
+
+        blank = jax.tree.map(lambda a: jnp.zeros((self.room, *a.shape[1:]), a.dtype), shapes)
+        return fori_loop(batch_max(lax.div(self.steps + BLOCK - 1, jnp.int32(BLOCK))), fill, blank)
+
+    def sweep(self, step: Callable, carry: T, stacks: Tree, reverse: bool = False) -> tuple[T, Any]:
+        """`scan` over the steps in use. It has no derivative."""
+        step, count = jax.jit(step), batch_max(self.steps)
+        shapes = step.eval_shape(carry, take(stacks, 0))[1]
+
+        def advance(i: Count, state: tuple[T, Tree]) -> tuple[T, Tree]:
+            (carry, results), k = state, count - 1 - i if reverse else i
+            moved, row = step(carry, jax.tree.map(lambda stack: entry(stack, k), stacks))
+            write = lambda stack, part: lax.dynamic_update_index_in_dim(
+                stack, part, k, 0, allow_negative_indices=False
+            )
+            return select(given_any(k < self.steps), moved, carry), jax.tree.map(
+                write, results, row
+            )
+
+        blank = jax.tree.map(lambda a: jnp.zeros((self.room, *a.shape), a.dtype), shapes)
+        return fori_loop(count, advance, (carry, blank))
+
+    def scan(self, step: Callable, carry: T, stacks: Tree, reverse: bool = False) -> tuple[T, Any]:
+        """`sweep` with derivatives, for the work of all the room."""
+
+        def advance(carry: T, row: tuple[Array, Tree]) -> tuple[T, Tree]:
+            moved, results = step(carry, row[1])
+            return select(row[0], moved, carry), results
+
+        return scan(advance, carry, (self.used, stacks), reverse=reverse)

@@ -1,0 +1,84 @@
+"""The next mesh: steps are divided, or where there is no room for that, they move."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from lqjax.interior.estimate import Unresolved
+from lqjax.interior.mesh import BLOCK, STAGES, Mesh
+from lqjax.linalg.entries import largest, total
+from lqjax.shapes import Count, Scalar, Times
+
+FIRST_STEPS = 16
+# The error at a jump or kink falls as the first or second power of its step. Few pieces at a time
+# close in on it with the fewest steps.
+_ROUGH_ORDER, _ROUGH_PIECES, _SMOOTH_PIECES = 1.5, 4, 8
+# A round refines the steps whose errors are within this factor of the worst.
+_SPILL = 1000
+
+
+class Budget(NamedTuple):
+    """The steps that a mesh may have before they are halved, not counting those of breaks."""
+
+    least: int
+    most: int
+
+    @property
+    def first(self) -> int:
+        """The steps of a first mesh, which whole pieces take to about the `least`."""
+        return -(-self.least // max(self.least // FIRST_STEPS, 1))
+
+    def room(self, breaks: int) -> int:
+        return 2 * (-(-(self.most + breaks) // BLOCK) * BLOCK)
+
+
+def stricter(allowed: Unresolved, found: Unresolved, shortfall: Scalar) -> Unresolved:
+    """After a check has failed by this `shortfall`. Only errors that last can have grown so."""
+    local, lasting = largest(found.local), largest(found.lasting)
+    below = lambda allowed, found: jnp.where(found > 0, jnp.minimum(allowed, found), allowed)
+    return Unresolved(
+        below(allowed.local, local) / 2, below(allowed.lasting, lasting) / (2 * shortfall)
+    )
+
+
+def _pieces(found: Unresolved, allowed: Unresolved) -> Array:
+    """How many steps each should become, to have half the error that is `allowed`."""
+    excess = 2 * found.over(allowed)
+    rough = jnp.minimum(excess ** (1 / _ROUGH_ORDER), _ROUGH_PIECES)
+    return jnp.where(found.lasting > 0, rough, jnp.minimum(excess ** (1 / STAGES), _SMOOTH_PIECES))
+
+
+def refined(
+    mesh: Mesh, found: Unresolved, allowed: Unresolved, suspects: Array, budget: Budget
+) -> tuple[Mesh, Count]:
+    """A mesh with the errors that are `allowed`, as far as it has room; and the steps it wants."""
+    # The worst errors spill into other steps, which therefore wait.
+    patience = jnp.maximum(largest(found.over(allowed)) / _SPILL, 1)
+    allowed = Unresolved(*(patience * error for error in allowed))
+    pieces = jnp.maximum(_pieces(found, allowed), 3 * suspects)
+    whole = jnp.where(suspects | (found.over(allowed) > 1), jnp.ceil(pieces), 1)
+    whole = jnp.maximum(whole, (budget.least + mesh.steps - 1) // mesh.steps)
+    wanted = total(mesh.only_used(whole)).astype(jnp.int32)
+    fits = wanted <= mesh.room // 2
+    # A move makes no step more than about twice as wide.
+    pieces = jnp.where(fits, whole, jnp.maximum(pieces, wanted / (2 * budget.most)))
+    return mesh.divided(pieces, jnp.where(fits, wanted, budget.most), mesh.room), wanted
+
+
+def distinct(breaks: Times) -> Times:
+    """Sorted, with 1 for any that is outside the horizon or as good as repeats another."""
+    near = 64 * jnp.finfo(breaks.dtype).eps
+    breaks = jnp.sort(jnp.where((breaks > near) & (breaks < 1 - near), breaks, 1))
+    return jnp.sort(jnp.where(jnp.diff(breaks, prepend=0) > near, breaks, 1))
+
+
+def with_breaks(mesh: Mesh, breaks: Times) -> Mesh:
+    """`mesh`, cut at the `distinct` breaks. It must have room for them."""
+    if not len(breaks):
+        return mesh
+    near = jnp.finfo(breaks.dtype).eps ** 0.7
+    after = jnp.append(breaks, 1)[jnp.searchsorted(breaks, mesh.edges - near)]
+    own = jnp.where((mesh.edges > 0) & (after < mesh.edges + near), 1, mesh.edges)
+    edges = jnp.sort(jnp.concatenate([own, breaks]))[: mesh.room + 1]
+    return Mesh(edges, jnp.sum(edges < 1, dtype=jnp.int32))

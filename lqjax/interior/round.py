@@ -1,0 +1,149 @@
+"""One round: a path is moved to a mesh, solved there, and its errors are estimated."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from lqjax.interior import barrier as barriers
+from lqjax.interior import estimate
+from lqjax.interior.angles import unwrapped
+from lqjax.interior.conditions import Collocation
+from lqjax.interior.estimate import Sizes, Unresolved
+from lqjax.interior.infeasibility import Broken, worst_row
+from lqjax.interior.iteration import Findings, Goal, Outcome, State, solve_on
+from lqjax.interior.mesh import STAGES, Mesh
+from lqjax.interior.path import Path, clipped, transfer
+from lqjax.interior.problem import Problem
+from lqjax.interior.scales import Scales
+from lqjax.linalg.entries import largest
+from lqjax.shapes import Count, Flag, Scalar, Times, Vector
+
+_ITERATIONS = 500
+# The error that the iteration may leave while the barrier is still high.
+_LOOSE = 1e-2
+
+
+class Start(NamedTuple):
+    """A guess, and the mesh, barrier and scales with which to leave it."""
+
+    path: Path
+    #: Another, for a second try.
+    other: Path
+    mesh: Mesh
+    barrier: Scalar
+    scales: Vector
+
+
+class Task(NamedTuple):
+    problem: Problem
+    start: Start
+    #: As `refinement.distinct` gives them.
+    breaks: Times
+    rtol: Scalar
+
+    @property
+    def last_barrier(self) -> Scalar:
+        """Where a row becomes active, the barrier moves u by about its square root."""
+        return jnp.maximum(self.rtol**2, 100 * jnp.finfo(self.rtol.dtype).eps ** 0.85)
+
+
+class Plan(NamedTuple):
+    """What the next round starts from, and what it solves."""
+
+    path: Path
+    scales: Scales
+    mesh: Mesh
+    barrier: Scalar
+    goal: Scalar
+    #: Whether its mesh is the last one halved; and the cost on that.
+    verifies: Flag
+    cost: Scalar
+    nudge: Scalar
+
+
+class Result(NamedTuple):
+    mesh: Mesh
+    state: State
+    found: Findings
+    #: Infinite unless the round has verified its result.
+    error: Scalar
+    outcome: Count
+    worst: Broken
+
+
+class Round(NamedTuple):
+    result: Result
+    path: Path
+    cost: Scalar
+    unresolved: Unresolved
+    #: The steps at which it has parted most from the round before.
+    suspects: Array
+
+
+def _goal(task: Task, plan: Plan) -> Goal:
+    eps = jnp.finfo(task.rtol.dtype).eps
+    last = plan.goal <= task.last_barrier
+    leftover = jnp.maximum(jnp.where(last, task.rtol / 10, _LOOSE), 30 * eps)
+    residual = jnp.where(last, task.rtol / 10, 1e-3)
+    if task.problem.layout.inequalities:
+        residual = jnp.minimum(residual, jnp.maximum(barriers.CENTRED * plan.goal, eps**0.45))
+    return Goal(plan.goal, jnp.maximum(residual, eps**0.75), leftover, jnp.int32(_ITERATIONS))
+
+
+def _nudged(stages: Array, plan: Plan, states: int) -> Array:
+    """A smooth change of u that respects no symmetry."""
+    index = np.arange(stages.shape[-1]) - states
+    controls = (index >= 0) & (index < len(plan.scales.curvature))
+    sizes = jnp.pad(plan.scales.z, (0, stages.shape[-1] - len(plan.scales.z)))
+    t, phases = plan.mesh.points()[..., None], (index * 0.618 % 1).astype(stages.dtype)
+    wave = (t - phases) * (t - 1.7 * phases - 0.2) * 4 - phases + 0.3
+    return stages + jnp.where(controls, plan.nudge * sizes * wave, 0)
+
+
+def _gain(problem: Problem) -> int:
+    """What halving the steps is trusted to gain. It is 15 where all is smooth, and else erratic."""
+    return 1 if problem.rough or problem.layout.inequalities else 2**STAGES // 2
+
+
+def _errors(
+    task: Task,
+    plan: Plan,
+    on: Collocation,
+    state: State,
+    found: Findings,
+    path: Path,
+    before: Array,
+) -> tuple[Scalar, Unresolved]:
+    """That of `path`, if it verifies what was `before` at its stages; and its steps' own."""
+    cost, gain, width = on.cost(found.about.values), _gain(on.problem), len(plan.scales.z)
+    sizes = Sizes.of(path, state.now.z, cost, found.scales, task.rtol)
+    before = clipped(on.problem, on.mesh.points(), before[..., :width])
+    change = estimate.change(on, before, path.table[:, 1:, :width], sizes)
+    change = jnp.maximum(change, jnp.abs(cost - plan.cost) / sizes.cost)
+    switching = estimate.switches(on, state.now, state.scales)
+    local, lasting = estimate.unresolved(on, path, sizes, task.breaks, switching)
+    own, breaches = Unresolved(local / gain, lasting), estimate.breaches(on, path, sizes)
+    # Both meshes miss alike a kink just after an edge that they share, but `own` shows it.
+    errors = change / gain + found.leftover, own.worst() / 2, 2 * largest(breaches.anywhere)
+    lasting = jnp.maximum(lasting, 2 * (breaches.anywhere - 1.5 * breaches.at_stages))
+    return jnp.stack(errors).max(), own._replace(lasting=lasting)
+
+
+def take_round(task: Task, plan: Plan) -> Round:
+    on = Collocation.of(task.problem, plan.mesh)
+    stages = _nudged(plan.path.at(plan.mesh.points()), plan, task.problem.layout.states)
+    start = transfer(on, stages, plan.path.final_multiplier, plan.barrier, plan.scales)
+    state, found = solve_on(
+        on, start, plan.barrier, plan.scales, task.start.scales, _goal(task, plan)
+    )
+
+    path = Path.of(on, unwrapped(on, state.now, found.scales), found.about.curvature, state.scales)
+    error, unresolved = _errors(task, plan, on, state, found, path, stages)
+    error = jnp.where(plan.verifies & (state.outcome == Outcome.CONVERGED.value), error, jnp.inf)
+    worst = worst_row(on, state.now, found.about, found.scales, task.rtol)
+    outcome = jnp.where(worst.hopeless, jnp.int32(Outcome.INFEASIBLE.value), state.outcome)
+    result = Result(plan.mesh, state, found, error, outcome, worst)
+    suspects = estimate.suspects(path, stages, found.scales)
+    return Round(result, path, on.cost(found.about.values), unresolved, suspects)

@@ -1,0 +1,165 @@
+"""The size of each variable, row and cost, so that no choice of units changes the iteration."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.flatten_util import ravel_pytree
+
+from lqjax.interior.conditions import Collocation, Iterate, Linearised
+from lqjax.interior.problem import Problem
+from lqjax.linalg.entries import largest, pattern, strided_diagonal, total
+from lqjax.linalg.products import matvec
+from lqjax.shapes import Matrix, Scalar, Vector
+from lqjax.tracing.flow import fori_loop
+
+# A variable that stays below this share of what could move it, or of what would let it move the
+# states, is zero by cancellation, and is measured against that share.
+_CANCELLED = 1e-3
+# A control that the Hamiltonian curves less in, against the cost, enters it linearly.
+_LINEAR = 1e-6
+
+
+class Scales(NamedTuple):
+    #: How far each state and control moves.
+    z: Vector
+    cost: Scalar
+    #: Of the rows of a point, and of the final ones.
+    rows: Vector
+    final_rows: Vector
+    #: The Hamiltonian's largest curvature in each control.
+    curvature: Vector
+
+    @classmethod
+    def given(cls, problem: Problem, z: Vector) -> "Scales":
+        """From those of the variables alone."""
+        layout, ones = problem.layout, lambda *shape: jnp.ones(shape, z.dtype)
+        return cls(z, ones(), ones(layout.rows), ones(layout.final_rows), 0 * ones(layout.controls))
+
+    @property
+    def controls(self) -> Vector:
+        return self.z[-len(self.curvature) :]
+
+    @property
+    def linear(self) -> Array:
+        """Which controls enter the Hamiltonian linearly, and so may jump or be singular."""
+        return self.curvature * self.controls**2 < _LINEAR * self.cost
+
+    def smoothing(self) -> Vector:
+        return jnp.where(self.linear, self.cost / self.controls**2, 0)
+
+    def of_rows(self, on: Collocation) -> Vector:
+        return on.joined(self.rows, self.final_rows)
+
+
+def _or(size: Array, otherwise: Array | float) -> Array:
+    return jnp.where((size > 0) & (size < jnp.inf), size, otherwise)
+
+
+def _peak(stages: Array) -> Array:
+    return largest(stages, (0, 1))
+
+
+def _mean(on: Collocation, stages: Array) -> Vector:
+    return total(on.mesh.weights[..., None] * jnp.abs(stages), (0, 1))
+
+
+def _times(F: Matrix) -> Vector:
+    """The share of the horizon over which each state gathers its rate."""
+    by_x = F[:, : len(F)]
+    return 1 / (1 + jnp.sqrt(jnp.sum(by_x * by_x.T, axis=1)))
+
+
+def _influence(F: Matrix) -> Matrix:
+    """How far each variable can move each other state."""
+    return jnp.where(np.eye(len(F), F.shape[1]) > 0, 0, F * _times(F)[:, None])
+
+
+def _to_move(influence: Matrix, x: Vector) -> Vector:
+    """The least size at which each variable moves a state by `x`, where that is not zero."""
+    return jnp.min(jnp.where(x[:, None] * influence > 0, x[:, None] / influence, jnp.inf), axis=0)
+
+
+def _outputs(problem: Problem, fraction: Scalar, z: Vector) -> Vector:
+    """The dynamics, and then every cost and row."""
+    ending = problem.ending(z[: problem.layout.states])
+    return ravel_pytree((problem.rates(fraction, z), ending))[0]
+
+
+def first_scales(problem: Problem, z: Vector, known: Vector) -> Vector:
+    """Those of the variables near z. The dynamics complete those that are `known`, and not zero.
+
+    A variable that they leave out gets the size at which it changes any function by that
+    function's own size, to first or second order.
+    """
+    n, middle = problem.layout.states, jnp.asarray(0.5, z.dtype)
+
+    def along(e: Vector) -> tuple[Vector, Vector, Vector]:
+        first = lambda z: jax.jvp(lambda z: _outputs(problem, middle, z), (z,), (e,))
+        (values, slopes), (_, bends) = jax.jvp(first, (z,), (e,))
+        return values, slopes, bends
+
+    # Slopes that are zero but for rounding, as cos(π/2) is, would give absurd sizes.
+    z *= 1 + pattern(z) / 64
+    found = jax.vmap(along, out_axes=(None, 1, 1))(jnp.eye(len(z), dtype=z.dtype))
+    values, slopes, bends = (_or(jnp.abs(a), 0) for a in found)
+    influence, (low, high) = _influence(slopes[:n]), problem.box(middle, z)
+
+    def complete(turn: Array, sizes: Vector) -> Vector:
+        moved = jnp.pad(matvec(influence, sizes), (0, len(z) - n))
+        needed = _or(jnp.minimum(_to_move(influence, sizes[:n]), high - low), moved)
+        own = jnp.concatenate([sizes[:n], values[n:]])
+        noticed = jnp.minimum(_to_move(slopes, own), jnp.sqrt(_to_move(bends, own)))
+        return _or(sizes, _or(needed, jnp.where(turn == len(z), _or(noticed, 0), 0)))
+
+    return _or(fori_loop(2 * len(z), complete, known), 1)
+
+
+def _sizes(about: Linearised, before: Vector, moves: Vector) -> tuple[Vector, Vector]:
+    """Those of the variables: as the path shows them, and if it is a guess."""
+    F = _peak(about.slopes.rates.dynamics)
+    n = len(F)
+    influence, drift = _influence(F), _or(_peak(about.values.rates.dynamics) * _times(F), 0)
+    terms = [matvec(influence, jnp.maximum(moves, before)), _to_move(influence, moves[:n])[n:]]
+    shown = _or(jnp.maximum(moves, _CANCELLED * _or(jnp.concatenate(terms), 0)), before)
+    return shown, jnp.maximum(jnp.maximum(moves, before), jnp.pad(drift, (0, len(moves) - n)))
+
+
+def _of_rows(
+    on: Collocation, about: Linearised, z: Vector, before: Scales
+) -> tuple[Vector, Vector]:
+    """A row has its typical size, unless that is small because the row is active."""
+    n, by_z = on.problem.layout.states, _peak(about.slopes.rates.rows) * z
+    most = _or(jnp.sum(by_z, axis=1), before.rows)
+    least = jnp.maximum(most / 100, jnp.sum(by_z[:, n:], axis=1))
+    final = _or(jnp.sum(jnp.abs(about.slopes.ending.rows) * z[:n], axis=1), before.final_rows)
+    return jnp.clip(_mean(on, about.values.rates.rows), least, most), final
+
+
+def measure(
+    on: Collocation, now: Iterate, about: Linearised, before: Scales, first: Vector
+) -> Scales:
+    """Those of an iterate. What is exactly zero keeps its scale from `before`.
+
+    So does all of a path that shows no size: a guess, with no costate yet, or one whose motion or
+    cost is nothing against the `first` scales. That cost shows its size only in its curvature.
+    """
+    n, m, eps = len(now.start), len(before.curvature), jnp.finfo(now.z.dtype).eps
+    fixed = np.arange(n) < n - on.problem.layout.free_horizon
+    origin = jnp.pad(jnp.where(fixed, now.start, 0), (0, m))
+    moves = _peak(on.mesh.only_used(now.z - origin))
+    shown, guessed = _sizes(about, before.z, jnp.maximum(moves, eps**0.25 * jnp.abs(origin)))
+
+    bends = strided_diagonal(about.curvature)
+    slope = _mean(on, about.slopes.rates.cost) + jnp.pad(jnp.abs(about.slopes.ending.cost), (0, m))
+    bend = _mean(on, bends)
+    costless = largest(slope * shown) < eps * largest((bend * first**2)[n:])
+    blank = (largest(now.costate) == 0) | jnp.all(moves < eps**0.5 * first) | costless
+    z = jnp.where(blank, guessed, shown)
+    cost = largest((slope + jnp.where(blank & (np.arange(n + m) >= n), bend * z, 0)) * z)
+    # Rounding in z leaves a gradient, which must be small against the cost.
+    whole = bend + jnp.pad(jnp.abs(strided_diagonal(about.final_curvature)), (0, m))
+    cost = jnp.maximum(cost, eps**0.5 * largest(whole * z * (z + jnp.abs(origin))))
+    return Scales(z, _or(cost, before.cost), *_of_rows(on, about, z, before), _peak(bends[..., n:]))

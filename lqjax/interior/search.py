@@ -1,0 +1,166 @@
+"""From a guess to a solution with an error estimate, over a sequence of meshes.
+
+Each round starts from the last one's result. Steps that were not resolved are divided while the
+barrier falls; if there is no room for that, the mesh moves. Then every step is halved, and what
+that changes is the estimate.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from lqjax.interior import barrier as barriers
+from lqjax.interior.estimate import AMPLIFICATION, Unresolved, in_pairs
+from lqjax.interior.iteration import Outcome
+from lqjax.interior.mesh import STAGES, Mesh
+from lqjax.interior.refinement import FIRST_STEPS, Budget, refined, stricter, with_breaks
+from lqjax.interior.round import Plan, Result, Round, Task, take_round
+from lqjax.interior.scales import Scales
+from lqjax.linalg.entries import largest
+from lqjax.shapes import Count, Flag, Scalar
+from lqjax.tracing.flow import packed_loop
+from lqjax.tracing.trees import select, zeros_like
+
+# The most rounds in all; and that may fail, fail their check, or lack room.
+_ROUNDS, _TRIES, _CHECKS, _CROWDED = 40, 3, 5, 3
+# The barrier that ends the first round.
+_FIRST_GOAL = 1e-4
+# The share of its scale by which a control is moved off a point where the iteration has stalled.
+_NUDGE = 0.05
+
+
+class Tally(NamedTuple):
+    iterations: Count
+    evaluations: Count
+    rounds: Count
+    #: The rounds that have failed, checked their error, and lacked room.
+    failures: Count
+    checks: Count
+    crowded: Count
+    #: The steps that the last result asks for.
+    wanted: Count
+
+
+class Search(NamedTuple):
+    plan: Plan
+    result: Result
+    #: The errors that a step may have.
+    allowed: Unresolved
+    tally: Tally
+    done: Flag
+
+
+def _first_goal(task: Task) -> Scalar:
+    final = task.last_barrier
+    return jnp.where(100 * final < _FIRST_GOAL, _FIRST_GOAL, final)
+
+
+def _first_plan(task: Task, mesh: Mesh, barrier: Scalar, nudge: Scalar) -> Plan:
+    start, final = task.start, task.last_barrier
+    goal = jnp.where(barrier < barriers.FIRST, final, _first_goal(task))
+    return Plan(
+        path=start.path,
+        scales=Scales.given(task.problem, start.scales),
+        mesh=with_breaks(mesh, task.breaks),
+        barrier=jnp.maximum(barrier, final),
+        goal=goal if task.problem.layout.inequalities else final,
+        verifies=jnp.asarray(False),
+        cost=0 * final,
+        nudge=nudge,
+    )
+
+
+def _next_plan(
+    task: Task, plan: Plan, last: Round, mesh: Mesh, kept: Flag, worst: Scalar, checks: Count
+) -> Plan:
+    """On a `mesh` that is `kept`, the barrier falls to its last value, and then steps halve."""
+    final = task.last_barrier / 10**checks
+    verifies = kept & (plan.goal <= final)
+    # A low barrier is slow to leave a wrong path, so it falls only as the errors do.
+    fitting = jnp.minimum((worst / 10) ** 2, _first_goal(task))
+    goal = jnp.where(verifies, final / 10, jnp.where(kept, final, jnp.maximum(fitting, final)))
+    goal = goal if task.problem.layout.inequalities else final
+    return Plan(
+        path=last.path,
+        scales=last.result.state.scales,
+        mesh=select(verifies, mesh.halved(), mesh),
+        barrier=jnp.maximum(goal, jnp.where(verifies, fitting, plan.goal)),
+        goal=goal,
+        verifies=verifies,
+        cost=last.cost,
+        nudge=0 * plan.nudge,
+    )
+
+
+def _after_success(task: Task, budget: Budget, now: Search, last: Round) -> Search:
+    """A check that has failed goes back to the mesh that it halved."""
+    checked, tally, shortfall = now.plan.verifies, now.tally, last.result.error / task.rtol
+    mesh = select(checked, now.plan.mesh.paired(), now.plan.mesh)
+    found = select(checked, last.unresolved.paired(), last.unresolved)
+    allowed = stricter(now.allowed, found, jnp.clip(shortfall, 1, 1e3))
+    allowed, checks = select(checked, allowed, now.allowed), tally.checks + checked
+    finer, wanted = refined(mesh, found, allowed, checked & in_pairs(last.suspects), budget)
+
+    spent = (tally.crowded >= _CROWDED) | (tally.rounds >= _ROUNDS)
+    kept = ((largest(found.over(allowed)) <= 1) | spent) & (mesh.steps >= budget.least) & ~checked
+    mesh = select(kept, mesh, with_breaks(finer, task.breaks))
+    crowded = tally.crowded + (wanted > mesh.room // 2)
+    return now._replace(
+        plan=_next_plan(task, now.plan, last, mesh, kept, found.worst(), checks),
+        allowed=allowed,
+        tally=tally._replace(wanted=wanted, checks=checks, crowded=crowded),
+        done=checked & ((shortfall <= 1) | spent | (checks >= _CHECKS)),
+    )
+
+
+def _after_failure(task: Task, budget: Budget, now: Search, last: Round) -> Search:
+    """A saddle is left where it is. After anything else a guess gets a finer mesh."""
+    plan, outcome, failures = now.plan, last.result.state.outcome, now.tally.failures + 1
+    one, finer = jnp.ones_like(task.rtol), jnp.minimum(FIRST_STEPS << failures, budget.most)
+    mesh = Mesh.even(finer, plan.mesh.room, one.dtype)
+    anew = _first_plan(task, mesh, barriers.FIRST * one, _NUDGE * one * failures**2)
+    anew = anew._replace(path=select(failures == 1, task.start.other, anew.path))
+    aside = anew._replace(
+        path=last.path, scales=last.result.state.scales, barrier=anew.barrier / 1000
+    )
+    return now._replace(
+        plan=select(outcome == Outcome.SADDLE.value, aside, anew),
+        tally=now.tally._replace(failures=failures, crowded=0 * failures),
+        done=failures >= _TRIES,
+    )
+
+
+def _recorded(now: Search, result: Result) -> Search:
+    """A try that merely stalls says less than an earlier one that found a cause."""
+    tally, iterations = now.tally, result.state.iterations
+    explained = (tally.failures > 0) & (now.result.outcome != Outcome.CONVERGED.value)
+    verdicts = ((r.outcome, r.worst) for r in (now.result, result))
+    outcome, worst = select(explained & (result.outcome == Outcome.STALLED.value), *verdicts)
+    tally = tally._replace(
+        iterations=tally.iterations + iterations,
+        evaluations=tally.evaluations + iterations * STAGES * result.mesh.steps,
+        rounds=tally.rounds + 1,
+    )
+    return now._replace(result=result._replace(outcome=outcome, worst=worst), tally=tally)
+
+
+def search(task: Task, budget: Budget) -> Search:
+    round_ = jax.jit(take_round)
+
+    def advance(now: Search) -> Search:
+        last = round_(task, now.plan)
+        now = _recorded(now, last.result)
+        following = (after(task, budget, now, last) for after in (_after_success, _after_failure))
+        now = select(last.result.outcome == Outcome.CONVERGED.value, *following)
+        return now._replace(done=now.done | last.result.worst.hopeless)
+
+    # A straight guess through the middle of an obstacle would have no side to leave by.
+    cold = (task.start.barrier >= barriers.FIRST) & task.problem.layout.constrained
+    nudge = jnp.where(cold, _NUDGE / 5, 0 * task.rtol)
+    plan = _first_plan(task, task.start.mesh, task.start.barrier, nudge)
+    blank = zeros_like(round_.eval_shape(task, plan).result)
+    allowed = Unresolved(task.rtol, task.rtol / AMPLIFICATION)
+    tally = Tally._make(jnp.int32(0) for _ in Tally._fields)
+    first = Search(plan, blank, allowed, tally, jnp.asarray(False))
+    return packed_loop(lambda now: ~now.done, advance, first)
