@@ -1,18 +1,15 @@
-"""Targets and nonlinear models beside the tools made for them: `python -m benchmarks.specialists`.
+"""Targets and nonlinear games beside the tools made for them: `python -m benchmarks.specialists`.
 
-Each peer is run if it is installed: nctpy, casadi and pydgens.
+Each peer is run if it is installed: nctpy and pydgens.
 """
-
-import itertools
 
 import jax
 import numpy as np
 
 import lqjax as lq
 from benchmarks.measure import Compiled, best_times, once, seconds, setup, table, times
-from benchmarks.nonlinear_models import contested_pendulum, rayleigh
+from benchmarks.nonlinear_models import contested_pendulum
 from benchmarks.other_peers import has
-from lqjax.nonlinear.mesh import BUTCHER, WEIGHTS
 
 TARGET = 1e-6
 
@@ -71,34 +68,6 @@ def loosest(model, error):
     raise ArithmeticError("no mesh was fine enough")
 
 
-def collocated(steps):
-    """The Rayleigh problem for IPOPT, by the same Gauss collocation, from the same start."""
-    import casadi
-
-    ends, stages = casadi.SX.sym("x", 2, steps + 1), casadi.SX.sym("z", 3, 4 * steps)
-    h, cost, gaps = 2.5 / steps, 0, [ends[:, 0] + 5]
-    for k in range(steps):
-        x1, x2, u = casadi.vertsplit(stages[:, 4 * k : 4 * k + 4])
-        slopes = h * casadi.vertcat(x2, -x1 + x2 * (1.4 - 0.14 * x2**2) + 4 * u)
-        inner = casadi.vertcat(x1, x2) - casadi.repmat(ends[:, k], 1, 4) - slopes @ BUTCHER.T
-        gaps += [casadi.vec(inner), ends[:, k + 1] - ends[:, k] - slopes @ WEIGHTS]
-        cost += h * (x1**2 + u**2) @ WEIGHTS
-    problem = {"x": casadi.veccat(ends, stages), "f": cost, "g": casadi.vertcat(*gaps)}
-    quiet = {"print_time": False, "ipopt": {"print_level": 0, "sb": "yes", "tol": TARGET}}
-    solver = casadi.nlpsol("rayleigh", "ipopt", problem, quiet)
-    start = np.append(np.full(2 * steps + 2, -5.0), np.tile([-5.0, -5, 0], 4 * steps))
-    return lambda: float(solver(x0=start, lbg=0, ubg=0)["f"])
-
-
-def control_problem(exact=29.376079656):
-    error = lambda cost: abs(cost / exact - 1)
-    ours = loosest(rayleigh(), error)
-    steps = next(k for k in itertools.count(2) if error(collocated(k)()) <= TARGET)
-    first, theirs = once(lambda: (call := collocated(steps), call())[0])
-    errors = {"lqjax": error(ours()), "CasADi": error(theirs())}
-    return row("Rayleigh", "CasADi", {"lqjax": ours, "CasADi": theirs}, (ours.first, first), errors)
-
-
 def feedback_game(exact=(1.414575729, 2.324900641), steps=60):
     """PYDGENS is of first order, so no practical number of steps reaches the target."""
     import pydgens
@@ -128,7 +97,7 @@ def feedback_game(exact=(1.414575729, 2.324900641), steps=60):
 
 def main():
     setup()
-    parts = {"casadi": control_problem, "pydgens": feedback_game, "nctpy": transfers}
+    parts = {"pydgens": feedback_game, "nctpy": transfers}
     header = ["job", "lqjax (error)", "peer (error)", "speed", "lqjax's first call", "the peer's"]
     table(header, (part() for package, part in parts.items() if has(package)))
 

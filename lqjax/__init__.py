@@ -21,6 +21,7 @@ from lqjax.methods.magnus import CommutatorFree, Magnus
 from lqjax.methods.near_integrable import NearIntegrable
 from lqjax.methods.splitting import SP2, SP4, SP6, Splitting
 from lqjax.methods.tableau import Tableau
+from lqjax.nonlinear.constrained import constrained
 from lqjax.nonlinear.models import NonlinearGame, NonlinearProblem
 from lqjax.passes.shared.report import SolveError, Status
 from lqjax.problems.control import Problem
@@ -50,6 +51,7 @@ __all__ = [
     "NearIntegrable",
     "NonlinearGame",
     "NonlinearProblem",
+    "constrained",
     "PositiveDefinite",
     "Problem",
     "Sampled",

@@ -3,9 +3,11 @@
 from collections.abc import Sequence
 from typing import Any
 
+import jax
 import numpy as np
 
 from lqjax.problems.games import players_of
+from lqjax.solving.extension import Extension
 from lqjax.solving.solution import Solution
 from lqjax.tuning import TuneResult
 
@@ -78,20 +80,35 @@ def _by_player(solution: Solution, field: str, ax: Axes | None, quantity: str) -
     variances = None
     if field == "u" and solution.covariance is not None:
         variances = split(np.einsum("tri,tij,trj->tr", solution.K, solution.covariance, solution.K))
-    return _draw(ax, solution.ts, split(getattr(solution, field)), kind, quantity, variances)
+    ax = _draw(ax, solution.ts, split(getattr(solution, field)), kind, quantity, variances)
+    return _with_bounds(ax, solution, field, np.repeat(np.arange(len(sizes)), sizes))
+
+
+def _with_bounds(ax: Axes, solution: Solution, field: str, groups: np.ndarray) -> Axes:
+    """Add each finite bound on this field of a nonlinear model, in the colour of its group."""
+    model, ts = solution._problem, np.asarray(solution.ts)
+    if field == "K" or not isinstance(model, Extension):
+        return ax
+    for side in jax.vmap(lambda t: model._bounds(field, t))(ts) or ():
+        for bound, group in zip(np.asarray(side).T, groups, strict=True):
+            if np.isfinite(bound).any():
+                colour = f"C{group}" if groups[-1] < _LEGEND else "0.5"
+                ax.plot(ts, bound, color=colour, ls=(0, (5, 3)), lw=0.8, alpha=0.7)
+    return ax
 
 
 def states(solution: Solution, ax: Axes | None = None) -> Axes:
-    """The states against time; under noise, with a band of two standard deviations."""
+    """The states against time, and any bounds. Noise adds a band of two standard deviations."""
     _require_plottable(solution)
     variances = (
         None if solution.covariance is None else list(np.einsum("tii->it", solution.covariance))
     )
-    return _draw(ax, solution.ts, list(np.asarray(solution.x).T), "state", "state x", variances)
+    ax = _draw(ax, solution.ts, list(np.asarray(solution.x).T), "state", "state x", variances)
+    return _with_bounds(ax, solution, "x", np.arange(solution.x.shape[-1]))
 
 
 def controls(solution: Solution, ax: Axes | None = None) -> Axes:
-    """The controls against time, with one colour for each player, and bands as for `states`."""
+    """The controls against time, with one colour for each player; otherwise as `states`."""
     return _by_player(solution, "u", ax, "control u")
 
 

@@ -134,8 +134,9 @@ def test_dynamics_that_blow_up():
         u_min=-0.1,
         u_max=0.1,
     )
-    with pytest.raises(lq.SolveError, match="did not converge"):
+    with pytest.raises(lq.SolveError, match="did not converge") as caught:
         lq.solve(model, steps=64)
+    assert "lower bound" not in str(caught.value)
 
 
 @pytest.mark.slow

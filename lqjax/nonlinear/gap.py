@@ -1,12 +1,13 @@
 """`nash_gap` for a nonlinear open-loop game."""
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array, lax
 
-from lqjax.nonlinear.guess import Earlier
-from lqjax.nonlinear.mesh import Trajectory
+from lqjax.interior.refinement import FIRST_STEPS, Budget
 from lqjax.nonlinear.plant import Plant
-from lqjax.nonlinear.solver import Request
+from lqjax.nonlinear.solver import DEFAULT_STEPS, Request
 from lqjax.problems.functions import record
 from lqjax.shapes import Flag, Scalar, Vector
 from lqjax.solving.solution import Solution
@@ -21,14 +22,18 @@ def gaps(game: Plant, solution: Solution) -> Array:
         )
     if not isinstance(solution._problem, Plant):
         raise ValueError("solution must be of a nonlinear model, as the game is.")
-    return _gaps(game, solution._problem, solution._record.path)  # type: ignore[attr-defined]
+    if game.constraints.given or solution._problem.constraints.given:
+        raise ValueError("nash_gap is not supported for a model with constraints or a free T.")
+    return _gaps(game, solution._problem, solution._record)
 
 
 @compilation.jit()
-def _gaps(game: Plant, solved: Plant, path: Trajectory) -> Array:
+def _gaps(game: Plant, solved: Plant, found: Any) -> Array:
     """Each player's cost is solved for twice: with their own control free, and with it held."""
     n, size, dtype = game.n, len(game._owners), game._dtype
-    played = lambda t: solved._admissible(t, path.at((t - solved.t0) / (solved.T - solved.t0))[1])
+    played = lambda t: solved._played(found, t)[n:]
+    guess = record(lambda t: solved._played(found, t), dtype, lift=False)
+    budget = Budget(2 * FIRST_STEPS, 2 * DEFAULT_STEPS)
 
     def cost(case: tuple[Array, Flag]) -> Scalar:
         player, responds = case
@@ -53,16 +58,10 @@ def _gaps(game: Plant, solved: Plant, path: Trajectory) -> Array:
             costs=(record(running, dtype, False, (n, size)),),
             final_costs=(record(lambda _, x: game._final(x)[player], dtype, False, (n,)),),
             bounds=game.bounds,
+            constraints=game.constraints,
             equilibrium="open_loop",
         )
-        own = lambda y: jnp.concatenate(
-            [y[..., :n], lax.dynamic_slice_in_dim(y, (player + 1) * n, n, -1)], -1
-        )
-        unknowns = path.unknowns._replace(
-            ends=own(path.unknowns.ends), stages=own(path.unknowns.stages)
-        )
-        guess = Earlier(path._replace(unknowns=unknowns), solved.t0, solved.T)
-        request = Request(jnp.stack([game.T]), 1e-3, guess, 2 * len(path.edges) - 2)
+        request = Request(jnp.stack([game.T]), 1e-4, guess, budget, grows=False)
         return request.attempt(alone, False)[0].cost
 
     players = jnp.arange(game.players)

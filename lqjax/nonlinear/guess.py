@@ -1,119 +1,206 @@
-"""Where the search starts."""
+"""Where the iteration starts."""
 
+import math
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from lqjax.nonlinear.conditions import Conditions
-from lqjax.nonlinear.mesh import Trajectory, Unknowns, evenly, mesh_of, stage_points
+from lqjax.interior import barrier as barriers
+from lqjax.interior.mesh import WITH_START, Mesh
+from lqjax.interior.path import Path, clipped
+from lqjax.interior.refinement import FIRST_STEPS, Budget
+from lqjax.interior.round import Start
+from lqjax.interior.scales import first_scales
+from lqjax.linalg.elimination import solve
+from lqjax.linalg.entries import diagonal, identity_like, largest
+from lqjax.linalg.products import matmul, matvec
 from lqjax.nonlinear.plant import Plant
-from lqjax.nonlinear.search import Plan
+from lqjax.nonlinear.transcription import Transcription
 from lqjax.passes.shared.report import Status
-from lqjax.problems.functions import TimeFunction
+from lqjax.problems.arrays import as_real, concrete
+from lqjax.problems.functions import TimeFunction, record
 from lqjax.problems.reader import trace_function
-from lqjax.shapes import Scalar, Times
+from lqjax.shapes import Scalar, Vector
 from lqjax.solving.solution import Solution
 from lqjax.tracing.flow import scan
 from lqjax.tracing.trees import is_traced, select
 
-# The first round from a given control stays close to it.
-_FIRST_DAMPING = 4.0
+# The barrier with which to leave an earlier solution.
+_WARM = 1e-5
 
 
 class Earlier(NamedTuple):
-    """The trajectory of an earlier solution, and its horizon."""
+    """The path of an earlier solution of a model with the same rows, and its horizon."""
 
-    path: Trajectory
+    path: Path
+    scales: Vector
     t0: Scalar
-    T: Scalar
+    span: Scalar
 
 
-def read_guess(guess: Any, plant: Plant) -> Earlier | TimeFunction | None:
-    size = sum(plant.control_sizes)
-    if isinstance(guess, Solution):
-        solved = guess._problem
-        if guess.ts.ndim > 1 or (solved.n, guess.u.shape[-1]) != (plant.n, size):
-            raise ValueError(
-                f"guess must be a single solution with {plant.n} states and {size} controls; got x "
-                f"of shape {guess.x.shape} and u of shape {guess.u.shape}."
-            )
-        if not is_traced(guess.status) and int(guess.status) != Status.OK:
-            raise ValueError("guess must be a solution that succeeded; got one that failed.")
-        if isinstance(solved, Plant) and solved.players == plant.players:
-            return Earlier(guess._record.path, solved.t0, solved.T)  # type: ignore[attr-defined]
-        ts, u = guess.ts, guess.u
-        guess = lambda t: jax.vmap(lambda column: jnp.interp(t, ts, column), 1)(u)
+Guess = Earlier | TimeFunction | None
+
+
+def read_guess(guess: Any, plant: Plant) -> Guess:
+    """A function gives u, or x followed by u."""
+    n, m = plant.n, sum(plant.control_sizes)
     if guess is None:
         return None
+    if isinstance(guess, Solution):
+        return _read_solution(guess, plant)
     if not callable(guess):
+        u = _read_constant(guess)
+        return read_guess(lambda t: u, plant)
+
+    def joined(t: Scalar) -> Array:
+        value = guess(t)
+        sizes = (
+            [math.prod(jnp.shape(jnp.asarray(v))) for v in value]
+            if type(value) in (tuple, list)
+            else []
+        )
+        # Two numbers are two controls, unless there is only one.
+        if len(sizes) == 2 and sum(sizes) != m:
+            if sizes != [n, m]:
+                raise ValueError(
+                    f"guess must return u, or the pair (x, u) of sizes {n} and {m}; got {sizes}."
+                )
+            return jnp.concatenate([jnp.asarray(part, plant._dtype).ravel() for part in value])
+        u = jnp.asarray(as_real(value, "guess"), plant._dtype)
+        if u.shape not in ((m,), ()):
+            raise ValueError(f"guess must return shape ({m},); got shape {u.shape}.")
+        return jnp.broadcast_to(u, (m,))
+
+    return trace_function(joined, "guess", plant._dtype)
+
+
+def _read_constant(guess: Any) -> Any:
+    try:
+        u = as_real(guess, "guess")
+    except ValueError:
         raise ValueError(
-            f"guess must be a Solution, or a function of t that gives u; "
+            "guess must be a Solution, a constant u, or a function of t that gives u or (x, u); "
             f"got {type(guess).__name__}."
-        )
-    function = trace_function(guess, "guess", plant._dtype)
-    if function.program.shapes[0] not in ((size,), *[()] * (size == 1)):
+        ) from None
+    if (values := concrete(u)) is not None and not np.isfinite(values).all():
+        raise ValueError(f"guess must be finite; got {values}.")
+    return u
+
+
+def _read_solution(guess: Solution, plant: Plant) -> Guess:
+    solved, size = guess._problem, sum(plant.control_sizes)
+    if guess.ts.ndim > 1 or (solved.n, guess.u.shape[-1]) != (plant.n, size):
         raise ValueError(
-            f"guess must return shape ({size},); got shape {function.program.shapes[0]}."
+            f"guess must be a single solution with {plant.n} states and {size} controls; got x "
+            f"of shape {guess.x.shape} and u of shape {guess.u.shape}."
         )
-    return function
+    if not is_traced(guess.status) and int(guess.status) != Status.OK:
+        raise ValueError("guess must be a solution that succeeded; got one that failed.")
+    earlier = getattr(guess._record, "earlier", None)
+    if earlier is not None and Transcription(solved).layout == Transcription(plant).layout:
+        return earlier
+    ts, both = guess.ts, jnp.concatenate([guess.x, guess.u], axis=1)
+    # A few output times say nothing of x between them.
+    columns = guess.u if earlier is None or len(ts) <= FIRST_STEPS else both
+    at = lambda t: jax.vmap(lambda column: jnp.interp(t, ts, column), 1)(columns)
+    return record(lambda t: at(t).astype(plant._dtype), plant._dtype)
 
 
-def _at_rest(plant: Plant, edges: Times) -> Trajectory:
-    y = jnp.pad(plant.x0, (0, plant.players * plant.n))
-    shape = stage_points(edges).shape
-    unclipped = jnp.zeros((*shape, len(plant._owners)), y.dtype)
-    return Trajectory(
-        edges, Unknowns(jnp.tile(y, (len(edges), 1)), jnp.tile(y, (*shape, 1)), unclipped)
-    )
+def _towards_target(problem: Transcription, points: Array) -> Array:
+    """x on the straight line to the nearest state that meets any target."""
+    plant, start = problem.plant, problem.start()
+    C, value = plant.constraints.target(plant.t0 + problem.span(start), plant.n)
+    if not len(C):
+        return jnp.broadcast_to(start, (*points.shape, len(start)))
+    gram = matmul(C, C.T)
+    limits = jnp.finfo(C.dtype)
+    gram += (limits.eps**0.75 * diagonal(gram) + limits.tiny**0.5) * identity_like(gram)
+    move = matvec(C.T, solve(gram, (value - matvec(C, plant.x0))[:, None])[:, 0])
+    return start + points[..., None] * jnp.pad(move, (0, len(start) - plant.n))
 
 
-def _rolled_out(conditions: Conditions, control: TimeFunction, rest: Trajectory) -> Trajectory:
-    """x under `control`, by midpoint steps from one point of the mesh to the next."""
-    plant, points = conditions.plant, jnp.column_stack([stage_points(rest.edges), rest.edges[1:]])
-    u = lambda t: plant._admissible(t, jnp.asarray(control(t), plant._dtype).reshape(-1))
-    ts = conditions.time(jnp.pad(points.ravel(), (1, 0)))
+def _rolled_out(problem: Transcription, points: Array, z: Array) -> Array:
+    """x under the controls of z, by Heun's method; unless that is plainly unstable."""
+    n, times = problem.layout.states, points.ravel()
+    u = z[..., n:].reshape(len(times), -1)
 
-    def advance(x: Array, row: tuple[Scalar, Scalar]) -> tuple[Array, Array]:
-        t, h = row
-        middle = x + h / 2 * plant.dynamics(t, x, u(t))
-        return (x + h * plant.dynamics(t + h / 2, middle, u(t + h / 2)),) * 2
-
-    x = scan(advance, plant.x0, (ts[:-1], jnp.diff(ts)))[1].reshape(*points.shape, -1)
-    x = jnp.where(jnp.isfinite(x).all(), x, plant.x0)
-    ends, stages, _ = rest.unknowns
-    unclipped = jax.vmap(jax.vmap(u))(conditions.time(points[:, :-1]))
-    ends, stages = ends.at[1:, : plant.n].set(x[:, -1]), stages.at[..., : plant.n].set(x[:, :-1])
-    return rest._replace(unknowns=Unknowns(ends, stages, unclipped))
-
-
-def starting_point(
-    conditions: Conditions, guess: Earlier | TimeFunction | None, steps: int, breaks: Times
-) -> tuple[Trajectory, Scalar, Plan]:
-    """A trajectory, the share of the horizon that it can be trusted on, and the first round."""
-    plant, one = conditions.plant, jnp.ones((), conditions.plant._dtype)
-    plan = Plan(evenly(steps // 2, one.dtype), one, 0 * one, jnp.asarray(False))
-    rest = _at_rest(plant, mesh_of(plan.free, breaks))
-    if guess is None:
-        return rest, 0 * one, plan
-    if isinstance(guess, TimeFunction):
-        return (
-            _rolled_out(conditions, guess, rest),
-            one,
-            plan._replace(damping=_FIRST_DAMPING * one),
+    def advance(x: Vector, row: tuple[Array, Array]) -> tuple[Vector, tuple[Vector, Vector]]:
+        ends, u = row
+        change = lambda i, x: (
+            (ends[1] - ends[0]) * problem.rates(ends[i], jnp.append(x, u[i])).dynamics
         )
-    # The earlier trajectory and its mesh hold at the same times, and stay put beyond their ends.
-    guess = jax.tree.map(lambda a: a.astype(one.dtype), guess)
-    source = lambda edges: jnp.clip(
-        (conditions.time(edges) - guess.t0) / (guess.T - guess.t0), 0, 1
+        first = change(0, x)
+        second = change(1, x + first)
+        return x + (first + second) / 2, (x + (first + second) / 2, second - first)
+
+    pairs = lambda a: jnp.stack([a[:-1], a[1:]], axis=1)
+    x, errors = scan(advance, z[0, 0, :n], (pairs(times), pairs(u)))[1]
+    x = jnp.concatenate([z[0, :1, :n], x])
+    sound = jnp.isfinite(largest(x)) & jnp.all(largest(errors, 0) <= largest(x - x[0], 0) / 2)
+    return jnp.where(sound, x.reshape(*points.shape, n), z[..., :n])
+
+
+def _cold(problem: Transcription, guess: TimeFunction | None, budget: Budget, room: int) -> Start:
+    plant, layout, dtype = problem.plant, problem.layout, problem.plant._dtype
+    steps, m = min(room, 4 * FIRST_STEPS), layout.controls
+    mesh = Mesh.even(steps, steps, dtype)
+    points = mesh.points(WITH_START)
+    x, given = _towards_target(problem, points), jnp.zeros((*points.shape, m), dtype)
+    if guess is not None:
+        given = jax.vmap(jax.vmap(lambda fraction: guess(problem.time(fraction, x[0, 0]))))(points)
+        given = jnp.where(jnp.isfinite(given), given, 0)
+    if given.shape[-1] > m:
+        x = x.at[..., : plant.n].set(given[..., :-m])
+    z = clipped(problem, points, jnp.concatenate([x, given[..., -m:]], axis=-1))
+    rolled = z.at[..., : layout.states].set(_rolled_out(problem, points, z))
+    z, other = (rolled, z) if guess is not None and given.shape[-1] == m else (z, rolled)
+    moves = largest(z[..., : plant.n] - plant.x0, (0, 1))
+    known = [jnp.where(moves > 0, moves, jnp.abs(plant.x0)), problem.start()[plant.n :]]
+    known.append(jnp.zeros(m, dtype) if guess is None else largest(given[..., -m:], (0, 1)))
+    scales = first_scales(problem, z[steps // 2, 2], jnp.concatenate(known))
+    table = lambda z: jnp.pad(z, ((0, 0), (0, 0), (0, layout.states + layout.rows)))
+    path = lambda z: Path(mesh, table(z), jnp.zeros(layout.final_rows, dtype)).with_room(room)
+    first, barrier = Mesh.even(budget.first, room, dtype), jnp.asarray(barriers.FIRST, dtype)
+    return Start(path(z), path(other), first, barrier, scales)
+
+
+def _warm(problem: Transcription, earlier: Earlier, budget: Budget, room: int) -> Start:
+    """The earlier path and its mesh hold at the same times, and stay put beyond their ends."""
+    plant, old = problem.plant, earlier.path.mesh
+    offset, stretch = (plant.t0 - earlier.t0) / earlier.span, (plant.T - plant.t0) / earlier.span
+    if problem.layout.free_horizon:
+        offset = jnp.clip(offset, 0, 0.9)
+        stretch = 1 - offset
+    edges = jnp.clip((old.edges - offset) / stretch, 0, 1)
+    # Steps that have passed are dropped, and new time gets its share of them.
+    passed = jnp.sum(edges[1:] <= 0, dtype=jnp.int32)
+    edges = edges[jnp.minimum(np.arange(len(edges)) + passed, old.steps)].at[0].set(0)
+    kept = jnp.maximum(jnp.sum(edges < edges[-1], dtype=jnp.int32), 1)
+    added = jnp.ceil((1 - edges[-1]) * old.steps).astype(jnp.int32)
+    beyond = jnp.maximum(np.arange(2 * len(edges)) - kept, 0) / jnp.maximum(old.steps, 1)
+    edges = jnp.minimum(
+        jnp.pad(edges, (0, len(edges)), mode="edge") + beyond.astype(edges.dtype), 1
     )
-    counts = jnp.interp(
-        source(rest.edges), guess.path.edges, evenly(len(guess.path.edges) - 1, one.dtype)
+    whole = Mesh(edges, kept + added)
+    mesh = whole.divided(jnp.ones_like(whole.widths), jnp.clip(whole.steps // 2, *budget), room)
+    source = jnp.clip(offset + stretch * mesh.points(WITH_START), 0, 1)
+    table = earlier.path.at(source.at[:, 0].add(1e-6 * (source[:, 1] - source[:, 0])))
+    if problem.layout.free_horizon:
+        table = table.at[..., plant.n].multiply(stretch)
+    path = Path(mesh, table, earlier.path.final_multiplier)
+    return Start(path, path, mesh, jnp.asarray(_WARM, edges.dtype), earlier.scales)
+
+
+def start_from(problem: Transcription, guess: Guess, budget: Budget) -> Start:
+    room = budget.room(len(problem.breaks()))
+    if not isinstance(guess, Earlier):
+        return _cold(problem, guess, budget, room)
+    as_own = lambda a: (
+        a.astype(problem.plant._dtype) if jnp.issubdtype(a.dtype, jnp.floating) else a
     )
-    counts += 0.2 * rest.edges
-    free = jnp.interp(counts[0] + (counts[-1] - counts[0]) * plan.free, counts, rest.edges)
-    free = free.at[0].set(0).at[-1].set(1)
-    edges = mesh_of(free, breaks)
-    warm = guess.path.on(edges, source(edges)), one, plan._replace(free=free)
-    return select(jnp.isfinite(guess.path.unknowns.stages).all(), warm, (rest, 0 * one, plan))
+    warm = _warm(problem, jax.tree.map(as_own, guess), budget, room)
+    cold = _cold(problem, None, budget, room)
+    return select(jnp.isfinite(largest(warm.path.table)), warm._replace(other=cold.path), cold)

@@ -3,15 +3,18 @@
 from collections.abc import Callable, Sequence
 from typing import Any, Literal
 
-import jax.numpy as jnp
 from jax import Array
 
-from lqjax.nonlinear import gap, solver
-from lqjax.nonlinear.plant import Plant, read_bounds, read_function
+from lqjax.nonlinear import failures, gap, solver
+from lqjax.nonlinear.constraints import Constraints
+from lqjax.nonlinear.games import solver as game_solver
+from lqjax.nonlinear.plant import Plant
+from lqjax.nonlinear.reading import read_bounds, read_final, read_running
 from lqjax.passes.shared.report import Report
 from lqjax.problems.checks import player_label
 from lqjax.problems.reader import Reader
-from lqjax.solving.interface import WithOwnSolver
+from lqjax.shapes import Scalar
+from lqjax.solving.interface import Solver, WithOwnSolver
 from lqjax.solving.options import read_count
 from lqjax.solving.solution import Solution
 from lqjax.solving.values import Values
@@ -31,36 +34,53 @@ class _Nonlinear(Plant, WithOwnSolver):
         self.n, self.breakpoints = len(self.x0), read.breakpoints(given["breakpoints"])
         sizes, dtype, game = (self.n, sum(self.control_sizes)), read.dtype, self._by_player
         label = lambda name, i: player_label(name + "s", i) if game else name
-        self.dynamics = read_function(dynamics, "dynamics", "(t, x, u)", sizes, (self.n,), dtype)
+        self.dynamics = read_running(dynamics, "dynamics", sizes, (self.n,), dtype)
         self.costs = tuple(
-            read_function(cost, label("cost", i), "(t, x, u)", sizes, (), dtype)
-            for i, cost in enumerate(costs)
+            read_running(cost, label("cost", i), sizes, (), dtype) for i, cost in enumerate(costs)
         )
         self.final_costs = tuple(
-            read_function(_timeless(cost), label("final_cost", i), "x", sizes[:1], (), dtype)
+            read_final(
+                _no_cost if cost is None else cost, label("final_cost", i), self.n, (), dtype
+            )
             for i, cost in enumerate(finals)
         )
-        self.bounds = read_bounds(given["u_min"], given["u_max"], self.control_sizes, game, dtype)
+        self.bounds = read_bounds(
+            given["u_min"], given["u_max"], "u", self.control_sizes, game, dtype
+        )
+        self.constraints = Constraints.read(read, given, sizes)
 
-    def _request(self, method: Any = None, **options: Any) -> solver.Request:
+    @property
+    def _free_horizon(self) -> bool:
+        return self.constraints.T_bounds is not None
+
+    def _bounds(self, of: str, t: Any) -> tuple[Array, Array] | None:
+        bounds = self.bounds if of == "u" else self.constraints.x_bounds
+        return None if bounds is None else bounds(t)
+
+    @property
+    def _solver(self) -> Any:
+        return game_solver if self._by_player else solver
+
+    def _request(self, method: Any = None, **options: Any) -> Solver:
         if method is not None:
             raise ValueError("method is not supported for a nonlinear model; leave it out.")
-        return solver.Request.read(self, **options)
+        return self._solver.Request.read(self, **options)
 
     def _evaluate(self, record: Any, t: Any) -> Values:
-        return solver.evaluate(self, record, t)
+        return self._solver.evaluate(self, record, t)
+
+    def _played(self, record: Any, t: Scalar) -> Array:
+        return self._solver.played(self, record, t)
 
     def _explain(self, report: Report) -> str | None:
-        return solver.explain(self, report)
+        return (game_solver if self._by_player else failures).explain(self, report)
 
     def _gaps(self, solution: Solution) -> Array:
         return gap.gaps(self, solution)
 
 
-def _timeless(cost: Any) -> Any:
-    if cost is None:
-        return lambda t, x: jnp.zeros_like(t)
-    return (lambda t, x: cost(x)) if callable(cost) else cost
+def _no_cost(x: Array) -> float:
+    return 0.0
 
 
 class NonlinearProblem(_Nonlinear):
@@ -70,15 +90,24 @@ class NonlinearProblem(_Nonlinear):
 
     Args:
         dynamics: Returns `(n,)`.
-        cost: Returns a number. It must curve upward in u.
+        cost: Returns a number.
         controls: The size of u.
-        T: The final time.
+        T: The final time; with `T_min` or `T_max`, a guess for it.
         x0: The state at `t0`, `(n,)`.
         final_cost: Returns a number. By default there is none.
         t0: The initial time.
         u_min: A lower bound on u: a number, `(controls,)`, or a function of t. It may hold −inf.
         u_max: An upper bound, likewise.
         breakpoints: Times at which a function jumps or kinks in t.
+        x_min: A lower bound on x at all times, in the forms of `u_min`.
+        x_max: An upper bound, likewise.
+        path_constraint: g(t, x, u) ≤ 0 at all times. It returns a number or a vector.
+        xT: The target in CT x(T) = xT, `(k,)`.
+        CT: `(k, n)`; by default the identity.
+        final_equality: h(x) = 0 at T. It returns a number or a vector.
+        final_inequality: g(x) ≤ 0 at T, likewise.
+        T_min: With this or `T_max`, T is free between them, and `Solution.ts[-1]` is the best.
+        T_max: By default there is no limit.
     """
 
     def __init__(
@@ -94,9 +123,21 @@ class NonlinearProblem(_Nonlinear):
         u_min: Any = None,
         u_max: Any = None,
         breakpoints: Any = None,
+        x_min: Any = None,
+        x_max: Any = None,
+        path_constraint: Callable | None = None,
+        xT: Any = None,
+        CT: Any = None,
+        final_equality: Callable | None = None,
+        final_inequality: Callable | None = None,
+        T_min: Any = None,
+        T_max: Any = None,
     ) -> None:
         self.control_sizes, self.equilibrium = (read_count(controls, "controls"),), "open_loop"
         given = dict(T=T, x0=x0, t0=t0, u_min=u_min, u_max=u_max, breakpoints=breakpoints)
+        given |= dict(x_min=x_min, x_max=x_max, path_constraint=path_constraint, xT=xT, CT=CT)
+        given |= dict(final_equality=final_equality, final_inequality=final_inequality)
+        given |= dict(T_min=T_min, T_max=T_max)
         self._read(dynamics, [cost], [final_cost], **given)
 
 

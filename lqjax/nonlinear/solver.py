@@ -1,8 +1,7 @@
-"""`solve` for a nonlinear model: its options, its `Solution` and its failures."""
+"""`solve` for a nonlinear control problem: its options and its `Solution`."""
 
 import contextlib
 import dataclasses
-import functools
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -10,40 +9,49 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from lqjax.linalg.elimination import solve
-from lqjax.linalg.entries import largest
+from lqjax.interior.conditions import Collocation, Iterate
+from lqjax.interior.derivatives import differentiable
+from lqjax.interior.mesh import STAGES, Mesh
+from lqjax.interior.path import Path
+from lqjax.interior.refinement import FIRST_STEPS, Budget, distinct
+from lqjax.interior.round import Task
+from lqjax.interior.scales import Scales
+from lqjax.interior.search import Search, search
 from lqjax.linalg.products import matvec
-from lqjax.nonlinear.conditions import Conditions
-from lqjax.nonlinear.guess import Earlier, read_guess, starting_point
-from lqjax.nonlinear.mesh import NODES, Trajectory, mesh_of
-from lqjax.nonlinear.newton import differentiable
+from lqjax.nonlinear.failures import report_of
+from lqjax.nonlinear.guess import Earlier, Guess, read_guess, start_from
+from lqjax.nonlinear.law import local_system, riccati_at
 from lqjax.nonlinear.plant import Plant
-from lqjax.nonlinear.search import Search, search
+from lqjax.nonlinear.transcription import Transcription
 from lqjax.passes.fixed.grid import equal_times
-from lqjax.passes.shared.report import NEVER, Cause, Report, first_cause, status_of
-from lqjax.problems.functions import TimeFunction
+from lqjax.passes.shared.report import Cause, Report, first_cause, status_of
 from lqjax.problems.limits import require_memory
+from lqjax.problems.system import System
 from lqjax.shapes import Flag, PerPlayer, Scalar, Times
 from lqjax.solving import options
 from lqjax.solving.solution import Solution, Stats
 from lqjax.solving.solver import DEFAULT_OUTPUTS, SLACK, knots_for, sound_times
-from lqjax.solving.values import Values, joined, shown
+from lqjax.solving.values import Values
 from lqjax.tracing import compilation
-from lqjax.tracing.flow import scan
 from lqjax.tracing.primitives import batch_max
 from lqjax.tracing.rules import void_unless
-from lqjax.tracing.trees import is_staging, pick, select
+from lqjax.tracing.trees import is_staging, pick
+from lqjax.tracing.turns import in_turn
 
-DEFAULT_STEPS = 64
-_MOST_STEPS = 4096
+DEFAULT_STEPS = 128
+# Each size of mesh is compiled, so there are few.
+_GROWTH, _MOST_STEPS = 4, 2048
 
 
 class Record(NamedTuple):
     """What a solution keeps in order to be evaluated elsewhere, or to serve as a guess."""
 
+    earlier: Earlier
+    now: Iterate
+    scales: Scales
+    #: The output times as fractions of the horizon, and then 1; and P at these.
     knots: Times
     P: Array
-    path: Trajectory
     rtol: Scalar
     report: Report
 
@@ -53,213 +61,190 @@ class Request(eqx.Module):
 
     ts: Any
     rtol: Any
-    guess: Earlier | TimeFunction | None
-    steps: int | None = eqx.field(static=True)
+    guess: Guess
+    budget: Budget = eqx.field(static=True)
+    #: Whether the mesh may outgrow that budget.
+    grows: bool = eqx.field(static=True)
 
     @classmethod
     def read(
         cls, plant: Plant, *, steps: Any = None, rtol: Any = None, ts: Any = None, guess: Any = None
     ) -> "Request":
-        steps = None if steps is None else options.read_steps(steps)
+        if ts is not None and plant.constraints.T_bounds is not None:
+            raise ValueError(
+                "ts is not supported with T_min or T_max, since the horizon is not known before "
+                "the solve. Leave it out, and call solution.evaluate(t)."
+            )
+        # A function of t may hold a pulse, which a coarse mesh could miss.
+        timed = any(function.program.timed for function in plant._functions)
+        budget = Budget(2 * FIRST_STEPS if timed else FIRST_STEPS, DEFAULT_STEPS)
         if steps is not None:
-            width = len(NODES) * (plant.players + 1) * plant.n
-            require_memory(32 * steps * width**2, f"A mesh of {steps:,} steps", "Take fewer.")
+            steps, width = options.read_steps(steps), STAGES * (plant.n + sum(plant.control_sizes))
+            require_memory(192 * steps * width**2, f"A mesh of {steps:,} steps", "Take fewer.")
+            budget = Budget(steps, 2 * steps)
         ts = None if ts is None else options.read_times(ts, plant, SLACK)
-        return cls(
-            ts, None if rtol is None else options.read_rtol(rtol), read_guess(guess, plant), steps
+        rtol = None if rtol is None else options.read_rtol(rtol)
+        return cls(ts, rtol, read_guess(guess, plant), budget, steps is None)
+
+    def _larger(self) -> "Request":
+        return dataclasses.replace(
+            self, budget=self.budget._replace(most=_GROWTH * self.budget.most)
         )
 
-    def _with_steps(self, plant: Plant, steps: int) -> Solution:
-        solution = _solve(plant, dataclasses.replace(self, steps=steps + steps % 2))
-        return dataclasses.replace(solution, _problem=plant)
+    def _once(self, plant: Plant) -> Solution:
+        return dataclasses.replace(_solve(plant, self), _problem=plant)
 
     def solve(self, plant: Plant) -> Solution:
-        """Unless `steps` is given, the mesh is refined, if the result can be read back."""
-        steps = self.steps or DEFAULT_STEPS
-        solution = self._with_steps(plant, steps)
+        """A mesh that is too small grows from its last result, if that can be read back."""
+        request, solution = self, self._once(plant)
         with contextlib.suppress(jax.errors.ConcretizationTypeError):
-            while self.steps is None and not is_staging() and steps < _MOST_STEPS:
-                if not (wanted := int(batch_max(_steps_wanted(solution._record.report)))):
+            while self.grows and not is_staging() and request.budget.most < _MOST_STEPS:
+                if not batch_max(_is_too_coarse(solution._record.report)):
                     break
-                steps = min(1 << (wanted - 1).bit_length(), _MOST_STEPS)
-                solution = self._with_steps(plant, steps)
+                earlier = lax.stop_gradient(solution._record.earlier)  # type: ignore[attr-defined]
+                request = dataclasses.replace(request._larger(), guess=earlier)
+                solution = _counted_on(request._once(plant), solution.stats)
         return solution
 
     def attempt(self, plant: Plant, complete: bool) -> tuple[Solution, Flag]:
-        """The solution, and whether it needs the finer mesh that a `complete` solve has."""
-        solution = self._with_steps(plant, self.steps or DEFAULT_STEPS * (4 if complete else 1))
-        return solution, (_steps_wanted(solution._record.report) > 0) & (
-            not (complete or self.steps)
-        )
+        """The solution, and whether it needs the larger mesh that a `complete` solve has."""
+        solution = (self._larger() if complete and self.grows else self)._once(plant)
+        return solution, _is_too_coarse(solution._record.report) & (self.grows and not complete)
 
     def uniform(self) -> "Request":
-        return dataclasses.replace(self, steps=self.steps or DEFAULT_STEPS)
+        return dataclasses.replace(self, grows=False)
 
 
 @compilation.jit()
-def _steps_wanted(report: Report) -> Array:
-    return jnp.where(report.cause == Cause.INACCURATE.value, report.steps_wanted, 0)
+def _is_too_coarse(report: Report) -> Flag:
+    return report.cause == Cause.INACCURATE.value
 
 
-def _tolerance(plant: Plant, named: Any) -> tuple[Scalar, Flag]:
-    default = 1e-6 if plant.bounds is None and plant._dtype == jnp.float64 else 1e-4
-    rtol = jnp.asarray(default if named is None else named, plant._dtype)
+def _counted_on(solution: Solution, before: Stats) -> Solution:
+    own = solution.stats
+    totals = own.evaluations + before.evaluations, own.iterations + before.iterations  # type: ignore[operator]
+    return dataclasses.replace(solution, stats=Stats(own.steps, *totals))
+
+
+def _tolerance(problem: Transcription, named: Any) -> tuple[Scalar, Flag]:
+    layout, dtype = problem.layout, problem.plant._dtype
+    default = 1e-6 if not layout.inequalities and dtype == jnp.float64 else 1e-4
+    rtol = jnp.asarray(default if named is None else named, dtype)
     valid = jnp.isfinite(rtol) & (rtol > 0)
     return lax.stop_gradient(jnp.where(valid, rtol, default)), valid
 
 
-def _is_sound(plant: Plant, ts: Times) -> Flag:
-    """Whether the functions are finite at x0, and the bounds are in order."""
+def _is_ordered(problem: Transcription) -> Flag:
+    """Whether x0 is finite, and no lower bound exceeds its upper one."""
+    start, own = problem.start(), problem.plant.constraints
 
-    def at(t: Scalar) -> Flag:
-        low, high = (0, 0) if plant.bounds is None else plant.bounds(t)
-        return jnp.all(low <= high)
+    def at(fraction: Scalar) -> Flag:
+        low, high = problem.box(fraction, start)
+        x_low, x_high = own.x_bounds(problem.time(fraction, start)) if own.x_bounds else (0, 0)
+        return jnp.all(low <= high) & jnp.all(x_low <= x_high)
 
-    u = plant._admissible(plant.t0, jnp.zeros(len(plant._owners), plant._dtype))
-    start = (plant.x0, plant.dynamics(ts[1], plant.x0, u), plant._running(ts[1], plant.x0, u))
-    return jax.vmap(at)(ts).all() & jnp.isfinite(jnp.concatenate(start)).all()
-
-
-def _report(found: Search, conditions: Conditions, steps: int) -> Report:
-    estimated = jnp.isfinite(found.error) & (found.plan.damping == 0) & found.done
-    order = 4 if conditions.plant.bounds is None else 2
-    wanted = 2 * jnp.ceil(
-        0.75 * steps * jnp.minimum(found.error / conditions.rtol, 1e6) ** (1 / order)
-    )
-    at_rounding = conditions.rtol < 200 * jnp.finfo(found.error.dtype).eps
-    cause = first_cause(
-        (~estimated & found.saw_saddle, Cause.SADDLE),
-        (~estimated, Cause.NOT_STATIONARY),
-        (at_rounding & (found.error > conditions.rtol), Cause.ILL_CONDITIONED),
-        (found.error > conditions.rtol, Cause.INACCURATE),
-    )
-    report = Report.blank(found.error.dtype).erring(
-        jnp.where(estimated, found.error, found.residual)
-    )
-    report = report.counting(
-        len(found.path.edges) - 1, found.iterations * found.path.unknowns.unclipped[..., 0].size
-    )
-    report = report._replace(steps_wanted=jnp.where(estimated, wanted, 0).astype(jnp.int32))
-    return report.failing(cause, jnp.where(estimated, NEVER, conditions.time(found.reached)))
+    fractions = jnp.linspace(0, 1, DEFAULT_STEPS, dtype=start.dtype)
+    return jax.vmap(at)(fractions).all() & jnp.isfinite(start).all()
 
 
-def _values(conditions: Conditions, path: Trajectory, t: Scalar, P: PerPlayer) -> Values:
-    plant, (y, unclipped) = conditions.plant, path.at((t - conditions.plant.t0) / conditions.span)
-    stationarity = lambda unclipped: conditions.pointwise(t, y, unclipped)[1]
+def _point(problem: Transcription, earlier: Earlier, fraction: Scalar) -> Array:
+    """x followed by u."""
+    n, m = problem.layout.states, problem.layout.controls
+    z = earlier.path.at(fraction)[: n + m]
+    if problem.plant.constraints.path is not None:
+        z = z.at[n:].set(earlier.path.controls_at(fraction, slice(n, n + m), earlier.scales[n:]))
+    return jnp.concatenate([z[: problem.plant.n], jnp.clip(z, *problem.box(fraction, z))[n:]])
 
-    def polish(unclipped: Array, _: None) -> tuple[Array, None]:
-        """The controls' own polynomial is an order less accurate than x and the costates."""
-        better = (
-            unclipped
-            - solve(jax.jacfwd(stationarity)(unclipped), stationarity(unclipped)[:, None])[:, 0]
-        )
-        return jnp.where(jnp.isfinite(better).all(), better, unclipped), None
 
-    unclipped = scan(polish, unclipped, length=3)[0]
-    x, u = y[: plant.n], plant._admissible(t, unclipped)
-    K = joined(plant, conditions.local_terms(t, y, unclipped, not plant._feedback).gain(P))
-    return Values(t, x, u, shown(plant, P), K, u + matvec(K, x))
+def _values(
+    problem: Transcription, earlier: Earlier, system: System, fraction: Scalar, P: PerPlayer
+) -> Values:
+    x, u = jnp.split(_point(problem, earlier, fraction), [problem.plant.n])
+    K = system.terms(fraction).gain(P)[0]
+    return Values(fraction, x, u, P[0], K, u + matvec(K, x))
+
+
+def _searched(problem: Transcription, request: Request, breaks: Times, rtol: Scalar) -> Search:
+    start = start_from(problem, request.guess, request.budget)
+    return search(Task(problem, start, breaks, rtol), request.budget)
 
 
 @compilation.jit()
 def _solve(given: Plant, request: Request) -> Solution:
     """The solution, less its model."""
-    assert request.steps is not None
     ts = None if request.ts is None else jnp.asarray(request.ts, given._dtype)
     t0, T, timely = sound_times(given.t0, given.T, given._breaks(), ts)
-    plant, (rtol, valid) = given._with(t0=t0, T=T), _tolerance(given, request.rtol)
-    conditions, knots = (
-        Conditions.of(plant, rtol),
-        knots_for(t0, T, ts, DEFAULT_OUTPUTS - 1, timely),
-    )
-    breaks = (plant._breaks() - t0) / conditions.span
-    frozen, guess, frozen_breaks = lax.stop_gradient((conditions, request.guess, breaks))
-    found = search(
-        frozen, frozen_breaks, *starting_point(frozen, guess, request.steps, frozen_breaks)
-    )
-    path = found.path._replace(edges=mesh_of(found.plan.free, breaks))
-    path = differentiable(conditions, path, found.gains)
-
-    report = _report(found, frozen, request.steps)
-    P, law = conditions.law(conditions.local_system(path), knots, needed=report.ok)
-    report = select(report.ok, report.joined(law)._replace(escape_time=law.escape_time), report)
-    outputs = slice(None) if ts is None else slice(1, -1)
-    values = jax.vmap(functools.partial(_values, conditions, path))(knots[outputs], P[outputs])
-    costs = conditions.costs(path)
-    report = report.failing(
-        first_cause((~jnp.isfinite(largest(values.u) + largest(costs)), Cause.BAD_DATA))
-    )
+    problem = Transcription(given._with(t0=t0, T=T))
+    (rtol, valid), breaks = _tolerance(problem, request.rtol), distinct(problem.breaks())
+    frozen = lax.stop_gradient((problem, request, breaks, rtol))
+    found = in_turn(_searched)(*frozen)
     invalid = first_cause(
         (~timely, Cause.BAD_TIMES),
         (~valid, Cause.BAD_OPTION),
-        (~report.ok & ~_is_sound(frozen.plant, equal_times(t0, T, 64)), Cause.BAD_DATA),
+        (~_is_ordered(frozen[0]), Cause.BAD_DATA),
     )
+    report = report_of(frozen[0], found, request.budget, rtol)
     report = report._replace(cause=jnp.where(invalid > 0, invalid, report.cause))
-    results = values._asdict() | dict(
-        cost=shown(plant, costs), player_costs=costs, defect=0 * values.P[0]
+
+    edges, now, about = differentiable(problem, breaks, found.result)
+    on, scales = (
+        Collocation.of(problem, Mesh(edges, found.result.mesh.steps)),
+        found.result.state.scales,
     )
+    path, span = Path.of(on, now, about.curvature, scales), problem.span(now.start)
+    zero = jnp.zeros_like(span)
+    if ts is None:
+        knots = equal_times(zero, zero + 1, DEFAULT_OUTPUTS - 1)
+        times = equal_times(t0, t0 + span if problem.layout.free_horizon else T, len(knots) - 1)
+    else:
+        knots, times = (knots_for(t0, T, ts, 0, timely)[1:] - t0) / span, ts
+    system = local_system(problem, path, about, scales)
+    P = riccati_at(system, knots, scales, rtol, report.ok)
+    earlier = Earlier(path, scales.z, t0, span)
+    at = lambda fraction, P: _values(problem, earlier, system, fraction, P)
+    values, cost = jax.vmap(at)(knots[: len(times)], P[: len(times)]), on.cost(about.values)
+
+    results = values._asdict() | dict(cost=cost, player_costs=cost[None], defect=0 * system.QT[0])
+    # The costate of a linear-quadratic problem is half the gradient of its cost.
+    results["multiplier"] = path.final_multiplier / 2 if problem.layout.final_rows else None
     del results["t"]
-    results, P, path = void_unless(report.ok, (results, P, path), pick((given, ts)))
+    if problem.layout.free_horizon:
+        results["ts"] = times
+    results, now, P = void_unless(report.ok, (results, now, P), pick((given, ts)))
+    estimated = report.ok | report.inaccurate | (report.cause == Cause.UNRESOLVED.value)
     return Solution(
-        ts=knots if ts is None else ts,
-        **results,
-        error=jnp.where(report.ok | report.inaccurate, report.error, jnp.nan),
+        **{"ts": times} | results,
+        error=jnp.where(estimated, report.error, jnp.nan),
         status=status_of(report.cause),
-        stats=Stats(report.steps, report.evaluations, found.iterations),
-        _record=Record(knots, P, path, rtol, report),  # type: ignore[arg-type]
+        stats=Stats(report.steps, report.evaluations, found.tally.iterations),
+        _record=Record(earlier, now, scales, knots, P, rtol, report),  # type: ignore[arg-type]
         _problem=None,
     )
 
 
+def played(plant: Plant, record: Record, t: Scalar) -> Array:
+    earlier, problem = record.earlier, Transcription(plant)
+    return _point(problem, earlier, (t - earlier.t0) / earlier.span)
+
+
 @compilation.jit()
 def evaluate(plant: Plant, record: Record, t: Any) -> Values:
-    conditions, knots = Conditions.of(plant, record.rtol), record.knots
-    system = conditions.local_system(record.path)
+    problem, earlier, knots = Transcription(plant), record.earlier, record.knots
+    path, t0, span = earlier.path, earlier.t0, earlier.span
+    about = Collocation.of(problem, path.mesh).linearised(record.now, jnp.ones_like(span), True)
+    system = local_system(problem, path, about, record.scales)
 
     def at(asked: Scalar) -> Values:
-        t = jnp.where(asked < plant.t0, plant.t0, jnp.where(asked <= plant.T, asked, plant.T))
-        late = jnp.minimum(jnp.sum(knots < t), len(knots) - 1)
-        piece = system.between(t, knots[late], system.x0, record.P[late])
-        P, report = conditions.law(piece, jnp.stack([piece.t0, piece.T]), needed=record.report.ok)
-        within = jnp.abs(asked - t) <= 1024 * system.eps * system.time_scale
-        values = _values(conditions, record.path, t, P[0])
-        return Values(asked, *void_unless(report.ok & within, values[1:], None))
+        wanted = (asked - t0) / span
+        fraction = jnp.where(wanted < 0, 0, jnp.where(wanted <= 1, wanted, 1))
+        late = jnp.minimum(jnp.sum(knots < fraction), len(knots) - 1)
+        piece = system.replace(T=knots[late], QT=record.P[late])
+        P = riccati_at(piece, fraction[None], record.scales, record.rtol, record.report.ok)[0]
+        within = jnp.abs(wanted - fraction) * span <= 1024 * system.eps * (jnp.abs(t0) + span)
+        values = _values(problem, earlier, system, fraction, P)
+        return Values(asked, *void_unless(record.report.ok & within, values[1:], None))
 
     t = jnp.asarray(t, plant._dtype)
     for _ in t.shape:
         at = jax.vmap(at)
     return at(t)
-
-
-_MESSAGES = {
-    Cause.NOT_STATIONARY: (
-        "The iteration did not converge: the largest residual of the optimality conditions is "
-        "{error:.1e}, and it found solutions only up to t = {time:.6g}. If the dynamics blow up "
-        "there, shorten the horizon. Otherwise give a `guess`, take more `steps`, or make the "
-        "costs curve more in u."
-    ),
-    Cause.SADDLE: (
-        "The iteration did not converge to a local minimum of {whose} cost: it found stationary "
-        "points that are none, and its last residual is {error:.1e}. The cost may have no lower "
-        "bound. Shorten the horizon, bound or penalise the controls more, or give a `guess`."
-    ),
-    Cause.INACCURATE: (
-        "The solve did not converge: on its mesh of {steps} steps the estimated error, "
-        "{error:.1e}, is above rtol. Ask for steps={steps_wanted}; declare any jumps in "
-        "`breakpoints`."
-    ),
-    Cause.BAD_DATA: (
-        "x0, and the dynamics and costs near it, must be finite, and u_min must not exceed u_max; "
-        "one of these fails."
-    ),
-    Cause.ESCAPE: (
-        "The local law about the trajectory has a finite escape at t = {time:.9g}, so that is no "
-        "local minimum. Shorten the horizon, or give a `guess`."
-    ),
-}
-
-
-def explain(plant: Plant, report: Report) -> str | None:
-    message = _MESSAGES.get(Cause(int(report.cause)))
-    whose = "the" if plant.players == 1 else "each player's"
-    return message and message.format(**report._asdict(), whose=whose)

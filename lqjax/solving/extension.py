@@ -14,6 +14,15 @@ from lqjax.solving.values import Values
 class Extension(Model):
     """A model whose solutions keep a record of their own."""
 
+    @property
+    @abc.abstractmethod
+    def _free_horizon(self) -> bool:
+        """Whether its T is only a guess."""
+
+    @abc.abstractmethod
+    def _bounds(self, of: str, t: Scalar) -> tuple[Array, Array] | None:
+        """The lower and upper bounds on "x" or "u" at t, if there are any."""
+
     @abc.abstractmethod
     def _evaluate(self, record: Any, t: Any) -> Values:
         """`Solution.evaluate`, from what the solver recorded."""

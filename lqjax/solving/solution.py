@@ -39,7 +39,7 @@ class Stats(eqx.Module):
     Attributes:
         steps: Accepted steps.
         evaluations: Stage evaluations, those of rejected steps included.
-        iterations: For a nonlinear model, the linear-quadratic games solved; otherwise None.
+        iterations: For a nonlinear model, its Newton steps, on all meshes; otherwise None.
     """
 
     steps: Array
@@ -104,6 +104,7 @@ class Solution(eqx.Module):
         stats: The `Stats`.
         multiplier: With a target, its multipliers ν, `(k,)`, for all players' rows in order: the
             costate at T has the extra term CTᵀν. P and K are then those of the free problem.
+            Those of any `final_equality` and `final_inequality` follow.
         covariance: With `noise` or `cov0`, that of x, `(m, n, n)`. x, u and the costs are then
             expected values.
     """
@@ -172,7 +173,8 @@ class Solution(eqx.Module):
             )
         times, problem = as_real(t, "t"), self._problem
         if (values := concrete(times)) is not None:
-            require_within(values, "t", problem.t0, problem.T, _SLACK)
+            free = isinstance(problem, Extension) and problem._free_horizon
+            require_within(values, "t", problem.t0, self.ts[-1] if free else problem.T, _SLACK)
         if isinstance(problem, Extension):
             return problem._evaluate(self._record, times)
         return _evaluate(problem, self._record, times)

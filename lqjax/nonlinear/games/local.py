@@ -9,8 +9,8 @@ from jax import Array
 from lqjax.linalg.elimination import is_definite, solve
 from lqjax.linalg.entries import diagonal, identity_like, largest, symmetric_part
 from lqjax.linalg.products import matmul, matvec
-from lqjax.nonlinear.conditions import Conditions, integrated
-from lqjax.nonlinear.mesh import BUTCHER, Trajectory, Unknowns, stage_points
+from lqjax.nonlinear.games.conditions import Conditions, integrated
+from lqjax.nonlinear.games.mesh import BUTCHER, Trajectory, Unknowns, stage_points
 from lqjax.shapes import Flag, Matrices, Matrix
 from lqjax.tracing.flow import scan
 

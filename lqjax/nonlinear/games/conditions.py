@@ -15,7 +15,7 @@ from jax import Array, lax
 from lqjax.linalg.entries import diagonal, symmetric_part
 from lqjax.linalg.products import matmul, matvec
 from lqjax.methods.dormand_prince import DormandPrince
-from lqjax.nonlinear.mesh import BUTCHER, WEIGHTS, Trajectory, Unknowns, stage_points
+from lqjax.nonlinear.games.mesh import BUTCHER, WEIGHTS, Trajectory, Unknowns, stage_points
 from lqjax.nonlinear.plant import Plant
 from lqjax.passes.explicit.stepping import explicit_pass
 from lqjax.passes.shared.report import Report

@@ -12,10 +12,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from lqjax.linalg.entries import largest, pattern
-from lqjax.nonlinear.conditions import Conditions
-from lqjax.nonlinear.local import at_minimum
-from lqjax.nonlinear.mesh import Trajectory, mesh_of
-from lqjax.nonlinear.newton import Iterate, newton
+from lqjax.nonlinear.games.conditions import Conditions
+from lqjax.nonlinear.games.local import at_minimum
+from lqjax.nonlinear.games.mesh import Trajectory, mesh_of
+from lqjax.nonlinear.games.newton import Iterate, newton
 from lqjax.shapes import Count, Flag, Scalar, Times
 from lqjax.tracing.flow import if_any, while_loop
 from lqjax.tracing.primitives import batch_max

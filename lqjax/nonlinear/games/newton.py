@@ -17,9 +17,9 @@ from lqjax.linalg.elimination import solve
 from lqjax.linalg.entries import identity_like, largest, ratio
 from lqjax.linalg.implicit import implicit_root
 from lqjax.linalg.products import matmul, matvec
-from lqjax.nonlinear.conditions import Conditions
-from lqjax.nonlinear.local import Linearised
-from lqjax.nonlinear.mesh import Trajectory, Unknowns
+from lqjax.nonlinear.games.conditions import Conditions
+from lqjax.nonlinear.games.local import Linearised
+from lqjax.nonlinear.games.mesh import Trajectory, Unknowns
 from lqjax.shapes import Count, Flag, Scalar
 from lqjax.tracing.flow import while_loop
 from lqjax.tracing.primitives import batch_max

@@ -1,0 +1,107 @@
+"""Why a nonlinear control problem was not solved: the cause, and then the words for it."""
+
+import jax.numpy as jnp
+
+from lqjax.interior.conditions import Collocation
+from lqjax.interior.iteration import Outcome
+from lqjax.interior.refinement import Budget
+from lqjax.interior.search import Search
+from lqjax.nonlinear.jumps import first_jump
+from lqjax.nonlinear.plant import Plant
+from lqjax.nonlinear.transcription import Transcription, row_labels
+from lqjax.passes.shared.report import NEVER, Cause, Report, first_cause
+from lqjax.shapes import Flag, Scalar
+
+
+def can_jump(plant: Plant) -> bool:
+    return any(function.program.jumps for function in (plant.dynamics, *plant.costs))
+
+
+def report_of(problem: Transcription, found: Search, budget: Budget, rtol: Scalar) -> Report:
+    result, layout = found.result, problem.layout
+    on, state, error = Collocation.of(problem, result.mesh), result.state, result.error
+    is_: dict[Outcome, Flag] = {outcome: result.outcome == outcome.value for outcome in Outcome}
+    solved, fraction = is_[Outcome.CONVERGED], jnp.full_like(rtol, NEVER)
+    if can_jump(problem.plant):
+        fraction = jnp.where(solved, first_jump(on, state.now, state.scales, rtol), NEVER)
+    cause = first_cause(
+        (is_[Outcome.NOT_FINITE], Cause.NOT_FINITE),
+        (is_[Outcome.UNBOUNDED], Cause.UNBOUNDED),
+        (is_[Outcome.SADDLE], Cause.SADDLE),
+        (
+            is_[Outcome.INFEASIBLE] & layout.constrained,
+            Cause.INFEASIBLE,
+        ),
+        (~solved, Cause.NOT_STATIONARY),
+        (fraction > NEVER, Cause.JUMP),
+        ((error > rtol) & (rtol < 1000 * jnp.finfo(rtol.dtype).eps), Cause.ILL_CONDITIONED),
+        ((error > rtol) & (found.tally.crowded > 0), Cause.INACCURATE),
+        (error > rtol, Cause.UNRESOLVED),
+    )
+    factor = 1.5 * jnp.clip(error / rtol, 1, 1e4) ** 0.25
+    wanted = jnp.maximum(found.tally.wanted * 1.25, budget.most * factor).astype(jnp.int32)
+    report = Report.blank(rtol.dtype).erring(jnp.where(solved, error, result.found.residual))
+    steps = jnp.where(jnp.isfinite(error), result.mesh.steps // 2, result.mesh.steps)
+    report = report.counting(steps, found.tally.evaluations)._replace(steps_wanted=wanted)
+    if layout.constrained:
+        fraction = jnp.where(is_[Outcome.INFEASIBLE], result.worst.fraction, fraction)
+        report = report._replace(row=result.worst.row, distance=result.worst.size)
+    return report.failing(cause, problem.plant.t0 + problem.span(state.now.start) * fraction)
+
+
+_MESSAGES = {
+    Cause.INFEASIBLE: (
+        "The problem is infeasible: no trajectory near this one meets the constraints. The worst "
+        "is {name}, which is broken by {distance:.3g} at t = {time:.6g}. Relax it, or the bounds "
+        "on u; allow more time; or give a `guess` that is nearer to feasible."
+    ),
+    Cause.UNBOUNDED: (
+        "The iteration did not converge to a local minimum: the cost has no lower bound. It fell "
+        "without limit, and the last residual is {error:.1e}. Shorten the horizon, or bound or "
+        "penalise the controls more."
+    ),
+    Cause.SADDLE: (
+        "The iteration did not converge to a local minimum: it found stationary points that are "
+        "none, and its last residual is {error:.1e}. Give a `guess`."
+    ),
+    Cause.NOT_FINITE: (
+        "x0, and the dynamics, cost and constraints with their first two derivatives, must be "
+        "finite; one is not finite at the guess, nor near it. Give a `guess` where they are, or "
+        "bounds on u that keep it there."
+    ),
+    Cause.JUMP: (
+        "The solve did not converge to a minimum: at t = {time:.6g} the path crosses a jump of the "
+        "cost or the dynamics in x or u, which derivatives cannot see. Smooth the jump, or write "
+        "it as a constraint."
+    ),
+    Cause.NOT_STATIONARY: (
+        "The iteration did not converge: the residual of the optimality conditions is "
+        "{error:.1e}. If the dynamics blow up, shorten the horizon. Otherwise give a `guess`, or "
+        "take more `steps`.{rough}"
+    ),
+    Cause.INACCURATE: (
+        "The solve did not converge: on its mesh of {steps} steps the estimated error, "
+        "{error:.1e}, is above rtol. Ask for steps={steps_wanted}; declare any jumps in "
+        "`breakpoints`. On a singular arc, raise rtol or add a small cost in u²."
+    ),
+    Cause.UNRESOLVED: (
+        "The solve did not converge: finer meshes leave the estimated error at {error:.1e}, which "
+        "is above rtol. The cost hardly depends on a part of the control, as on a singular arc. "
+        "Raise rtol, or add a small cost in u²."
+    ),
+    Cause.BAD_DATA: (
+        "x0 and the constraints must be finite, and no lower bound may exceed its upper one, as "
+        "u_min must not exceed u_max; one of these fails."
+    ),
+}
+
+
+def explain(plant: Plant, report: Report) -> str | None:
+    message = _MESSAGES.get(Cause(int(report.cause)))
+    along, final = row_labels(plant)
+    rough = " A function may jump or kink in x or u: if the path rests there, smooth it."
+    return message and message.format(
+        **report._asdict(),
+        name=None if report.row is None else (along + final)[int(report.row)],
+        rough=rough * Transcription(plant).rough,
+    )
