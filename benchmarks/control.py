@@ -1,0 +1,120 @@
+"""Nonlinear control beside CasADi's IPOPT and fatrop: `python -m benchmarks.control [names]`."""
+
+import argparse
+import functools
+
+import casadi
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import lqjax as lq
+from benchmarks.casadi_peer import Peer
+from benchmarks.control_problems import PROBLEMS
+from benchmarks.measure import (
+    Compiled,
+    best_times,
+    geometric_mean,
+    once,
+    seconds,
+    setup,
+    table,
+    times,
+)
+
+TARGET = 1e-5
+STEPS = np.unique(np.round(2 * 1.15 ** np.arange(34)).astype(int)).tolist()
+TOLERANCES = 10.0 ** -np.arange(2, 11)
+
+
+def on_target(posed, cost):
+    return abs(cost / posed.least_cost - 1) <= TARGET
+
+
+def own_call(posed, steps=None):
+    def run(model, rtol):
+        solution = lq.solve(model, steps=steps, rtol=rtol, guess=posed.guess)
+        return solution.cost, solution.x, solution.u, solution.stats.iterations
+
+    return Compiled(run, posed.model(), np.float64(1e-4))
+
+
+def loosest(posed):
+    """lqjax on its coarsest mesh, at the loosest tolerance that reaches the target."""
+    for steps in (8, 16, 32):
+        call = own_call(posed, steps)
+        for rtol in 10.0 ** -np.arange(1, 5, 0.5):
+            call.args = call.args[0], jax.device_put(rtol)
+            if on_target(posed, call()[0]):
+                return call
+    raise ArithmeticError("no mesh was fine enough")
+
+
+def coarsest(posed, name, stages):
+    """A peer on its coarsest mesh, and then at its loosest tolerance; or None."""
+    make = functools.partial(Peer, posed, name, stages=stages)
+    reaches = lambda peer: on_target(posed, peer.cost())
+    steps = next((k for k in STEPS if reaches(make(k, tolerance=TOLERANCES[-1]))), None)
+    return steps and next(filter(reaches, (make(steps, tolerance=tol) for tol in TOLERANCES)))
+
+
+def fastest(posed, name):
+    """With the better of three and four stages; or None."""
+    peers = {k: peer for k in (3, 4) if (peer := coarsest(posed, name, k))}
+    time = best_times(peers, 2)
+    return peers[min(time, key=time.get)] if peers else None
+
+
+def measure(title):
+    """A row of the table, and the speed against each peer."""
+    ours, symbolic = loosest(PROBLEMS[title](jnp)), PROBLEMS[title](casadi)
+    peers = {name: peer for name in ("ipopt", "fatrop") if (peer := fastest(symbolic, name))}
+    time = best_times(peers | {"lqjax": ours})
+    row = [
+        title.replace("_", " "),
+        f"{seconds(time['lqjax'])}, {ours()[-1]}, {seconds(ours.first)}",
+    ]
+    speeds = {name: time[name] / time["lqjax"] for name in peers}
+    for name in ("ipopt", "fatrop"):
+        if peer := peers.get(name):
+            first = once(lambda n=name, p=peer: Peer(symbolic, n, *p.setting, p.tolerance)())[0]
+            row += [f"{seconds(time[name])}, {peer.iterations()}, {seconds(first)}"]
+        row += [times(speeds[name])] if peer else ["fails", "–"]
+    jax.clear_caches()
+    return row, speeds
+
+
+def growth(title="mixed_constraint", meshes=(64, 640)):
+    """The time of an iteration and the working memory, on the default mesh and ten times that."""
+    calls = {steps: own_call(PROBLEMS[title](jnp), steps=steps) for steps in meshes}
+    time = best_times(calls, 3)
+    for steps, call in calls.items():
+        memory = call.function.lower(*call.args).compile().memory_analysis().temp_size_in_bytes
+        yield steps, seconds(time[steps]), int(call()[-1]), f"{memory / 1e6:.1f} MB"
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", default=list(PROBLEMS), help="the problems to run")
+    names = parser.parse_args().names
+    if unknown := set(names) - set(PROBLEMS):
+        parser.error(f"no problem {sorted(unknown)}; there are {list(PROBLEMS)}")
+    setup()
+    found = []
+
+    def rows():
+        for name in names:
+            row, speeds = measure(name)
+            found.append(speeds)
+            yield row
+
+    table(["time, iterations, first call", "lqjax", "IPOPT", "speed", "fatrop", "speed"], rows())
+    for peer in ("ipopt", "fatrop"):
+        if speeds := [row[peer] for row in found if peer in row]:
+            print(f"{peer}: mean {times(geometric_mean(speeds))}, least {times(min(speeds))}\n")
+    if len(names) == len(PROBLEMS):
+        table(["steps", "time", "iterations", "working memory"], growth())
+
+
+if __name__ == "__main__":
+    main()
