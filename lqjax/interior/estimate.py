@@ -23,6 +23,8 @@ _PROBES = np.array([0, 0.04, 0.17, 0.25, 0.33, 0.5, 0.6, 0.7, 0.9, *NODES])
 AMPLIFICATION = 4
 # A step with a larger error shows no order yet.
 _LARGE = 1e-2
+# A step of fewer roundings of the horizon shows only noise.
+_SHORTEST = 1000
 
 
 class Sizes(NamedTuple):
@@ -128,7 +130,8 @@ def unresolved(
     # Where all is smooth, the jump is of a higher order than the polynomial's last term.
     irregular = (local > largest(top, 1) / 2) & (on.problem.rough | (local > _LARGE))
     lasting = jnp.where(switching | irregular, 2 * largest(jnp.maximum(jumps, top)[:, :n], 1), 0)
-    return Unresolved(mesh.only_used(local), mesh.only_used(lasting))
+    divisible = mesh.widths > _SHORTEST * jnp.finfo(local.dtype).eps
+    return Unresolved(jnp.where(divisible, local, 0), jnp.where(divisible, lasting, 0))
 
 
 class Breaches(NamedTuple):

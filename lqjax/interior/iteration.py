@@ -120,11 +120,14 @@ def _outcome(
     convex = state.last.shifts.last <= flat(cost.dtype)
     diverged = (largest(state.scales.z / first) > _DIVERGED) & (found.violation < 1e-2)
     spent = (state.iterations >= goal.iterations) | (state.last.short > _STALLED)
-    least = stationary | (spent & (found.residual < found.violation / 10))
+    least = (stationary | spent) & (found.residual < found.violation / 10)
     checks = (
         (~jnp.isfinite(found.residual + cost + curvature), Outcome.NOT_FINITE),
         (least & (state.restoring > 0), Outcome.INFEASIBLE),
-        (stationary & convex & (found.leftover <= goal.leftover), Outcome.CONVERGED),
+        (
+            stationary & (state.restoring == 0) & convex & (found.leftover <= goal.leftover),
+            Outcome.CONVERGED,
+        ),
         (diverged & (cost < -state.scales.cost / 100), Outcome.UNBOUNDED),
         (spent, Outcome.STALLED),
     )
@@ -176,33 +179,42 @@ def _lowered(problem: Subproblem, residual: Residual, barrier: Scalar) -> Residu
     )
 
 
+def _progress(
+    problem: Subproblem, state: State, found: Findings, goal: Goal, noise: Scalar
+) -> tuple[Flag, Scalar]:
+    """Whether the iterate is stationary at the last barrier; and the barrier for the next step.
+
+    While feasibility is restored, the last is where the least squares of the rows have settled.
+    """
+    squares = _SETTLED * jnp.minimum(found.violation, 1) ** 2
+    last = jnp.where(problem.restoring, squares, goal.barrier)
+    arrived = state.barrier <= jnp.where(problem.restoring, 2 * last, last)
+    arrived |= not problem.on.problem.layout.inequalities
+    allowed = jnp.where(problem.restoring, _SETTLED * found.violation, goal.residual)
+    residual = jnp.where(found.residual <= noise, 0, found.residual)
+    # A residual that is small against scales that are too large says nothing.
+    fitting = problem.restoring | (_changes(found.scales, state.scales).min() >= 1 / _OUTGROWN)
+    falls = ~arrived & ~state.fresh & (residual <= barriers.CENTRED * state.barrier)
+    barrier = jnp.where(falls, barriers.lowered(state.barrier, last), state.barrier)
+    return arrived & fitting & (residual <= allowed), barrier
+
+
 def _turn(on: Collocation, goal: Goal, first: Vector, state: State) -> tuple[State, Findings]:
     state, about, scales = _survey(on, state, first)
     problem, now, dtype = state.subproblem(on), state.now, state.barrier.dtype
-    residual = problem.residual(now, about)
+    residual, noise = problem.residual(now, about), 8 * on.mesh.steps * problem.noise(now)
     size = problem.size(residual)
     violation = problem.violation(residual.defects, problem.rows(about.values) + now.slack)
     found = Findings(about, scales, size, violation, _leftover(state, size))
-
-    # The least squares of the rows decide whether the problem is infeasible.
-    least = jnp.maximum(_SETTLED * jnp.minimum(violation, 1) ** 2, flat(dtype) / 100)
-    least = jnp.where(problem.restoring, least, goal.barrier)
-    arrived = (state.barrier <= least * (1 + problem.restoring)) | (
-        not on.problem.layout.inequalities
-    )
-    settled = jnp.maximum(_SETTLED * violation, flat(dtype))
-    # A residual that is small against scales that are too large says nothing.
-    fitting = problem.restoring | (_changes(scales, state.scales).min() >= 1 / _OUTGROWN)
-    stationary = arrived & fitting & (size <= jnp.where(problem.restoring, settled, goal.residual))
-    falls = ~arrived & ~state.fresh & (size <= barriers.CENTRED * state.barrier)
-    barrier = jnp.where(falls, barriers.lowered(state.barrier, least), state.barrier)
+    stationary, barrier = _progress(problem, state, found, goal, noise)
     outcome = _outcome(on, state, found, goal, stationary, first)
+    forgets = state.forgets | (barrier < state.barrier)
     state = state._replace(barrier=barrier, fresh=jnp.asarray(False), outcome=outcome)
 
     def step() -> State:
         resting = stationary & (size <= 100 * flat(dtype))
         known = state.subproblem(on), now, about, _lowered(problem, residual, barrier), size
-        after, last = take_step(*known, state.last, resting, state.forgets | falls)
+        after, last = take_step(*known, state.last, resting, forgets)
         saddle = resting & (last.shifts.last > flat(dtype))
         return state._replace(
             now=after,
@@ -213,7 +225,7 @@ def _turn(on: Collocation, goal: Goal, first: Vector, state: State) -> tuple[Sta
         )
 
     state = cond(outcome == Outcome.RUNNING.value, step, lambda: state)
-    return _switched(state, violation, goal.residual), found
+    return _switched(state, violation, jnp.maximum(goal.residual, 10 * noise)), found
 
 
 def solve_on(

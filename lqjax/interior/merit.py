@@ -91,12 +91,16 @@ class Subproblem(NamedTuple):
         cost += total(on.row_weights * (penalties / self.scales.cost - logs))
         return Slopes(cost, cost + self._priced(prices, -on.defects(now, about.values), moved))
 
+    def noise(self, now: Iterate) -> Scalar:
+        """What rounding z leaves in one term of a merit or a residual."""
+        offsets = largest(now.start / self.scales.z[: len(now.start)])
+        return jnp.finfo(now.z.dtype).eps * (1 + offsets)
+
     def rounding(self, now: Iterate, merit: Merit) -> Merit:
         """The changes of a merit that mean nothing."""
-        eps = jnp.finfo(now.z.dtype).eps
-        offsets = 1 + largest(now.start / self.scales.z[: len(now.start)])
-        objective = 32 * eps * (offsets + jnp.abs(merit.objective))
-        return Merit(8 * eps * self.on.mesh.steps * offsets, objective, objective)
+        noise = self.noise(now)
+        objective = 32 * (noise + jnp.finfo(noise.dtype).eps * jnp.abs(merit.objective))
+        return Merit(8 * self.on.mesh.steps * noise, objective, objective)
 
     def length(self, change: Array) -> Scalar:
         """That of a change of z. It is an average over time for a control that may jump."""

@@ -46,7 +46,7 @@ class Task(NamedTuple):
     @property
     def last_barrier(self) -> Scalar:
         """Where a row becomes active, the barrier moves u by about its square root."""
-        return jnp.maximum(self.rtol**2, 100 * jnp.finfo(self.rtol.dtype).eps ** 0.85)
+        return jnp.maximum(self.rtol**2, jnp.finfo(self.rtol.dtype).eps ** 0.9)
 
 
 class Plan(NamedTuple):
