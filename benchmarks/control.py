@@ -22,7 +22,7 @@ from benchmarks.measure import (
     times,
 )
 
-TARGET = 1e-5
+TARGET, PEERS = 1e-5, ("ipopt", "fatrop")
 STEPS = np.unique(np.round(2 * 1.15 ** np.arange(34)).astype(int)).tolist()
 TOLERANCES = 10.0 ** -np.arange(2, 11)
 
@@ -31,18 +31,18 @@ def on_target(posed, cost):
     return abs(cost / posed.least_cost - 1) <= TARGET
 
 
-def own_call(posed, steps=None):
-    def run(model, rtol):
-        solution = lq.solve(model, steps=steps, rtol=rtol, guess=posed.guess)
+def own_call(posed, steps=None, rtol=()):
+    def run(model, *rtol):
+        solution = lq.solve(model, steps=steps, rtol=rtol[0] if rtol else None, guess=posed.guess)
         return solution.cost, solution.x, solution.u, solution.stats.iterations
 
-    return Compiled(run, posed.model(), np.float64(1e-4))
+    return Compiled(run, posed.model(), *rtol)
 
 
 def loosest(posed):
     """lqjax on its coarsest mesh, at the loosest tolerance that reaches the target."""
     for steps in (8, 16, 32):
-        call = own_call(posed, steps)
+        call = own_call(posed, steps, rtol=[np.float64(0.1)])
         for rtol in 10.0 ** -np.arange(1, 5, 0.5):
             call.args = call.args[0], jax.device_put(rtol)
             if on_target(posed, call()[0]):
@@ -66,26 +66,27 @@ def fastest(posed, name):
 
 
 def measure(title):
-    """A row of the table, and the speed against each peer."""
-    ours, symbolic = loosest(PROBLEMS[title](jnp)), PROBLEMS[title](casadi)
-    peers = {name: peer for name in ("ipopt", "fatrop") if (peer := fastest(symbolic, name))}
-    time = best_times(peers | {"lqjax": ours})
-    row = [
-        title.replace("_", " "),
-        f"{seconds(time['lqjax'])}, {ours()[-1]}, {seconds(ours.first)}",
-    ]
+    """A row of the table, and the speeds in it."""
+    posed, symbolic = PROBLEMS[title](jnp), PROBLEMS[title](casadi)
+    ours, plain = loosest(posed), own_call(posed)
+    assert on_target(posed, plain()[0])
+    peers = {name: peer for name in PEERS if (peer := fastest(symbolic, name))}
+    time = best_times(peers | {"lqjax": ours, "plain": plain})
+    cell = lambda name, count, first: f"{seconds(time[name])}, {count}, {seconds(first)}"
+    row = [title.replace("_", " "), cell("lqjax", ours()[-1], ours.first)]
     speeds = {name: time[name] / time["lqjax"] for name in peers}
-    for name in ("ipopt", "fatrop"):
+    for name in PEERS:
         if peer := peers.get(name):
             first = once(lambda n=name, p=peer: Peer(symbolic, n, *p.setting, p.tolerance)())[0]
-            row += [f"{seconds(time[name])}, {peer.iterations()}, {seconds(first)}"]
-        row += [times(speeds[name])] if peer else ["fails", "–"]
+        row += [cell(name, peer.iterations(), first) if peer else "fails", times(speeds.get(name))]
+    if "ipopt" in peers:
+        speeds["no options"] = time["ipopt"] / time["plain"]
     jax.clear_caches()
-    return row, speeds
+    return [*row, times(speeds.get("no options"))], speeds
 
 
 def growth(title="mixed_constraint", meshes=(64, 640)):
-    """The time of an iteration and the working memory, on the default mesh and ten times that."""
+    """The time and the working memory, with the room of the default mesh and ten times that."""
     calls = {steps: own_call(PROBLEMS[title](jnp), steps=steps) for steps in meshes}
     time = best_times(calls, 3)
     for steps, call in calls.items():
@@ -108,8 +109,8 @@ def main():
             found.append(speeds)
             yield row
 
-    table(["time, iterations, first call", "lqjax", "IPOPT", "speed", "fatrop", "speed"], rows())
-    for peer in ("ipopt", "fatrop"):
+    table(["", "lqjax", "IPOPT", "speed", "fatrop", "speed", "no options"], rows())
+    for peer in (*PEERS, "no options"):
         if speeds := [row[peer] for row in found if peer in row]:
             print(f"{peer}: mean {times(geometric_mean(speeds))}, least {times(min(speeds))}\n")
     if len(names) == len(PROBLEMS):
