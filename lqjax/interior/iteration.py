@@ -19,7 +19,7 @@ from lqjax.interior.scales import Scales, measure
 from lqjax.interior.step import Step, take_step
 from lqjax.linalg.entries import largest, strided_diagonal
 from lqjax.shapes import Count, Flag, Scalar, Vector
-from lqjax.tracing.flow import cond, packed_loop
+from lqjax.tracing.flow import cond, while_loop
 from lqjax.tracing.trees import select, zeros_like
 
 # So many short steps in a row show that the linearised constraints conflict; or end the round.
@@ -240,4 +240,4 @@ def solve_on(
     turn = jax.jit(lambda state: _turn(on, goal, first, state))
     blank = zeros_like(turn.eval_shape(state)[1])
     running = lambda pair: pair[0].outcome == Outcome.RUNNING.value
-    return packed_loop(running, lambda pair: turn(pair[0]), (state, blank))
+    return while_loop(running, lambda pair: turn(pair[0]), (state, blank))

@@ -19,7 +19,7 @@ from lqjax.interior.round import Plan, Result, Round, Task, take_round
 from lqjax.interior.scales import Scales
 from lqjax.linalg.entries import largest
 from lqjax.shapes import Count, Flag, Scalar
-from lqjax.tracing.flow import packed_loop
+from lqjax.tracing.flow import while_loop
 from lqjax.tracing.trees import select, zeros_like
 
 # The most rounds in all; and that may fail, fail their check, or lack room.
@@ -163,4 +163,4 @@ def search(task: Task, budget: Budget) -> Search:
     allowed = Unresolved(task.rtol, task.rtol / AMPLIFICATION)
     tally = Tally._make(jnp.int32(0) for _ in Tally._fields)
     first = Search(plan, blank, allowed, tally, jnp.asarray(False))
-    return packed_loop(lambda now: ~now.done, advance, first)
+    return while_loop(lambda now: ~now.done, advance, first)

@@ -44,13 +44,6 @@ def while_loop(running: Callable[[T], Flag], body: Callable[[T], T], state: T) -
     return lax.while_loop(running, lambda state: varying(body(state)), varying(state))
 
 
-def packed_loop(running: Callable[[T], Flag], body: Callable[[T], T], state: T) -> T:
-    """`while_loop` for a state with many scalars, which it would write in a kernel each."""
-    like = jax.tree.map(jnp.asarray, state)
-    step = lambda packed: pack(body(unpack(packed, like)))
-    return unpack(while_loop(lambda packed: running(unpack(packed, like)), step, pack(like)), like)
-
-
 def until_steady(grow: Callable[[Array], Array], sizes: Array, most: int) -> Array:
     """`grow` applied `most` times, or until it doubles no size. It has no derivative."""
     if most <= _FEW:
