@@ -17,16 +17,16 @@ from lqjax.interior.scales import first_scales
 from lqjax.linalg.elimination import solve
 from lqjax.linalg.entries import diagonal, identity_like, largest
 from lqjax.linalg.products import matmul, matvec
+from lqjax.nonlinear.options import require_usable
 from lqjax.nonlinear.plant import Plant
 from lqjax.nonlinear.transcription import Transcription
-from lqjax.passes.shared.report import Status
 from lqjax.problems.arrays import as_real, concrete
 from lqjax.problems.functions import TimeFunction, record
 from lqjax.problems.reader import trace_function
 from lqjax.shapes import Scalar, Vector
 from lqjax.solving.solution import Solution
 from lqjax.tracing.flow import scan
-from lqjax.tracing.trees import is_traced, select
+from lqjax.tracing.trees import select
 
 # The barrier with which to leave an earlier solution.
 _WARM = 1e-5
@@ -91,14 +91,8 @@ def _read_constant(guess: Any) -> Any:
 
 
 def _read_solution(guess: Solution, plant: Plant) -> Guess:
-    solved, size = guess._problem, sum(plant.control_sizes)
-    if guess.ts.ndim > 1 or (solved.n, guess.u.shape[-1]) != (plant.n, size):
-        raise ValueError(
-            f"guess must be a single solution with {plant.n} states and {size} controls; got x "
-            f"of shape {guess.x.shape} and u of shape {guess.u.shape}."
-        )
-    if not is_traced(guess.status) and int(guess.status) != Status.OK:
-        raise ValueError("guess must be a solution that succeeded; got one that failed.")
+    require_usable(guess, plant)
+    solved = guess._problem
     earlier = getattr(guess._record, "earlier", None)
     if earlier is not None and Transcription(solved).layout == Transcription(plant).layout:
         return earlier

@@ -21,6 +21,7 @@ from lqjax.linalg.products import matvec
 from lqjax.nonlinear.failures import report_of
 from lqjax.nonlinear.guess import Earlier, Guess, read_guess, start_from
 from lqjax.nonlinear.law import local_system, riccati_at
+from lqjax.nonlinear.options import tolerance
 from lqjax.nonlinear.plant import Plant
 from lqjax.nonlinear.transcription import Transcription
 from lqjax.passes.fixed.grid import equal_times
@@ -126,14 +127,6 @@ def _counted_on(solution: Solution, before: Stats) -> Solution:
     return dataclasses.replace(solution, stats=Stats(own.steps, *totals))
 
 
-def _tolerance(problem: Transcription, named: Any) -> tuple[Scalar, Flag]:
-    layout, dtype = problem.layout, problem.plant._dtype
-    default = 1e-6 if not layout.inequalities and dtype == jnp.float64 else 1e-4
-    rtol = jnp.asarray(default if named is None else named, dtype)
-    valid = jnp.isfinite(rtol) & (rtol > 0)
-    return lax.stop_gradient(jnp.where(valid, rtol, default)), valid
-
-
 def _is_ordered(problem: Transcription) -> Flag:
     """Whether x0 is finite, and no lower bound exceeds its upper one."""
     start, own = problem.start(), problem.plant.constraints
@@ -175,7 +168,8 @@ def _solve(given: Plant, request: Request) -> Solution:
     ts = None if request.ts is None else jnp.asarray(request.ts, given._dtype)
     t0, T, timely = sound_times(given.t0, given.T, given._breaks(), ts)
     problem = Transcription(given._with(t0=t0, T=T))
-    (rtol, valid), breaks = _tolerance(problem, request.rtol), distinct(problem.breaks())
+    rtol, valid = tolerance(given, request.rtol, problem.layout.inequalities > 0)
+    breaks = distinct(problem.breaks())
     frozen = lax.stop_gradient((problem, request, breaks, rtol))
     found = in_turn(_searched)(*frozen)
     invalid = first_cause(

@@ -9,14 +9,14 @@ from jax import Array
 from lqjax.nonlinear.games.conditions import Conditions
 from lqjax.nonlinear.games.mesh import Trajectory, Unknowns, evenly, mesh_of, stage_points
 from lqjax.nonlinear.games.search import Plan
+from lqjax.nonlinear.options import require_usable
 from lqjax.nonlinear.plant import Plant
-from lqjax.passes.shared.report import Status
 from lqjax.problems.functions import TimeFunction
 from lqjax.problems.reader import trace_function
 from lqjax.shapes import Scalar, Times
 from lqjax.solving.solution import Solution
 from lqjax.tracing.flow import scan
-from lqjax.tracing.trees import is_traced, select
+from lqjax.tracing.trees import select
 
 # The first round from a given control stays close to it.
 _FIRST_DAMPING = 4.0
@@ -34,13 +34,7 @@ def read_guess(guess: Any, plant: Plant) -> Earlier | TimeFunction | None:
     size = sum(plant.control_sizes)
     if isinstance(guess, Solution):
         solved = guess._problem
-        if guess.ts.ndim > 1 or (solved.n, guess.u.shape[-1]) != (plant.n, size):
-            raise ValueError(
-                f"guess must be a single solution with {plant.n} states and {size} controls; got x "
-                f"of shape {guess.x.shape} and u of shape {guess.u.shape}."
-            )
-        if not is_traced(guess.status) and int(guess.status) != Status.OK:
-            raise ValueError("guess must be a solution that succeeded; got one that failed.")
+        require_usable(guess, plant)
         if hasattr(guess._record, "path") and solved.players == plant.players:
             return Earlier(guess._record.path, solved.t0, solved.T)  # type: ignore[attr-defined]
         ts, u = guess.ts, guess.u

@@ -18,6 +18,7 @@ from lqjax.nonlinear.games.guess import Earlier, read_guess, starting_point
 from lqjax.nonlinear.games.mesh import NODES, Trajectory, mesh_of
 from lqjax.nonlinear.games.newton import differentiable
 from lqjax.nonlinear.games.search import Search, search
+from lqjax.nonlinear.options import tolerance
 from lqjax.nonlinear.plant import Plant
 from lqjax.passes.fixed.grid import equal_times
 from lqjax.passes.shared.report import NEVER, Cause, Report, first_cause, status_of
@@ -101,13 +102,6 @@ def _steps_wanted(report: Report) -> Array:
     return jnp.where(report.cause == Cause.INACCURATE.value, report.steps_wanted, 0)
 
 
-def _tolerance(plant: Plant, named: Any) -> tuple[Scalar, Flag]:
-    default = 1e-6 if plant.bounds is None and plant._dtype == jnp.float64 else 1e-4
-    rtol = jnp.asarray(default if named is None else named, plant._dtype)
-    valid = jnp.isfinite(rtol) & (rtol > 0)
-    return lax.stop_gradient(jnp.where(valid, rtol, default)), valid
-
-
 def _is_sound(plant: Plant, ts: Times) -> Flag:
     """Whether the functions are finite at x0, and the bounds are in order."""
 
@@ -167,7 +161,8 @@ def _solve(given: Plant, request: Request) -> Solution:
     assert request.steps is not None
     ts = None if request.ts is None else jnp.asarray(request.ts, given._dtype)
     t0, T, timely = sound_times(given.t0, given.T, given._breaks(), ts)
-    plant, (rtol, valid) = given._with(t0=t0, T=T), _tolerance(given, request.rtol)
+    plant = given._with(t0=t0, T=T)
+    rtol, valid = tolerance(given, request.rtol, given.bounds is not None)
     conditions, knots = (
         Conditions.of(plant, rtol),
         knots_for(t0, T, ts, DEFAULT_OUTPUTS - 1, timely),
