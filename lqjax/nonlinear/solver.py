@@ -205,10 +205,9 @@ def _solve(given: Plant, request: Request) -> Solution:
     if problem.layout.free_horizon:
         results["ts"] = times
     results, now, P = void_unless(report.ok, (results, now, P), pick((given, ts)))
-    estimated = report.ok | report.inaccurate | (report.cause == Cause.UNRESOLVED.value)
     return Solution(
         **{"ts": times} | results,
-        error=jnp.where(estimated, report.error, jnp.nan),
+        error=jnp.where(report.ok | report.inaccurate, report.error, jnp.nan),
         status=status_of(report.cause),
         stats=Stats(report.steps, report.evaluations, found.tally.iterations),
         _record=Record(earlier, now, scales, knots, P, rtol, report),  # type: ignore[arg-type]

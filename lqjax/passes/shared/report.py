@@ -134,7 +134,8 @@ class Report(NamedTuple):
     @property
     def inaccurate(self) -> Flag:
         """Whether only the estimate is too large."""
-        return (self.cause == code(Cause.INACCURATE)) | (self.cause == code(Cause.ILL_CONDITIONED))
+        mesh = (self.cause == code(Cause.INACCURATE)) | (self.cause == code(Cause.UNRESOLVED))
+        return mesh | (self.cause == code(Cause.ILL_CONDITIONED))
 
     @property
     def unconverged(self) -> Flag:
