@@ -164,5 +164,5 @@ def change(on: Collocation, before: Array, after: Array, sizes: Sizes) -> Scalar
     """The relative change between two values of z at the stages."""
     moved = on.mesh.only_used(jnp.abs(clipped(on.problem, on.mesh.points(), after) - before))
     averages, moved = sizes.averaged[:, None], moved / sizes.z
-    means = total(jnp.where(averages, on.mesh.weights[..., None] * moved, 0), (0, 1))
+    means = on.mesh.mean(jnp.where(averages, moved, 0))
     return jnp.maximum(largest(jnp.where(averages, 0, moved)), largest(means))

@@ -18,10 +18,12 @@ from lqjax.interior.regularisation import flat
 from lqjax.interior.scales import Scales, measure
 from lqjax.interior.step import Step, take_step
 from lqjax.linalg.entries import largest, strided_diagonal
+from lqjax.passes.shared.report import first_cause
 from lqjax.shapes import Count, Flag, Scalar, Vector
 from lqjax.tracing.flow import cond, while_loop
 from lqjax.tracing.trees import select, zeros_like
 
+_ITERATIONS = 500
 # So many short steps in a row show that the linearised constraints conflict; or end the round.
 _JAMMED, _STALLED = 3, 24
 # Rows that are broken by less than this count as met, for the scales.
@@ -51,7 +53,6 @@ class Goal(NamedTuple):
     residual: Scalar
     #: The error that the iteration may leave in x and u.
     leftover: Scalar
-    iterations: Count
 
 
 class State(NamedTuple):
@@ -119,9 +120,9 @@ def _outcome(
     cost, curvature = on.cost(found.about.values), largest(strided_diagonal(found.about.curvature))
     convex = state.last.shifts.last <= flat(cost.dtype)
     diverged = (largest(state.scales.z / first) > _DIVERGED) & (found.violation < 1e-2)
-    spent = (state.iterations >= goal.iterations) | (state.last.short > _STALLED)
+    spent = (state.iterations >= _ITERATIONS) | (state.last.short > _STALLED)
     least = (stationary | spent) & (found.residual < found.violation / 10)
-    checks = (
+    return first_cause(
         (~jnp.isfinite(found.residual + cost + curvature), Outcome.NOT_FINITE),
         (least & (state.restoring > 0), Outcome.INFEASIBLE),
         (
@@ -131,10 +132,6 @@ def _outcome(
         (diverged & (cost < -state.scales.cost / 100), Outcome.UNBOUNDED),
         (spent, Outcome.STALLED),
     )
-    outcome = jnp.int32(Outcome.RUNNING.value)
-    for condition, value in reversed(checks):
-        outcome = jnp.where(condition, jnp.int32(value.value), outcome)
-    return outcome
 
 
 def _switched(state: State, violation: Scalar, tolerance: Scalar) -> State:

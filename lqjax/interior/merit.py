@@ -105,6 +105,6 @@ class Subproblem(NamedTuple):
     def length(self, change: Array) -> Scalar:
         """That of a change of z. It is an average over time for a control that may jump."""
         change = jnp.abs(change) / self.scales.z
-        means = total(self.on.mesh.weights[..., None] * change, (0, 1))
+        means = self.on.mesh.mean(change)
         averaged = jnp.pad(self.scales.linear, (self.on.problem.layout.states, 0))
         return largest(jnp.where(averaged, means, largest(change, (0, 1))))

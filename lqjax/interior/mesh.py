@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from lqjax.linalg.entries import rank, running_sum
+from lqjax.linalg.entries import rank, running_sum, total
 from lqjax.passes.stiff.collocation import differentiation
 from lqjax.shapes import Count, Times, Tree
 from lqjax.tracing.flow import fori_loop, given_any, scan
@@ -58,6 +58,10 @@ class Mesh(NamedTuple):
     def points(self, nodes: np.ndarray = NODES) -> Array:
         """These fractions of each step. No point passes the end, where a function may jump."""
         return self.edges[1:, None] - self.widths[:, None] * (1 - nodes).astype(self.edges.dtype)
+
+    def mean(self, stages: Array) -> Array:
+        """The average magnitude over time of each entry of a vector at the stages."""
+        return total(self.weights[..., None] * jnp.abs(stages), (0, 1))
 
     def last(self, stack: Array) -> Array:
         """The entry of the last stage of the last step."""

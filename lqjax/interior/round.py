@@ -20,7 +20,6 @@ from lqjax.interior.scales import Scales
 from lqjax.linalg.entries import largest
 from lqjax.shapes import Count, Flag, Scalar, Times, Vector
 
-_ITERATIONS = 500
 # The error that the iteration may leave while the barrier is still high.
 _LOOSE = 1e-2
 
@@ -89,7 +88,7 @@ def _goal(task: Task, plan: Plan) -> Goal:
     residual = jnp.where(last, task.rtol / 10, 1e-3)
     if task.problem.layout.inequalities:
         residual = jnp.minimum(residual, jnp.maximum(barriers.CENTRED * plan.goal, eps**0.45))
-    return Goal(plan.goal, jnp.maximum(residual, eps**0.75), leftover, jnp.int32(_ITERATIONS))
+    return Goal(plan.goal, jnp.maximum(residual, eps**0.75), leftover)
 
 
 def _nudged(stages: Array, plan: Plan, states: int) -> Array:

@@ -10,7 +10,7 @@ from jax.flatten_util import ravel_pytree
 
 from lqjax.interior.conditions import Collocation, Iterate, Linearised
 from lqjax.interior.problem import Problem
-from lqjax.linalg.entries import largest, pattern, strided_diagonal, total
+from lqjax.linalg.entries import largest, pattern, strided_diagonal
 from lqjax.linalg.products import matvec
 from lqjax.shapes import Matrix, Scalar, Vector
 from lqjax.tracing.flow import fori_loop
@@ -60,10 +60,6 @@ def _or(size: Array, otherwise: Array | float) -> Array:
 
 def _peak(stages: Array) -> Array:
     return largest(stages, (0, 1))
-
-
-def _mean(on: Collocation, stages: Array) -> Vector:
-    return total(on.mesh.weights[..., None] * jnp.abs(stages), (0, 1))
 
 
 def _times(F: Matrix) -> Vector:
@@ -135,7 +131,7 @@ def _of_rows(
     most = _or(jnp.sum(by_z, axis=1), before.rows)
     least = jnp.maximum(most / 100, jnp.sum(by_z[:, n:], axis=1))
     final = _or(jnp.sum(jnp.abs(about.slopes.ending.rows) * z[:n], axis=1), before.final_rows)
-    return jnp.clip(_mean(on, about.values.rates.rows), least, most), final
+    return jnp.clip(on.mesh.mean(about.values.rates.rows), least, most), final
 
 
 def measure(
@@ -153,8 +149,10 @@ def measure(
     shown, guessed = _sizes(about, before.z, jnp.maximum(moves, eps**0.25 * jnp.abs(origin)))
 
     bends = strided_diagonal(about.curvature)
-    slope = _mean(on, about.slopes.rates.cost) + jnp.pad(jnp.abs(about.slopes.ending.cost), (0, m))
-    bend = _mean(on, bends)
+    slope = on.mesh.mean(about.slopes.rates.cost) + jnp.pad(
+        jnp.abs(about.slopes.ending.cost), (0, m)
+    )
+    bend = on.mesh.mean(bends)
     costless = largest(slope * shown) < eps * largest((bend * first**2)[n:])
     blank = (largest(now.costate) == 0) | jnp.all(moves < eps**0.5 * first) | costless
     z = jnp.where(blank, guessed, shown)

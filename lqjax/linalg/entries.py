@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from lqjax.shapes import Count, Matrices
+from lqjax.tracing.flow import scan
 from lqjax.tracing.lowering import LONG_PRODUCT
 from lqjax.tracing.primitives import settle
 from lqjax.tracing.trees import LITERAL
@@ -86,7 +87,7 @@ def _total_rule(axis: int | tuple[int, ...] | None, primals: tuple, tangents: tu
 
 
 def running_sum(a: Array) -> Array:
-    return lax.scan(lambda so_far, row: (so_far + row,) * 2, jnp.zeros_like(a[0]), a)[1]
+    return scan(lambda so_far, row: (so_far + row,) * 2, jnp.zeros_like(a[0]), a)[1]
 
 
 def rank(ordered: Array, values: Array, side: Literal["left", "right"] = "left") -> Array:

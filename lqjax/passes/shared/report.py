@@ -74,12 +74,12 @@ class Cause(enum.IntEnum):
     INFEASIBLE = 401
 
 
-def code(cause: Cause) -> Count:
+def code(cause: enum.IntEnum) -> Count:
     return jnp.int32(cause.value)
 
 
-def first_cause(*checks: tuple[Flag | bool, Cause]) -> Count:
-    """The cause paired with the first condition that holds."""
+def first_cause(*checks: tuple[Flag | bool, enum.IntEnum]) -> Count:
+    """The cause paired with the first condition that holds, or else zero."""
     result = code(Cause.NONE)
     for condition, cause in reversed(checks):
         result = jnp.where(condition, code(cause), result)
