@@ -1,4 +1,4 @@
-"""A mesh of Radau steps. Its arrays have a fixed size, but only the steps in use cost work."""
+"""A mesh of Radau steps. Its arrays have a fixed size, but its loops visit only used steps."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
