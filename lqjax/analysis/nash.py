@@ -38,7 +38,8 @@ def nash_gap(game: Any, solution: Solution, *, panels: int = 96) -> Array:
     strategies: their controls in an open-loop game, their feedback laws in a feedback or
     zero-sum game. A gap is infinite if that player's cost has no lower bound. A Stackelberg
     leader's gap is positive, since the leader commits. Under noise, it is the gap on the mean path.
-    In a nonlinear open-loop game, it is what a best response near their control saves.
+    In a nonlinear open-loop game, it is what a best response near their control saves, under the
+    shared constraints and their own.
 
     Args:
         game: The game whose costs count.

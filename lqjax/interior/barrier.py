@@ -34,13 +34,20 @@ def centred(
     on: Collocation, now: Iterate, rows: Vector, barrier: Scalar, scales: Scales
 ) -> Iterate:
     """`now` with slacks that suit its `rows`, and multipliers that the barrier can bear."""
-    least = margin(barrier, now.multiplier, scales.of_rows(on), scales.cost)
+    costs = scales.row_costs(on)
+    least = margin(barrier, now.multiplier, scales.of_rows(on), costs)
     slack = jnp.where(on.is_hard & (rows < 0), -rows, jnp.maximum(jnp.abs(rows), least))
-    multiplier = jnp.maximum(now.multiplier, barrier * scales.cost / slack)
+    multiplier = jnp.maximum(now.multiplier, barrier * costs / slack)
     return now._replace(
         slack=jnp.where(on.is_inequality, slack, 0),
         multiplier=jnp.where(on.is_inequality, multiplier, now.multiplier),
     )
+
+
+def reset(on: Collocation, now: Iterate, rows: Vector) -> Iterate:
+    """A slack that lags behind its row catches up, which lowers both violation and barrier."""
+    lags = on.is_inequality & ~on.is_hard & (now.slack < -rows)
+    return now._replace(slack=jnp.where(lags, -rows, now.slack))
 
 
 def longest_step(on: Collocation, positive: Vector, change: Vector, barrier: Scalar) -> Scalar:

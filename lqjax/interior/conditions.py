@@ -6,10 +6,14 @@ The Lagrangian is the quadrature of cost + yᵀrows, plus the ending, plus for e
 
 Rows carry the quadrature's weights b, so that neither their multipliers nor the barrier depend on
 the mesh. The costate at the stages is aᵀΛ / b.
+
+In a game each player has such a Lagrangian, with their own Λ and their own final rows. With
+feedback, u changes by −K times any change of x, and all derivatives by x include that.
 """
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -17,11 +21,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from lqjax.interior.layout import Layout
 from lqjax.interior.mesh import BUTCHER, NODES, SLOPES, STAGES, WEIGHTS, Mesh
 from lqjax.interior.problem import Ending, Problem, Rates
 from lqjax.linalg.entries import total
 from lqjax.linalg.products import matmul, matvec
-from lqjax.shapes import Scalar, Vector
+from lqjax.shapes import Matrix, Scalar, Vector
 from lqjax.tracing.primitives import settle
 
 #: Takes a control at the stages to its part of the highest degree.
@@ -34,6 +39,7 @@ class Iterate(NamedTuple):
     start: Vector
     #: x and u at the stages.
     z: Array
+    #: Those of all players, joined.
     costate: Array
     #: For all rows at all stages, and then for the final rows. An equality's slack stays zero.
     slack: Vector
@@ -52,7 +58,7 @@ class Iterate(NamedTuple):
 
 
 class Residual(NamedTuple):
-    """What vanishes at a solution, shaped as an `Iterate`."""
+    """What vanishes at a solution, in the order of an `Iterate`. `by_z` is a stack."""
 
     by_start: Vector
     by_z: Array
@@ -64,7 +70,8 @@ class Residual(NamedTuple):
 class Objective(NamedTuple):
     """What is minimised beside the barrier."""
 
-    #: That of the cost: 1, or 0 while feasibility is restored.
+    #: That of the cost: 1, or μ while feasibility is restored. With none, the barrier would push
+    #: the path ever further from an obstacle.
     weight: Scalar
     #: For each row that is only penalised, by (row + slack)² / (2 softness); else zero.
     softness: Vector
@@ -85,7 +92,7 @@ class Values(NamedTuple):
 class Linearised(NamedTuple):
     values: Values
     slopes: Values
-    #: The Hessians of the Hamiltonian at the stages, and of the Lagrangian's ending.
+    #: The Hessians of the Hamiltonians at the stages, and of the Lagrangians' endings, as stacks.
     curvature: Array
     final_curvature: Array
 
@@ -104,6 +111,8 @@ class Collocation(NamedTuple):
     row_weights: Vector
     #: False too for the rows of steps that are not in use.
     is_inequality: Array
+    #: K at the stages, in a feedback game.
+    gains: Array | None = None
 
     @classmethod
     def of(cls, problem: Problem, mesh: Mesh) -> "Collocation":
@@ -134,28 +143,47 @@ class Collocation(NamedTuple):
         rates = mesh.map(jax.vmap(self.problem.rates), mesh.points(), now.z)
         return Values(rates, self.problem.ending(mesh.last(now.states())))
 
-    def linearised(self, now: Iterate, weight: Scalar, differentiable: bool = False) -> Linearised:
+    def linearised(
+        self,
+        now: Iterate,
+        weight: Scalar,
+        differentiable: bool = False,
+        curved: bool = True,
+        into: Linearised | None = None,
+    ) -> Linearised:
+        """Unless it is `curved`, it leaves out the curvature at the stages."""
         problem, mesh, (along, final) = self.problem, self.mesh, self.split(now.multiplier)
+        layout = problem.layout
+        weights = jnp.broadcast_to(weight, (layout.players,))
 
-        def at_stage(fraction: Scalar, z: Vector, costate: Vector, multiplier: Vector) -> tuple:
-            rates = lambda z: problem.rates(fraction, z)
-            return _second_order(rates, z, Rates(costate, weight, multiplier))
+        def at_stage(fraction: Scalar, z: Vector, gain: Array | None, prices: Rates) -> tuple:
+            rates = lambda *z: problem.rates(fraction, *z)
+            gradient = partial(hamiltonian_slopes, layout, rates, prices._replace(cost=weights))
+            found = _second_order(gradient, z, gain, layout)
+            return found if curved else (*found[:2], None)
 
-        in_step, stacks = jax.vmap(at_stage), (mesh.points(), now.z, now.costate, along)
+        in_step, prices = jax.vmap(at_stage), Rates(now.costate, None, along)  # type: ignore[arg-type]
+        stacks = mesh.points(), now.z, self.gains, prices
         rates, slopes, curvature = (
             jax.tree.map(mesh.only_used, jax.vmap(in_step)(*stacks))
             if differentiable
-            else mesh.map(in_step, *stacks)
+            else mesh.map(
+                in_step,
+                *stacks,
+                into=into and (into.values.rates, into.slopes.rates, into.curvature),
+            )
         )
+        at_end = Ending(jnp.diag(weights), jnp.where(layout.owns_final, final, 0))
         ending, final_slopes, final_curvature = _second_order(
-            problem.ending, mesh.last(now.states()), Ending(weight, final)
+            partial(_final_gradient, problem, at_end), mesh.last(now.states()), None, layout
         )
         return Linearised(
             Values(rates, ending), Values(slopes, final_slopes), curvature, final_curvature
         )
 
-    def cost(self, values: Values) -> Scalar:
-        return total(self.mesh.weights * values.rates.cost) + values.ending.cost
+    def cost(self, values: Values) -> Vector:
+        """That of each player."""
+        return total(self.mesh.weights[..., None] * values.rates.cost, (0, 1)) + values.ending.cost
 
     def rows(self, values: Values) -> Vector:
         return self.joined(values.rates.rows, values.ending.rows)
@@ -169,14 +197,15 @@ class Collocation(NamedTuple):
 
     def gradient(self, now: Iterate, slopes: Values, objective: Objective) -> Array:
         """That of the objective by z, less any penalties on rows."""
-        mesh, n = self.mesh, len(now.start)
+        mesh, layout, n = self.mesh, self.problem.layout, self.problem.layout.costates
         top = mesh.widths[:, None, None] * objective.smoothing * self.top_degree(now.z)
         smoothing = jnp.pad(TOP_DEGREE.astype(top.dtype)[:, None] * top, ((0, 0), (0, 0), (n, 0)))
-        running = mesh.weights[..., None] * slopes.rates.cost
-        return objective.weight * (running + smoothing + self._at_ends(None, slopes.ending.cost))
+        running = mesh.weights[..., None] * layout.stacked(slopes.rates.cost)
+        final = self._at_ends(None, slopes.ending.cost.ravel())
+        return objective.weight * (running + smoothing + final)
 
     def _at_ends(self, later: Array | None, final: Vector) -> Array:
-        """Shaped as z: at each step's end the next step's entry of `later`, or else `final`."""
+        """A stack with, at each step's end the next step's entry of `later`, or else `final`."""
         mesh = self.mesh
         ahead = 0 if later is None else jnp.roll(later, -1, axis=0)
         ends = jnp.where((np.arange(mesh.room) == mesh.steps - 1)[:, None], final, ahead)
@@ -186,17 +215,19 @@ class Collocation(NamedTuple):
         self, now: Iterate, values: Values, slopes: Values, objective: Objective, barrier: Scalar
     ) -> Residual:
         mesh, layout, (along, final) = self.mesh, self.problem.layout, self.split(now.multiplier)
-        forces = matvec(slopes.rates.dynamics.mT, now.costate) + pulled(slopes.rates.rows, along)
+        costates = now.costate.reshape(mesh.room, STAGES, layout.players, -1)
+        forces = layout.stacked(matmul(costates, slopes.rates.dynamics))
+        forces += layout.shared(pulled(slopes.rates.rows, along))
         of_stages = now.of_defects()
         of_start = mixed((SLOPES.T * WEIGHTS).sum(0)[None], now.costate)[:, 0]
         by_z = self.gradient(now, slopes, objective) + mesh.weights[..., None] * forces
-        by_z += self._at_ends(of_start, pulled(slopes.ending.rows, final))
+        by_z += self._at_ends(of_start, pulled_by_owners(layout, slopes.ending.rows, final))
         by_z -= jnp.pad(of_stages, ((0, 0), (0, 0), (0, layout.controls)))
         free = (np.arange(layout.states) == layout.states - 1) & layout.free_horizon
         rows = self.rows(values) - objective.relaxation + now.slack
         rows -= objective.softness * now.multiplier
         return Residual(
-            by_start=jnp.where(free, of_start[0], 0),
+            by_start=jnp.where(free, of_start[0, : layout.states], 0),
             by_z=mesh.only_used(by_z),
             defects=self.defects(now, values),
             complementarity=jnp.where(self.is_inequality, now.slack * now.multiplier - barrier, 0),
@@ -204,16 +235,53 @@ class Collocation(NamedTuple):
         )
 
 
+def with_reactions(changes: Array, gain: Array | None) -> Array:
+    """`changes` of z, with what laws of this `gain` add to u."""
+    if gain is None:
+        return changes
+    x, u = jnp.split(changes, [gain.shape[-1]], axis=-1)
+    return jnp.concatenate([x, u - matvec(gain, x)], axis=-1)
+
+
 def pulled(jacobian: Array, multiplier: Array) -> Array:
     return matvec(jacobian.mT, multiplier)
 
 
-def _second_order(function: Callable, z: Vector, weights: tuple) -> tuple:
-    """The values of a function, its Jacobian, and the Hessian of its sum with these weights."""
+def pulled_by_owners(layout: Layout, jacobian: Matrix, multiplier: Vector) -> Vector:
+    """`pulled` for the final rows, of which each player has their own."""
+    return matmul(jnp.where(layout.owns_final, multiplier, 0), jacobian).ravel()
 
-    def first_order(z: Vector) -> tuple:
-        values, back = jax.vjp(function, z)
-        return (values, back(weights)[0]), values
 
-    (jacobian, hessian), values = jax.jacfwd(first_order, has_aux=True)(z)
+def hamiltonian_slopes(layout: Layout, rates: Callable, prices: Rates, z: Vector) -> tuple:
+    """The `rates` at z, and the gradient of each player's Hamiltonian."""
+    if not layout.is_game:
+        values, back = jax.vjp(rates, z)
+        return values, back(prices)[0][None]
+    # With a copy of z for each cost, one pass back gives all their gradients.
+    values, back = jax.vjp(rates, z, jnp.tile(z, (layout.players, 1)))
+    costates = prices.dynamics.reshape(layout.players, -1)
+    pull = lambda costate: back(prices._replace(dynamics=costate))
+    return values, jax.vmap(lambda costate: pull(costate)[0])(costates) + pull(costates[0])[1]
+
+
+def _final_gradient(problem: Problem, prices: Ending, x: Vector) -> tuple:
+    values, back = jax.vjp(problem.ending, x)
+    return values, jax.vmap(back)(prices)[0]
+
+
+def _second_order(gradient: Callable, z: Vector, gain: Matrix | None, layout: Layout) -> tuple:
+    """The values that `gradient` gives, their Jacobian, and that of its players' slopes."""
+    n = layout.states
+
+    def first_order(change: Vector) -> tuple:
+        if gain is None:
+            values, slopes = gradient(change)
+        else:
+            values, slopes = gradient(z + with_reactions(change, gain))
+            slopes = slopes.at[:, :n].add(-matmul(slopes[:, n:], gain))
+        return (values, layout.stacked(slopes) if len(z) > n else slopes.ravel()), values
+
+    (jacobian, hessian), values = jax.jacfwd(first_order, has_aux=True)(
+        z if gain is None else jnp.zeros_like(z)
+    )
     return values, jacobian, hessian

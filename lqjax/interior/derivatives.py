@@ -9,13 +9,15 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from lqjax.interior.conditions import Collocation, Iterate, Linearised, Residual
+from lqjax.interior.acceleration import accelerated
+from lqjax.interior.conditions import Collocation, Iterate, Linearised, with_reactions
 from lqjax.interior.direction import condense, direction
+from lqjax.interior.feedback import gains_about
 from lqjax.interior.problem import Problem
 from lqjax.interior.regularisation import give, shifted
 from lqjax.interior.round import Result
 from lqjax.linalg.implicit import implicit_root
-from lqjax.shapes import Times
+from lqjax.shapes import Scalar, Times
 from lqjax.tracing.flow import fori_loop
 from lqjax.tracing.rules import known_as
 
@@ -31,10 +33,10 @@ class Solved(NamedTuple):
     about: Linearised
 
 
-def differentiable(problem: Problem, breaks: Times, result: Result) -> Solved:
+def differentiable(problem: Problem, breaks: Times, result: Result, rtol: Scalar) -> Solved:
     """The `result` of a search, which has no derivative, as a function of `problem`."""
     found = Solved(result.mesh.edges, result.state.now, result.found.about)
-    return known_as(found, _as_root, (problem, breaks, result))
+    return known_as(found, _as_root, (problem, breaks, result, rtol))
 
 
 def _moving_edges(edges: Times, breaks: Times) -> Times:
@@ -50,8 +52,8 @@ def _refined(approximate: Callable, apply: Callable, b: Array) -> Array:
     return fori_loop(_REFINEMENTS, improve, jnp.zeros_like(b))
 
 
-def _as_root(args: tuple[Problem, Times, Result]) -> Solved:
-    problem, breaks, result = args
+def _as_root(args: tuple[Problem, Times, Result, Scalar]) -> Solved:
+    problem, breaks, result, rtol = args
     mesh, state, found = result.mesh, result.state, result.found
     on = Collocation.of(problem, mesh._replace(edges=_moving_edges(mesh.edges, breaks)))
     moving, one = state.subproblem(on), jnp.ones_like(state.barrier)
@@ -65,18 +67,24 @@ def _as_root(args: tuple[Problem, Times, Result]) -> Solved:
 
     def residual(flat: Array) -> Array:
         now = iterate(flat)
-        return ravel_pytree(moving.residual(now, on.linearised(now, one, differentiable=True)))[0]
+        gains = state.laws and gains_about(on, now, state.scales, rtol, state.laws.convex)
+        about = on._replace(gains=gains).linearised(now, one, differentiable=True)
+        return ravel_pytree(moving.residual(now, about))[0]
 
     matrix = condense(
         frozen.on, state.now, found.about, frozen.objective, give(frozen, state.now, 0 * one)
     )
     factors = shifted(frozen, matrix, state.last.shifts.last, jnp.asarray(False), 0 * one)
 
+    as_residual = ravel_pytree(frozen.residual(state.now, found.about))[1]
+
     def inverse(b: Array) -> Array:
         known = frozen.on, state.now, found.about, matrix, factors
-        return -ravel_pytree(direction(*known, Residual(*unflatten(b)), exact=True))[0]
+        change = direction(*known, as_residual(b), exact=True)
+        return -ravel_pytree(change._replace(z=with_reactions(change.z, frozen.on.gains)))[0]
 
     transposed = lambda c: jax.vjp(inverse, jnp.zeros_like(c))[1](c)[0]
-    forward, backward = (partial(_refined, own) for own in (inverse, transposed))
+    improved = _refined if state.laws is None else accelerated
+    forward, backward = (partial(improved, own) for own in (inverse, transposed))
     now = iterate(implicit_root(residual, flat, forward, backward)[0])
     return Solved(on.mesh.edges, now, on.linearised(now, one, differentiable=True))

@@ -7,13 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from lqjax.interior.conditions import TOP_DEGREE, Collocation, Iterate, mixed
+from lqjax.interior.conditions import TOP_DEGREE, Collocation, Iterate, Linearised, mixed
 from lqjax.interior.mesh import NODES, SLOPES, STAGES, WITH_START, Mesh
 from lqjax.interior.path import TO_START, Path, basis, clipped, is_sudden
 from lqjax.interior.scales import Scales
 from lqjax.linalg.entries import largest, ratio, total
 from lqjax.linalg.products import matmul
-from lqjax.shapes import Scalar, Times, Vector
+from lqjax.shapes import Flag, Scalar, Times, Vector
 
 # An error in x′ at a step's start has changed sign by the first stage, so x keeps this much of it.
 _INTEGRATED = NODES[0] / 2
@@ -32,18 +32,18 @@ class Sizes(NamedTuple):
 
     z: Vector
     rows: Vector
-    cost: Scalar
+    cost: Vector
     #: For each step, the entries of z whose errors count as averages; and whether any jumps.
     averaged: Array
     jumping: Array
 
     @classmethod
-    def of(cls, path: Path, z: Array, cost: Scalar, scales: Scales, rtol: Scalar) -> "Sizes":
+    def of(cls, path: Path, z: Array, cost: Vector, scales: Scales, rtol: Scalar) -> "Sizes":
         sizes = jnp.maximum(largest(path.mesh.only_used(z), (0, 1)), scales.z)
         h, n = path.mesh.widths, len(sizes) - len(scales.curvature)
         jumping = is_sudden(path.table[..., n : len(sizes)], h, sizes[n:]) | (h < rtol)[:, None]
         averaged = jnp.pad(scales.linear | jumping, ((0, 0), (n, 0)))
-        cost = jnp.maximum(jnp.abs(cost), scales.cost / 1000)
+        cost = jnp.maximum(jnp.abs(cost), scales.costs / 1000)
         return cls(sizes, scales.rows, cost, averaged, jumping.any(1))
 
 
@@ -74,12 +74,12 @@ class Unresolved(NamedTuple):
 
 def suspects(path: Path, before: Array, scales: Scales) -> Array:
     """The steps in which x or the costate parts most from what it was `before` at the stages."""
-    width = len(scales.z)
-    x, n = scales.z[: -len(scales.curvature)], width - len(scales.curvature)
-    parted = path.table[:, -1] - before[:, -1]
-    in_x = jnp.diff(parted[:, :n], axis=0, prepend=0) / x
-    in_costate = jnp.diff(parted[:, width : width + n], axis=0, prepend=parted[:1, width:][:, :n])
-    local = largest(path.mesh.only_used(jnp.stack([in_x, in_costate * x], axis=1)), 2)
+    layout, width = scales.layout, len(scales.z)
+    x, parted = scales.z[: layout.states], path.table[:, -1] - before[:, -1]
+    in_x = jnp.diff(parted[:, : len(x)], axis=0, prepend=0) / x
+    costate = parted[:, width : width + layout.costates]
+    in_costate = jnp.diff(costate, axis=0, prepend=costate[:1]).reshape(-1, layout.players, len(x))
+    local = largest(path.mesh.only_used(jnp.concatenate([in_x[:, None], in_costate * x], 1)), 2)
     # A difference that is merely passed on grows in proportion to the widths.
     dense = local > 8 * path.mesh.widths[:, None] * total(local, 0)
     return jnp.any(dense & (local > largest(local, 0) / 4), axis=1)
@@ -87,7 +87,9 @@ def suspects(path: Path, before: Array, scales: Scales) -> Array:
 
 def switches(on: Collocation, now: Iterate, scales: Scales) -> Array:
     """The steps in which a row becomes active, or ceases to be."""
-    active = on.split(now.multiplier * scales.of_rows(on) ** 2 > now.slack * scales.cost)[0]
+    active = on.split(now.multiplier * scales.of_rows(on) ** 2 > now.slack * scales.row_costs(on))[
+        0
+    ]
     before = jnp.concatenate([active[:1, :1], active[:-1, -1:]])
     return jnp.any(active != before, axis=(1, 2))
 
@@ -134,6 +136,15 @@ def unresolved(
     return Unresolved(jnp.where(divisible, local, 0), jnp.where(divisible, lasting, 0))
 
 
+def is_impulsive(about: Linearised, found: Unresolved, scales: Scales) -> Flag:
+    """Whether the Hamiltonian curves down, in an unresolved step, in a control that no row limits.
+    More of it for a shorter time is then ever cheaper, and only the mesh stands in the way."""
+    layout = scales.layout
+    free = largest(about.slopes.rates.rows[..., layout.states :], (0, 1, 2)) == 0
+    concave = (layout.diagonal(about.curvature)[..., layout.costates :] < 0) & free & ~scales.linear
+    return jnp.any(concave.any((1, 2)) & (found.local > _LARGE))
+
+
 class Breaches(NamedTuple):
     """For each step, by how much the rows are broken."""
 
@@ -144,7 +155,7 @@ class Breaches(NamedTuple):
 
 def breaches(on: Collocation, path: Path, sizes: Sizes) -> Breaches:
     problem, mesh, hard = on.problem, on.mesh, len(on.problem.layout.bounded)
-    if problem.layout.rows == hard:
+    if not problem.layout.has_paths:
         return Breaches(jnp.zeros_like(mesh.widths), jnp.zeros_like(mesh.widths))
 
     def in_step(points: Array, z: Array) -> Breaches:

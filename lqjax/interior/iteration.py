@@ -13,17 +13,24 @@ import jax.numpy as jnp
 
 from lqjax.interior import barrier as barriers
 from lqjax.interior.conditions import Collocation, Iterate, Linearised, Residual
+from lqjax.interior.direction import Workspace
+from lqjax.interior.feedback import Laws
+from lqjax.interior.game_search import Play
 from lqjax.interior.merit import Subproblem
 from lqjax.interior.regularisation import flat
 from lqjax.interior.scales import Scales, measure
 from lqjax.interior.step import Step, take_step
-from lqjax.linalg.entries import largest, strided_diagonal
+from lqjax.interior.tactics import Tactics
+from lqjax.linalg.entries import largest
 from lqjax.passes.shared.report import first_cause
 from lqjax.shapes import Count, Flag, Scalar, Vector
 from lqjax.tracing.flow import cond, while_loop
 from lqjax.tracing.trees import select, zeros_like
 
 _ITERATIONS = 500
+# An iteration with feedback is many times dearer. One that has a fallback ends sooner, or once its
+# laws have so often failed to exist.
+_WITH_LAWS, _WITH_FALLBACK, _MISSES = 150, 60, 3
 # So many short steps in a row show that the linearised constraints conflict; or end the round.
 _JAMMED, _STALLED = 3, 24
 # Rows that are broken by less than this count as met, for the scales.
@@ -34,6 +41,7 @@ _SETTLED = 1e-4
 _OUTGROWN = 8
 # A path that has grown by this factor, while its cost fell below zero, has no limit.
 _DIVERGED = 1e12
+_LOOSE_LAWS = 1e-3
 
 
 class Outcome(enum.IntEnum):
@@ -44,6 +52,10 @@ class Outcome(enum.IntEnum):
     UNBOUNDED = 4
     NOT_FINITE = 5
     STALLED = 6
+    #: The Riccati equation of a feedback game has no solution about the path.
+    LAWLESS = 7
+    #: A control grows into an impulse as the mesh is refined.
+    IMPULSIVE = 8
 
 
 class Goal(NamedTuple):
@@ -71,8 +83,10 @@ class State(NamedTuple):
     restoring: Scalar
     iterations: Count
     outcome: Count
+    laws: Laws | None
 
     def subproblem(self, on: Collocation) -> Subproblem:
+        on = on if self.laws is None else on._replace(gains=self.laws.gains)
         return Subproblem(on, self.scales, self.barrier, self.restoring > 0)
 
 
@@ -89,16 +103,18 @@ class Findings(NamedTuple):
 
 
 def _changes(new: Scales, old: Scales) -> Vector:
-    return jnp.append(new.z / old.z, new.cost / old.cost)
+    return jnp.append(new.z / old.z, new.costs / old.costs)
 
 
 def _rescaled(state: State, scales: Scales, broken: Scalar) -> State:
     """With new scales, if the filter starts over anyway or the iterate has left the old behind."""
     old = state.scales
-    scales = scales._replace(cost=jnp.where(state.restoring > 0, old.cost, scales.cost))
+    scales = scales._replace(costs=jnp.where(state.restoring > 0, old.costs, scales.costs))
     changes = _changes(scales, old)
     # Only an iterate that meets its rows, after a long step, shows that a scale is too large.
     trusted = (state.last.share > 0.5) & (state.last.length < 1) & (broken < _MET)
+    if scales.layout.is_game:
+        trusted &= state.last.shifts.last <= flat(broken.dtype)
     off = (changes.max() > _OUTGROWN) | (trusted & (changes.min() < 1 / _OUTGROWN))
     least = jnp.where(state.iterations == 0, 0, jnp.where(trusted, _OUTGROWN**-2, 1))
     held = jax.tree.map(lambda new, old: jnp.maximum(new, least * old), scales, old)
@@ -117,19 +133,24 @@ def _leftover(state: State, residual: Scalar) -> Scalar:
 def _outcome(
     on: Collocation, state: State, found: Findings, goal: Goal, stationary: Flag, first: Vector
 ) -> Count:
-    cost, curvature = on.cost(found.about.values), largest(strided_diagonal(found.about.curvature))
+    cost = on.cost(found.about.values)
+    curvature = largest(on.problem.layout.diagonal(found.about.curvature))
     convex = state.last.shifts.last <= flat(cost.dtype)
     diverged = (largest(state.scales.z / first) > _DIVERGED) & (found.violation < 1e-2)
     spent = (state.iterations >= _ITERATIONS) | (state.last.short > _STALLED)
+    if state.laws is not None:
+        hopeless = (state.iterations >= _WITH_FALLBACK) | (state.laws.misses >= _MISSES)
+        spent |= (state.iterations >= _WITH_LAWS) | (state.laws.has_fallback & hopeless)
+    # If steps from a stationary point are cut short, what is left counts towards the error.
+    stuck = (state.last.residual <= goal.residual) & (state.last.share < 0.5)
+    settled = (found.leftover <= goal.leftover) | (stuck & (found.leftover < 10 * goal.leftover))
     least = (stationary | spent) & (found.residual < found.violation / 10)
     return first_cause(
-        (~jnp.isfinite(found.residual + cost + curvature), Outcome.NOT_FINITE),
+        (~jnp.isfinite(found.residual + cost.sum() + curvature), Outcome.NOT_FINITE),
+        ((stationary | spent) & (state.laws is not None and ~state.laws.exist), Outcome.LAWLESS),
         (least & (state.restoring > 0), Outcome.INFEASIBLE),
-        (
-            stationary & (state.restoring == 0) & convex & (found.leftover <= goal.leftover),
-            Outcome.CONVERGED,
-        ),
-        (diverged & (cost < -state.scales.cost / 100), Outcome.UNBOUNDED),
+        (stationary & (state.restoring == 0) & convex & settled, Outcome.CONVERGED),
+        (diverged & jnp.any(cost < -state.scales.costs / 100), Outcome.UNBOUNDED),
         (spent, Outcome.STALLED),
     )
 
@@ -156,20 +177,23 @@ def _switched(state: State, violation: Scalar, tolerance: Scalar) -> State:
     return select((stuck | leaves) & (state.outcome == Outcome.RUNNING.value), switched, state)
 
 
-def _survey(on: Collocation, state: State, first: Vector) -> tuple[State, Linearised, Scales]:
+def _survey(
+    on: Collocation, state: State, first: Vector, into: Linearised | None
+) -> tuple[State, Linearised, Scales]:
     """Linearise, and renew the scales and slacks where they are due."""
-    about = on.linearised(state.now, state.subproblem(on).objective.weight)
-    scales = measure(on, state.now, about, state.scales, first)
     held = state.subproblem(on)
+    about = held.on.linearised(state.now, held.objective.weight, into=into)
+    scales = measure(on, state.now, about, state.scales, first)
     state = _rescaled(state, scales, held.broken(held.rows(about.values) + state.now.slack))
     rows = state.subproblem(on).rows(about.values)
     centred = barriers.centred(on, state.now, rows, state.barrier, state.scales)
-    return state._replace(now=select(state.fresh, centred, state.now)), about, scales
+    now = select(state.fresh, centred, barriers.reset(on, state.now, rows))
+    return state._replace(now=now), about, scales
 
 
 def _lowered(problem: Subproblem, residual: Residual, barrier: Scalar) -> Residual:
     """The `residual` of `problem`, as it is for a lower `barrier`."""
-    lift = jnp.where(problem.on.is_inequality, (problem.barrier - barrier) * problem.scales.cost, 0)
+    lift = jnp.where(problem.on.is_inequality, (problem.barrier - barrier) * problem.row_costs, 0)
     tightening = problem.objective.relaxation * (1 - barrier / problem.barrier)
     return residual._replace(
         complementarity=residual.complementarity + lift, rows=residual.rows + tightening
@@ -196,22 +220,41 @@ def _progress(
     return arrived & fitting & (residual <= allowed), barrier
 
 
-def _turn(on: Collocation, goal: Goal, first: Vector, state: State) -> tuple[State, Findings]:
-    state, about, scales = _survey(on, state, first)
+class _Turn(NamedTuple):
+    state: State
+    found: Findings
+    work: Workspace
+
+
+def _with_laws(on: Collocation, state: State, goal: Goal) -> State:
+    """They need be no more accurate than the iterate."""
+    if state.laws is None:
+        return state
+    last = state.last
+    rtol = jnp.maximum(jnp.minimum(last.residual / 1000, _LOOSE_LAWS), goal.residual / 1000)
+    responded = (last.share == 1) & (last.shifts.last <= flat(rtol.dtype)) & (last.length < 1)
+    return state._replace(laws=state.laws.renewed(on, state.now, state.scales, rtol, responded))
+
+
+def _turn(
+    on: Collocation, goal: Goal, first: Vector, state: State, into: Linearised, work: Workspace
+) -> _Turn:
+    state, about, scales = _survey(on, _with_laws(on, state, goal), first, into)
     problem, now, dtype = state.subproblem(on), state.now, state.barrier.dtype
     residual, noise = problem.residual(now, about), 8 * on.mesh.steps * problem.noise(now)
     size = problem.size(residual)
     violation = problem.violation(residual.defects, problem.rows(about.values) + now.slack)
-    found = Findings(about, scales, size, violation, _leftover(state, size))
+    whole = size if state.laws is None else size + state.laws.residual(on, now, about, state.scales)
+    found = Findings(about, scales, whole, violation, _leftover(state, whole))
     stationary, barrier = _progress(problem, state, found, goal, noise)
     outcome = _outcome(on, state, found, goal, stationary, first)
     forgets = state.forgets | (barrier < state.barrier)
     state = state._replace(barrier=barrier, fresh=jnp.asarray(False), outcome=outcome)
 
-    def step() -> State:
+    def step() -> tuple[State, Workspace]:
         resting = stationary & (size <= 100 * flat(dtype))
         known = state.subproblem(on), now, about, _lowered(problem, residual, barrier), size
-        after, last = take_step(*known, state.last, resting, forgets)
+        after, last, used = take_step(*known, state.last, resting, forgets, work)
         saddle = resting & (last.shifts.last > flat(dtype))
         return state._replace(
             now=after,
@@ -219,22 +262,33 @@ def _turn(on: Collocation, goal: Goal, first: Vector, state: State) -> tuple[Sta
             forgets=last.share == 0,
             iterations=state.iterations + 1,
             outcome=jnp.where(saddle, jnp.int32(Outcome.SADDLE.value), outcome),
-        )
+        ), used
 
-    state = cond(outcome == Outcome.RUNNING.value, step, lambda: state)
-    return _switched(state, violation, jnp.maximum(goal.residual, 10 * noise)), found
+    state, work = cond(outcome == Outcome.RUNNING.value, step, lambda: (state, work))
+    state = _switched(state, violation, jnp.maximum(goal.residual, 10 * noise))
+    return _Turn(state, found, work)
 
 
 def solve_on(
-    on: Collocation, start: Iterate, barrier: Scalar, scales: Scales, first: Vector, goal: Goal
+    on: Collocation,
+    start: Iterate,
+    barrier: Scalar,
+    scales: Scales,
+    first: Vector,
+    goal: Goal,
+    tactics: Tactics,
 ) -> tuple[State, Findings]:
     """Iterate from `start`, whose slacks are ignored. `first` are the scales of the guess."""
     yes, zero, none = jnp.asarray(True), jnp.zeros_like(barrier), jnp.int32(0)
     flags = dict(fresh=yes, forgets=yes, raised=~yes, restoring=zero)
-    state = State(
-        start, barrier, scales, Step.none(zero.dtype), **flags, iterations=none, outcome=none
+    layout = on.problem.layout
+    last = Step.none(
+        zero.dtype, Play.start(tactics.stubborn, zero.dtype) if layout.is_game else None
     )
-    turn = jax.jit(lambda state: _turn(on, goal, first, state))
-    blank = zeros_like(turn.eval_shape(state)[1])
-    running = lambda pair: pair[0].outcome == Outcome.RUNNING.value
-    return while_loop(running, lambda pair: turn(pair[0]), (state, blank))
+    laws = Laws.start(on, start, tactics.convex, tactics.has_fallback) if layout.feedback else None
+    state = State(start, barrier, scales, last, **flags, iterations=none, outcome=none, laws=laws)
+    about = zeros_like(jax.eval_shape(state.subproblem(on).on.linearised, start, zero))
+    turn = lambda last: _turn(on, goal, first, last.state, last.found.about, last.work)
+    running = lambda last: last.state.outcome == Outcome.RUNNING.value
+    blank = Findings(about, scales, zero, zero, zero), Workspace.blank(on, zero.dtype)
+    return while_loop(running, turn, _Turn(state, *blank))[:2]

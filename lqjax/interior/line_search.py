@@ -67,6 +67,9 @@ class Trial(NamedTuple):
     accepted: Flag
     #: Whether it was judged by the objective alone.
     descends: Flag
+    #: Whether its objective is finite.
+    defined: Flag
+    by_residual: Flag
 
 
 def _judged(share: Scalar, trial: Merit, now: Merit, slopes: Slopes, filter_: Filter) -> Trial:
@@ -81,7 +84,8 @@ def _judged(share: Scalar, trial: Merit, now: Merit, slopes: Slopes, filter_: Fi
     modelled &= (slopes.lagrangian < 0) & (
         trial.violation < jnp.maximum(_NEARLY_FEASIBLE, now.violation)
     )
-    return Trial(share, (filtered | modelled) & jnp.isfinite(trial.objective), descends)
+    defined = jnp.isfinite(trial.objective)
+    return Trial(share, (filtered | modelled) & defined, descends, defined, jnp.asarray(False))
 
 
 def search(
@@ -91,13 +95,15 @@ def search(
     longest: Scalar,
     rounding: Merit,
     filter_: Filter,
+    reviewed: Callable[[Trial], Trial] = lambda trial: trial,
 ) -> tuple[Trial, Filter]:
     """Halve a step from the `longest` until it is acceptable. Changes by `rounding` are none."""
 
     def halve(last: Trial) -> Trial:
         trial = Merit(*map(jnp.subtract, merit_at(last.share / 2), rounding))
-        return _judged(last.share / 2, trial, now, slopes, filter_)
+        return reviewed(_judged(last.share / 2, trial, now, slopes, filter_))
 
     going = lambda last: ~last.accepted & (last.share > longest * 0.5**_HALVINGS)
-    trial = while_loop(going, halve, Trial(2 * longest, jnp.asarray(False), jnp.asarray(False)))
+    no = jnp.asarray(False)
+    trial = while_loop(going, halve, Trial(2 * longest, no, no, no, no))
     return trial, filter_.with_entry(now, ~trial.descends)

@@ -31,19 +31,29 @@ class Subproblem(NamedTuple):
         return self.scales.of_rows(self.on)
 
     @property
+    def row_costs(self) -> Array:
+        return self.scales.row_costs(self.on)
+
+    @property
+    def _row_barrier(self) -> Array:
+        """μ of each row, over the scale of the largest cost."""
+        is_game = self.scales.layout.is_game
+        return self.barrier * (self.row_costs / self.scales.cost if is_game else 1)
+
+    @property
     def objective(self) -> Objective:
         soft = self.restoring & ~self.on.is_hard
         softness = jnp.where(soft, self.row_scales**2 / self.scales.cost, 0)
         relaxed = self.on.is_inequality & ~self.on.is_hard
         relaxation = jnp.where(relaxed, _RELAXATION * self.barrier * self.row_scales, 0)
-        weight = (~self.restoring).astype(softness.dtype)
+        weight = jnp.where(self.restoring, self.barrier, 1)
         return Objective(weight, softness, relaxation, self.scales.smoothing())
 
     def rows(self, values: Values) -> Vector:
         return self.on.rows(values) - self.objective.relaxation
 
     def residual(self, now: Iterate, about: Linearised) -> Residual:
-        barrier = self.barrier * self.scales.cost
+        barrier = self.barrier * self.row_costs
         return self.on.residual(now, about.values, about.slopes, self.objective, barrier)
 
     def broken(self, rows: Vector) -> Scalar:
@@ -56,10 +66,11 @@ class Subproblem(NamedTuple):
     def size(self, residual: Residual) -> Scalar:
         """Its parts are integrals over time, and so do not depend on the mesh."""
         layout, scales = self.on.problem.layout, self.scales
-        dual = largest(total(jnp.abs(residual.by_z), (0, 1)) * scales.z)
-        dual += jnp.abs(residual.by_start[-1]) * scales.z[layout.states - 1]
-        off_centre = total(self.on.row_weights * jnp.abs(residual.complementarity))
-        dual = jnp.maximum(dual, off_centre / max(layout.inequalities, 1)) / scales.cost
+        units = layout.shared(scales.z) / layout.of_players(scales.costs)
+        dual = largest(total(jnp.abs(residual.by_z), (0, 1)) * units)
+        dual += jnp.abs(residual.by_start[-1]) * units[layout.states - 1]
+        off_centre = total(self.on.row_weights * jnp.abs(residual.complementarity) / self.row_costs)
+        dual = jnp.maximum(dual, off_centre / max(layout.inequalities, 1))
         return jnp.maximum(dual, self.violation(residual.defects, residual.rows))
 
     def _priced(self, prices: Iterate, defects: Array, rows: Vector) -> Scalar:
@@ -67,26 +78,29 @@ class Subproblem(NamedTuple):
         priced = total(prices.of_defects() * defects) + total(self.on.row_weights * of_rows)
         return priced / self.scales.cost
 
-    def merit(self, now: Iterate, values: Values, prices: Iterate) -> Merit:
-        """Its Lagrangian has the multipliers of `prices`."""
+    def merit(self, now: Iterate, values: Values, prices: Iterate, cost: Scalar) -> Merit:
+        """With this `cost`, or potential. Its Lagrangian has the multipliers of `prices`."""
         on, objective, defects = self.on, self.objective, self.on.defects(now, values)
         rows, soft = self.rows(values) + now.slack, objective.softness > 0
         penalties = jnp.where(soft, rows**2 / (2 * objective.softness), 0) / self.scales.cost
-        logs = self.barrier * jnp.log(jnp.where(on.is_inequality, now.slack / self.row_scales, 1))
+        logs = jnp.log(jnp.where(on.is_inequality, now.slack / self.row_scales, 1))
         smoothing = on.mesh.widths[:, None, None] * objective.smoothing * on.top_degree(now.z) ** 2
-        cost = objective.weight * (on.cost(values) + total(smoothing) / 2) / self.scales.cost
-        cost += total(on.row_weights * (penalties - logs))
+        cost = objective.weight * (cost + total(smoothing) / 2) / self.scales.cost
+        cost += total(on.row_weights * (penalties - self._row_barrier * logs))
         violation = self.violation(defects, jnp.where(soft, 0, rows))
         return Merit(violation, cost, cost + self._priced(prices, defects, rows))
 
     def slopes(
         self, now: Iterate, about: Linearised, change: Iterate, moved: Vector, prices: Iterate
     ) -> Slopes:
-        """Those of the merit along a `change`, in which each row + slack has `moved`."""
+        """Those of the merit along a `change`, in which each row + slack has `moved`.
+
+        Its z is a stack, of the part that each player causes.
+        """
         on, objective = self.on, self.objective
         rows = self.rows(about.values) + now.slack
         penalties = jnp.where(objective.softness > 0, rows * moved / objective.softness, 0)
-        logs = self.barrier * jnp.where(on.is_inequality, change.slack / now.slack, 0)
+        logs = self._row_barrier * jnp.where(on.is_inequality, change.slack / now.slack, 0)
         cost = total(on.gradient(now, about.slopes, objective) * change.z) / self.scales.cost
         cost += total(on.row_weights * (penalties / self.scales.cost - logs))
         return Slopes(cost, cost + self._priced(prices, -on.defects(now, about.values), moved))

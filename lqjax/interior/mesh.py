@@ -60,8 +60,8 @@ class Mesh(NamedTuple):
         return self.edges[1:, None] - self.widths[:, None] * (1 - nodes).astype(self.edges.dtype)
 
     def mean(self, stages: Array) -> Array:
-        """The average magnitude over time of each entry of a vector at the stages."""
-        return total(self.weights[..., None] * jnp.abs(stages), (0, 1))
+        """The average magnitude over time of each entry of an array at the stages."""
+        return total(jnp.expand_dims(self.weights, range(2, stages.ndim)) * jnp.abs(stages), (0, 1))
 
     def last(self, stack: Array) -> Array:
         """The entry of the last stage of the last step."""
@@ -102,8 +102,11 @@ class Mesh(NamedTuple):
         edges = self.edges[step] + jnp.where(index > 0, theta, 0) * self.widths[step]
         return Mesh(jnp.where(index < count, edges, 1), count)
 
-    def map(self, function: Callable[..., T], *stacks: Tree) -> T:
-        """`vmap` over the steps in use, a block at a time. Other results are zero."""
+    def map(self, function: Callable[..., T], *stacks: Tree, into: T | None = None) -> T:
+        """`vmap` over the steps in use, a block at a time. Other results are zero.
+
+        They overwrite `into`, the results of an earlier call, which saves clearing all the room.
+        """
         on_block = jax.jit(jax.vmap(function))
         shapes = on_block.eval_shape(*take(stacks, slice(BLOCK)))
 
@@ -117,9 +120,12 @@ class Mesh(NamedTuple):
             return jax.tree.map(write, results, on_block(*jax.tree.map(read, stacks)))
 
         blank = jax.tree.map(lambda a: jnp.zeros((self.room, *a.shape[1:]), a.dtype), shapes)
-        return fori_loop(batch_max(lax.div(self.steps + BLOCK - 1, jnp.int32(BLOCK))), fill, blank)
+        blocks = batch_max(lax.div(self.steps + BLOCK - 1, jnp.int32(BLOCK)))
+        return fori_loop(blocks, fill, blank if into is None else into)
 
-    def sweep(self, step: Callable, carry: T, stacks: Tree, reverse: bool = False) -> tuple[T, Any]:
+    def sweep(
+        self, step: Callable, carry: T, stacks: Tree, reverse: bool = False, into: Tree = None
+    ) -> tuple[T, Any]:
         """`scan` over the steps in use. It has no derivative."""
         step, count = jax.jit(step), batch_max(self.steps)
         shapes = step.eval_shape(carry, take(stacks, 0))[1]
@@ -135,7 +141,7 @@ class Mesh(NamedTuple):
             )
 
         blank = jax.tree.map(lambda a: jnp.zeros((self.room, *a.shape), a.dtype), shapes)
-        return fori_loop(count, advance, (carry, blank))
+        return fori_loop(count, advance, (carry, blank if into is None else into))
 
     def scan(self, step: Callable, carry: T, stacks: Tree, reverse: bool = False) -> tuple[T, Any]:
         """`sweep` with derivatives, for the work of all the room."""

@@ -68,7 +68,10 @@ class Path(NamedTuple):
             signs = np.zeros((layout.rows, layout.controls), z.dtype)
             for i, row in pushes:
                 signs[row, i - n] = layout.signs[row]
-            own = jnp.abs(strided_diagonal(curvature[..., n:, n:])) + scales.smoothing()
+            own = (
+                jnp.abs(strided_diagonal(curvature[..., layout.costates :, n:]))
+                + scales.smoothing()
+            )
             excess = matmul(along, jnp.asarray(signs)) / (own + 1e-3 * scales.curvature)
             z += jnp.pad(excess, ((0, 0), (0, 0), (n, 0)))
         return cls.through(on.mesh, now.start, jnp.concatenate([z, now.costate, along], -1), final)
@@ -111,7 +114,7 @@ def transfer(
     """The iterate with these rows of a path's table at its stages, moved inside its bounds."""
     problem, layout = on.problem, on.problem.layout
     n, width = layout.states, layout.states + layout.controls
-    z, costate, along = jnp.split(stages, [width, width + n], axis=-1)
+    z, costate, along = jnp.split(stages, [width, width + layout.costates], axis=-1)
     along = jnp.maximum(along, 0)
     if layout.bounded:
         low, high = jax.vmap(jax.vmap(problem.box))(on.mesh.points(), z)
@@ -119,7 +122,8 @@ def transfer(
         pressure = matmul(
             along, jnp.asarray(rows @ np.eye(width, dtype=z.dtype)[[*layout.bounded]])
         )
-        margin = barriers.margin(barrier, pressure, jnp.minimum(scales.z, high - low), scales.cost)
+        costs = layout.of_players(scales.costs)[-width:]
+        margin = barriers.margin(barrier, pressure, jnp.minimum(scales.z, high - low), costs)
         z = jnp.clip(z, low + margin, high - margin)
     start = problem.start()
     if layout.free_horizon:

@@ -6,13 +6,15 @@ from typing import NamedTuple
 import equinox as eqx
 from jax import Array
 
-from lqjax.shapes import Scalar, Vector
+from lqjax.interior.layout import Layout
+from lqjax.shapes import Matrix, Scalar, Times, Vector
 
 
 class Rates(NamedTuple):
     """A problem's functions at one point z = (x, u), or their derivatives."""
 
     dynamics: Array
+    #: One for each player.
     cost: Array
     #: Each must be at most zero.
     rows: Array
@@ -24,31 +26,6 @@ class Ending(NamedTuple):
     cost: Array
     #: The equalities, and then what must be at most zero.
     rows: Array
-
-
-class Layout(NamedTuple):
-    """The sizes of a problem, and the kinds of its rows."""
-
-    #: With a free horizon, its length is the last state: constant, and free at the start.
-    states: int
-    controls: int
-    free_horizon: bool
-    #: The first rows are bounds that no iterate may break: on these entries of z, from above if
-    #: the sign is positive.
-    bounded: tuple[int, ...]
-    signs: tuple[int, ...]
-    rows: int
-    equalities: int
-    final_rows: int
-
-    @property
-    def constrained(self) -> bool:
-        """Whether there are rows that an iterate may break."""
-        return self.rows + self.final_rows > len(self.bounded)
-
-    @property
-    def inequalities(self) -> int:
-        return self.rows + self.final_rows - self.equalities
 
 
 class Problem(eqx.Module):
@@ -64,8 +41,12 @@ class Problem(eqx.Module):
         """The initial state, with a guess for any free horizon."""
 
     @abc.abstractmethod
-    def rates(self, fraction: Scalar, z: Vector) -> Rates:
-        """By the fraction of the horizon."""
+    def rates(self, fraction: Scalar, z: Vector, own: Matrix | None = None) -> Rates:
+        """By the fraction of the horizon. Each player's cost is read at their `own` z, if given."""
+
+    @abc.abstractmethod
+    def breaks(self) -> Times:
+        """The fractions of the horizon at which a function may jump in time."""
 
     @abc.abstractmethod
     def ending(self, x: Vector) -> Ending: ...

@@ -9,8 +9,10 @@ from jax.typing import DTypeLike
 from lqjax.interior.conditions import Iterate
 from lqjax.interior.direction import Condensed, Factors, factor
 from lqjax.interior.merit import Subproblem
+from lqjax.interior.scales import Scales
 from lqjax.shapes import Flag, Scalar, Vector
 from lqjax.tracing.flow import while_loop
+from lqjax.tracing.trees import present
 
 # In one step an equality's multiplier moves by at most this many times its scale, and this many
 # times those that are held.
@@ -33,11 +35,13 @@ def give(problem: Subproblem, now: Iterate, violation: Scalar) -> Vector:
     on, scales, eps = problem.on, problem.row_scales, jnp.finfo(now.z.dtype).eps
     share = jnp.asarray(flat(now.z.dtype))
     if on.problem.layout.equalities:
-        held = problem.broken(jnp.where(on.is_hard, 0, now.multiplier * scales**2))
-        most = _MULTIPLIER_STEP + _MULTIPLIER_GROWTH * held / problem.scales.cost
+        held = problem.broken(
+            jnp.where(on.is_hard, 0, now.multiplier * scales**2) / problem.row_costs
+        )
+        most = _MULTIPLIER_STEP + _MULTIPLIER_GROWTH * held
         share = jnp.maximum(share, violation / most)
     share = jnp.where(on.is_hard, 0, jnp.where(on.is_inequality, eps**0.75, share))
-    return share * scales**2 / problem.scales.cost + problem.objective.softness
+    return share * scales**2 / problem.row_costs + problem.objective.softness
 
 
 class Shifts(NamedTuple):
@@ -68,24 +72,49 @@ class Shifts(NamedTuple):
         return Shifts(shift, jnp.where(shift > 0, shift, self.needed), least)
 
 
+def _as_curved(scales: Scales) -> Vector:
+    """Factors, of product 1, that make the controls' shifts proportional to what they cost.
+
+    The sizes of a guess would favour some controls, and so some equilibria, for no reason.
+    """
+    own = scales.curvature * scales.controls**2 / scales.control_costs
+    logs = jnp.where(scales.linear, 0, jnp.log(own))
+    mean = logs.sum() / jnp.maximum(jnp.sum(~scales.linear, dtype=logs.dtype), 1)
+    return jnp.where(scales.linear, 1, jnp.exp(logs - mean))
+
+
 def shifted(
-    problem: Subproblem, matrix: Condensed, shift: Scalar, concave: Flag, violation: Scalar
+    problem: Subproblem,
+    matrix: Condensed,
+    shift: Scalar,
+    concave: Flag,
+    violation: Scalar,
+    into: Factors | None = None,
 ) -> Factors:
     """Unless it is to mend a `concave` model, little of it falls on states that are far from
     feasible. More would drive the controls to hold back what the dynamics must move."""
     layout, scales = problem.on.problem.layout, problem.scales
     free = np.arange(len(scales.z)) >= layout.states - layout.free_horizon
     on_states = jnp.minimum(shift, _ON_STATES / jnp.minimum(violation, 1) ** 2)
-    shifts = jnp.where(free | concave, shift, on_states) * scales.cost / scales.z**2
-    return factor(problem.on, matrix, shifts, concave)
+    shifts = layout.shared(jnp.where(free | concave, shift, on_states) / scales.z**2)
+    if layout.is_game:
+        shifts *= jnp.pad(_as_curved(scales), (layout.costates, 0), constant_values=1)
+    return factor(problem.on, matrix, shifts * layout.of_players(scales.costs), concave, into)
 
 
 def convexified(
-    problem: Subproblem, matrix: Condensed, shifts: Shifts, stationary: Flag, violation: Scalar
+    problem: Subproblem,
+    matrix: Condensed,
+    shifts: Shifts,
+    stationary: Flag,
+    violation: Scalar,
+    bold: Flag | None,
+    into: Factors,
 ) -> tuple[Scalar, Factors]:
     """About the least shift at which all pivots are positive, and the factors with it.
 
-    At a `stationary` point the search starts from nothing, so that it tells a saddle.
+    At a `stationary` point the search starts from nothing, so that it tells a saddle. There, and
+    in a `bold` step, it is enough that each player's own pivots are positive.
     """
     steps = matrix.steps.condensed
     first = jnp.maximum(jnp.where(stationary, 0, shifts.needed / 3), flat(steps.dtype))
@@ -94,8 +123,14 @@ def convexified(
     def raised(tried: tuple[Scalar, Factors]) -> tuple[Scalar, Factors]:
         shift = jnp.where(tried[0] < 0, least, jnp.where(tried[0] > 0, 4 * tried[0], first))
         concave = ~stationary & (shift > jnp.maximum(least, 2 * flat(steps.dtype)))
-        return shift, shifted(problem, matrix, shift, concave, violation)
+        return shift, shifted(problem, matrix, shift, concave, violation, tried[1])
 
-    later = jnp.zeros((len(steps), *matrix.final.shape), steps.dtype)
-    none = jnp.asarray(-1, steps.dtype), Factors(later, jnp.zeros_like(steps), jnp.asarray(False))
-    return while_loop(lambda tried: ~tried[1].convex & (tried[0] < _MOST_SHIFT), raised, none)
+    def wanting(tried: tuple[Scalar, Factors]) -> Flag:
+        shift, factors = tried
+        enough = factors.convex
+        if bold is not None:
+            enough &= present(factors.stable) | stationary | (bold & (shift <= least))
+        return ~enough & (shift < _MOST_SHIFT)
+
+    none = into._replace(convex=jnp.asarray(False))
+    return while_loop(wanting, raised, (jnp.asarray(-1, steps.dtype), none))

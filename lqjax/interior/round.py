@@ -17,6 +17,7 @@ from lqjax.interior.mesh import STAGES, Mesh
 from lqjax.interior.path import Path, clipped, transfer
 from lqjax.interior.problem import Problem
 from lqjax.interior.scales import Scales
+from lqjax.interior.tactics import Tactics
 from lqjax.linalg.entries import largest
 from lqjax.shapes import Count, Flag, Scalar, Times, Vector
 
@@ -58,8 +59,9 @@ class Plan(NamedTuple):
     goal: Scalar
     #: Whether its mesh is the last one halved; and the cost on that.
     verifies: Flag
-    cost: Scalar
+    cost: Vector
     nudge: Scalar
+    tactics: Tactics
 
 
 class Result(NamedTuple):
@@ -75,10 +77,11 @@ class Result(NamedTuple):
 class Round(NamedTuple):
     result: Result
     path: Path
-    cost: Scalar
+    cost: Vector
     unresolved: Unresolved
     #: The steps at which it has parted most from the round before.
     suspects: Array
+    impulsive: Flag
 
 
 def _goal(task: Task, plan: Plan) -> Goal:
@@ -120,7 +123,7 @@ def _errors(
     sizes = Sizes.of(path, state.now.z, cost, found.scales, task.rtol)
     before = clipped(on.problem, on.mesh.points(), before[..., :width])
     change = estimate.change(on, before, path.table[:, 1:, :width], sizes)
-    change = jnp.maximum(change, jnp.abs(cost - plan.cost) / sizes.cost)
+    change = jnp.maximum(change, largest((cost - plan.cost) / sizes.cost))
     switching = estimate.switches(on, state.now, state.scales)
     local, lasting = estimate.unresolved(on, path, sizes, task.breaks, switching)
     own, breaches = Unresolved(local / gain, lasting), estimate.breaches(on, path, sizes)
@@ -135,7 +138,7 @@ def take_round(task: Task, plan: Plan) -> Round:
     stages = _nudged(plan.path.at(plan.mesh.points()), plan, task.problem.layout.states)
     start = transfer(on, stages, plan.path.final_multiplier, plan.barrier, plan.scales)
     state, found = solve_on(
-        on, start, plan.barrier, plan.scales, task.start.scales, _goal(task, plan)
+        on, start, plan.barrier, plan.scales, task.start.scales, _goal(task, plan), plan.tactics
     )
 
     path = Path.of(on, unwrapped(on, state.now, found.scales), found.about.curvature, state.scales)
@@ -145,4 +148,5 @@ def take_round(task: Task, plan: Plan) -> Round:
     outcome = jnp.where(worst.hopeless, jnp.int32(Outcome.INFEASIBLE.value), state.outcome)
     result = Result(plan.mesh, state, found, error, outcome, worst)
     suspects = estimate.suspects(path, stages, found.scales)
-    return Round(result, path, on.cost(found.about.values), unresolved, suspects)
+    impulsive = estimate.is_impulsive(found.about, unresolved, found.scales)
+    return Round(result, path, on.cost(found.about.values), unresolved, suspects, impulsive)

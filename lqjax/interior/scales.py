@@ -9,8 +9,9 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from lqjax.interior.conditions import Collocation, Iterate, Linearised
+from lqjax.interior.layout import Layout
 from lqjax.interior.problem import Problem
-from lqjax.linalg.entries import largest, pattern, strided_diagonal
+from lqjax.linalg.entries import largest, pattern
 from lqjax.linalg.products import matvec
 from lqjax.shapes import Matrix, Scalar, Vector
 from lqjax.tracing.flow import fori_loop
@@ -23,9 +24,11 @@ _LINEAR = 1e-6
 
 
 class Scales(NamedTuple):
+    layout: Layout
     #: How far each state and control moves.
     z: Vector
-    cost: Scalar
+    #: Each player's.
+    costs: Vector
     #: Of the rows of a point, and of the final ones.
     rows: Vector
     final_rows: Vector
@@ -36,22 +39,41 @@ class Scales(NamedTuple):
     def given(cls, problem: Problem, z: Vector) -> "Scales":
         """From those of the variables alone."""
         layout, ones = problem.layout, lambda *shape: jnp.ones(shape, z.dtype)
-        return cls(z, ones(), ones(layout.rows), ones(layout.final_rows), 0 * ones(layout.controls))
+        of_rows = ones(layout.rows), ones(layout.final_rows)
+        return cls(layout, z, ones(layout.players), *of_rows, 0 * ones(layout.controls))
+
+    @property
+    def cost(self) -> Scalar:
+        """That of what the players share."""
+        return self.costs.max()
 
     @property
     def controls(self) -> Vector:
-        return self.z[-len(self.curvature) :]
+        return self.z[self.layout.states :]
+
+    @property
+    def control_costs(self) -> Vector:
+        return self.layout.of_players(self.costs)[self.layout.costates :]
 
     @property
     def linear(self) -> Array:
         """Which controls enter the Hamiltonian linearly, and so may jump or be singular."""
-        return self.curvature * self.controls**2 < _LINEAR * self.cost
+        return self.curvature * self.controls**2 < _LINEAR * self.control_costs
 
     def smoothing(self) -> Vector:
-        return jnp.where(self.linear, self.cost / self.controls**2, 0)
+        return jnp.where(self.linear, self.control_costs / self.controls**2, 0)
 
     def of_rows(self, on: Collocation) -> Vector:
         return on.joined(self.rows, self.final_rows)
+
+    def row_costs(self, on: Collocation) -> Array:
+        """For each row, the scale of the cost of whoever answers for it."""
+        layout = self.layout
+        if not layout.is_game:
+            return self.cost
+        hard = self.control_costs[np.array(layout.bounded, int) - layout.states]
+        along = jnp.append(hard, jnp.full(layout.rows - len(hard), self.cost))
+        return on.joined(along, self.costs[np.array(layout.final_owners, int)])
 
 
 def _or(size: Array, otherwise: Array | float) -> Array:
@@ -103,6 +125,10 @@ def first_scales(problem: Problem, z: Vector, known: Vector) -> Vector:
     values, slopes, bends = (_or(jnp.abs(a), 0) for a in found)
     influence, (low, high) = _influence(slopes[:n]), problem.box(middle, z)
 
+    # So would a motion that is only rounding.
+    moved = jnp.pad(matvec(influence, known), (0, len(z) - n))
+    known = jnp.where(known > jnp.finfo(z.dtype).eps ** 0.75 * moved, known, 0)
+
     def complete(turn: Array, sizes: Vector) -> Vector:
         moved = jnp.pad(matvec(influence, sizes), (0, len(z) - n))
         needed = _or(jnp.minimum(_to_move(influence, sizes[:n]), high - low), moved)
@@ -148,16 +174,17 @@ def measure(
     moves = _peak(on.mesh.only_used(now.z - origin))
     shown, guessed = _sizes(about, before.z, jnp.maximum(moves, eps**0.25 * jnp.abs(origin)))
 
-    bends = strided_diagonal(about.curvature)
-    slope = on.mesh.mean(about.slopes.rates.cost) + jnp.pad(
-        jnp.abs(about.slopes.ending.cost), (0, m)
-    )
-    bend = on.mesh.mean(bends)
-    costless = largest(slope * shown) < eps * largest((bend * first**2)[n:])
+    layout, bends = before.layout, before.layout.diagonal(about.curvature)
+    at_end = lambda a: jnp.pad(jnp.abs(a).reshape(layout.players, n), ((0, 0), (0, m)))
+    slope = on.mesh.mean(about.slopes.rates.cost) + at_end(about.slopes.ending.cost)
+    bend = layout.by_player(on.mesh.mean(bends))
+    costless = largest(slope * shown, 1) < eps * largest((bend * first**2)[:, n:], 1)
     blank = (largest(now.costate) == 0) | jnp.all(moves < eps**0.5 * first) | costless
-    z = jnp.where(blank, guessed, shown)
-    cost = largest((slope + jnp.where(blank & (np.arange(n + m) >= n), bend * z, 0)) * z)
+    z = jnp.where(blank.all(), guessed, shown)
+    in_u = jnp.where(blank[:, None] & (np.arange(n + m) >= n), bend * z, 0)
     # Rounding in z leaves a gradient, which must be small against the cost.
-    whole = bend + jnp.pad(jnp.abs(strided_diagonal(about.final_curvature)), (0, m))
-    cost = jnp.maximum(cost, eps**0.5 * largest(whole * z * (z + jnp.abs(origin))))
-    return Scales(z, _or(cost, before.cost), *_of_rows(on, about, z, before), _peak(bends[..., n:]))
+    whole = bend + at_end(layout.diagonal(about.final_curvature))
+    least = eps**0.5 * largest(whole * z * (z + jnp.abs(origin)), 1)
+    costs = _or(jnp.maximum(largest((slope + in_u) * z, 1), least), before.costs)
+    curvature = _peak(bends[..., layout.costates :])
+    return Scales(layout, z, costs, *_of_rows(on, about, z, before), curvature)

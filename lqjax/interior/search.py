@@ -17,13 +17,14 @@ from lqjax.interior.mesh import STAGES, Mesh
 from lqjax.interior.refinement import FIRST_STEPS, Budget, refined, stricter, with_breaks
 from lqjax.interior.round import Plan, Result, Round, Task, take_round
 from lqjax.interior.scales import Scales
+from lqjax.interior.tactics import Tactics
 from lqjax.linalg.entries import largest
 from lqjax.shapes import Count, Flag, Scalar
 from lqjax.tracing.flow import while_loop
 from lqjax.tracing.trees import select, zeros_like
 
-# The most rounds in all; and that may fail, fail their check, or lack room.
-_ROUNDS, _TRIES, _CHECKS, _CROWDED = 40, 3, 5, 3
+# The most rounds in all; and that may fail, fail their check, lack room or show an impulse.
+_ROUNDS, _TRIES, _CHECKS, _CROWDED, _IMPULSES = 40, 3, 5, 3, 3
 # The barrier that ends the first round.
 _FIRST_GOAL = 1e-4
 # The share of its scale by which a control is moved off a point where the iteration has stalled.
@@ -38,6 +39,8 @@ class Tally(NamedTuple):
     failures: Count
     checks: Count
     crowded: Count
+    #: How many in a row have had an impulse.
+    impulses: Count
     #: The steps that the last result asks for.
     wanted: Count
 
@@ -66,8 +69,9 @@ def _first_plan(task: Task, mesh: Mesh, barrier: Scalar, nudge: Scalar) -> Plan:
         barrier=jnp.maximum(barrier, final),
         goal=goal if task.problem.layout.inequalities else final,
         verifies=jnp.asarray(False),
-        cost=0 * final,
+        cost=jnp.zeros(task.problem.layout.players, final.dtype),
         nudge=nudge,
+        tactics=Tactics.plain(),
     )
 
 
@@ -90,6 +94,7 @@ def _next_plan(
         verifies=verifies,
         cost=last.cost,
         nudge=0 * plan.nudge,
+        tactics=plan.tactics,
     )
 
 
@@ -121,6 +126,7 @@ def _after_failure(task: Task, budget: Budget, now: Search, last: Round) -> Sear
     mesh = Mesh.even(finer, plan.mesh.room, one.dtype)
     anew = _first_plan(task, mesh, barriers.FIRST * one, _NUDGE * one * failures**2)
     anew = anew._replace(path=select(failures == 1, task.start.other, anew.path))
+    anew = anew._replace(tactics=anew.tactics._replace(stubborn=failures == _TRIES - 1))
     aside = anew._replace(
         path=last.path, scales=last.result.state.scales, barrier=anew.barrier / 1000
     )
@@ -129,6 +135,25 @@ def _after_failure(task: Task, budget: Budget, now: Search, last: Round) -> Sear
         tally=now.tally._replace(failures=failures, crowded=0 * failures),
         done=failures >= _TRIES,
     )
+
+
+def _with_other_laws(now: Search, after: Search, last: Round) -> Search:
+    """Where the true curvature gives no feedback laws, as among close cars, a convex one does."""
+    plan, solved = now.plan, last.result.outcome == Outcome.CONVERGED.value
+    onward = plan._replace(path=last.path, scales=last.result.state.scales, nudge=0 * plan.nudge)
+    mesh = select(plan.verifies, plan.mesh.paired(), plan.mesh)
+    plan = select(solved, onward, plan._replace(mesh=mesh, verifies=jnp.asarray(False)))
+    repeats, tactics = plan.tactics.switched(solved)
+    return select(repeats, now._replace(plan=plan._replace(tactics=tactics)), after)
+
+
+def _with_impulses(now: Search, last: Round) -> tuple[Search, Round]:
+    """An impulse that several meshes have failed to resolve is a failure."""
+    impulses = jnp.where(last.impulsive, now.tally.impulses + 1, 0)
+    fails, result = impulses >= _IMPULSES, last.result
+    outcome = jnp.where(fails, jnp.int32(Outcome.IMPULSIVE.value), result.outcome)
+    tally = now.tally._replace(impulses=jnp.where(fails, 0, impulses))
+    return now._replace(tally=tally), last._replace(result=result._replace(outcome=outcome))
 
 
 def _recorded(now: Search, result: Result) -> Search:
@@ -146,19 +171,26 @@ def _recorded(now: Search, result: Result) -> Search:
 
 
 def search(task: Task, budget: Budget) -> Search:
-    round_ = jax.jit(take_round)
+    round_, layout = jax.jit(take_round), task.problem.layout
+    cold = task.start.barrier >= barriers.FIRST
 
     def advance(now: Search) -> Search:
-        last = round_(task, now.plan)
+        now, last = _with_impulses(now, round_(task, now.plan))
         now = _recorded(now, last.result)
         following = (after(task, budget, now, last) for after in (_after_success, _after_failure))
-        now = select(last.result.outcome == Outcome.CONVERGED.value, *following)
-        return now._replace(done=now.done | last.result.worst.hopeless)
+        after = select(last.result.outcome == Outcome.CONVERGED.value, *following)
+        after = _with_other_laws(now, after, last) if layout.feedback == "costs" else after
+        return after._replace(done=after.done | last.result.worst.hopeless)
 
-    # A straight guess through the middle of an obstacle would have no side to leave by.
-    cold = (task.start.barrier >= barriers.FIRST) & task.problem.layout.constrained
-    nudge = jnp.where(cold, _NUDGE / 5, 0 * task.rtol)
+    # A straight guess through the middle of an obstacle would have no side to leave by. Players
+    # need more, or they would drift alike before they part. The sign picks between mirror images.
+    share = -_NUDGE / 2 if layout.is_game else _NUDGE / 5 * layout.constrained
+    nudge = jnp.where(cold, share, 0 * task.rtol)
     plan = _first_plan(task, task.start.mesh, task.start.barrier, nudge)
+    if layout.feedback == "costs":
+        plan = plan._replace(
+            tactics=plan.tactics._replace(has_fallback=jnp.asarray(True), returns=cold)
+        )
     blank = zeros_like(round_.eval_shape(task, plan).result)
     allowed = Unresolved(task.rtol, task.rtol / AMPLIFICATION)
     tally = Tally._make(jnp.int32(0) for _ in Tally._fields)

@@ -2,18 +2,20 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax.typing import DTypeLike
 
 from lqjax.interior import barrier as barriers
-from lqjax.interior.conditions import Iterate, Linearised, Residual
-from lqjax.interior.direction import condense, direction
-from lqjax.interior.line_search import Filter, search
+from lqjax.interior.conditions import Iterate, Linearised, Residual, with_reactions
+from lqjax.interior.direction import Workspace, condense, direction
+from lqjax.interior.game_search import Play, search_game
+from lqjax.interior.line import Line
+from lqjax.interior.line_search import Filter
 from lqjax.interior.merit import Subproblem
+from lqjax.interior.potential import Parts
 from lqjax.interior.regularisation import Shifts, convexified, give
 from lqjax.shapes import Count, Flag, Scalar
-from lqjax.tracing.trees import select
+from lqjax.tracing.trees import present, select
 
 # A step of less than this share of its direction has as good as failed.
 _SHORT = 0.03
@@ -33,12 +35,13 @@ class Step(NamedTuple):
     #: How many in a row have been short.
     short: Count
     filter: Filter
+    play: Play | None
 
     @classmethod
-    def none(cls, dtype: DTypeLike) -> "Step":
+    def none(cls, dtype: DTypeLike, play: Play | None) -> "Step":
         zero = jnp.zeros((), dtype)
         shifts = Shifts.start(dtype)
-        return cls(zero + jnp.inf, zero, zero, shifts, jnp.int32(0), Filter.start(zero))
+        return cls(zero + jnp.inf, zero, zero, shifts, jnp.int32(0), Filter.start(zero), play)
 
 
 def take_step(
@@ -50,37 +53,39 @@ def take_step(
     last: Step,
     stationary: Flag,
     forgets: Flag,
-) -> tuple[Iterate, Step]:
+    work: Workspace,
+) -> tuple[Iterate, Step, Workspace]:
     """The next iterate, or the same if no step is acceptable. A filter that `forgets` restarts."""
     on, violation = problem.on, problem.violation(residual.defects, residual.rows)
-    matrix = condense(on, now, about, problem.objective, give(problem, now, violation))
-    shift, factors = convexified(problem, matrix, last.shifts, stationary, violation)
-    change = direction(on, now, about, matrix, factors, residual)
-
-    moved = lambda share: jax.tree.map(lambda a, b: a + share * b, now, change)
-    prices, length = moved(1), problem.length(change.z)
-    merit = problem.merit(now, about.values, prices)
-    longest = barriers.longest_step(on, now.slack, change.slack, problem.barrier)
-    trial, filter_ = search(
-        lambda share: problem.merit(moved(share), on.values(moved(share)), prices),
-        merit,
-        problem.slopes(now, about, change, matrix.give * change.multiplier - residual.rows, prices),
-        longest,
-        problem.rounding(now, merit),
-        select(forgets, Filter.start(merit.violation), last.filter),
+    matrix = condense(on, now, about, problem.objective, give(problem, now, violation), work.steps)
+    bold = None if last.play is None else last.play.bold
+    shift, factors = convexified(
+        problem, matrix, last.shifts, stationary, violation, bold, work.factors
     )
-
+    own = direction(on, now, about, matrix, factors, residual)
+    change = own._replace(z=with_reactions(own.z, on.gains))
+    longest = barriers.longest_step(on, now.slack, change.slack, problem.barrier)
     dual = barriers.longest_step(on, now.multiplier, change.multiplier, problem.barrier)
-    multiplier = now.multiplier + jnp.where(on.is_inequality, dual, trial.share) * change.multiplier
-    after, credit = moved(trial.share), jnp.minimum(_CREDIBLE_SHIFT / shift, 1)
-    after = after._replace(costate=credit * after.costate, multiplier=credit * multiplier)
-    after = barriers.bounded(on, after, problem.barrier * problem.scales.cost)
-    share = jnp.where(trial.accepted, trial.share, 0)
-    return select(trial.accepted, after, now), Step(
+    rows = matrix.give * change.multiplier - residual.rows
+    line = Line(problem, now, about, change, rows, longest, dual, last.filter, forgets)
+    if last.play is None:
+        cost, play = lambda _, values: on.cost(values)[0], None
+        trial, filter_ = line.searched(cost, line.at(1), change.z)
+    else:
+        parts, stable = Parts.of(on, matrix, own.z), present(factors.stable)
+        trial, filter_, play = search_game(line, parts, own.z, stable, size, last.play)
+
+    after, credit = line.end(trial), jnp.minimum(_CREDIBLE_SHIFT / shift, 1)
+    after = after._replace(costate=credit * after.costate, multiplier=credit * after.multiplier)
+    after = barriers.bounded(on, after, problem.barrier * problem.row_costs)
+    share, length = jnp.where(trial.accepted, trial.share, 0), problem.length(change.z)
+    step = Step(
         length=length,
         share=jnp.where(dual < 1, jnp.minimum(share, 0.99), share),
         residual=size,
         shifts=last.shifts.after(shift, share, longest, length, size),
         short=jnp.where(share >= _SHORT, 0, last.short + 1),
         filter=filter_,
+        play=play,
     )
+    return select(trial.accepted, after, now), step, Workspace(matrix.steps, factors)

@@ -131,6 +131,24 @@ def _inverse_rule(transition: bool, primals: tuple[Array], tangents: tuple[Array
     return result, -matmul(result, matmul(tangents[0], result, settled=True))
 
 
+def block_inverse(a: Matrix, blocks: int) -> Matrix:
+    """The inverse of a transition. A large one is eliminated by its diagonal `blocks`, since
+    products of those are several times as fast as LAPACK."""
+    if len(a) <= _SMALL:
+        return inverse(a, transition=True)
+    size, block_of = len(a) // blocks, np.arange(len(a)) * blocks // len(a)
+    units = np.tile(np.eye(size, dtype=a.dtype), blocks)
+
+    def eliminate(k: Count, a: Matrix) -> Matrix:
+        part = partial(lax.dynamic_slice_in_dim, start_index=k * size, slice_size=size)
+        rows, here = part(a, axis=0), k == block_of
+        scaled = matmul(inverse(part(rows, axis=1), True), jnp.where(here, units, rows), True)
+        rest = jnp.where(here, 0, a) - matmul(part(a, axis=1), scaled)
+        return lax.dynamic_update_slice_in_dim(rest, scaled, k * size, 0)
+
+    return fori_loop(blocks, eliminate, a)
+
+
 def is_definite(a: Matrices) -> Array:
     """Whether each symmetric matrix of the stack is positive definite."""
     a = lax.stop_gradient(a)

@@ -1,38 +1,48 @@
 """`constrained`: a linear-quadratic problem with limits, as a nonlinear model."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from lqjax.linalg.products import matvec
-from lqjax.nonlinear.models import NonlinearProblem
+from lqjax.linalg.products import congruence, matvec, sum_of_products
+from lqjax.nonlinear.models import NonlinearGame, NonlinearProblem
 from lqjax.nonlinear.reading import AtEnd
+from lqjax.problems.base import LinearQuadratic
 from lqjax.problems.control import Problem
-from lqjax.problems.games import Cooperation
+from lqjax.problems.games import Cooperation, Game
 from lqjax.shapes import Scalar, Vector
 from lqjax.solving.options import read_problem
-from lqjax.tracing.trees import lenient
+from lqjax.tracing.trees import lenient, present
 
 
 @lenient
 def constrained(
-    problem: Problem,
+    problem: Problem | Game,
     *,
     u_min: Any = None,
     u_max: Any = None,
     x_min: Any = None,
     x_max: Any = None,
     path_constraint: Callable | None = None,
-) -> NonlinearProblem:
-    """A `Problem`, with its references, discount and target, as a model with these limits.
+) -> NonlinearProblem | NonlinearGame:
+    """A `Problem` or open-loop `Game` as a nonlinear model with these limits.
 
-    The keywords are those of `NonlinearProblem`.
+    It keeps its references, discount and target. The keywords are those of `NonlinearProblem`, or
+    of `NonlinearGame`.
     """
-    if not isinstance(problem, Problem) or isinstance(problem, Cooperation):
+    if not isinstance(problem, Problem | Game) or isinstance(problem, Cooperation):
         raise ValueError(
-            f"constrained is not supported for a {type(problem).__name__}; it is for a Problem."
+            f"constrained is not supported for a {type(problem).__name__}; it is for a Problem or "
+            "a Game."
+        )
+    if isinstance(problem, Game) and problem._form() not in ("open_loop", "control"):
+        raise ValueError(
+            f'constrained is not supported with equilibrium="{problem.equilibrium}"; it is with '
+            '"open_loop".'
         )
     own = read_problem(problem)
     if own._noisy:
@@ -40,29 +50,49 @@ def constrained(
             "noise and cov0 are not supported by constrained: no control keeps a noisy state "
             "within bounds. Leave them out."
         )
-    extended = lambda x: jnp.append(x, 1) if own._affine else x
-    faded = lambda t: 1 if own.discount is None else jnp.exp(-own.discount * (t - own.t0))
-    form = lambda matrix, a, b: jnp.sum(a * matvec(matrix[0], b))
+    given = {name: getattr(own, name) for name in ("T", "x0", "t0", "breakpoints", "xT", "CT")}
+    given |= dict(u_min=u_min, u_max=u_max, x_min=x_min, x_max=x_max)
+    given["path_constraint"] = path_constraint
+    dynamics, sizes = partial(_dynamics, own), own.control_sizes
+    costs = [partial(_cost, own, i) for i in range(own.players)]
+    finals: Any = [AtEnd(partial(_final_cost, own, i)) for i in range(own.players)]
+    if not isinstance(own, Game):
+        return NonlinearProblem(
+            dynamics, costs[0], controls=sizes[0], final_cost=finals[0], **given
+        )
+    if own._active is not None and (target := own._target(present(own.T))) is not None:
+        rows = [np.flatnonzero(target.owners == i) for i in range(own.players)]
+        for name, joined in (("xT", target.value), ("CT", target.C)):
+            given[name] = [joined[own_rows] if len(own_rows) else None for own_rows in rows]
+    return NonlinearGame(dynamics, costs, controls=sizes, final_costs=finals, **given)
 
-    def dynamics(t: Scalar, x: Vector, u: Vector) -> Array:
-        terms = own._terms(t)
-        return (matvec(terms.A, extended(x)) + matvec(terms.B[0], u))[: own.n]
 
-    def cost(t: Scalar, x: Vector, u: Vector) -> Array:
-        terms, x = own._terms(t), extended(x)
-        cross = 0 if terms.N is None else 2 * form(terms.N, x, u)
-        return faded(t) * (form(terms.Q, x, x) + cross + form(terms.R, u, u))
+def _extended(own: LinearQuadratic, x: Vector) -> Vector:
+    return jnp.append(x, 1) if own._affine else x
 
-    final_cost = lambda T, x: faded(T) * form(own._terminal(T, None), extended(x), extended(x))
-    return NonlinearProblem(
-        dynamics,
-        cost,
-        controls=own.control_sizes[0],
-        final_cost=AtEnd(final_cost),  # type: ignore[arg-type]
-        **{name: getattr(own, name) for name in ("T", "x0", "t0", "breakpoints", "xT", "CT")},
-        u_min=u_min,
-        u_max=u_max,
-        x_min=x_min,
-        x_max=x_max,
-        path_constraint=path_constraint,
-    )
+
+def _padded(own: LinearQuadratic, u: Vector) -> Array:
+    """u by player, as a column each."""
+    real = own._controls
+    return jnp.where(real, u[np.cumsum(real).reshape(real.shape) - 1], 0)[..., None]
+
+
+def _faded(own: LinearQuadratic, player: int, t: Scalar, cost: Scalar) -> Scalar:
+    rates = own._discounts()
+    return cost if rates is None else jnp.exp(-rates[player] * (t - own.t0)) * cost
+
+
+def _dynamics(own: LinearQuadratic, t: Scalar, x: Vector, u: Vector) -> Array:
+    terms = own._terms(t)
+    pushed = sum_of_products(terms.B, _padded(own, u))[:, 0]
+    return (matvec(terms.A, _extended(own, x)) + pushed)[: own.n]
+
+
+def _cost(own: LinearQuadratic, player: int, t: Scalar, x: Vector, u: Vector) -> Array:
+    costs = own._terms(t).running_cost(_extended(own, x)[:, None], -_padded(own, u))
+    return _faded(own, player, t, costs[player, 0, 0])
+
+
+def _final_cost(own: LinearQuadratic, player: int, T: Scalar, x: Vector) -> Array:
+    form = congruence(own._terminal(T, None)[player], _extended(own, x)[:, None])
+    return _faded(own, player, T, form[0, 0])

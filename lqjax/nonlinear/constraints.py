@@ -3,42 +3,53 @@
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from lqjax.linalg.products import matvec
 from lqjax.nonlinear.reading import read_bounds, read_final, read_running
 from lqjax.problems.arrays import as_real, concrete, on_device
+from lqjax.problems.checks import player_label
 from lqjax.problems.functions import TimeFunction
 from lqjax.problems.reader import Reader
 from lqjax.shapes import Matrix, Scalar, Vector
+
+_FINAL = ("final_equality", "final_inequality")
 
 
 class Constraints(eqx.Module):
     #: The lower and upper bounds on x at t.
     x_bounds: TimeFunction | None = None
     path: TimeFunction | None = None
-    xT: Any = None
-    CT: Any = None
-    #: Functions of T and x.
-    final_equality: TimeFunction | None = None
-    final_inequality: TimeFunction | None = None
+    #: These have an entry, or None, for each player. The last two are functions of T and x.
+    xT: tuple = (None,)
+    CT: tuple = (None,)
+    final_equality: tuple[TimeFunction | None, ...] = (None,)
+    final_inequality: tuple[TimeFunction | None, ...] = (None,)
     #: The bounds on T, if that is free.
     T_bounds: Array | None = None
     #: Which of u_min, u_max, x_min and x_max were given.
     sides: tuple[str, ...] = eqx.field(static=True, default=())
 
     @classmethod
-    def read(cls, read: Reader, given: dict[str, Any], sizes: tuple[int, int]) -> "Constraints":
+    def read(
+        cls, read: Reader, given: dict[str, Any], sizes: tuple[int, int], players: int | None
+    ) -> "Constraints":
+        """`players` is None for a control problem."""
         n, dtype, get = sizes[0], read.dtype, given.get
         path = get("path_constraint")
-        final = lambda name: (
-            None if get(name) is None else read_final(get(name), name, n, None, dtype)
-        )
+        final = lambda name: _read_finals(get(name), name, n, players, dtype)
+        if players is None:
+            targets = [(part,) for part in read.target(get("xT"), get("CT"), n)]
+        else:
+            targets = [part or (None,) for part in read.targets(get("xT"), get("CT"), n, players)]
         return cls(
             read_bounds(get("x_min"), get("x_max"), "x", (n,), False, dtype),
             None if path is None else read_running(path, "path_constraint", sizes, None, dtype),
-            *read.target(get("xT"), get("CT"), n),
+            targets[0],
+            targets[1],
             final("final_equality"),
             final("final_inequality"),
             _read_horizon(given, dtype),
@@ -46,27 +57,49 @@ class Constraints(eqx.Module):
         )
 
     @property
-    def given(self) -> bool:
-        parts = self.x_bounds, self.path, self.xT, self.final_equality, self.final_inequality
-        return any(part is not None for part in (*parts, self.T_bounds))
-
-    @property
     def functions(self) -> list[TimeFunction]:
         """Those that hold at all times."""
         return [function for function in (self.x_bounds, self.path) if function is not None]
 
-    def target(self, T: Scalar, n: int) -> tuple[Matrix, Vector]:
-        """CT and xT, with no rows if there is no target."""
-        if self.xT is None:
-            return jnp.zeros((0, n), T.dtype), jnp.zeros(0, T.dtype)
-        C, value = (jnp.asarray(a(T) if callable(a) else a, T.dtype) for a in (self.CT, self.xT))
-        return C.reshape(-1, n), value.ravel()
+    def _targets(self, T: Scalar, n: int) -> list[tuple[Matrix, Vector]]:
+        at_T = lambda a, none: jnp.asarray(
+            none if a is None else a(T) if callable(a) else a, T.dtype
+        )
+        pairs = zip(self.CT, self.xT, strict=True)
+        return [(at_T(C, np.zeros((0, n))).reshape(-1, n), at_T(x, []).ravel()) for C, x in pairs]
 
-    def labels(self, name: str) -> list[str]:
-        """The names of the rows of one of these."""
-        function = self.path if name == "path_constraint" else getattr(self, name)
-        count = 0 if function is None else function.program.shapes[0][0]
-        return [name] if count == 1 else [f"{name}[{i}]" for i in range(count)]
+    def target(self, T: Scalar, n: int) -> tuple[Matrix, Vector]:
+        """CT and xT of all players, with no rows if there is no target."""
+        C, value = map(jnp.concatenate, zip(*self._targets(T, n), strict=True))
+        return C, value
+
+    def final_rows(self, T: Scalar, x: Vector) -> Vector:
+        """The equalities, and then what must be at most zero."""
+        C, value = self.target(T, len(x))
+        functions = (g for g in self.final_equality + self.final_inequality if g is not None)
+        return jnp.concatenate([matvec(C, x) - value, *(g(T, x) for g in functions)])
+
+    def final_counts(self, n: int, dtype: np.dtype) -> dict[str, list[int]]:
+        """For each kind of final row, how many each player has."""
+        targets = jax.eval_shape(lambda own: own._targets(jnp.zeros((), dtype), n), self)
+        counts = {"xT": [len(value) for _, value in targets]}
+        return counts | {name: list(map(row_count, getattr(self, name))) for name in _FINAL}
+
+
+def row_count(function: TimeFunction | None) -> int:
+    return 0 if function is None else function.program.shapes[0][0]
+
+
+def _read_finals(value: Any, name: str, n: int, players: int | None, dtype: np.dtype) -> tuple:
+    one = lambda g, name: None if g is None else read_final(g, name, n, None, dtype)
+    if players is None or value is None:
+        return (one(value, name),)
+    if not isinstance(value, list | tuple) or len(value) != players:
+        raise ValueError(
+            f"{name} must be a list with a function, or None, for each of the {players} players; "
+            f"got {value!r}."
+        )
+    return tuple(one(function, player_label(name, i)) for i, function in enumerate(value))
 
 
 def _read_horizon(given: dict[str, Any], dtype: np.dtype) -> Array | None:

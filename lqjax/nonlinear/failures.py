@@ -1,4 +1,4 @@
-"""Why a nonlinear control problem was not solved: the cause, and then the words for it."""
+"""Why a nonlinear model was not solved: the cause, and then the words for it."""
 
 import jax.numpy as jnp
 
@@ -28,6 +28,8 @@ def report_of(problem: Transcription, found: Search, budget: Budget, rtol: Scala
         (is_[Outcome.NOT_FINITE], Cause.NOT_FINITE),
         (is_[Outcome.UNBOUNDED], Cause.UNBOUNDED),
         (is_[Outcome.SADDLE], Cause.SADDLE),
+        (is_[Outcome.LAWLESS], Cause.NO_LAW),
+        (is_[Outcome.IMPULSIVE], Cause.IMPULSE),
         (
             is_[Outcome.INFEASIBLE] & layout.constrained,
             Cause.INFEASIBLE,
@@ -61,8 +63,18 @@ _MESSAGES = {
         "penalise the controls more."
     ),
     Cause.SADDLE: (
-        "The iteration did not converge to a local minimum: it found stationary points that are "
-        "none, and its last residual is {error:.1e}. Give a `guess`."
+        "The iteration did not converge to a local minimum of {whose} cost: it found stationary "
+        "points that are none, and its last residual is {error:.1e}. Give a `guess`."
+    ),
+    Cause.NO_LAW: (
+        "The iteration did not converge to a feedback equilibrium: about its last path the "
+        "Riccati equations have a finite escape, or a cost does not curve upward in its player's "
+        "control. Shorten the horizon, penalise the controls more, or give a `guess`."
+    ),
+    Cause.IMPULSE: (
+        "The solve did not converge: a control grows into an impulse as the mesh is refined, since "
+        "its effect outgrows its cost, as the tangent of a steering angle outgrows its square. "
+        "Bound that control, or charge for its effect."
     ),
     Cause.NOT_FINITE: (
         "x0, and the dynamics, cost and constraints with their first two derivatives, must be "
@@ -98,10 +110,10 @@ _MESSAGES = {
 
 def explain(plant: Plant, report: Report) -> str | None:
     message = _MESSAGES.get(Cause(int(report.cause)))
-    along, final = row_labels(plant)
     rough = " A function may jump or kink in x or u: if the path rests there, smooth it."
     return message and message.format(
         **report._asdict(),
-        name=None if report.row is None else (along + final)[int(report.row)],
+        name=None if report.row is None else row_labels(plant)[int(report.row)],
+        whose="each player's" if plant.players > 1 else "the",
         rough=rough * Transcription(plant).rough,
     )

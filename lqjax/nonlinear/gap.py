@@ -1,14 +1,19 @@
 """`nash_gap` for a nonlinear open-loop game."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from lqjax.interior.refinement import FIRST_STEPS, Budget
+from lqjax.nonlinear.constraints import Constraints
 from lqjax.nonlinear.plant import Plant
-from lqjax.nonlinear.solver import DEFAULT_STEPS, Request
-from lqjax.problems.functions import record
+from lqjax.nonlinear.solver import DEFAULT_STEPS, Request, played
+from lqjax.nonlinear.transcription import Transcription
+from lqjax.problems.functions import TimeFunction, record
 from lqjax.shapes import Flag, Scalar, Vector
 from lqjax.solving.solution import Solution
 from lqjax.tracing import compilation
@@ -22,50 +27,83 @@ def gaps(game: Plant, solution: Solution) -> Array:
         )
     if not isinstance(solution._problem, Plant):
         raise ValueError("solution must be of a nonlinear model, as the game is.")
-    if game.constraints.given or solution._problem.constraints.given:
-        raise ValueError("nash_gap is not supported for a model with constraints or a free T.")
+    if game._free_horizon or solution._problem._free_horizon:
+        raise ValueError("nash_gap is not supported for a model with a free T.")
     return _gaps(game, solution._problem, solution._record)
+
+
+def _own_constraints(
+    game: Plant, chosen: Callable, player: Array, responds: Flag, margin: Vector
+) -> Constraints:
+    """Those that bind `player`, if they respond. Shared ones are relaxed by a `margin`."""
+    problem, n, dtype = Transcription(game), game.n, game._dtype
+    layout, hard = problem.layout, len(problem.layout.bounded)
+    mine = responds & (player == np.array(layout.final_owners, int))
+
+    def shared(t: Scalar, x: Vector, u: Vector) -> Vector:
+        rows = problem.rows(t, jnp.concatenate([x, chosen(t, u)]))[hard:]
+        return jnp.where(responds, rows - margin, -1)
+
+    def final(rows: range, otherwise: int) -> tuple[TimeFunction | None]:
+        own = lambda T, x: jnp.where(mine, game.constraints.final_rows(T, x), otherwise)
+        part = lambda T, x: own(T, x)[rows.start : rows.stop]
+        return (record(part, dtype, False, (n,)) if rows else None,)
+
+    return Constraints(
+        path=record(shared, dtype, False, (n, layout.controls)) if layout.rows > hard else None,
+        final_equality=final(range(layout.equalities), 0),
+        final_inequality=final(range(layout.equalities, layout.final_rows), -1),
+        sides=tuple(side for side in game.constraints.sides if side.startswith("u")),
+    )
+
+
+def _alone(game: Plant, others: Callable, player: Array, responds: Flag, margin: Vector) -> Plant:
+    """The problem of `player` against the `others`. Unless they respond, they are held too."""
+    n, size, dtype = game.n, len(game._owners), game._dtype
+    free = (player == game._owners) & responds
+    chosen = lambda t, u: jnp.where(free, u, others(t))
+    own = lambda costs, *args: jnp.stack([cost(*args) for cost in costs])[player]
+
+    def running(t: Scalar, x: Vector, u: Array) -> Scalar:
+        # A held control is kept in the problem, with a cost whose minimum is zero.
+        idle = jnp.where(free, 0, u - game._admissible(t, others(t)))
+        return own(game.costs, t, x, chosen(t, u)) + jnp.sum(idle**2)
+
+    return Plant(
+        **{name: getattr(game, name) for name in ("t0", "T", "x0", "breakpoints", "n", "bounds")},
+        control_sizes=(size,),
+        dynamics=record(lambda t, x, u: game.dynamics(t, x, chosen(t, u)), dtype, False, (n, size)),
+        costs=(record(running, dtype, False, (n, size)),),
+        final_costs=(record(partial(own, game.final_costs), dtype, False, (n,)),),
+        constraints=_own_constraints(game, chosen, player, responds, margin),
+        equilibrium="open_loop",
+        curvature="whole",
+    )
 
 
 @compilation.jit()
 def _gaps(game: Plant, solved: Plant, found: Any) -> Array:
-    """Each player's cost is solved for twice: with their own control free, and with it held."""
-    n, size, dtype = game.n, len(game._owners), game._dtype
-    played = lambda t: solved._played(found, t)[n:]
-    guess = record(lambda t: solved._played(found, t), dtype, lift=False)
-    budget = Budget(2 * FIRST_STEPS, 2 * DEFAULT_STEPS)
+    """Each player's cost is solved for twice: with their own control free, and with it held.
+
+    The others keep shared constraints only to their tolerance, which a player may be unable to
+    mend. So those are relaxed by that much, and the multipliers say what this has gained.
+    """
+    layout, budget = Transcription(game).layout, Budget(2 * FIRST_STEPS, 2 * DEFAULT_STEPS)
+    guess = record(lambda t: played(solved, found, t), game._dtype, lift=False)
+    hard, others = len(layout.bounded), lambda t: guess(t)[game.n :]
+    sizes = found.scales.rows[len(found.scales.layout.bounded) :]
+    margin = found.rtol * sizes
+    if len(sizes) != layout.rows - hard:
+        margin = jnp.zeros(layout.rows - hard, game._dtype)
 
     def cost(case: tuple[Array, Flag]) -> Scalar:
-        player, responds = case
-        free = (player == game._owners) & responds
-        chosen = lambda t, u: jnp.where(free, u, played(t))
-
-        def running(t: Scalar, x: Vector, u: Array) -> Scalar:
-            # A held control is kept in the problem, with a cost whose minimum is zero.
-            idle = jnp.where(free, 0, u - game._admissible(t, played(t)))
-            return game._running(t, x, chosen(t, u))[player] + jnp.sum(idle**2)
-
-        alone = Plant(
-            t0=game.t0,
-            T=game.T,
-            x0=game.x0,
-            breakpoints=game.breakpoints,
-            n=n,
-            control_sizes=(size,),
-            dynamics=record(
-                lambda t, x, u: game.dynamics(t, x, chosen(t, u)), dtype, False, (n, size)
-            ),
-            costs=(record(running, dtype, False, (n, size)),),
-            final_costs=(record(lambda _, x: game._final(x)[player], dtype, False, (n,)),),
-            bounds=game.bounds,
-            constraints=game.constraints,
-            equilibrium="open_loop",
-        )
         request = Request(jnp.stack([game.T]), 1e-4, guess, budget, grows=False)
-        return request.attempt(alone, False)[0].cost
+        response: Any = request.attempt(_alone(game, others, *case, margin), False)[0]
+        path = response._record.earlier.path
+        multipliers = path.table[:, 1:, path.table.shape[-1] - len(margin) :]
+        return response.cost + jnp.sum(path.mesh.mean(multipliers) * margin)
 
     players = jnp.arange(game.players)
-    held, best = lax.map(
-        cost, (jnp.tile(players, 2), jnp.repeat(jnp.array([False, True]), len(players)))
-    ).reshape(2, -1)
+    cases = jnp.tile(players, 2), jnp.repeat(jnp.array([False, True]), len(players))
+    held, best = lax.map(cost, cases).reshape(2, -1)
     return jnp.maximum(held - best, 0)

@@ -1,14 +1,16 @@
 """Where the iteration starts."""
 
+import dataclasses
 import math
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from lqjax.interior import barrier as barriers
+from lqjax.interior.layout import Layout
 from lqjax.interior.mesh import WITH_START, Mesh
 from lqjax.interior.path import Path, clipped
 from lqjax.interior.refinement import FIRST_STEPS, Budget
@@ -23,13 +25,15 @@ from lqjax.nonlinear.transcription import Transcription
 from lqjax.problems.arrays import as_real, concrete
 from lqjax.problems.functions import TimeFunction, record
 from lqjax.problems.reader import trace_function
-from lqjax.shapes import Scalar, Vector
+from lqjax.shapes import Flag, Scalar, Vector
 from lqjax.solving.solution import Solution
+from lqjax.tracing import compilation
 from lqjax.tracing.flow import scan
-from lqjax.tracing.trees import select
+from lqjax.tracing.trees import is_float, is_staging, select
 
 # The barrier with which to leave an earlier solution.
 _WARM = 1e-5
+_SKETCH_STEPS = 4 * FIRST_STEPS
 
 
 class Earlier(NamedTuple):
@@ -38,10 +42,34 @@ class Earlier(NamedTuple):
     path: Path
     scales: Vector
     t0: Scalar
+    #: Zero if there is no path.
     span: Scalar
+
+    @classmethod
+    def none(cls, layout: Layout, room: int, dtype: np.dtype) -> "Earlier":
+        zeros: Any = lambda *shape: np.zeros(shape, dtype)
+        width, steps = layout.states + layout.controls, np.ones((), np.int32)
+        table = zeros(room, len(WITH_START), width + layout.costates + layout.rows)
+        mesh = Mesh(np.minimum(np.arange(room + 1, dtype=dtype), 1), steps)  # type: ignore[arg-type]
+        return cls(Path(mesh, table, zeros(layout.final_rows)), zeros(width), zeros(), zeros())
 
 
 Guess = Earlier | TimeFunction | None
+
+
+class Sketch(NamedTuple):
+    """A guess of x and u on an even mesh, and which of them was given."""
+
+    table: Array
+    has_x: Flag
+    has_u: Flag
+
+
+class Outset(NamedTuple):
+    """A guess of any kind in one form, so that all share a compiled program."""
+
+    sketch: Sketch
+    earlier: Earlier | None
 
 
 def read_guess(guess: Any, plant: Plant) -> Guess:
@@ -94,13 +122,48 @@ def _read_solution(guess: Solution, plant: Plant) -> Guess:
     require_usable(guess, plant)
     solved = guess._problem
     earlier = getattr(guess._record, "earlier", None)
-    if earlier is not None and Transcription(solved).layout == Transcription(plant).layout:
+    layout = lambda plant: dataclasses.replace(Transcription(plant).layout, feedback=None)
+    if earlier is not None and layout(solved) == layout(plant):
         return earlier
     ts, both = guess.ts, jnp.concatenate([guess.x, guess.u], axis=1)
     # A few output times say nothing of x between them.
     columns = guess.u if earlier is None or len(ts) <= FIRST_STEPS else both
     at = lambda t: jax.vmap(lambda column: jnp.interp(t, ts, column), 1)(columns)
     return record(lambda t: at(t).astype(plant._dtype), plant._dtype)
+
+
+def _sketch_mesh(room: int, dtype: np.dtype) -> Mesh:
+    steps = min(room, _SKETCH_STEPS)
+    return Mesh.even(steps, steps, dtype)
+
+
+@compilation.jit(2)
+def _sketched(plant: Plant, guess: TimeFunction, room: int) -> Sketch:
+    problem, m = Transcription(plant), sum(plant.control_sizes)
+    at = lambda fraction: guess(problem.time(fraction, problem.start()))
+    given = jax.vmap(jax.vmap(at))(_sketch_mesh(room, plant._dtype).points(WITH_START))
+    table = jnp.pad(given, ((0, 0), (0, 0), (plant.n + m - given.shape[-1], 0)))
+    finite = jnp.isfinite(table)
+    has_x = finite.all() & (given.shape[-1] > m)
+    return Sketch(jnp.where(finite, table, 0), has_x, finite[..., -m:].any())
+
+
+@compilation.jit(1)
+def _with_room(earlier: Earlier, room: int) -> Earlier:
+    return earlier._replace(path=earlier.path.with_room(room))
+
+
+def outset(plant: Plant, guess: Guess, room: int) -> Outset:
+    if isinstance(guess, TimeFunction):
+        sketch = _sketched(*lax.stop_gradient((plant, guess)), room)
+    else:
+        shape = min(room, _SKETCH_STEPS), len(WITH_START), plant.n + sum(plant.control_sizes)
+        sketch = Sketch(np.zeros(shape, plant._dtype), np.False_, np.False_)  # type: ignore[arg-type]
+    if isinstance(guess, Earlier):
+        return Outset(sketch, _with_room(guess, room) if guess.path.mesh.room < room else guess)
+    # Inside a larger program there is nothing to share.
+    none = None if is_staging() else Earlier.none(Transcription(plant).layout, room, plant._dtype)
+    return Outset(sketch, none)
 
 
 def _towards_target(problem: Transcription, points: Array) -> Array:
@@ -137,25 +200,22 @@ def _rolled_out(problem: Transcription, points: Array, z: Array) -> Array:
     return jnp.where(sound, x.reshape(*points.shape, n), z[..., :n])
 
 
-def _cold(problem: Transcription, guess: TimeFunction | None, budget: Budget, room: int) -> Start:
+def _cold(problem: Transcription, sketch: Sketch, budget: Budget, room: int) -> Start:
     plant, layout, dtype = problem.plant, problem.layout, problem.plant._dtype
-    steps, m = min(room, 4 * FIRST_STEPS), layout.controls
-    mesh = Mesh.even(steps, steps, dtype)
+    mesh, (given_x, u) = _sketch_mesh(room, dtype), jnp.split(sketch.table, [plant.n], axis=-1)
     points = mesh.points(WITH_START)
-    x, given = _towards_target(problem, points), jnp.zeros((*points.shape, m), dtype)
-    if guess is not None:
-        given = jax.vmap(jax.vmap(lambda fraction: guess(problem.time(fraction, x[0, 0]))))(points)
-        given = jnp.where(jnp.isfinite(given), given, 0)
-    if given.shape[-1] > m:
-        x = x.at[..., : plant.n].set(given[..., :-m])
-    z = clipped(problem, points, jnp.concatenate([x, given[..., -m:]], axis=-1))
+    x = _towards_target(problem, points)
+    x = x.at[..., : plant.n].set(jnp.where(sketch.has_x, given_x, x[..., : plant.n]))
+    z = clipped(problem, points, jnp.concatenate([x, u], axis=-1))
     rolled = z.at[..., : layout.states].set(_rolled_out(problem, points, z))
-    z, other = (rolled, z) if guess is not None and given.shape[-1] == m else (z, rolled)
+    # At rest, players who start in motion would see nothing of each other.
+    rolls = (sketch.has_u | (layout.is_game and not layout.final_rows)) & ~sketch.has_x
+    z, other = select(rolls, (rolled, z), (z, rolled))
     moves = largest(z[..., : plant.n] - plant.x0, (0, 1))
     known = [jnp.where(moves > 0, moves, jnp.abs(plant.x0)), problem.start()[plant.n :]]
-    known.append(jnp.zeros(m, dtype) if guess is None else largest(given[..., -m:], (0, 1)))
-    scales = first_scales(problem, z[steps // 2, 2], jnp.concatenate(known))
-    table = lambda z: jnp.pad(z, ((0, 0), (0, 0), (0, layout.states + layout.rows)))
+    known.append(largest(u, (0, 1)))
+    scales = first_scales(problem, z[mesh.room // 2, 2], jnp.concatenate(known))
+    table = lambda z: jnp.pad(z, ((0, 0), (0, 0), (0, layout.costates + layout.rows)))
     path = lambda z: Path(mesh, table(z), jnp.zeros(layout.final_rows, dtype)).with_room(room)
     first, barrier = Mesh.even(budget.first, room, dtype), jnp.asarray(barriers.FIRST, dtype)
     return Start(path(z), path(other), first, barrier, scales)
@@ -188,13 +248,14 @@ def _warm(problem: Transcription, earlier: Earlier, budget: Budget, room: int) -
     return Start(path, path, mesh, jnp.asarray(_WARM, edges.dtype), earlier.scales)
 
 
-def start_from(problem: Transcription, guess: Guess, budget: Budget) -> Start:
+def start_from(problem: Transcription, given: Outset, budget: Budget) -> Start:
     room = budget.room(len(problem.breaks()))
-    if not isinstance(guess, Earlier):
-        return _cold(problem, guess, budget, room)
-    as_own = lambda a: (
-        a.astype(problem.plant._dtype) if jnp.issubdtype(a.dtype, jnp.floating) else a
-    )
-    warm = _warm(problem, jax.tree.map(as_own, guess), budget, room)
-    cold = _cold(problem, None, budget, room)
-    return select(jnp.isfinite(largest(warm.path.table)), warm._replace(other=cold.path), cold)
+    cold = _cold(problem, given.sketch, budget, room)
+    if given.earlier is None:
+        return cold
+    as_own = lambda a: a.astype(problem.plant._dtype) if is_float(a) else a
+    earlier = jax.tree.map(as_own, given.earlier)
+    exists = earlier.span > 0
+    warm = _warm(problem, earlier._replace(span=jnp.where(exists, earlier.span, 1)), budget, room)
+    usable = exists & jnp.isfinite(largest(warm.path.table))
+    return select(usable, warm._replace(other=cold.path), cold)

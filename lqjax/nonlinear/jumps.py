@@ -33,7 +33,7 @@ def first_jump(on: Collocation, now: Iterate, scales: Scales, rtol: Scalar) -> S
 
     def rates(point: Vector) -> Vector:
         dynamics, cost, _ = problem.rates(point[0], point[1:])
-        return jnp.append(dynamics / scales.z[: len(dynamics)], cost / scales.cost)
+        return jnp.append(dynamics / scales.z[: len(dynamics)], cost / scales.costs)
 
     def halve(ends: Array) -> tuple[Array, Scalar]:
         """The half that bends more. Only at a jump does that not vanish as it shrinks."""

@@ -1,16 +1,19 @@
 """`NonlinearProblem` and `NonlinearGame`."""
 
+import dataclasses
 from collections.abc import Callable, Sequence
-from typing import Any, Literal
+from typing import Any, Literal, Self
 
+import jax
+import numpy as np
 from jax import Array
 
 from lqjax.nonlinear import failures, gap, solver
 from lqjax.nonlinear.constraints import Constraints
-from lqjax.nonlinear.games import solver as game_solver
 from lqjax.nonlinear.plant import Plant
 from lqjax.nonlinear.reading import read_bounds, read_final, read_running
 from lqjax.passes.shared.report import Report
+from lqjax.problems.arrays import as_real, on_device
 from lqjax.problems.checks import player_label
 from lqjax.problems.reader import Reader
 from lqjax.shapes import Scalar
@@ -18,7 +21,7 @@ from lqjax.solving.interface import Solver, WithOwnSolver
 from lqjax.solving.options import read_count
 from lqjax.solving.solution import Solution
 from lqjax.solving.values import Values
-from lqjax.tracing.trees import lenient, present
+from lqjax.tracing.trees import is_traced, lenient, present
 
 
 class _Nonlinear(Plant, WithOwnSolver):
@@ -47,36 +50,49 @@ class _Nonlinear(Plant, WithOwnSolver):
         self.bounds = read_bounds(
             given["u_min"], given["u_max"], "u", self.control_sizes, game, dtype
         )
-        self.constraints = Constraints.read(read, given, sizes)
+        self.constraints = Constraints.read(read, given, sizes, self.players if game else None)
 
-    @property
-    def _free_horizon(self) -> bool:
-        return self.constraints.T_bounds is not None
+    @lenient
+    def shifted(self, t: Any, x: Any) -> Self:
+        """This model from the time t and the state x, over a horizon of the same length.
+
+        Its functions and breakpoints stay where they are in time; any `T_min` and `T_max` move.
+        """
+        t, x = as_real(t, "t"), as_real(x, "x")
+        if t.shape or x.size != self.n or x.ndim > 1:
+            raise ValueError(
+                f"shifted needs one time t, and x of shape ({self.n},); got the shapes {t.shape} "
+                f"and {x.shape}."
+            )
+        t, x = on_device(t, self._dtype), on_device(x.reshape(self.n), self._dtype)
+        ends = self.T, self.constraints.T_bounds
+        T, T_bounds = jax.tree.map(lambda end: _moved(end, self.t0, t), ends)
+        constraints = dataclasses.replace(self.constraints, T_bounds=T_bounds)
+        return self._with(t0=t, T=T, x0=x, constraints=constraints)
 
     def _bounds(self, of: str, t: Any) -> tuple[Array, Array] | None:
         bounds = self.bounds if of == "u" else self.constraints.x_bounds
         return None if bounds is None else bounds(t)
 
-    @property
-    def _solver(self) -> Any:
-        return game_solver if self._by_player else solver
-
     def _request(self, method: Any = None, **options: Any) -> Solver:
         if method is not None:
             raise ValueError("method is not supported for a nonlinear model; leave it out.")
-        return self._solver.Request.read(self, **options)
+        return solver.Request.read(self, **options)
 
     def _evaluate(self, record: Any, t: Any) -> Values:
-        return self._solver.evaluate(self, record, t)
-
-    def _played(self, record: Any, t: Scalar) -> Array:
-        return self._solver.played(self, record, t)
+        return solver.evaluate(self, record, t)
 
     def _explain(self, report: Report) -> str | None:
-        return (game_solver if self._by_player else failures).explain(self, report)
+        return failures.explain(self, report)
 
     def _gaps(self, solution: Solution) -> Array:
         return gap.gaps(self, solution)
+
+
+def _moved(end: Array, before: Scalar, after: Scalar) -> Array:
+    """Known numbers are added by NumPy, so that nothing is compiled."""
+    known: Any = (lambda t: t) if is_traced((end, before, after)) else np.asarray
+    return on_device(known(after) + (known(end) - known(before)), end.dtype)
 
 
 def _no_cost(x: Array) -> float:
@@ -134,6 +150,7 @@ class NonlinearProblem(_Nonlinear):
         T_max: Any = None,
     ) -> None:
         self.control_sizes, self.equilibrium = (read_count(controls, "controls"),), "open_loop"
+        self.curvature = "whole"
         given = dict(T=T, x0=x0, t0=t0, u_min=u_min, u_max=u_max, breakpoints=breakpoints)
         given |= dict(x_min=x_min, x_max=x_max, path_constraint=path_constraint, xT=xT, CT=CT)
         given |= dict(final_equality=final_equality, final_inequality=final_inequality)
@@ -145,7 +162,8 @@ class NonlinearGame(_Nonlinear):
     """A game in which each player has the cost of a `NonlinearProblem`.
 
     Every function gets all players' controls, joined in order. The other arguments are those of
-    `NonlinearProblem`.
+    `NonlinearProblem`. Constraints are for open loop. `x_min`, `x_max` and `path_constraint` are
+    shared, with the same multiplier for all players: that is the variational equilibrium.
 
     Args:
         costs: One function for each player.
@@ -153,8 +171,15 @@ class NonlinearGame(_Nonlinear):
         final_costs: One function, or None, for each player.
         equilibrium: `"open_loop"` Nash, or `"feedback"`: an approximate Nash equilibrium, in which
             each player is best against the others' local laws.
-        u_min: In an open-loop game: for all controls, or a list with an entry for each player.
+        u_min: For all controls, or a list with an entry for each player.
         u_max: The same.
+        xT: A list with each player's own target, or None.
+        CT: The same.
+        final_equality: A list with each player's own function, or None.
+        final_inequality: The same.
+        curvature: What feedback laws account for: the curvature of the `"costs"`, as in iLQGames,
+            or the `"whole"`, with that of the dynamics. Where the true laws are affine in x, the
+            whole gives the Markov-perfect equilibrium.
     """
 
     def __init__(
@@ -171,14 +196,21 @@ class NonlinearGame(_Nonlinear):
         u_min: Any = None,
         u_max: Any = None,
         breakpoints: Any = None,
+        x_min: Any = None,
+        x_max: Any = None,
+        path_constraint: Callable | None = None,
+        xT: Any = None,
+        CT: Any = None,
+        final_equality: Sequence[Callable | None] | None = None,
+        final_inequality: Sequence[Callable | None] | None = None,
+        curvature: Literal["costs", "whole"] = "costs",
+        T_min: None = None,
+        T_max: None = None,
     ) -> None:
-        if equilibrium not in ("open_loop", "feedback"):
-            raise ValueError(f'equilibrium must be "open_loop" or "feedback"; got {equilibrium!r}.')
-        if equilibrium == "feedback" and not (u_min is None and u_max is None):
-            raise ValueError(
-                'u_min and u_max are not supported with equilibrium="feedback"; they are with '
-                '"open_loop". Penalise large controls in the costs instead.'
-            )
+        limits = dict(u_min=u_min, u_max=u_max, x_min=x_min, x_max=x_max, xT=xT, CT=CT)
+        limits |= dict(final_equality=final_equality, final_inequality=final_inequality)
+        limits["path_constraint"] = path_constraint
+        _require_supported(equilibrium, curvature, limits, (T_min, T_max))
         if not isinstance(costs, list | tuple) or not costs:
             raise ValueError(
                 f"costs must be a list with a function for each player; got {costs!r}."
@@ -191,10 +223,27 @@ class NonlinearGame(_Nonlinear):
                     f"got {value!r}."
                 )
         self.control_sizes = tuple(read_count(size, "controls") for size in controls)
-        self.equilibrium = equilibrium
-        given = dict(T=T, x0=x0, t0=t0, u_min=u_min, u_max=u_max, breakpoints=breakpoints)
-        self._read(dynamics, costs, finals, **given)
+        self.equilibrium, self.curvature = equilibrium, curvature
+        self._read(dynamics, costs, finals, T=T, x0=x0, t0=t0, breakpoints=breakpoints, **limits)
 
     @property
     def _by_player(self) -> bool:
         return True
+
+
+def _require_supported(equilibrium: Any, curvature: Any, limits: dict, T_bounds: tuple) -> None:
+    if equilibrium not in ("open_loop", "feedback"):
+        raise ValueError(f'equilibrium must be "open_loop" or "feedback"; got {equilibrium!r}.')
+    if curvature not in ("costs", "whole"):
+        raise ValueError(f'curvature must be "costs" or "whole"; got {curvature!r}.')
+    if any(bound is not None for bound in T_bounds):
+        raise ValueError(
+            "T_min and T_max are not supported in a game, whose players would not agree on T."
+        )
+    named = [name for name, limit in limits.items() if jax.tree.leaves(limit)]
+    if equilibrium == "feedback" and named:
+        what = "u_min and u_max are" if named[0].startswith("u") else f"{named[0]} is"
+        raise ValueError(
+            f'{what} not supported with equilibrium="feedback", nor is any other constraint. '
+            'Use "open_loop", or a penalty in the costs.'
+        )

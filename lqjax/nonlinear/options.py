@@ -1,4 +1,4 @@
-"""The checks on `rtol` and `guess` that control problems and games share."""
+"""The checks on `rtol` and `guess`."""
 
 from typing import Any
 
@@ -6,10 +6,8 @@ import jax.numpy as jnp
 from jax import lax
 
 from lqjax.nonlinear.plant import Plant
-from lqjax.passes.shared.report import Status
 from lqjax.shapes import Flag, Scalar
 from lqjax.solving.solution import Solution
-from lqjax.tracing.trees import is_traced
 
 
 def tolerance(plant: Plant, named: Any, inequalities: bool) -> tuple[Scalar, Flag]:
@@ -27,5 +25,3 @@ def require_usable(guess: Solution, plant: Plant) -> None:
             f"guess must be a single solution with {plant.n} states and {size} controls; got x "
             f"of shape {guess.x.shape} and u of shape {guess.u.shape}."
         )
-    if not is_traced(guess.status) and int(guess.status) != Status.OK:
-        raise ValueError("guess must be a solution that succeeded; got one that failed.")

@@ -1,7 +1,5 @@
 """A nonlinear model's functions, recorded and checked."""
 
-from typing import Any
-
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
@@ -25,6 +23,7 @@ class Plant(Model):
     bounds: TimeFunction | None
     constraints: Constraints
     equilibrium: str = eqx.field(static=True)
+    curvature: str = eqx.field(static=True)
 
     @property
     def _feedback(self) -> bool:
@@ -43,19 +42,18 @@ class Plant(Model):
             *self.constraints.functions,
         ]
 
+    @property
+    def _free_horizon(self) -> bool:
+        return self.constraints.T_bounds is not None
+
+    @property
+    def _break_count(self) -> int:
+        knots = (k for function in self._functions for k in function.knots)
+        return len(self.breakpoints) + sum(map(len, knots))
+
     def _breaks(self) -> Array:
         knots = (k.astype(self._dtype) for function in self._functions for k in function.knots)
         return jnp.concatenate([self.breakpoints, *knots])
-
-    def _played(self, record: Any, t: Scalar) -> Array:
-        """x followed by u, from the record of a solution."""
-        raise NotImplementedError
-
-    def _running(self, t: Scalar, x: Vector, u: Array) -> Array:
-        return jnp.stack([cost(t, x, u) for cost in self.costs])
-
-    def _final(self, x: Vector) -> Array:
-        return jnp.stack([cost(0, x) for cost in self.final_costs])
 
     def _admissible(self, t: Scalar, u: Array) -> Array:
         """u, moved into its bounds. On a bound its derivative is that of the free side."""

@@ -1,4 +1,4 @@
-"""`solve` for a nonlinear control problem: its options and its `Solution`."""
+"""`solve` for a nonlinear model: its options and its `Solution`."""
 
 import contextlib
 import dataclasses
@@ -9,8 +9,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from lqjax.interior.conditions import Collocation, Iterate
+from lqjax.interior.conditions import Collocation, Iterate, Linearised
 from lqjax.interior.derivatives import differentiable
+from lqjax.interior.law import local_system, riccati_at
+from lqjax.interior.local_game import joined, local_game
 from lqjax.interior.mesh import STAGES, Mesh
 from lqjax.interior.path import Path
 from lqjax.interior.refinement import FIRST_STEPS, Budget, distinct
@@ -18,12 +20,13 @@ from lqjax.interior.round import Task
 from lqjax.interior.scales import Scales
 from lqjax.interior.search import Search, search
 from lqjax.linalg.products import matvec
+from lqjax.methods.dormand_prince import DormandPrince
 from lqjax.nonlinear.failures import report_of
-from lqjax.nonlinear.guess import Earlier, Guess, read_guess, start_from
-from lqjax.nonlinear.law import local_system, riccati_at
+from lqjax.nonlinear.guess import Earlier, Guess, Outset, outset, read_guess, start_from
 from lqjax.nonlinear.options import tolerance
 from lqjax.nonlinear.plant import Plant
 from lqjax.nonlinear.transcription import Transcription
+from lqjax.passes.explicit.stepping import explicit_pass
 from lqjax.passes.fixed.grid import equal_times
 from lqjax.passes.shared.report import Cause, Report, first_cause, status_of
 from lqjax.problems.limits import require_memory
@@ -32,11 +35,11 @@ from lqjax.shapes import Flag, PerPlayer, Scalar, Times
 from lqjax.solving import options
 from lqjax.solving.solution import Solution, Stats
 from lqjax.solving.solver import DEFAULT_OUTPUTS, SLACK, knots_for, sound_times
-from lqjax.solving.values import Values
+from lqjax.solving.values import Values, shown
 from lqjax.tracing import compilation
 from lqjax.tracing.primitives import batch_max
 from lqjax.tracing.rules import void_unless
-from lqjax.tracing.trees import is_staging, pick
+from lqjax.tracing.trees import is_staging, pick, present, select
 from lqjax.tracing.turns import in_turn
 
 DEFAULT_STEPS = 128
@@ -50,6 +53,8 @@ class Record(NamedTuple):
     earlier: Earlier
     now: Iterate
     scales: Scales
+    #: Whether feedback laws are those of a curvature that was raised.
+    convex: Flag | None
     #: The output times as fractions of the horizon, and then 1; and P at these.
     knots: Times
     P: Array
@@ -78,22 +83,27 @@ class Request(eqx.Module):
             )
         # A function of t may hold a pulse, which a coarse mesh could miss.
         timed = any(function.program.timed for function in plant._functions)
-        budget = Budget(2 * FIRST_STEPS if timed else FIRST_STEPS, DEFAULT_STEPS)
+        guess = read_guess(guess, plant)
+        budget = Budget(2 * FIRST_STEPS if timed else FIRST_STEPS, _most_steps(plant, guess))
         if steps is not None:
             steps, width = options.read_steps(steps), STAGES * (plant.n + sum(plant.control_sizes))
-            require_memory(192 * steps * width**2, f"A mesh of {steps:,} steps", "Take fewer.")
+            require_memory(
+                192 * steps * plant.players * width**2, f"A mesh of {steps:,} steps", "Take fewer."
+            )
             budget = Budget(steps, 2 * steps)
         ts = None if ts is None else options.read_times(ts, plant, SLACK)
         rtol = None if rtol is None else options.read_rtol(rtol)
-        return cls(ts, rtol, read_guess(guess, plant), budget, steps is None)
+        return cls(ts, rtol, guess, budget, steps is None)
 
     def _larger(self) -> "Request":
         return dataclasses.replace(
-            self, budget=self.budget._replace(most=_GROWTH * self.budget.most)
+            self, budget=self.budget._replace(most=min(_GROWTH * self.budget.most, _MOST_STEPS))
         )
 
     def _once(self, plant: Plant) -> Solution:
-        return dataclasses.replace(_solve(plant, self), _problem=plant)
+        room = self.budget.room(0 if plant._free_horizon else plant._break_count)
+        request, guess = dataclasses.replace(self, guess=None), outset(plant, self.guess, room)
+        return dataclasses.replace(_solve(plant, request, guess), _problem=plant)
 
     def solve(self, plant: Plant) -> Solution:
         """A mesh that is too small grows from its last result, if that can be read back."""
@@ -114,6 +124,17 @@ class Request(eqx.Module):
 
     def uniform(self) -> "Request":
         return dataclasses.replace(self, grows=False)
+
+
+def _most_steps(plant: Plant, guess: Guess) -> int:
+    """In a game each player brings their own kinks. A solution whose mesh has grown passes on its
+    room, and so its shape."""
+    problem = Transcription(plant)
+    kinked = problem.layout.is_game and (problem.rough or problem.layout.inequalities)
+    most = DEFAULT_STEPS * (2 if kinked else 1)
+    while isinstance(guess, Earlier) and 2 * _GROWTH * most <= guess.path.mesh.room:
+        most *= _GROWTH
+    return min(most, _MOST_STEPS)
 
 
 @compilation.jit()
@@ -153,24 +174,53 @@ def _values(
     problem: Transcription, earlier: Earlier, system: System, fraction: Scalar, P: PerPlayer
 ) -> Values:
     x, u = jnp.split(_point(problem, earlier, fraction), [problem.plant.n])
-    K = system.terms(fraction).gain(P)[0]
-    return Values(fraction, x, u, P[0], K, u + matvec(K, x))
+    K = joined(problem.layout, system.terms(fraction).gain(P))
+    return Values(fraction, x, u, shown(problem.plant, P), K, u + matvec(K, x))
 
 
-def _searched(problem: Transcription, request: Request, breaks: Times, rtol: Scalar) -> Search:
-    start = start_from(problem, request.guess, request.budget)
+def _system(
+    problem: Transcription, path: Path, about: Linearised, scales: Scales, convex: Flag | None
+) -> System:
+    if problem.layout.is_game:
+        return local_game(problem, path, scales, convex)
+    return local_system(problem, path, about, scales)
+
+
+def _riccati(system: System, knots: Times, scales: Scales, rtol: Scalar, wanted: Flag) -> Array:
+    """P at `knots`, of which the last is the end."""
+    if system.form != "open_loop":
+        return riccati_at(system, knots, scales, rtol / 10, wanted * len(knots)).P
+    # An open-loop equilibrium goes on through a pole of P, and so does this pass.
+    loop = explicit_pass(
+        system.replace(t0=knots[0]), knots, rtol / 4, DormandPrince(5), wanted=wanted
+    )
+    return loop.P + jnp.where(loop.report.ok, 0, jnp.nan).astype(system.dtype)
+
+
+def _kept(own: Earlier, given: Outset, converged: Flag) -> Earlier:
+    """The guess for a next solve. One that has failed passes on the guess that it was given."""
+    shapes = lambda earlier: [(a.shape, a.dtype) for a in jax.tree.leaves(earlier)]
+    none = own._replace(span=0 * own.t0)
+    fits = given.earlier is not None and shapes(given.earlier) == shapes(own)
+    return select(converged, own, present(given.earlier) if fits else none)
+
+
+def _searched(
+    problem: Transcription, request: Request, guess: Outset, breaks: Times, rtol: Scalar
+) -> Search:
+    start = start_from(problem, guess, request.budget)
     return search(Task(problem, start, breaks, rtol), request.budget)
 
 
 @compilation.jit()
-def _solve(given: Plant, request: Request) -> Solution:
+def _solve(given: Plant, request: Request, guess: Outset) -> Solution:
     """The solution, less its model."""
     ts = None if request.ts is None else jnp.asarray(request.ts, given._dtype)
     t0, T, timely = sound_times(given.t0, given.T, given._breaks(), ts)
     problem = Transcription(given._with(t0=t0, T=T))
     rtol, valid = tolerance(given, request.rtol, problem.layout.inequalities > 0)
     breaks = distinct(problem.breaks())
-    frozen = lax.stop_gradient((problem, request, breaks, rtol))
+    frozen = lax.stop_gradient((problem, request, guess, breaks, rtol))
     found = in_turn(_searched)(*frozen)
     invalid = first_cause(
         (~timely, Cause.BAD_TIMES),
@@ -180,7 +230,7 @@ def _solve(given: Plant, request: Request) -> Solution:
     report = report_of(frozen[0], found, request.budget, rtol)
     report = report._replace(cause=jnp.where(invalid > 0, invalid, report.cause))
 
-    edges, now, about = differentiable(problem, breaks, found.result)
+    edges, now, about = differentiable(problem, breaks, found.result, rtol / 10)
     on, scales = (
         Collocation.of(problem, Mesh(edges, found.result.mesh.steps)),
         found.result.state.scales,
@@ -192,25 +242,29 @@ def _solve(given: Plant, request: Request) -> Solution:
         times = equal_times(t0, t0 + span if problem.layout.free_horizon else T, len(knots) - 1)
     else:
         knots, times = (knots_for(t0, T, ts, 0, timely)[1:] - t0) / span, ts
-    system = local_system(problem, path, about, scales)
-    P = riccati_at(system, knots, scales, rtol, report.ok)
+    laws = found.result.state.laws
+    convex = None if laws is None else laws.convex
+    system = _system(problem, path, about, scales, convex)
+    P = _riccati(system, knots, scales, rtol, report.ok)
     earlier = Earlier(path, scales.z, t0, span)
     at = lambda fraction, P: _values(problem, earlier, system, fraction, P)
     values, cost = jax.vmap(at)(knots[: len(times)], P[: len(times)]), on.cost(about.values)
 
-    results = values._asdict() | dict(cost=cost, player_costs=cost[None], defect=0 * system.QT[0])
+    results = values._asdict() | dict(cost=shown(given, cost), player_costs=cost)
+    results["defect"] = jnp.zeros_like(values.P[0])
     # The costate of a linear-quadratic problem is half the gradient of its cost.
     results["multiplier"] = path.final_multiplier / 2 if problem.layout.final_rows else None
     del results["t"]
     if problem.layout.free_horizon:
         results["ts"] = times
     results, now, P = void_unless(report.ok, (results, now, P), pick((given, ts)))
+    earlier = _kept(earlier, frozen[2], jnp.isfinite(found.result.error))
     return Solution(
         **{"ts": times} | results,
         error=jnp.where(report.ok | report.inaccurate, report.error, jnp.nan),
         status=status_of(report.cause),
         stats=Stats(report.steps, report.evaluations, found.tally.iterations),
-        _record=Record(earlier, now, scales, knots, P, rtol, report),  # type: ignore[arg-type]
+        _record=Record(earlier, now, scales, convex, knots, P, rtol, report),  # type: ignore[arg-type]
         _problem=None,
     )
 
@@ -225,14 +279,16 @@ def evaluate(plant: Plant, record: Record, t: Any) -> Values:
     problem, earlier, knots = Transcription(plant), record.earlier, record.knots
     path, t0, span = earlier.path, earlier.t0, earlier.span
     about = Collocation.of(problem, path.mesh).linearised(record.now, jnp.ones_like(span), True)
-    system = local_system(problem, path, about, record.scales)
+    system = _system(problem, path, about, record.scales, record.convex)
 
     def at(asked: Scalar) -> Values:
         wanted = (asked - t0) / span
         fraction = jnp.where(wanted < 0, 0, jnp.where(wanted <= 1, wanted, 1))
         late = jnp.minimum(jnp.sum(knots < fraction), len(knots) - 1)
         piece = system.replace(T=knots[late], QT=record.P[late])
-        P = riccati_at(piece, fraction[None], record.scales, record.rtol, record.report.ok)[0]
+        P = _riccati(
+            piece, jnp.stack([fraction, piece.T]), record.scales, record.rtol, record.report.ok
+        )[0]
         within = jnp.abs(wanted - fraction) * span <= 1024 * system.eps * (jnp.abs(t0) + span)
         values = _values(problem, earlier, system, fraction, P)
         return Values(asked, *void_unless(record.report.ok & within, values[1:], None))

@@ -1,15 +1,15 @@
-"""A `NonlinearProblem` in the form that the interior-point method solves."""
+"""A nonlinear model in the form that the interior-point method solves."""
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from lqjax.interior.problem import Ending, Layout, Problem, Rates
-from lqjax.linalg.products import matvec
+from lqjax.interior.layout import Layout
+from lqjax.interior.problem import Ending, Problem, Rates
+from lqjax.nonlinear.constraints import row_count
 from lqjax.nonlinear.plant import Plant
-from lqjax.shapes import Scalar, Vector
+from lqjax.shapes import Matrix, Scalar, Vector
 
 
 def _sides(plant: Plant, of: str) -> list[tuple[str, int]]:
@@ -23,18 +23,25 @@ def _excess(value: Array, bound: Array, sign: int, applies: Array | bool = True)
     return jnp.where(jnp.isinf(bound) | ~jnp.asarray(applies), -1, sign * (value - bound))
 
 
-def row_labels(plant: Plant) -> tuple[list[str], list[str]]:
-    """The names of the rows that hold at all times, and of the final ones."""
+def _entries(name: str, count: int) -> list[str]:
+    return [name] if count == 1 and name != "xT" else [f"{name}[{i}]" for i in range(count)]
+
+
+def _labels_along(plant: Plant) -> list[str]:
     own, sizes = plant.constraints, {"u": sum(plant.control_sizes), "x": plant.n}
     bounds = lambda of: [f"{name}[{i}]" for name, _ in _sides(plant, of) for i in range(sizes[of])]
     horizon = [] if own.T_bounds is None else ["T_min", "T_max"]
-    targets = len(jax.eval_shape(lambda own, T: own.target(T, plant.n), own, plant.T)[1])
-    return (
-        bounds("u") + horizon + bounds("x") + own.labels("path_constraint"),
-        [f"xT[{i}]" for i in range(targets)]
-        + own.labels("final_equality")
-        + own.labels("final_inequality"),
-    )
+    return bounds("u") + horizon + bounds("x") + _entries("path_constraint", row_count(own.path))
+
+
+def row_labels(plant: Plant) -> list[str]:
+    """The names of the rows that hold at all times, and then of the final ones."""
+    labels = _labels_along(plant)
+    for name, counts in plant.constraints.final_counts(plant.n, plant._dtype).items():
+        for i, count in enumerate(counts):
+            whose = f" of player {i}" * plant._by_player
+            labels += [label + whose for label in _entries(name, count)]
+    return labels
 
 
 class Transcription(Problem):
@@ -43,13 +50,22 @@ class Transcription(Problem):
 
     def __init__(self, plant: Plant) -> None:
         free, m = plant.constraints.T_bounds is not None, sum(plant.control_sizes)
-        n, (along, final) = plant.n + free, row_labels(plant)
+        n, finals = plant.n + free, plant.constraints.final_counts(plant.n, plant._dtype)
         hard = [(n + i, sign) for _, sign in _sides(plant, "u") for i in range(m)]
         hard += [(n - 1, -1), (n - 1, 1)] * free
-        equalities = len(final) - len(plant.constraints.labels("final_inequality"))
-        bounded, signs = zip(*hard, strict=True) if hard else ((), ())
+        owners = lambda counts: tuple(i for i, count in enumerate(counts) for _ in range(count))
         self.plant = plant
-        self.layout = Layout(n, m, free, bounded, signs, len(along), equalities, len(final))
+        self.layout = Layout(
+            states=n,
+            free_horizon=free,
+            owners=owners(plant.control_sizes),
+            final_owners=sum(map(owners, finals.values()), ()),
+            bounded=tuple(entry for entry, _ in hard),
+            signs=tuple(sign for _, sign in hard),
+            rows=len(_labels_along(plant)),
+            equalities=sum(finals["xT"] + finals["final_equality"]),
+            feedback=plant.curvature if plant._feedback else None,
+        )
 
     @property
     def rough(self) -> bool:
@@ -93,32 +109,41 @@ class Transcription(Problem):
         low, high = map(jnp.concatenate, zip(free(plant.n), of_span, of_u, strict=True))
         return low, high
 
-    def rates(self, fraction: Scalar, z: Vector) -> Rates:
-        plant, own, t, span = (
-            self.plant,
-            self.plant.constraints,
-            self.time(fraction, z),
-            self.span(z),
-        )
-        x, u, rows, idle = z[: plant.n], z[self.layout.states :], [z[:0]], jnp.zeros_like(span)
+    def _arguments(self, t: Scalar, z: Vector) -> tuple[Vector, Vector, Array]:
+        """x and u. Equal bounds leave no interior, so they replace a control, whose unknown rests
+        at the minimum of the cost that is returned for it."""
+        x, u = z[: self.plant.n], z[self.layout.states :]
+        if self.plant.bounds is None:
+            return x, u, jnp.zeros((), z.dtype)
+        low, high = self.plant.bounds(t)
+        return x, jnp.where(low == high, low, u), jnp.sum(jnp.where(low == high, u - low, 0) ** 2)
+
+    def rows(self, t: Scalar, z: Vector) -> Vector:
+        plant, own, rows = self.plant, self.plant.constraints, [z[:0]]
+        x, u, _ = self._arguments(t, z)
         if plant.bounds is not None:
             low, high = plant.bounds(t)
             rows += [_excess(u, (low, high)[s > 0], s, low != high) for _, s in _sides(plant, "u")]
-            # Equal bounds leave no interior. Such a control is replaced, and its unknown rests.
-            idle = jnp.sum(jnp.where(low == high, u - low, 0) ** 2)
-            u = jnp.where(low == high, low, u)
         if self.layout.free_horizon:
-            rows += map(_excess, (span, span), self._span_bounds(), (-1, 1))
+            rows += map(_excess, (self.span(z),) * 2, self._span_bounds(), (-1, 1))
         if own.x_bounds is not None:
             rows += [_excess(x, own.x_bounds(t)[s > 0], s) for _, s in _sides(plant, "x")]
         if own.path is not None:
             rows.append(own.path(t, x, u))
-        dynamics = jnp.pad(span * plant.dynamics(t, x, u), (0, int(self.layout.free_horizon)))
-        return Rates(dynamics, span * plant.costs[0](t, x, u) + idle, jnp.concatenate(rows))
+        return jnp.concatenate(rows)
+
+    def rates(self, fraction: Scalar, z: Vector, own: Matrix | None = None) -> Rates:
+        plant, t, span = self.plant, self.time(fraction, z), self.span(z)
+
+        def cost(i: int) -> Scalar:
+            x, u, resting = self._arguments(t, z if own is None else own[i])
+            return span * plant.costs[i](t, x, u) + resting
+
+        dynamics = span * plant.dynamics(t, *self._arguments(t, z)[:2])
+        costs = jnp.stack([cost(i) for i in range(plant.players)])
+        return Rates(jnp.pad(dynamics, (0, int(self.layout.free_horizon))), costs, self.rows(t, z))
 
     def ending(self, x: Vector) -> Ending:
-        plant, own = self.plant, self.plant.constraints
-        T, x = plant.t0 + self.span(x), x[: plant.n]
-        C, value = own.target(T, plant.n)
-        rows = [g(T, x) for g in (own.final_equality, own.final_inequality) if g is not None]
-        return Ending(plant.final_costs[0](T, x), jnp.concatenate([matvec(C, x) - value, *rows]))
+        plant, T, x = self.plant, self.plant.t0 + self.span(x), x[: self.plant.n]
+        costs = jnp.stack([cost(T, x) for cost in plant.final_costs])
+        return Ending(costs, plant.constraints.final_rows(T, x))

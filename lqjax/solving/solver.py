@@ -72,10 +72,10 @@ def solve(
             cost. The default is 1e-8 in float64 and 1e-4 in float32. With `steps`, a larger
             estimate is a failure.
         ts: Sorted output times. The default is the step grid with `steps`, else 101 equal times.
-        guess: For a nonlinear model, where to start: an earlier `Solution`, or a function of t
-            that gives u; for a control problem also a constant u, or a function that gives the
-            pair (x, u). For such a model `steps` is the least size of its mesh, and `rtol` is by
-            default 1e-6, or 1e-4 with any inequality or in float32.
+        guess: For a nonlinear model, where to start: an earlier `Solution`, a constant u, or a
+            function of t that gives u or the pair (x, u). For such a model `steps` is the least
+            size of its mesh, and `rtol` is by default 1e-6, or 1e-4 with any inequality or in
+            float32.
         throw: Whether a failure raises. If not, and always under a JAX transformation, it sets
             `status`, and the results and their gradients are NaN.
 

@@ -70,6 +70,10 @@ class Cause(enum.IntEnum):
     JUMP = 311
     #: Finer meshes do not lower the error.
     UNRESOLVED = 312
+    #: The local game of a feedback equilibrium has no solution.
+    NO_LAW = 313
+    #: A control grows without limit as the mesh is refined.
+    IMPULSE = 314
     OUT_OF_REACH = 400
     INFEASIBLE = 401
 

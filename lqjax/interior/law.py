@@ -7,19 +7,20 @@ their multipliers alone, and the curvature is then raised to semidefinite, so th
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from lqjax.interior.conditions import Linearised
 from lqjax.interior.path import Path, interpolate, with_starts
+from lqjax.interior.problem import Problem
 from lqjax.interior.scales import Scales
 from lqjax.linalg.elimination import inverse
 from lqjax.linalg.entries import diagonal, identity_like, largest, line, ratio, symmetric_part
 from lqjax.linalg.products import combine
 from lqjax.linalg.recurrence import recur
 from lqjax.methods.butcher import butcher
-from lqjax.nonlinear.transcription import Transcription
 from lqjax.passes.shared.controller import StepSizeController, Trial
 from lqjax.passes.shared.report import NEVER
 from lqjax.problems.functions import record
@@ -28,7 +29,7 @@ from lqjax.problems.terms import Terms
 from lqjax.shapes import Count, Flag, Matrices, PerPlayer, Scalar, Times, Vector
 from lqjax.tracing.adaptive import AdaptivePass, Attempt, State, integrate
 from lqjax.tracing.flow import fori_loop
-from lqjax.tracing.trees import entry
+from lqjax.tracing.trees import entry, take
 
 _ORDER = 5
 
@@ -50,10 +51,20 @@ def semidefinite(matrices: Matrices, units: Vector) -> Matrices:
     return matrices + raised / units**2 * identity_like(matrices)
 
 
-def local_system(problem: Transcription, path: Path, about: Linearised, scales: Scales) -> System:
+def takes_part(problem: Problem, fraction: Scalar, z: Vector, scales: Scales) -> Array:
+    """The controls that have a gain, where z is unclipped."""
+    low, high = problem.box(fraction, z)
+    return ((low < z) & (z < high))[problem.layout.states :] & ~scales.linear
+
+
+def local_system(problem: Problem, path: Path, about: Linearised, scales: Scales) -> System:
     """The linear-quadratic problem about `path`, by the fraction of the horizon."""
-    plant, layout, dtype = problem.plant, problem.layout, path.table.dtype
-    n, m, width = plant.n, layout.controls, layout.states + layout.controls
+    layout, dtype = problem.layout, path.table.dtype
+    n, m, width = (
+        layout.states - layout.free_horizon,
+        layout.controls,
+        layout.states + layout.controls,
+    )
     kept = (lambda a, axis: jnp.delete(a, n, axis)) if layout.free_horizon else lambda a, _: a
     taking_part = jnp.concatenate([jnp.ones(n, bool), ~scales.linear])
     W = jnp.where(taking_part[:, None] & taking_part, kept(kept(about.curvature, -1), -2), 0) / 2
@@ -68,8 +79,7 @@ def local_system(problem: Transcription, path: Path, about: Linearised, scales: 
     def terms(fraction: Scalar) -> Terms:
         z, rows = jnp.split(interpolate(path.mesh, table, fraction), [width])
         F, W = jnp.split(rows.reshape(-1, n + m), [n])
-        low, high = problem.box(fraction, z)
-        free = ((low < z) & (z < high))[-m:] & ~scales.linear
+        free = takes_part(problem, fraction, z, scales)
         free &= diagonal(W[n:, n:]) > 1e-9 * scales.curvature
         B, N = jnp.where(free, F[:, n:], 0), jnp.where(free, W[:n, n:], 0)
         R = jnp.where(free[:, None] & free, W[n:, n:], identity_like(W[n:, n:]))
@@ -79,6 +89,12 @@ def local_system(problem: Transcription, path: Path, about: Linearised, scales: 
     function = record(terms, dtype, lift=False)
     QT = symmetric_part(QT)[None]
     return System(function, QT, None, None, zero, zero + 1, breaks, n, "control", rough=False)  # type: ignore[arg-type]
+
+
+class Law(NamedTuple):
+    P: Array
+    #: Each player's gain, padded.
+    K: Array
 
 
 class _Carry(NamedTuple):
@@ -92,19 +108,20 @@ class _Control(NamedTuple):
     pending: Count
 
 
-class _Riccati(AdaptivePass[_Carry, _Control, Array]):
+class _Riccati(AdaptivePass[_Carry, _Control, Law]):
     system: System
     knots: Times
     #: The scale of each entry of P, and the error allowed against the largest.
     units: Array
     rtol: Scalar
-    wanted: Flag
+    #: How many of the knots are wanted.
+    count: Count
 
-    def start(self, settings: None) -> State[_Carry, _Control, Array]:
-        system, count = self.system, len(self.knots)
-        pending = jnp.where(self.wanted, count, 0).astype(jnp.int32)
-        control = _Control(StepSizeController.start(system, system.T), pending)
-        table = jnp.zeros((count + 1, *system.QT.shape), system.dtype)
+    def start(self, settings: None) -> State[_Carry, _Control, Law]:
+        system = self.system
+        control = _Control(StepSizeController.start(system, system.T), self.count)
+        row = Law(system.QT, jax.eval_shape(lambda: system.terms(system.T).G))
+        table = Law(*(jnp.zeros((len(self.knots) + 1, *a.shape), a.dtype) for a in row))
         return State(_Carry(system.T, system.QT), control, table)
 
     def running(self, control: _Control) -> Flag:
@@ -128,15 +145,15 @@ class _Riccati(AdaptivePass[_Carry, _Control, Array]):
         trial = Trial(late, -h, error_ratio, jnp.full_like(h, NEVER))
         accepted, controller = control.controller.adapt(system, trial, _ORDER)
         pending = control.pending - (accepted & lands & (knot >= stop))
-        return Attempt(
-            _Carry(early, P), _Control(controller, pending), accepted, control.pending, P[None]
-        )
+        row = take(Law(P, terms[stages - 1].gain(P)), None)
+        control_after = _Control(controller, pending)
+        return Attempt(_Carry(early, P), control_after, accepted, control.pending, row)
 
 
-def riccati_at(system: System, knots: Times, scales: Scales, rtol: Scalar, wanted: Flag) -> Array:
-    """P at sorted `knots`, if `wanted`. It is NaN at those that the pass fails to reach."""
+def riccati_at(system: System, knots: Times, scales: Scales, rtol: Scalar, count: Count) -> Law:
+    """At the first `count` of sorted `knots`. It is NaN at those that the pass fails to reach."""
     x = lax.stop_gradient(scales.z[: system.n])
-    units = lax.stop_gradient(scales.cost) / (x[:, None] * x)
-    _, control, table = integrate(_Riccati(system, knots, units, rtol / 10, wanted))
-    missed = np.arange(len(knots)) < control.pending
-    return table[1:] + jnp.where(missed, jnp.nan, 0).astype(x.dtype)[:, None, None, None]
+    units = lax.stop_gradient(scales.costs)[:, None, None] / (x[:, None] * x)
+    _, control, table = integrate(_Riccati(system, knots, units, rtol, count.astype(jnp.int32)))
+    missed = jnp.where(np.arange(len(knots)) < control.pending, jnp.nan, 0).astype(x.dtype)
+    return Law(*(rows[1:] + missed[:, None, None, None] for rows in table))

@@ -1,0 +1,89 @@
+"""The laws of a feedback game.
+
+For given gains K, its conditions are those of an open-loop game in u + Kx. So each turn of the
+iteration finds K about its path, and takes that game's step. That leaves out how K moves with the
+path, and would often overshoot. So K goes only part of the way, until Anderson's acceleration can
+make up for what is left out.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from lqjax.interior.acceleration import Anderson
+from lqjax.interior.conditions import Collocation, Iterate, Linearised
+from lqjax.interior.law import riccati_at
+from lqjax.interior.local_game import joined, local_game
+from lqjax.interior.mesh import STAGES
+from lqjax.interior.path import Path
+from lqjax.interior.scales import Scales
+from lqjax.linalg.entries import largest
+from lqjax.linalg.products import matmul
+from lqjax.shapes import Count, Flag, Scalar
+
+# The share of the way to the new gains that a plain update goes.
+_MIXING = 0.3
+
+
+def gains_about(on: Collocation, now: Iterate, scales: Scales, rtol: Scalar, convex: Flag) -> Array:
+    """K at the stages. It is NaN before any escape of the Riccati equation."""
+    stages, mesh = jnp.concatenate([now.z, now.costate], axis=-1), on.mesh
+    path = Path.through(mesh, now.start, stages, now.multiplier)
+    system = local_game(on.problem, path, scales, convex)
+    gains = riccati_at(system, mesh.points().ravel(), scales, rtol, STAGES * mesh.steps).K
+    gains = jax.vmap(lambda K: joined(scales.layout, K))(gains)
+    return gains.reshape(mesh.room, STAGES, *gains.shape[1:])
+
+
+class Laws(NamedTuple):
+    #: Those that the step is taken for; and what they lack of those about the path.
+    gains: Array
+    lag: Array
+    #: Whether there are any about the path, and whether there have been.
+    exist: Flag
+    begun: Flag
+    memory: Anderson
+    #: How often there have been none.
+    misses: Count
+    #: Whether they see only a curvature that is raised to semidefinite.
+    convex: Flag
+    #: Whether the search can go back to such laws.
+    has_fallback: Flag
+
+    @classmethod
+    def start(cls, on: Collocation, now: Iterate, convex: Flag, has_fallback: Flag) -> "Laws":
+        shape = (*now.z.shape[:2], on.problem.layout.controls, len(now.start))
+        zeros, no = jnp.zeros(shape, now.z.dtype), jnp.asarray(False)
+        memory = Anderson.start(zeros.ravel(), zeros.ravel())
+        return cls(zeros, zeros, no, no, memory, jnp.int32(0), convex, has_fallback)
+
+    def renewed(
+        self, on: Collocation, now: Iterate, scales: Scales, rtol: Scalar, responded: Flag
+    ) -> "Laws":
+        """`responded` says that the path is the equilibrium for the last gains, to first order.
+
+        Where the Riccati equation escapes, the gains fall back towards those of open loop.
+        """
+        found = gains_about(on, now, scales, rtol, self.convex)
+        exist = jnp.isfinite(largest(found))
+        lag = jnp.where(exist, found, 0) - self.gains
+        units = jnp.sqrt(on.mesh.weights)[..., None, None] * scales.z[: len(now.start)]
+        known = jnp.where(responded & exist & self.exist, self.memory.known, 0)
+        mixed = self.gains + jnp.where(self.begun, _MIXING, 1) * lag
+        gains, memory = self.memory._replace(known=known).next(
+            (lag * units / scales.controls[:, None]).ravel(), mixed.ravel()
+        )
+        gains = gains.reshape(lag.shape)
+        memory = memory._replace(known=jnp.where(self.begun, memory.known, 0))
+        lag = jnp.where(exist, found - gains, 0)
+        begun, misses = jnp.asarray(True), self.misses + ~exist
+        return Laws(gains, lag, exist, begun, memory, misses, self.convex, self.has_fallback)
+
+    def residual(self, on: Collocation, now: Iterate, about: Linearised, scales: Scales) -> Scalar:
+        """The size of what the lag adds to the conditions."""
+        n, slopes = len(now.start), about.slopes.rates
+        costates = now.costate.reshape(*now.z.shape[:2], -1, n)
+        by_u = slopes.cost[..., n:] + matmul(costates, slopes.dynamics[..., n:])
+        return largest(on.mesh.mean(matmul(by_u, self.lag)) * scales.z[:n] / scales.costs[:, None])

@@ -1,0 +1,85 @@
+"""The line search of a game.
+
+The potential judges a step where it is convex. An equilibrium may be a saddle of it, though, so any
+step also passes if it lowers the residual, as in ALGAMES (Le Cleac'h, Schwager and Manchester).
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import DTypeLike
+
+from lqjax.interior.conditions import Values
+from lqjax.interior.line import Line
+from lqjax.interior.line_search import Filter, Trial
+from lqjax.interior.potential import Parts
+from lqjax.linalg.entries import largest
+from lqjax.linalg.products import matvec
+from lqjax.shapes import Flag, Scalar
+from lqjax.tracing.flow import cond
+
+# A step passes if it lowers the least residual so far by this times its share.
+_GAIN = 0.1
+
+
+class Play(NamedTuple):
+    """What steers the steps of a game."""
+
+    potential: Scalar
+    least_residual: Scalar
+    #: Whether Newton's step is tried even where the potential is not convex; and whether only the
+    #: residual judges, however often such a step is cut short.
+    bold: Flag
+    stubborn: Flag
+
+    @classmethod
+    def start(cls, stubborn: Flag, dtype: DTypeLike) -> "Play":
+        zero = jnp.zeros((), dtype)
+        return cls(zero, zero + jnp.inf, jnp.asarray(True), stubborn)
+
+
+def _is_near(line: Line, values: Values, foreseen: Array) -> Flag:
+    """Whether the dynamics have changed as `foreseen` at every stage. The merit is an integral, and
+    would let single stages jump to another branch, as of the tangent of a steering angle."""
+    before, after = line.about.values.rates.dynamics, values.rates.dynamics
+    sizes = jnp.maximum(largest(before, (0, 1)), largest(foreseen, (0, 1)) / 2)
+    sizes = jnp.maximum(sizes, line.problem.scales.z[: len(sizes)])
+    return jnp.all(largest(after - before - foreseen, (0, 1)) <= sizes)
+
+
+def _by_residual(line: Line, trial: Trial, least: Scalar) -> Trial:
+    """Only a share that is common to all unknowns is sure to lower it."""
+    problem, share, yes = line.problem, jnp.minimum(trial.share, line.dual), jnp.asarray(True)
+    end = line.at(share)
+    about = problem.on.linearised(end, problem.objective.weight, curved=False)
+    passes = problem.size(problem.residual(end, about)) <= (1 - _GAIN * share) * least
+    passes &= share > trial.share / 4
+    return Trial(jnp.where(passes, share, trial.share), passes, yes, yes, yes)
+
+
+def search_game(
+    line: Line, parts: Parts, own: Array, stable: Flag, size: Scalar, play: Play
+) -> tuple[Trial, Filter, Play]:
+    """`own` is the change of z less the laws' reactions, and `size` that of the residual."""
+    on = line.problem.on
+    renewed = line.forgets | ~stable | (on.gains is not None)
+    least = jnp.where(renewed, size, jnp.minimum(play.least_residual, size))
+    base = jnp.where(line.forgets, 0, play.potential)
+    gain = jax.jit(lambda share: parts.gain(on, line.now.z, line.change.z, share))
+    foreseen = matvec(line.about.slopes.rates.dynamics, own)
+
+    def potential(share: Scalar | None, values: Values) -> Scalar:
+        if share is None:
+            return base
+        return jnp.where(_is_near(line, values, share * foreseen), base + gain(share), jnp.inf)
+
+    def reviewed(trial: Trial) -> Trial:
+        settled = ~trial.defined | (trial.accepted & stable & ~play.stubborn)
+        return cond(settled, lambda: trial, lambda: _by_residual(line, trial, least))
+
+    trial, filter_ = line.searched(potential, parts.prices(line.at(1)), parts.stack, reviewed)
+    bold = play.stubborn | (play.bold & (stable | (trial.share > 0.5)))
+    reached = jnp.where(trial.accepted, base + gain(trial.share), base)
+    return trial, filter_, Play(reached, least, bold, play.stubborn)

@@ -1,0 +1,113 @@
+"""The sizes of a problem, the kinds of its rows, and who owns what.
+
+Each player has conditions on all states, and on their own controls. These are stacked: every
+player's for x, and then those for u. With one player, such a stack is shaped as z.
+"""
+
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from lqjax.linalg.entries import strided_diagonal
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class Layout:
+    #: With a free horizon, its length is the last state: constant, and free at the start.
+    states: int
+    free_horizon: bool
+    #: The player of each control, and of each final row. Rows that hold at all times are shared.
+    owners: tuple[int, ...]
+    final_owners: tuple[int, ...]
+    #: The first rows are bounds that no iterate may break: on these entries of z, from above if
+    #: the sign is positive.
+    bounded: tuple[int, ...]
+    signs: tuple[int, ...]
+    rows: int
+    equalities: int
+    #: In a feedback game, the curvature that the laws keep: "costs" or "whole".
+    feedback: str | None
+
+    @property
+    def controls(self) -> int:
+        return len(self.owners)
+
+    @property
+    def players(self) -> int:
+        return self.owners[-1] + 1
+
+    @property
+    def is_game(self) -> bool:
+        return self.players > 1
+
+    @property
+    def costates(self) -> int:
+        return self.players * self.states
+
+    @property
+    def final_rows(self) -> int:
+        return len(self.final_owners)
+
+    @property
+    def constrained(self) -> bool:
+        """Whether there are rows that an iterate may break."""
+        return self.rows + self.final_rows > len(self.bounded)
+
+    @property
+    def has_paths(self) -> bool:
+        """Whether some of those hold at all times."""
+        return self.rows > len(self.bounded)
+
+    @property
+    def inequalities(self) -> int:
+        return self.rows + self.final_rows - self.equalities
+
+    @property
+    def owns(self) -> np.ndarray:
+        """For each player, which controls are theirs."""
+        return np.arange(self.players)[:, None] == self.owners
+
+    @property
+    def owns_final(self) -> np.ndarray:
+        return np.arange(self.players)[:, None] == np.array(self.final_owners, int)
+
+    def stacked(self, by_player: Array) -> Array:
+        """From each player's vector for all of z."""
+        if not self.is_game:
+            return by_player[..., 0, :]
+        n, ends = self.states, self.states + np.cumsum([0, *self.owns.sum(1)])
+        own = [by_player[..., i, ends[i] : ends[i + 1]] for i in range(self.players)]
+        return jnp.concatenate([by_player[..., :n].reshape(*own[0].shape[:-1], -1), *own], -1)
+
+    def by_player(self, stack: Array) -> Array:
+        """The reverse, with zeros for the others' controls."""
+        if not self.is_game:
+            return stack[..., None, :]
+        x, u = jnp.split(stack, [self.costates], axis=-1)
+        x = x.reshape(*x.shape[:-1], self.players, -1)
+        return jnp.concatenate([x, jnp.where(self.owns, u[..., None, :], 0)], axis=-1)
+
+    def shared(self, by_z: Array, axis: int = -1) -> Array:
+        """The stack of what is the same for all players."""
+        if not self.is_game:
+            return by_z
+        x, u = jnp.split(by_z, [self.states], axis=axis)
+        return jnp.concatenate([x] * self.players + [u], axis=axis)
+
+    def of_players(self, numbers: Array) -> Array:
+        """The stack that has each player's number in all their places."""
+        width = self.states + self.controls
+        return self.stacked(jnp.broadcast_to(numbers[:, None], (self.players, width)))
+
+    def diagonal(self, curvature: Array) -> Array:
+        """That of a stack's derivative by z, or of its rows for x by x."""
+        if not self.is_game:
+            return strided_diagonal(curvature)
+        n, (x, u) = self.states, jnp.split(curvature, [self.costates], axis=-2)
+        x = strided_diagonal(x[..., :n].reshape(*x.shape[:-2], self.players, n, n))
+        x = x.reshape(*x.shape[:-2], -1)
+        return jnp.concatenate([x, strided_diagonal(u[..., n:])], -1) if u.shape[-2] else x

@@ -1,1 +1,0 @@
-"""Newton's iteration, for games and for control problems whose only limits are on u."""
