@@ -1,0 +1,219 @@
+"""Nonlinear games with constraints, and their feedback laws, against closed forms and SciPy."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from matplotlib.figure import Figure
+from scipy.integrate import quad, solve_ivp
+from scipy.optimize import minimize
+
+import lqjax as lq
+from benchmarks.crossing_models import STARTS, crossing
+
+from .oracles import distance
+
+pushed = lambda t, x, u: u
+effort = lambda i, weight=1.0: lambda t, x, u: weight * u[i] ** 2
+
+
+def one_lane(gap=1.0, weight=1.0):
+    """The car behind is faster by 1, and has 1/9 to spare. Their relative motion is half of Bryson
+    and Denham's, and one multiplier divides the effort inversely to their weights."""
+    return lq.NonlinearGame(
+        lambda t, x, u: jnp.array([x[1], u[0], x[3], u[1]]),
+        [effort(0, 0.5), effort(1, weight)],
+        path_constraint=lambda t, x, u: gap + x[0] - x[2],
+        **dict(controls=[1, 1], x0=[0, 2, 10 / 9, 1], T=1),
+    )
+
+
+def one_lane_costs(gap=1.0, weight=1.0):
+    share = weight / (weight + 0.5)
+    return 4 / (9 * (10 / 9 - gap)) * jnp.array([share**2 / 2, weight * (1 - share) ** 2])
+
+
+@pytest.mark.slow
+def test_a_shared_constraint_gives_the_variational_equilibrium():
+    solution = lq.solve(one_lane())
+    np.testing.assert_allclose(solution.cost, one_lane_costs(), rtol=1e-4)
+    assert (solution.x[:, 2] - solution.x[:, 0]).min() > 1 - 1e-4
+    # Without the constraint, each would gain their whole cost.
+    assert np.all(lq.nash_gap(one_lane(), solution) < 1e-4)
+    assert np.all(lq.nash_gap(one_lane(0.95), solution) > 0.1)
+
+
+@pytest.mark.slow
+def test_gradients_with_an_active_shared_constraint():
+    slopes = jax.jit(jax.jacrev(lambda p: lq.solve(one_lane(*p)).cost))(jnp.ones(2))
+    np.testing.assert_allclose(
+        slopes, jax.jacrev(lambda p: one_lane_costs(*p))(jnp.ones(2)), rtol=1e-3
+    )
+
+
+@pytest.mark.slow
+def test_each_player_answers_for_their_own_final_constraints():
+    """The second must end 1 ahead of the first, who ignores that, and pays a million times more."""
+    game = lq.NonlinearGame(
+        pushed,
+        [effort(0, 1e6), effort(1), effort(2)],
+        xT=[[2.0], None, None],
+        CT=[[[1, 0, 0]], None, None],
+        final_inequality=[None, lambda x: x[0] + 1 - x[1], None],
+        final_equality=[None, None, lambda x: x[2] ** 3 - x[1] ** 3 / 27],
+        **dict(controls=[1, 1, 1], T=1, x0=[0, 0, 0.5], x_max=10),
+    )
+    solution = lq.solve(game)
+    np.testing.assert_allclose(solution.x[-1], [2, 3, 1], rtol=1e-4)
+    np.testing.assert_allclose(solution.cost, [4e6, 9, 0.25], rtol=1e-4)
+    assert len(lq.plot.states(solution, Figure().subplots()).lines) > 3
+
+
+def tug():
+    own = dict(Q=[np.diag([1.0, 0]), np.diag([0.5, 2])], R=[1, 2], discount=[0.1, 0.3])
+    return lq.Game([[0, 1], [-1, 0]], [[0, 1], [1, 0.5]], **own, T=2, x0=[2, 0])
+
+
+@pytest.mark.slow
+def test_a_linear_quadratic_game_with_limits():
+    free = lq.solve(tug())
+    loose = lq.solve(lq.constrained(tug(), u_min=-50.0, x_min=[-50.0, -50.0]))
+    for name in ("x", "u", "cost"):
+        assert distance(getattr(loose, name), getattr(free, name)) < 1e-4
+
+    game = lq.constrained(tug(), u_min=-0.6, x_min=[-50.0, -0.8])
+    tight, steps = lq.solve(game), 100
+    assert free.x[:, 1].min() < -0.9 and tight.x[:, 1].min() == pytest.approx(-0.8, rel=2e-4)
+    middles, h = (np.arange(steps) + 0.5) * 2 / steps, 2 / steps
+    played = np.array([np.interp(middles, tight.ts, u) for u in tight.u.T]).T
+
+    @jax.jit
+    def outcome(own, player):
+        """The player's cost and the room to the bound, by the midpoint rule."""
+
+        def advance(x, row):
+            half = x + h / 2 * game.dynamics(row[0], x, row[1])
+            costs = jnp.array([cost(row[0], half, row[1]) for cost in game.costs])
+            x += h * game.dynamics(row[0], half, row[1])
+            return x, (h * costs[player], x[1] + 0.8)
+
+        u = jnp.asarray(played).at[:, player].set(own)
+        costs, room = jax.lax.scan(advance, game.x0, (middles, u))[1]
+        return jnp.append(costs.sum(), room)
+
+    slopes = jax.jit(jax.jacfwd(outcome))
+    for i in range(2):
+        part = lambda f, rows, i=i: lambda own: np.array(f(own, i))[rows]
+        limit = dict(
+            type="ineq", fun=part(outcome, slice(1, None)), jac=part(slopes, slice(1, None))
+        )
+        given = dict(jac=part(slopes, 0), bounds=[(-0.6, None)] * steps, constraints=limit)
+        best = minimize(part(outcome, 0), 0 * middles, **given, tol=1e-9, options={"maxiter": 500})
+        assert best.success and best.fun == pytest.approx(float(tight.cost[i]), rel=2e-3)
+
+
+def fishery(curvature):
+    return lq.NonlinearGame(
+        lambda t, x, u: x * (1 - jnp.log(x) / 2) - u.sum(),
+        [lambda t, x, u, i=i: -jnp.exp(-0.05 * t) * jnp.log(u[i]) for i in range(2)],
+        final_costs=[lambda x: -2 * np.exp(-0.25) * jnp.log(x[0])] * 2,
+        **dict(controls=[1, 1], x0=[2], T=5, equilibrium="feedback", curvature=curvature),
+    )
+
+
+@pytest.mark.slow
+def test_the_whole_curvature_gives_the_markov_perfect_equilibrium():
+    # Each value is −a(t) log x + b(t), so each takes x / a, and a′ = 0.55 a − 1.
+    a = lambda t: 1 / 0.55 + (2 - 1 / 0.55) * np.exp(0.55 * (t - 5))
+    solution = lq.solve(fishery("whole"), guess=0.5)
+    rates = lambda t, y: 1 - y / 2 - 2 / a(t)
+    log_x = solve_ivp(rates, (0, 5), [np.log(2)], rtol=1e-11, atol=1e-12, dense_output=True).sol
+    assert distance(solution.x[:, 0], np.exp(log_x(solution.ts)[0])) < 1e-6
+    assert distance(solution.K[:, 0, 0], -1 / a(solution.ts)) < 1e-5
+    cost = quad(lambda t: np.exp(-0.05 * t) * (np.log(a(t)) - log_x(t)[0]), 0, 5)[0]
+    assert solution.cost[1] == pytest.approx(cost - 2 * np.exp(-0.25) * log_x(5)[0], rel=1e-6)
+
+
+def contrary(gain):
+    """What the first player pays, the second gets."""
+    cost = lambda t, x, u: x @ x + u[0] ** 2 - u[1] ** 2
+    return lq.NonlinearGame(
+        lambda t, x, u: u[:1] + gain * u[1:],
+        [cost, lambda t, x, u: -cost(t, x, u)],
+        **dict(controls=[1, 1], T=2, x0=1, equilibrium="feedback"),
+    )
+
+
+@pytest.mark.slow
+def test_feedback_keeps_a_concave_cost_and_refuses_an_escape():
+    # P′ = (1 − gain²) P² − 1.
+    solution = lq.solve(contrary(0.6))
+    assert distance(solution.K[:, 0, 0], np.tanh(0.8 * (2 - solution.ts)) / 0.8) < 1e-6
+    with pytest.raises(lq.SolveError, match="did not converge"):
+        lq.solve(contrary(2.0))
+
+
+@pytest.mark.slow
+def test_cars_that_are_too_close_for_the_true_curvature_still_get_best_responses():
+    game, ts = crossing(STARTS[:2], equilibrium="feedback"), np.linspace(0, 6, 1201)
+    solution = lq.solve(game, rtol=1e-3, ts=ts)
+    assert solution._record.convex
+
+    @jax.jit
+    def paid(change, player):
+        """By the midpoint rule, if the player deviates and the other follows their law."""
+        own, h = np.repeat(np.arange(2), 2) == player, 2 * ts[1]
+
+        def advance(x, k):
+            u = lambda k, x: (
+                solution.u[k]
+                + jnp.where(
+                    own, change * jnp.sin(solution.ts[k]), solution.K[k] @ (solution.x[k] - x)
+                )
+            )
+            half = x + h / 2 * game.dynamics(0.0, x, u(k, x))
+            at = 0.0, half, u(k + 1, half)
+            return x + h * game.dynamics(*at), h * jnp.array([cost(*at) for cost in game.costs])
+
+        return jax.lax.scan(advance, game.x0, np.arange(0, 1200, 2))[1].sum(0)[player]
+
+    for player in range(2):
+        less, same, more = (paid(change, player) for change in (-2e-3, 0.0, 2e-3))
+        assert same < min(less, more)
+        assert same == pytest.approx(float(solution.cost[player]), rel=1e-3)
+
+
+@pytest.mark.slow
+def test_the_unicycles_keep_their_equilibrium():
+    costs = jax.jit(lambda game: lq.solve(game).cost)(lq.examples.crossing_unicycles())
+    np.testing.assert_allclose(costs, [1.04097238, 1.00187302, 1.257323], rtol=1e-6)
+
+
+@pytest.mark.slow
+def test_a_control_that_tends_to_an_impulse_is_named():
+    cost = lambda t, x, u: 4 * x @ x + u @ u
+    model = lq.NonlinearProblem(lambda t, x, u: jnp.tan(u), cost, controls=1, T=1, x0=1)
+    with pytest.raises(lq.SolveError, match="grows into an impulse"):
+        lq.solve(model)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (dict(equilibrium="feedback", x_min=0), 'x_min is not supported with equilibrium="feed'),
+        (dict(equilibrium="feedback", xT=[[1, 1], None]), "xT is not supported"),
+        (dict(T_max=2), "T_min and T_max are not supported in a game"),
+        (dict(curvature="all"), 'curvature must be "costs" or "whole"'),
+        (dict(final_equality=lambda x: x[0]), "final_equality must be a list"),
+    ],
+)
+def test_refusals(change, message):
+    with pytest.raises(ValueError, match=message):
+        lq.NonlinearGame(pushed, [effort(0), effort(1)], controls=[1, 1], T=1, x0=[0, 0], **change)
+
+
+def test_a_feedback_game_is_not_constrained():
+    with pytest.raises(ValueError, match='not supported with equilibrium="feedback"'):
+        lq.constrained(
+            lq.Game(0, [1, 1], [1, 1], [1, 1], T=1, x0=1, equilibrium="feedback"), u_max=1
+        )
