@@ -54,7 +54,8 @@ def _by_residual(line: Line, trial: Trial, least: Scalar) -> Trial:
     problem, share, yes = line.problem, jnp.minimum(trial.share, line.dual), jnp.asarray(True)
     end = line.at(share)
     about = problem.on.linearised(end, problem.objective.weight, curved=False)
-    passes = problem.size(problem.residual(end, about)) <= (1 - _GAIN * share) * least
+    allowed = (1 - _GAIN * share) * least + problem.residual_noise(end)
+    passes = problem.size(problem.residual(end, about)) <= allowed
     passes &= share > trial.share / 4
     return Trial(jnp.where(passes, share, trial.share), passes, yes, yes, yes)
 

@@ -138,6 +138,8 @@ def _outcome(
     convex = state.last.shifts.last <= flat(cost.dtype)
     diverged = (largest(state.scales.z / first) > _DIVERGED) & (found.violation < 1e-2)
     spent = (state.iterations >= _ITERATIONS) | (state.last.short > _STALLED)
+    # Players who answer each other can spiral outwards while every cost rises.
+    spent |= diverged & on.problem.layout.is_game
     if state.laws is not None:
         hopeless = (state.iterations >= _WITH_FALLBACK) | (state.laws.misses >= _MISSES)
         spent |= (state.iterations >= _WITH_LAWS) | (state.laws.has_fallback & hopeless)
@@ -241,7 +243,7 @@ def _turn(
 ) -> _Turn:
     state, about, scales = _survey(on, _with_laws(on, state, goal), first, into)
     problem, now, dtype = state.subproblem(on), state.now, state.barrier.dtype
-    residual, noise = problem.residual(now, about), 8 * on.mesh.steps * problem.noise(now)
+    residual, noise = problem.residual(now, about), problem.residual_noise(now)
     size = problem.size(residual)
     violation = problem.violation(residual.defects, problem.rows(about.values) + now.slack)
     whole = size if state.laws is None else size + state.laws.residual(on, now, about, state.scales)

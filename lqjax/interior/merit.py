@@ -110,11 +110,14 @@ class Subproblem(NamedTuple):
         offsets = largest(now.start / self.scales.z[: len(now.start)])
         return jnp.finfo(now.z.dtype).eps * (1 + offsets)
 
+    def residual_noise(self, now: Iterate) -> Scalar:
+        return 8 * self.on.mesh.steps * self.noise(now)
+
     def rounding(self, now: Iterate, merit: Merit) -> Merit:
         """The changes of a merit that mean nothing."""
         noise = self.noise(now)
         objective = 32 * (noise + jnp.finfo(noise.dtype).eps * jnp.abs(merit.objective))
-        return Merit(8 * self.on.mesh.steps * noise, objective, objective)
+        return Merit(self.residual_noise(now), objective, objective)
 
     def length(self, change: Array) -> Scalar:
         """That of a change of z. It is an average over time for a control that may jump."""
