@@ -113,6 +113,15 @@ def test_a_guess_picks_the_minimum_and_a_saddle_is_left():
 
 
 @pytest.mark.slow
+def test_a_guess_that_is_absurdly_large_sets_no_scale():
+    cost = lambda t, x, u: x @ x + u @ u
+    model = lq.NonlinearProblem(lambda t, x, u: 3 * x + u, cost, controls=1, T=9, x0=1)
+    wanted = lq.solve(lq.Problem(3, 1, 1, 1, T=9, x0=1))
+    for guess in (0.0, lambda t: (jnp.exp(3 * t), 0.0)):
+        assert distance(lq.solve(model, guess=guess).x, wanted.x) < 3e-6
+
+
+@pytest.mark.slow
 def test_a_stationary_point_with_no_minimum_is_not_ok():
     # Both states pass their conjugate points together.
     model = lambda T: lq.NonlinearProblem(

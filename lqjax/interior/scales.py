@@ -178,6 +178,9 @@ def measure(
     at_end = lambda a: jnp.pad(jnp.abs(a).reshape(layout.players, n), ((0, 0), (0, m)))
     slope = on.mesh.mean(about.slopes.rates.cost) + at_end(about.slopes.ending.cost)
     bend = layout.by_player(on.mesh.mean(bends))
+    # A guess may have been absurdly large, but the start is not.
+    shares = jnp.where(origin == 0, 0, jnp.maximum(moves, jnp.abs(origin)) / first)
+    first *= jnp.minimum(_or(largest(shares), 1), 1)
     costless = largest(slope * shown, 1) < eps * largest((bend * first**2)[:, n:], 1)
     blank = (largest(now.costate) == 0) | jnp.all(moves < eps**0.5 * first) | costless
     z = jnp.where(blank.all(), guessed, shown)

@@ -33,6 +33,8 @@ from lqjax.tracing.trees import is_float, is_staging, select
 
 # The barrier with which to leave an earlier solution.
 _WARM = 1e-5
+# A motion that grows by more than this in its second half says nothing of a controlled one.
+_GROWTH = 1e3
 _SKETCH_STEPS = 4 * FIRST_STEPS
 
 
@@ -196,7 +198,9 @@ def _rolled_out(problem: Transcription, points: Array, z: Array) -> Array:
     pairs = lambda a: jnp.stack([a[:-1], a[1:]], axis=1)
     x, errors = scan(advance, z[0, 0, :n], (pairs(times), pairs(u)))[1]
     x = jnp.concatenate([z[0, :1, :n], x])
-    sound = jnp.isfinite(largest(x)) & jnp.all(largest(errors, 0) <= largest(x - x[0], 0) / 2)
+    early, whole = largest(x[: len(x) // 2] - x[0], 0), largest(x - x[0], 0)
+    sound = (largest(errors, 0) <= whole / 2) & ((whole <= _GROWTH * early) | (early == 0))
+    sound = jnp.isfinite(largest(x)) & sound.all()
     return jnp.where(sound, x.reshape(*points.shape, n), z[..., :n])
 
 
