@@ -112,6 +112,28 @@ def test_a_linear_quadratic_game_with_limits():
         assert best.success and best.fun == pytest.approx(float(tight.cost[i]), rel=2e-3)
 
 
+@pytest.mark.slow
+def test_seeded_games_with_unstable_plants_unlike_costs_and_no_potential():
+    @jax.jit
+    def solve(A, B, Q, R, T, x0):
+        costs = [lambda t, x, u, i=i: x @ Q[i] @ x + R[i] * u[i] ** 2 for i in range(2)]
+        game = lq.NonlinearGame(lambda t, x, u: A @ x + B @ u, costs, controls=[1, 1], T=T, x0=x0)
+        solution = lq.solve(game)
+        return solution.x, solution.stats.iterations
+
+    random, errors = np.random.default_rng(1), []
+    for _ in range(40):
+        A, B, roots, x0 = (random.normal(size=s) for s in ((3, 3), (3, 2), (2, 3, 2), 3))
+        units, T = 10 ** random.uniform(-3, 3, 2), random.choice([1.0, 3.0, 8.0])
+        Q, R = units[:, None, None] * roots @ roots.mT, units * 10 ** random.uniform(-1, 1, 2)
+        x, iterations = solve(A, B, Q, R, T, x0)
+        wanted = lq.solve(lq.Game(A, list(B.T), list(Q), list(R), T=T, x0=x0), throw=False)
+        assert np.isfinite(x).all() and iterations < 30
+        if wanted.status == lq.Status.OK:
+            errors.append(distance(x, wanted.x))
+    assert len(errors) > 35 and max(errors) < 3e-6
+
+
 def fishery(curvature):
     return lq.NonlinearGame(
         lambda t, x, u: x * (1 - jnp.log(x) / 2) - u.sum(),

@@ -50,6 +50,8 @@ class Search(NamedTuple):
     result: Result
     #: The errors that a step may have.
     allowed: Unresolved
+    #: What the last check found, over rtol.
+    shortfall: Scalar
     tally: Tally
     done: Flag
 
@@ -105,7 +107,10 @@ def _after_success(task: Task, budget: Budget, now: Search, last: Round) -> Sear
     found = select(checked, last.unresolved.paired(), last.unresolved)
     allowed = stricter(now.allowed, found, jnp.clip(shortfall, 1, 1e3))
     allowed, checks = select(checked, allowed, now.allowed), tally.checks + checked
-    finer, wanted = refined(mesh, found, allowed, checked & in_pairs(last.suspects), budget)
+    # An error that stays as it was is amplified from where the path is small and steps are wide.
+    widest = mesh.widths > largest(mesh.widths) / 3
+    suspects = jnp.where(shortfall > 0.8 * now.shortfall, widest, in_pairs(last.suspects))
+    finer, wanted = refined(mesh, found, allowed, checked & suspects, budget)
 
     spent = (tally.crowded >= _CROWDED) | (tally.rounds >= _ROUNDS)
     kept = ((largest(found.over(allowed)) <= 1) | spent) & (mesh.steps >= budget.least) & ~checked
@@ -114,6 +119,7 @@ def _after_success(task: Task, budget: Budget, now: Search, last: Round) -> Sear
     return now._replace(
         plan=_next_plan(task, now.plan, last, mesh, kept, found.worst(), checks),
         allowed=allowed,
+        shortfall=jnp.where(checked, shortfall, now.shortfall),
         tally=tally._replace(wanted=wanted, checks=checks, crowded=crowded),
         done=checked & ((shortfall <= 1) | spent | (checks >= _CHECKS)),
     )
@@ -194,5 +200,5 @@ def search(task: Task, budget: Budget) -> Search:
     blank = zeros_like(round_.eval_shape(task, plan).result)
     allowed = Unresolved(task.rtol, task.rtol / AMPLIFICATION)
     tally = Tally._make(jnp.int32(0) for _ in Tally._fields)
-    first = Search(plan, blank, allowed, tally, jnp.asarray(False))
+    first = Search(plan, blank, allowed, task.rtol + jnp.inf, tally, jnp.asarray(False))
     return while_loop(lambda now: ~now.done, advance, first)
