@@ -213,6 +213,13 @@ def test_exports_for_cuda():
     assert not re.search(r"custom_call @\w*(callback|lapack)", module)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("equilibrium", ["open_loop", "feedback"])
+def test_the_smallest_mesh_is_traced(equilibrium):
+    for model in (rayleigh(), contested_pendulum(equilibrium)):
+        assert jax.eval_shape(lambda model: lq.solve(model, steps=1).x, model).shape == (101, 2)
+
+
 PLAIN = dict(dynamics=pushed, cost=lambda t, x, u: u @ u, controls=1, T=1, x0=0)
 
 

@@ -140,7 +140,7 @@ def is_impulsive(about: Linearised, found: Unresolved, scales: Scales) -> Flag:
     """Whether the Hamiltonian curves down, in an unresolved step, in a control that no row limits.
     More of it for a shorter time is then ever cheaper, and only the mesh stands in the way."""
     layout = scales.layout
-    free = largest(about.slopes.rates.rows[..., layout.states :], (0, 1, 2)) == 0
+    free = jnp.all(about.slopes.rates.rows[..., layout.states :] == 0, (0, 1, 2))
     concave = (layout.diagonal(about.curvature)[..., layout.costates :] < 0) & free & ~scales.linear
     return jnp.any(concave.any((1, 2)) & (found.local > _LARGE))
 
