@@ -13,7 +13,7 @@ from lqjax.interior.path import TO_START, Path, basis, clipped, is_sudden
 from lqjax.interior.scales import Scales
 from lqjax.linalg.entries import largest, ratio, total
 from lqjax.linalg.products import matmul
-from lqjax.shapes import Flag, Scalar, Times, Vector
+from lqjax.shapes import Scalar, Times, Vector
 
 # An error in x′ at a step's start has changed sign by the first stage, so x keeps this much of it.
 _INTEGRATED = NODES[0] / 2
@@ -136,13 +136,14 @@ def unresolved(
     return Unresolved(jnp.where(divisible, local, 0), jnp.where(divisible, lasting, 0))
 
 
-def is_impulsive(about: Linearised, found: Unresolved, scales: Scales) -> Flag:
-    """Whether the Hamiltonian curves down, in an unresolved step, in a control that no row limits.
-    More of it for a shorter time is then ever cheaper, and only the mesh stands in the way."""
+def impulses(about: Linearised, found: Unresolved, scales: Scales) -> Array:
+    """For each unresolved step, the controls that no row limits and that the Hamiltonian curves
+    down in. More of one for a shorter time is ever cheaper, and only the mesh stands in the way.
+    """
     layout = scales.layout
     free = jnp.all(about.slopes.rates.rows[..., layout.states :] == 0, (0, 1, 2))
     concave = (layout.diagonal(about.curvature)[..., layout.costates :] < 0) & free & ~scales.linear
-    return jnp.any(concave.any((1, 2)) & (found.local > _LARGE))
+    return concave.any(1) & (found.local > _LARGE)[:, None]
 
 
 class Breaches(NamedTuple):

@@ -18,7 +18,7 @@ from lqjax.interior.path import Path, clipped, transfer
 from lqjax.interior.problem import Problem
 from lqjax.interior.scales import Scales
 from lqjax.interior.tactics import Tactics
-from lqjax.linalg.entries import largest
+from lqjax.linalg.entries import largest, total
 from lqjax.shapes import Count, Flag, Scalar, Times, Vector
 
 # The error that the iteration may leave while the barrier is still high.
@@ -133,6 +133,16 @@ def _errors(
     return jnp.stack(errors).max(), own._replace(lasting=lasting)
 
 
+def _calmed(path: Path, impulses: Array, states: int) -> Path:
+    """Players who part push their controls hard on the way, and one may be left at an impulse
+    that the equilibrium does not need. The next round starts with its average instead."""
+    columns = slice(states, states + impulses.shape[1])
+    u = path.table[..., columns]
+    average = total(path.mesh.weights[..., None] * u[:, 1:], (0, 1))
+    calm = jnp.where(impulses[:, None], average, u)
+    return path._replace(table=path.table.at[..., columns].set(calm))
+
+
 def take_round(task: Task, plan: Plan) -> Round:
     on = Collocation.of(task.problem, plan.mesh)
     stages = _nudged(plan.path.at(plan.mesh.points()), plan, task.problem.layout.states)
@@ -148,5 +158,7 @@ def take_round(task: Task, plan: Plan) -> Round:
     outcome = jnp.where(worst.hopeless, jnp.int32(Outcome.INFEASIBLE.value), state.outcome)
     result = Result(plan.mesh, state, found, error, outcome, worst)
     suspects = estimate.suspects(path, stages, found.scales)
-    impulsive = estimate.is_impulsive(found.about, unresolved, found.scales)
-    return Round(result, path, on.cost(found.about.values), unresolved, suspects, impulsive)
+    impulses = estimate.impulses(found.about, unresolved, found.scales)
+    if task.problem.layout.is_game:
+        path = _calmed(path, impulses, task.problem.layout.states)
+    return Round(result, path, on.cost(found.about.values), unresolved, suspects, impulses.any())

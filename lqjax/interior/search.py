@@ -61,7 +61,7 @@ def _first_goal(task: Task) -> Scalar:
     return jnp.where(100 * final < _FIRST_GOAL, _FIRST_GOAL, final)
 
 
-def _first_plan(task: Task, mesh: Mesh, barrier: Scalar, nudge: Scalar) -> Plan:
+def _first_plan(task: Task, mesh: Mesh, barrier: Scalar, nudge: Scalar, last_try: Flag) -> Plan:
     start, final = task.start, task.last_barrier
     goal = jnp.where(barrier < barriers.FIRST, final, _first_goal(task))
     return Plan(
@@ -73,7 +73,7 @@ def _first_plan(task: Task, mesh: Mesh, barrier: Scalar, nudge: Scalar) -> Plan:
         verifies=jnp.asarray(False),
         cost=jnp.zeros(task.problem.layout.players, final.dtype),
         nudge=nudge,
-        tactics=Tactics.plain(),
+        tactics=Tactics.start(task.problem.layout.feedback, barrier >= barriers.FIRST, last_try),
     )
 
 
@@ -130,9 +130,10 @@ def _after_failure(task: Task, budget: Budget, now: Search, last: Round) -> Sear
     plan, outcome, failures = now.plan, last.result.state.outcome, now.tally.failures + 1
     one, finer = jnp.ones_like(task.rtol), jnp.minimum(FIRST_STEPS << failures, budget.most)
     mesh = Mesh.even(finer, plan.mesh.room, one.dtype)
-    anew = _first_plan(task, mesh, barriers.FIRST * one, _NUDGE * one * failures**2)
+    anew = _first_plan(
+        task, mesh, barriers.FIRST * one, _NUDGE * one * failures**2, failures == _TRIES - 1
+    )
     anew = anew._replace(path=select(failures == 1, task.start.other, anew.path))
-    anew = anew._replace(tactics=anew.tactics._replace(stubborn=failures == _TRIES - 1))
     aside = anew._replace(
         path=last.path, scales=last.result.state.scales, barrier=anew.barrier / 1000
     )
@@ -192,11 +193,7 @@ def search(task: Task, budget: Budget) -> Search:
     # need more, or they would drift alike before they part. The sign picks between mirror images.
     share = -_NUDGE / 2 if layout.is_game else _NUDGE / 5 * layout.constrained
     nudge = jnp.where(cold, share, 0 * task.rtol)
-    plan = _first_plan(task, task.start.mesh, task.start.barrier, nudge)
-    if layout.feedback == "costs":
-        plan = plan._replace(
-            tactics=plan.tactics._replace(has_fallback=jnp.asarray(True), returns=cold)
-        )
+    plan = _first_plan(task, task.start.mesh, task.start.barrier, nudge, jnp.asarray(False))
     blank = zeros_like(round_.eval_shape(task, plan).result)
     allowed = Unresolved(task.rtol, task.rtol / AMPLIFICATION)
     tally = Tally._make(jnp.int32(0) for _ in Tally._fields)
