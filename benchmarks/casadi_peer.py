@@ -84,7 +84,7 @@ def transcribed(posed, steps, stages):
 class Peer:
     """One of the two solvers, set up for one mesh. A call gives the cost."""
 
-    def __init__(self, posed, name, steps, stages, tolerance):
+    def __init__(self, posed, name, steps, stages, tolerance, warm=False):
         program, cost = transcribed(posed, steps, stages)
         symbols, *numbers = zip(*program.unknowns, strict=True)
         rows, equal = zip(*program.rows, strict=True)
@@ -92,7 +92,8 @@ class Peer:
         options = {"print_time": False, "show_eval_warnings": False}
         options[name] = {"print_level": 0, "tol": tolerance, "max_iter": 500}
         if name == "ipopt":
-            options[name]["sb"] = "yes"
+            # A high barrier would push a `warm` guess into another minimum.
+            options[name] |= {"sb": "yes"} | ({"mu_init": 1e-6} if warm else {})
         else:
             options |= {"structure_detection": "auto", "equality": equal.tolist()}
         problem = {"x": casadi.vertcat(*symbols), "f": cost, "g": casadi.vertcat(*rows)}
