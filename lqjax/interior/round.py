@@ -9,7 +9,7 @@ from jax import Array
 from lqjax.interior import barrier as barriers
 from lqjax.interior import estimate
 from lqjax.interior.angles import unwrapped
-from lqjax.interior.conditions import Collocation
+from lqjax.interior.conditions import Collocation, Iterate
 from lqjax.interior.estimate import Sizes, Unresolved
 from lqjax.interior.infeasibility import Broken, worst_row
 from lqjax.interior.iteration import Findings, Goal, Outcome, State, solve_on
@@ -143,22 +143,30 @@ def _calmed(path: Path, impulses: Array, states: int) -> Path:
     return path._replace(table=path.table.at[..., columns].set(calm))
 
 
-def take_round(task: Task, plan: Plan) -> Round:
+def _outset(task: Task, plan: Plan) -> tuple[Collocation, Array, Iterate]:
+    """The last path at the stages of the new mesh, and the iterate that it gives there."""
     on = Collocation.of(task.problem, plan.mesh)
     stages = _nudged(plan.path.at(plan.mesh.points()), plan, task.problem.layout.states)
-    start = transfer(on, stages, plan.path.final_multiplier, plan.barrier, plan.scales)
-    state, found = solve_on(
-        on, start, plan.barrier, plan.scales, task.start.scales, _goal(task, plan), plan.tactics
-    )
+    return on, stages, transfer(on, stages, plan.path.final_multiplier, plan.barrier, plan.scales)
 
+
+def _review(
+    task: Task, plan: Plan, on: Collocation, before: Array, state: State, found: Findings
+) -> Round:
     path = Path.of(on, unwrapped(on, state.now, found.scales), found.about.curvature, state.scales)
-    error, unresolved = _errors(task, plan, on, state, found, path, stages)
+    error, unresolved = _errors(task, plan, on, state, found, path, before)
     error = jnp.where(plan.verifies & (state.outcome == Outcome.CONVERGED.value), error, jnp.inf)
     worst = worst_row(on, state.now, found.about, found.scales, task.rtol)
     outcome = jnp.where(worst.hopeless, jnp.int32(Outcome.INFEASIBLE.value), state.outcome)
     result = Result(plan.mesh, state, found, error, outcome, worst)
-    suspects = estimate.suspects(path, stages, found.scales)
+    suspects = estimate.suspects(path, before, found.scales)
     impulses = estimate.impulses(found.about, unresolved, found.scales)
     if task.problem.layout.is_game:
         path = _calmed(path, impulses, task.problem.layout.states)
     return Round(result, path, on.cost(found.about.values), unresolved, suspects, impulses.any())
+
+
+def take_round(task: Task, plan: Plan) -> Round:
+    on, before, start = _outset(task, plan)
+    known = plan.barrier, plan.scales, task.start.scales, _goal(task, plan), plan.tactics
+    return _review(task, plan, on, before, *solve_on(on, start, *known))
