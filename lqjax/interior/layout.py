@@ -58,8 +58,12 @@ class Layout:
         return self.rows + self.final_rows > len(self.bounded)
 
     @property
+    def bounds_controls(self) -> bool:
+        return any(entry >= self.states for entry in self.bounded)
+
+    @property
     def has_paths(self) -> bool:
-        """Whether some of those hold at all times."""
+        """Whether an iterate may break some rows that hold at all times."""
         return self.rows > len(self.bounded)
 
     @property

@@ -8,7 +8,7 @@ from jax import Array
 from lqjax.interior.conditions import hamiltonian_slopes
 from lqjax.interior.law import semidefinite, takes_part
 from lqjax.interior.layout import Layout
-from lqjax.interior.path import Path
+from lqjax.interior.path import Columns, Path
 from lqjax.interior.problem import Problem, Rates
 from lqjax.interior.scales import Scales
 from lqjax.linalg.entries import symmetric_part
@@ -63,7 +63,7 @@ def local_game(problem: Problem, path: Path, scales: Scales, convex: Flag | None
     the model's own units, so that the equilibrium does not depend on the iteration's scales.
     """
     layout, dtype = problem.layout, path.table.dtype
-    n, width, real = layout.states, len(scales.z), _real(layout)
+    n, real = layout.states, _real(layout)
     spread = np.eye(real.size, dtype=dtype)[real.ravel()]
 
     def raised(W: Matrices) -> Matrices:
@@ -72,7 +72,7 @@ def local_game(problem: Problem, path: Path, scales: Scales, convex: Flag | None
         return semidefinite(W, scales.z[: W.shape[-1]]) if layout.constrained else W
 
     def terms(fraction: Scalar) -> Terms:
-        z, costate, along = jnp.split(path.at(fraction), [width, width + layout.costates])
+        z, costate, along, _ = Columns.of(layout, path.at(fraction))
         costate = jnp.zeros_like(costate) if layout.feedback == "costs" else costate
         prices = Rates(costate, jnp.ones(layout.players, dtype), jnp.maximum(along, 0))
         F, W = _expanded(problem, fraction, jnp.clip(z, *problem.box(fraction, z)), prices)

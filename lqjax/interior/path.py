@@ -9,9 +9,11 @@ from jax import Array
 
 from lqjax.interior import barrier as barriers
 from lqjax.interior.conditions import Collocation, Iterate, mixed
+from lqjax.interior.layout import Layout
 from lqjax.interior.mesh import NODES, WITH_START, Mesh
 from lqjax.interior.problem import Problem
 from lqjax.interior.scales import Scales
+from lqjax.interior.unclipped import central, firmness
 from lqjax.linalg.entries import strided_diagonal
 from lqjax.linalg.products import matmul
 from lqjax.passes.stiff.collocation import differentiation
@@ -51,30 +53,51 @@ def interpolate(mesh: Mesh, table: Array, fraction: Array) -> Array:
     return rows[..., -1, :] + changes[..., 0, :]
 
 
+class Columns(NamedTuple):
+    """Those of a path's table."""
+
+    #: x and the unclipped u.
+    z: Array
+    costate: Array
+    multiplier: Array
+    #: That of each control, if any has bounds; see `unclipped`.
+    firmness: Array
+
+    @staticmethod
+    def widths(layout: Layout) -> list[int]:
+        bounded = layout.controls * layout.bounds_controls
+        return [layout.states + layout.controls, layout.costates, layout.rows, bounded]
+
+    @classmethod
+    def of(cls, layout: Layout, table: Array) -> "Columns":
+        return cls(*jnp.split(table, np.cumsum(cls.widths(layout)[:-1]), axis=-1))
+
+
+def _signs(layout: Layout, dtype: np.dtype) -> Array:
+    """The slope of each row that is a hard bound, by z."""
+    signs = np.zeros((layout.rows, layout.states + layout.controls), dtype)
+    signs[range(len(layout.bounded)), list(layout.bounded)] = layout.signs
+    return jnp.asarray(signs)
+
+
 class Path(NamedTuple):
     """An iterate, less its slacks."""
 
     mesh: Mesh
-    #: x and the unclipped u, then the costate, then the multipliers of the rows. Beyond a bound,
-    #: u moves on in proportion to its multiplier, and so stays smooth where it meets that bound.
     table: Array
     final_multiplier: Vector
 
     @classmethod
     def of(cls, on: Collocation, now: Iterate, curvature: Array, scales: Scales) -> "Path":
         layout, (along, final) = on.problem.layout, on.split(now.multiplier)
-        n, z = layout.states, now.z
-        if pushes := [(i, row) for row, i in enumerate(layout.bounded) if i >= n]:
-            signs = np.zeros((layout.rows, layout.controls), z.dtype)
-            for i, row in pushes:
-                signs[row, i - n] = layout.signs[row]
-            own = (
-                jnp.abs(strided_diagonal(curvature[..., layout.costates :, n:]))
-                + scales.smoothing()
-            )
-            excess = matmul(along, jnp.asarray(signs)) / (own + 1e-3 * scales.curvature)
-            z += jnp.pad(excess, ((0, 0), (0, 0), (n, 0)))
-        return cls.through(on.mesh, now.start, jnp.concatenate([z, now.costate, along], -1), final)
+        n, z, firm = layout.states, now.z, now.z[..., :0]
+        if layout.bounds_controls:
+            pressure = matmul(along, _signs(layout, z.dtype)[:, n:])
+            own = strided_diagonal(curvature[..., layout.costates :, n:])
+            firm = firmness(own, pressure, scales)
+            z += jnp.pad(pressure / firm, ((0, 0), (0, 0), (n, 0)))
+        stages = jnp.concatenate(Columns(z, now.costate, along, firm), -1)
+        return cls.through(on.mesh, now.start, stages, final)
 
     @classmethod
     def through(cls, mesh: Mesh, start: Vector, stages: Array, final: Vector) -> "Path":
@@ -108,25 +131,35 @@ def clipped(problem: Problem, points: Array, z: Array) -> Array:
     return jnp.clip(z, *jax.vmap(jax.vmap(problem.box))(points, z))
 
 
+def _inside(on: Collocation, given: Columns, barrier: Scalar, scales: Scales) -> Columns:
+    """With z strictly within its bounds. A control whose firmness is known goes where the barrier
+    would hold it, and its multipliers are then those of the barrier."""
+    layout, z = on.problem.layout, given.z
+    low, high = jax.vmap(jax.vmap(on.problem.box))(on.mesh.points(), z)
+    signs, costs = _signs(layout, z.dtype), layout.of_players(scales.costs)[-z.shape[-1] :]
+    pressure = matmul(given.multiplier, jnp.abs(signs))
+    margin = barriers.margin(barrier, pressure, jnp.minimum(scales.z, high - low), costs)
+    pushed = jnp.clip(z, low + margin, high - margin)
+    if not layout.bounds_controls:
+        return given._replace(z=pushed)
+    firm = jnp.pad(given.firmness, ((0, 0), (0, 0), (layout.states, 0)))
+    held = central(z, barrier * costs / firm, low, high)
+    known = (firm > 0) & (low < held) & (held < high)
+    renewed = matmul(known.astype(z.dtype), jnp.abs(signs.T)) > 0
+    multiplier = jnp.where(renewed, 0, given.multiplier)
+    return given._replace(z=jnp.where(known, held, pushed), multiplier=multiplier)
+
+
 def transfer(
     on: Collocation, stages: Array, final: Vector, barrier: Scalar, scales: Scales
 ) -> Iterate:
-    """The iterate with these rows of a path's table at its stages, moved inside its bounds."""
-    problem, layout = on.problem, on.problem.layout
-    n, width = layout.states, layout.states + layout.controls
-    z, costate, along = jnp.split(stages, [width, width + layout.costates], axis=-1)
-    along = jnp.maximum(along, 0)
+    """The iterate with these rows of a path's table at its stages."""
+    layout, start = on.problem.layout, on.problem.start()
+    given = Columns.of(layout, stages)
+    given = given._replace(multiplier=jnp.maximum(given.multiplier, 0))
     if layout.bounded:
-        low, high = jax.vmap(jax.vmap(problem.box))(on.mesh.points(), z)
-        rows = np.eye(layout.rows, dtype=z.dtype)[:, : len(layout.bounded)]
-        pressure = matmul(
-            along, jnp.asarray(rows @ np.eye(width, dtype=z.dtype)[[*layout.bounded]])
-        )
-        costs = layout.of_players(scales.costs)[-width:]
-        margin = barriers.margin(barrier, pressure, jnp.minimum(scales.z, high - low), costs)
-        z = jnp.clip(z, low + margin, high - margin)
-    start = problem.start()
+        given = _inside(on, given, barrier, scales)
     if layout.free_horizon:
-        start = start.at[-1].set(z[0, 0, n - 1])
-    multiplier = on.joined(along, final)
-    return Iterate(start, z, costate, jnp.zeros_like(multiplier), multiplier)
+        start = start.at[-1].set(given.z[0, 0, layout.states - 1])
+    multiplier = on.joined(given.multiplier, final)
+    return Iterate(start, given.z, given.costate, jnp.zeros_like(multiplier), multiplier)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from lqjax.interior.path import Columns
 from lqjax.interior.refinement import FIRST_STEPS, Budget
 from lqjax.nonlinear.constraints import Constraints
 from lqjax.nonlinear.plant import Plant
@@ -100,8 +101,8 @@ def _gaps(game: Plant, solved: Plant, found: Any) -> Array:
         request = Request(jnp.stack([game.T]), 1e-4, guess, budget, grows=False)
         response: Any = request.attempt(_alone(game, others, *case, margin), False)[0]
         path = response._record.earlier.path
-        multipliers = path.table[:, 1:, path.table.shape[-1] - len(margin) :]
-        return response.cost + jnp.sum(path.mesh.mean(multipliers) * margin)
+        multipliers = Columns.of(response._record.scales.layout, path.table[:, 1:]).multiplier
+        return response.cost + jnp.sum(path.mesh.mean(multipliers[..., hard:]) * margin)
 
     players = jnp.arange(game.players)
     cases = jnp.tile(players, 2), jnp.repeat(jnp.array([False, True]), len(players))

@@ -12,7 +12,7 @@ from jax import Array, lax
 from lqjax.interior import barrier as barriers
 from lqjax.interior.layout import Layout
 from lqjax.interior.mesh import WITH_START, Mesh
-from lqjax.interior.path import Path, clipped
+from lqjax.interior.path import Columns, Path, clipped
 from lqjax.interior.refinement import FIRST_STEPS, Budget
 from lqjax.interior.round import Start
 from lqjax.interior.scales import first_scales
@@ -51,7 +51,7 @@ class Earlier(NamedTuple):
     def none(cls, layout: Layout, room: int, dtype: np.dtype) -> "Earlier":
         zeros: Any = lambda *shape: np.zeros(shape, dtype)
         width, steps = layout.states + layout.controls, np.ones((), np.int32)
-        table = zeros(room, len(WITH_START), width + layout.costates + layout.rows)
+        table = zeros(room, len(WITH_START), sum(Columns.widths(layout)))
         mesh = Mesh(np.minimum(np.arange(room + 1, dtype=dtype), 1), steps)  # type: ignore[arg-type]
         return cls(Path(mesh, table, zeros(layout.final_rows)), zeros(width), zeros(), zeros())
 
@@ -219,7 +219,7 @@ def _cold(problem: Transcription, sketch: Sketch, budget: Budget, room: int) -> 
     known = [jnp.where(moves > 0, moves, jnp.abs(plant.x0)), problem.start()[plant.n :]]
     known.append(largest(u, (0, 1)))
     scales = first_scales(problem, z[mesh.room // 2, 2], jnp.concatenate(known))
-    table = lambda z: jnp.pad(z, ((0, 0), (0, 0), (0, layout.costates + layout.rows)))
+    table = lambda z: jnp.pad(z, ((0, 0), (0, 0), (0, sum(Columns.widths(layout)[1:]))))
     path = lambda z: Path(mesh, table(z), jnp.zeros(layout.final_rows, dtype)).with_room(room)
     first, barrier = Mesh.even(budget.first, room, dtype), jnp.asarray(barriers.FIRST, dtype)
     return Start(path(z), path(other), first, barrier, scales)
