@@ -9,7 +9,7 @@ from jax import Array
 
 from lqjax.interior.conditions import TOP_DEGREE, Collocation, Iterate, Linearised, mixed
 from lqjax.interior.mesh import NODES, SLOPES, STAGES, WITH_START, Mesh
-from lqjax.interior.path import TO_START, Path, basis, clipped, is_sudden
+from lqjax.interior.path import TO_START, Columns, Path, basis, clipped, is_sudden
 from lqjax.interior.scales import Scales
 from lqjax.linalg.entries import largest, ratio, total
 from lqjax.linalg.products import matmul
@@ -17,6 +17,7 @@ from lqjax.shapes import Scalar, Times, Vector
 
 # An error in x′ at a step's start has changed sign by the first stage, so x keeps this much of it.
 _INTEGRATED = NODES[0] / 2
+_INTEGRATED_KINK = 0.25
 # Where rows are looked at. The highest is most of their true peak.
 _PROBES = np.array([0, 0.04, 0.17, 0.25, 0.33, 0.5, 0.6, 0.7, 0.9, *NODES])
 # Until a check shows more, an error that lasts is taken to grow by this factor.
@@ -85,13 +86,32 @@ def suspects(path: Path, before: Array, scales: Scales) -> Array:
     return jnp.any(dense & (local > largest(local, 0) / 4), axis=1)
 
 
-def switches(on: Collocation, now: Iterate, scales: Scales) -> Array:
+def active_rows(on: Collocation, now: Iterate, scales: Scales) -> Array:
+    """At the stages."""
+    presses = now.multiplier * scales.of_rows(on) ** 2 > now.slack * scales.row_costs(on)
+    return on.split(presses)[0]
+
+
+def switches(active: Array) -> Array:
     """The steps in which a row becomes active, or ceases to be."""
-    active = on.split(now.multiplier * scales.of_rows(on) ** 2 > now.slack * scales.row_costs(on))[
-        0
-    ]
     before = jnp.concatenate([active[:1, :1], active[:-1, -1:]])
     return jnp.any(active != before, axis=(1, 2))
+
+
+def kinks(path: Path, scales: Scales, active: Array) -> Array:
+    """The error that a kink in the slope of a cost leaves in the costate, for each step.
+
+    u hardly shows it, but the costate's polynomial ends off the next one's start. A row that is
+    active makes the costate jump in truth.
+    """
+    layout, mesh = scales.layout, path.mesh
+    costate = mesh.only_used(Columns.of(layout, path.table).costate)
+    least = (scales.costs[:, None] / scales.z[: layout.states]).ravel() / 1000
+    jumps = jnp.abs(jnp.roll(costate[:, 0], -1, 0) - costate[:, -1])
+    top = jnp.abs(mixed(TOP_DEGREE[None], costate[:, 1:])[:, 0])
+    kinked = jnp.where(jumps > top / 2, jumps, 0) / jnp.maximum(largest(costate, (0, 1)), least)
+    free = ~active[..., len(layout.bounded) :].any((1, 2)) & (mesh.edges[1:] < 1)
+    return jnp.where(free, largest(kinked, 1) * _INTEGRATED_KINK, 0)
 
 
 def _blamed(mesh: Mesh, jumps: Array, top: Array, states: int) -> Array:

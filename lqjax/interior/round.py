@@ -124,12 +124,14 @@ def _errors(
     before = clipped(on.problem, on.mesh.points(), before[..., :width])
     change = estimate.change(on, before, path.table[:, 1:, :width], sizes)
     change = jnp.maximum(change, largest((cost - plan.cost) / sizes.cost))
-    switching = estimate.switches(on, state.now, state.scales)
-    local, lasting = estimate.unresolved(on, path, sizes, task.breaks, switching)
+    active = estimate.active_rows(on, state.now, state.scales)
+    local, lasting = estimate.unresolved(on, path, sizes, task.breaks, estimate.switches(active))
     own, breaches = Unresolved(local / gain, lasting), estimate.breaches(on, path, sizes)
     # Both meshes miss alike a kink just after an edge that they share, but `own` shows it.
     errors = change / gain + found.leftover, own.worst() / 2, 2 * largest(breaches.anywhere)
     lasting = jnp.maximum(lasting, 2 * (breaches.anywhere - 1.5 * breaches.at_stages))
+    if on.problem.rough:
+        lasting = jnp.maximum(lasting, estimate.kinks(path, found.scales, active))
     return jnp.stack(errors).max(), own._replace(lasting=lasting)
 
 
