@@ -113,6 +113,8 @@ class Collocation(NamedTuple):
     is_inequality: Array
     #: K at the stages, in a feedback game.
     gains: Array | None = None
+    #: At the stages, for each path row that is imposed on its peak; see `touches`.
+    flatness: Array | None = None
 
     @classmethod
     def of(cls, problem: Problem, mesh: Mesh) -> "Collocation":
@@ -138,9 +140,16 @@ class Collocation(NamedTuple):
         along = np.tile(np.arange(layout.rows) < len(layout.bounded), self.mesh.room * STAGES)
         return np.pad(along, (0, layout.final_rows))
 
+    def _rates(self, fraction: Scalar, flatness: Vector | None, z: Vector, *own: Matrix) -> Rates:
+        rates = self.problem.rates(fraction, z, *own)
+        if flatness is None:
+            return rates
+        rise = flatness * self.problem.row_rates(fraction, z, rates.dynamics) ** 2 / 2
+        return rates._replace(rows=rates.rows + jnp.pad(rise, (len(rates.rows) - len(rise), 0)))
+
     def values(self, now: Iterate) -> Values:
         mesh = self.mesh
-        rates = mesh.map(jax.vmap(self.problem.rates), mesh.points(), now.z)
+        rates = mesh.map(jax.vmap(self._rates), mesh.points(), self.flatness, now.z)
         return Values(rates, self.problem.ending(mesh.last(now.states())))
 
     def linearised(
@@ -156,14 +165,14 @@ class Collocation(NamedTuple):
         layout = problem.layout
         weights = jnp.broadcast_to(weight, (layout.players,))
 
-        def at_stage(fraction: Scalar, z: Vector, gain: Array | None, prices: Rates) -> tuple:
-            rates = lambda *z: problem.rates(fraction, *z)
+        def at_stage(where: tuple, z: Vector, gain: Array | None, prices: Rates) -> tuple:
+            rates = partial(self._rates, *where)
             gradient = partial(hamiltonian_slopes, layout, rates, prices._replace(cost=weights))
             found = _second_order(gradient, z, gain, layout)
             return found if curved else (*found[:2], None)
 
         in_step, prices = jax.vmap(at_stage), Rates(now.costate, None, along)  # type: ignore[arg-type]
-        stacks = mesh.points(), now.z, self.gains, prices
+        stacks = (mesh.points(), self.flatness), now.z, self.gains, prices
         rates, slopes, curvature = (
             jax.tree.map(mesh.only_used, jax.vmap(in_step)(*stacks))
             if differentiable

@@ -56,6 +56,7 @@ def _as_root(args: tuple[Problem, Times, Result, Scalar]) -> Solved:
     problem, breaks, result, rtol = args
     mesh, state, found = result.mesh, result.state, result.found
     on = Collocation.of(problem, mesh._replace(edges=_moving_edges(mesh.edges, breaks)))
+    on = on._replace(flatness=result.flatness)
     moving, one = state.subproblem(on), jnp.ones_like(state.barrier)
     frozen = lax.stop_gradient(moving)
     flat, unflatten = ravel_pytree(state.now)

@@ -176,7 +176,7 @@ class Breaches(NamedTuple):
 
 def breaches(on: Collocation, path: Path, sizes: Sizes) -> Breaches:
     problem, mesh, hard = on.problem, on.mesh, len(on.problem.layout.bounded)
-    if not problem.layout.has_paths:
+    if not problem.layout.path_rows:
         return Breaches(jnp.zeros_like(mesh.widths), jnp.zeros_like(mesh.widths))
 
     def in_step(points: Array, z: Array) -> Breaches:

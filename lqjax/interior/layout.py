@@ -62,9 +62,9 @@ class Layout:
         return any(entry >= self.states for entry in self.bounded)
 
     @property
-    def has_paths(self) -> bool:
-        """Whether an iterate may break some rows that hold at all times."""
-        return self.rows > len(self.bounded)
+    def path_rows(self) -> int:
+        """How many rows hold at all times, and may be broken by an iterate."""
+        return self.rows - len(self.bounded)
 
     @property
     def inequalities(self) -> int:

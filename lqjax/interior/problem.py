@@ -4,6 +4,8 @@ import abc
 from typing import NamedTuple
 
 import equinox as eqx
+import jax
+import jax.numpy as jnp
 from jax import Array
 
 from lqjax.interior.layout import Layout
@@ -36,6 +38,11 @@ class Problem(eqx.Module):
     def rough(self) -> bool:
         """Whether a function can jump or kink."""
 
+    @property
+    @abc.abstractmethod
+    def can_touch(self) -> bool:
+        """Whether there are path rows, and all functions have derivatives by time."""
+
     @abc.abstractmethod
     def start(self) -> Vector:
         """The initial state, with a guess for any free horizon."""
@@ -43,6 +50,15 @@ class Problem(eqx.Module):
     @abc.abstractmethod
     def rates(self, fraction: Scalar, z: Vector, own: Matrix | None = None) -> Rates:
         """By the fraction of the horizon. Each player's cost is read at their `own` z, if given."""
+
+    @abc.abstractmethod
+    def path_rows(self, fraction: Scalar, z: Vector) -> Vector:
+        """The rows of `rates` that are not hard bounds."""
+
+    def row_rates(self, fraction: Scalar, z: Vector, dynamics: Vector) -> Vector:
+        """How fast those change, while u stands still."""
+        velocity = jnp.ones_like(fraction), jnp.pad(dynamics, (0, self.layout.controls))
+        return jax.jvp(self.path_rows, (fraction, z), velocity)[1]
 
     @abc.abstractmethod
     def breaks(self) -> Times:

@@ -18,6 +18,7 @@ from lqjax.interior.path import Path, clipped, transfer
 from lqjax.interior.problem import Problem
 from lqjax.interior.scales import Scales
 from lqjax.interior.tactics import Tactics
+from lqjax.interior.touches import Touches, taken_out
 from lqjax.linalg.entries import largest, total
 from lqjax.shapes import Count, Flag, Scalar, Times, Vector
 
@@ -53,6 +54,7 @@ class Plan(NamedTuple):
     """What the next round starts from, and what it solves."""
 
     path: Path
+    touches: Touches | None
     scales: Scales
     mesh: Mesh
     barrier: Scalar
@@ -66,6 +68,7 @@ class Plan(NamedTuple):
 
 class Result(NamedTuple):
     mesh: Mesh
+    flatness: Array | None
     state: State
     found: Findings
     #: Infinite unless the round has verified its result.
@@ -76,7 +79,9 @@ class Result(NamedTuple):
 
 class Round(NamedTuple):
     result: Result
+    #: Its multipliers leave out those of the touches.
     path: Path
+    touches: Touches | None
     cost: Vector
     unresolved: Unresolved
     #: The steps at which it has parted most from the round before.
@@ -117,6 +122,7 @@ def _errors(
     found: Findings,
     path: Path,
     before: Array,
+    active: Array,
 ) -> tuple[Scalar, Unresolved]:
     """That of `path`, if it verifies what was `before` at its stages; and its steps' own."""
     cost, gain, width = on.cost(found.about.values), _gain(on.problem), len(plan.scales.z)
@@ -124,7 +130,6 @@ def _errors(
     before = clipped(on.problem, on.mesh.points(), before[..., :width])
     change = estimate.change(on, before, path.table[:, 1:, :width], sizes)
     change = jnp.maximum(change, largest((cost - plan.cost) / sizes.cost))
-    active = estimate.active_rows(on, state.now, state.scales)
     local, lasting = estimate.unresolved(on, path, sizes, task.breaks, estimate.switches(active))
     own, breaches = Unresolved(local / gain, lasting), estimate.breaches(on, path, sizes)
     # Both meshes miss alike a kink just after an edge that they share, but `own` shows it.
@@ -149,23 +154,33 @@ def _outset(task: Task, plan: Plan) -> tuple[Collocation, Array, Iterate]:
     """The last path at the stages of the new mesh, and the iterate that it gives there."""
     on = Collocation.of(task.problem, plan.mesh)
     stages = _nudged(plan.path.at(plan.mesh.points()), plan, task.problem.layout.states)
-    return on, stages, transfer(on, stages, plan.path.final_multiplier, plan.barrier, plan.scales)
+    start = transfer(on, stages, plan.path.final_multiplier, plan.barrier, plan.scales)
+    if plan.touches is not None:
+        on, start = plan.touches.imposed(on, start)
+    return on, stages, start
 
 
 def _review(
     task: Task, plan: Plan, on: Collocation, before: Array, state: State, found: Findings
 ) -> Round:
-    path = Path.of(on, unwrapped(on, state.now, found.scales), found.about.curvature, state.scales)
-    error, unresolved = _errors(task, plan, on, state, found, path, before)
+    now, active = (
+        unwrapped(on, state.now, found.scales),
+        estimate.active_rows(on, state.now, state.scales),
+    )
+    touches, now = taken_out(on, now, active) if task.problem.can_touch else (None, now)
+    path = Path.of(on, now, found.about.curvature, state.scales)
+    error, unresolved = _errors(task, plan, on, state, found, path, before, active)
     error = jnp.where(plan.verifies & (state.outcome == Outcome.CONVERGED.value), error, jnp.inf)
     worst = worst_row(on, state.now, found.about, found.scales, task.rtol)
     outcome = jnp.where(worst.hopeless, jnp.int32(Outcome.INFEASIBLE.value), state.outcome)
-    result = Result(plan.mesh, state, found, error, outcome, worst)
+    result = Result(plan.mesh, on.flatness, state, found, error, outcome, worst)
     suspects = estimate.suspects(path, before, found.scales)
     impulses = estimate.impulses(found.about, unresolved, found.scales)
     if task.problem.layout.is_game:
         path = _calmed(path, impulses, task.problem.layout.states)
-    return Round(result, path, on.cost(found.about.values), unresolved, suspects, impulses.any())
+    return Round(
+        result, path, touches, on.cost(found.about.values), unresolved, suspects, impulses.any()
+    )
 
 
 def take_round(task: Task, plan: Plan) -> Round:

@@ -18,6 +18,7 @@ from lqjax.interior.refinement import FIRST_STEPS, Budget, refined, stricter, wi
 from lqjax.interior.round import Plan, Result, Round, Task, take_round
 from lqjax.interior.scales import Scales
 from lqjax.interior.tactics import Tactics
+from lqjax.interior.touches import Touches
 from lqjax.linalg.entries import largest
 from lqjax.shapes import Count, Flag, Scalar
 from lqjax.tracing.flow import while_loop
@@ -66,6 +67,7 @@ def _first_plan(task: Task, mesh: Mesh, barrier: Scalar, nudge: Scalar, last_try
     goal = jnp.where(barrier < barriers.FIRST, final, _first_goal(task))
     return Plan(
         path=start.path,
+        touches=Touches.none(task.problem, mesh),
         scales=Scales.given(task.problem, start.scales),
         mesh=with_breaks(mesh, task.breaks),
         barrier=jnp.maximum(barrier, final),
@@ -89,6 +91,7 @@ def _next_plan(
     goal = goal if task.problem.layout.inequalities else final
     return Plan(
         path=last.path,
+        touches=last.touches,
         scales=last.result.state.scales,
         mesh=select(verifies, mesh.halved(), mesh),
         barrier=jnp.maximum(goal, jnp.where(verifies, fitting, plan.goal)),
@@ -114,6 +117,7 @@ def _after_success(task: Task, budget: Budget, now: Search, last: Round) -> Sear
 
     spent = (tally.crowded >= _CROWDED) | (tally.rounds >= _ROUNDS)
     kept = ((largest(found.over(allowed)) <= 1) | spent) & (mesh.steps >= budget.least) & ~checked
+    finer = finer if last.touches is None else last.touches.aligned(finer)
     mesh = select(kept, mesh, with_breaks(finer, task.breaks))
     crowded = tally.crowded + (wanted > mesh.room // 2)
     return now._replace(

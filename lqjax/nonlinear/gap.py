@@ -38,11 +38,11 @@ def _own_constraints(
 ) -> Constraints:
     """Those that bind `player`, if they respond. Shared ones are relaxed by a `margin`."""
     problem, n, dtype = Transcription(game), game.n, game._dtype
-    layout, hard = problem.layout, len(problem.layout.bounded)
+    layout = problem.layout
     mine = responds & (player == np.array(layout.final_owners, int))
 
     def shared(t: Scalar, x: Vector, u: Vector) -> Vector:
-        rows = problem.rows(t, jnp.concatenate([x, chosen(t, u)]))[hard:]
+        rows = problem.path_rows_at(t, jnp.concatenate([x, chosen(t, u)]))
         return jnp.where(responds, rows - margin, -1)
 
     def final(rows: range, otherwise: int) -> tuple[TimeFunction | None]:
@@ -51,7 +51,7 @@ def _own_constraints(
         return (record(part, dtype, False, (n,)) if rows else None,)
 
     return Constraints(
-        path=record(shared, dtype, False, (n, layout.controls)) if layout.rows > hard else None,
+        path=record(shared, dtype, False, (n, layout.controls)) if layout.path_rows else None,
         final_equality=final(range(layout.equalities), 0),
         final_inequality=final(range(layout.equalities, layout.final_rows), -1),
         sides=tuple(side for side in game.constraints.sides if side.startswith("u")),
@@ -94,8 +94,8 @@ def _gaps(game: Plant, solved: Plant, found: Any) -> Array:
     hard, others = len(layout.bounded), lambda t: guess(t)[game.n :]
     sizes = found.scales.rows[len(found.scales.layout.bounded) :]
     margin = found.rtol * sizes
-    if len(sizes) != layout.rows - hard:
-        margin = jnp.zeros(layout.rows - hard, game._dtype)
+    if len(sizes) != layout.path_rows:
+        margin = jnp.zeros(layout.path_rows, game._dtype)
 
     def cost(case: tuple[Array, Flag]) -> Scalar:
         request = Request(jnp.stack([game.T]), 1e-4, guess, budget, grows=False)

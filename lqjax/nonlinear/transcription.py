@@ -71,6 +71,11 @@ class Transcription(Problem):
     def rough(self) -> bool:
         return any(function.program.rough for function in self.plant._functions)
 
+    @property
+    def can_touch(self) -> bool:
+        calls_back = any(function.program.calls_back for function in self.plant._functions)
+        return self.layout.path_rows > 0 and not calls_back
+
     def span(self, x: Vector) -> Scalar:
         """The length of the horizon, from a state or a point z."""
         return x[self.plant.n] if self.layout.free_horizon else self.plant.T - self.plant.t0
@@ -118,19 +123,25 @@ class Transcription(Problem):
         low, high = self.plant.bounds(t)
         return x, jnp.where(low == high, low, u), jnp.sum(jnp.where(low == high, u - low, 0) ** 2)
 
-    def rows(self, t: Scalar, z: Vector) -> Vector:
-        plant, own, rows = self.plant, self.plant.constraints, [z[:0]]
-        x, u, _ = self._arguments(t, z)
+    def _bound_rows(self, t: Scalar, z: Vector) -> list[Vector]:
+        plant, rows, u = self.plant, [], self._arguments(t, z)[1]
         if plant.bounds is not None:
             low, high = plant.bounds(t)
             rows += [_excess(u, (low, high)[s > 0], s, low != high) for _, s in _sides(plant, "u")]
         if self.layout.free_horizon:
             rows += map(_excess, (self.span(z),) * 2, self._span_bounds(), (-1, 1))
+        return rows
+
+    def path_rows_at(self, t: Scalar, z: Vector) -> Vector:
+        own, rows, (x, u, _) = self.plant.constraints, [z[:0]], self._arguments(t, z)
         if own.x_bounds is not None:
-            rows += [_excess(x, own.x_bounds(t)[s > 0], s) for _, s in _sides(plant, "x")]
+            rows += [_excess(x, own.x_bounds(t)[s > 0], s) for _, s in _sides(self.plant, "x")]
         if own.path is not None:
             rows.append(own.path(t, x, u))
         return jnp.concatenate(rows)
+
+    def path_rows(self, fraction: Scalar, z: Vector) -> Vector:
+        return self.path_rows_at(self.time(fraction, z), z)
 
     def rates(self, fraction: Scalar, z: Vector, own: Matrix | None = None) -> Rates:
         plant, t, span = self.plant, self.time(fraction, z), self.span(z)
@@ -141,7 +152,8 @@ class Transcription(Problem):
 
         dynamics = span * plant.dynamics(t, *self._arguments(t, z)[:2])
         costs = jnp.stack([cost(i) for i in range(plant.players)])
-        return Rates(jnp.pad(dynamics, (0, int(self.layout.free_horizon))), costs, self.rows(t, z))
+        rows = jnp.concatenate([*self._bound_rows(t, z), self.path_rows_at(t, z)])
+        return Rates(jnp.pad(dynamics, (0, int(self.layout.free_horizon))), costs, rows)
 
     def ending(self, x: Vector) -> Ending:
         plant, T, x = self.plant, self.plant.t0 + self.span(x), x[: self.plant.n]

@@ -19,7 +19,7 @@ from jax.extend.core import Literal, primitives
 from jax.typing import ArrayLike, DTypeLike
 
 from lqjax.shapes import Scalar, Tree
-from lqjax.tracing.jaxprs import bind, calls_lapack, key_of, needed, opened, step_key
+from lqjax.tracing.jaxprs import bind, calls_back, calls_lapack, key_of, needed, opened, step_key
 from lqjax.tracing.primitives import settle
 from lqjax.tracing.sharding import varying
 from lqjax.tracing.smoothness import can_jump, is_rough
@@ -81,6 +81,10 @@ class Program:
     @property
     def calls_lapack(self) -> bool:
         return calls_lapack([operation.equation for operation in self.operations or ()])
+
+    @property
+    def calls_back(self) -> bool:
+        return calls_back([operation.equation for operation in self.operations or ()])
 
 
 class TimeFunction(eqx.Module):

@@ -94,6 +94,11 @@ def calls_lapack(equations: Sequence[Any]) -> bool:
     return any(eqn.primitive in linalg for eqn in _nested(equations))
 
 
+def calls_back(equations: Sequence[Any]) -> bool:
+    """Whether one leaves JAX, and so may have no derivative."""
+    return any("vmap_method" in eqn.params for eqn in _nested(equations))
+
+
 def key_of(value: Any) -> Hashable:
     """A hashable stand-in that is equal only for values that compute the same thing."""
     if isinstance(value, Literal):

@@ -1,0 +1,103 @@
+"""Where a path touches a constraint on its state, as cars that pass each other do.
+
+The multiplier is an impulse there, and u has a kink. Rows at fixed stages would put that impulse
+up to a step away, and let the path slip between them, so that all errors fell only as the step.
+So an edge of the mesh moves to each touch, and its stage bears the row's peak in time,
+
+    g + g′² / (2κ),  where κ = −g″ at the last solution.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from lqjax.interior.conditions import Collocation, Iterate
+from lqjax.interior.mesh import STAGES, WITH_START, Mesh
+from lqjax.interior.problem import Problem
+from lqjax.linalg.entries import pattern
+from lqjax.shapes import Scalar, Vector
+
+
+class Touches(NamedTuple):
+    """For each step of the mesh on which they were found, and each path row."""
+
+    fraction: Array
+    #: 1/κ, and the integral of the multiplier. Both are zero where there is no touch.
+    flatness: Array
+    impulse: Array
+
+    @classmethod
+    def none(cls, problem: Problem, mesh: Mesh) -> "Touches | None":
+        shape = mesh.room, problem.layout.path_rows
+        return cls(*[jnp.zeros(shape, mesh.edges.dtype)] * 3) if problem.can_touch else None
+
+    def aligned(self, mesh: Mesh) -> Mesh:
+        """`mesh`, with the nearest edge moved to each."""
+        step, theta = mesh.locate(self.fraction)
+        edge = step + (theta > 0.5)
+        moves = (self.flatness > 0) & (edge > 0) & (edge < mesh.steps)
+        edges = mesh.edges.at[jnp.where(moves, edge, mesh.room + 1)].set(self.fraction, mode="drop")
+        return mesh._replace(edges=edges)
+
+    def imposed(self, on: Collocation, start: Iterate) -> tuple[Collocation, Iterate]:
+        """With each at its nearest stage."""
+        mesh = on.mesh
+        step, theta = mesh.locate(self.fraction)
+        halfway = (WITH_START[1:] + WITH_START[:-1]).astype(theta.dtype) / 2
+        stage = jnp.maximum(STAGES * step + jnp.sum(theta[..., None] > halfway, -1) - 1, 0)
+        own = jnp.stack([self.flatness, self.impulse / mesh.weights.ravel()[stage]], -1)
+        blank = jnp.zeros((mesh.room * STAGES, *own.shape[1:]), own.dtype)
+        placed = blank.at[stage, np.arange(own.shape[1])].max(own)
+        flatness, multiplier = jnp.unstack(placed.reshape(mesh.room, STAGES, -1, 2), axis=-1)
+        multiplier = jnp.maximum(start.multiplier, _among_rows(on, multiplier))
+        multiplier = jnp.where(on.is_inequality, multiplier, start.multiplier)
+        return on._replace(flatness=flatness), start._replace(multiplier=multiplier)
+
+
+def _among_rows(on: Collocation, of_paths: Array) -> Vector:
+    layout = on.problem.layout
+    along = jnp.pad(of_paths, ((0, 0), (0, 0), (len(layout.bounded), 0)))
+    return jnp.pad(along.ravel(), (0, layout.final_rows))
+
+
+def _motion(problem: Problem, fraction: Scalar, z: Vector) -> tuple[Vector, Vector]:
+    """g′ and κ while u stands still. κ is zero for a row that u enters."""
+    one, n = jnp.ones_like(fraction), problem.layout.states
+    rate = lambda time, z: problem.row_rates(time, z, problem.rates(time, z).dynamics)
+    velocity = jnp.pad(problem.rates(fraction, z).dynamics, (0, len(z) - n))
+    slope, bend = jax.jvp(rate, (fraction, z), (one, velocity))
+    in_u = jnp.where(np.arange(len(z)) < n, 0, pattern(z))
+    by_u = jax.jvp(lambda z: problem.path_rows(fraction, z), (z,), (in_u,))[1]
+    return slope, jnp.where(by_u == 0, -bend, 0)
+
+
+def _neighbours(stages: Array) -> tuple[Array, Array]:
+    """The entries of the stage before, and of the one after."""
+    flat = stages.reshape(-1, stages.shape[-1])
+    before, after = (jnp.roll(flat, by, 0).reshape(stages.shape) for by in (1, -1))
+    return before, after
+
+
+def taken_out(on: Collocation, now: Iterate, active: Array) -> tuple[Touches, Iterate]:
+    """The touches of a solution, and that solution without their multipliers."""
+    mesh, hard = on.mesh, len(on.problem.layout.bounded)
+    t, slack = mesh.points()[..., None], on.split(now.slack)[0][..., hard:]
+    in_step = jax.vmap(lambda fraction, z: _motion(on.problem, fraction, z))
+    slope, bend = mesh.map(in_step, mesh.points(), now.z)
+    span = -jnp.subtract(*_neighbours(t))
+    tightest = (slack <= _neighbours(slack)[0]) & (slack < _neighbours(slack)[1])
+    # Along a boundary g″ is only noise, and a peak that the barrier rounds off needs no help.
+    nearby = jnp.subtract(*_neighbours(slope)) / span, *_neighbours(bend)
+    parabolic = jnp.all(jnp.stack([(b > bend / 2) & (b < 2 * bend) for b in nearby]), 0)
+    sharp = (bend * span**2 > slack) & (jnp.abs(slope) < bend * span)
+    found = active[..., hard:] & tightest & parabolic & sharp
+    found &= jnp.cumsum(found, axis=1) == 1
+
+    masses = on.split(on.row_weights * now.multiplier)[0][..., hard:]
+    own = t + slope / bend, 1 / bend, masses + jnp.add(*_neighbours(masses))
+    touches = Touches(*(jnp.where(found, a, 0).sum(1) for a in own))
+    taken = _among_rows(on, found | jnp.logical_or(*_neighbours(found)))
+    return touches, now._replace(multiplier=jnp.where(taken, 0, now.multiplier))
