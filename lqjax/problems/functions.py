@@ -19,6 +19,7 @@ from jax.extend.core import Literal, primitives
 from jax.typing import ArrayLike, DTypeLike
 
 from lqjax.shapes import Scalar, Tree
+from lqjax.tracing.indexing import Indexing
 from lqjax.tracing.jaxprs import bind, calls_back, calls_lapack, key_of, needed, opened, step_key
 from lqjax.tracing.primitives import settle
 from lqjax.tracing.sharding import varying
@@ -104,8 +105,9 @@ class TimeFunction(eqx.Module):
         announce_knots(t, self.knots)
         values = [jnp.asarray(t, self.program.dtype), *vectors, *self.captured]
         read = lambda slot: slot.val if isinstance(slot, Literal) else values[slot]
+        run = Indexing(vectors, _replay)
         for operation in self.program.operations:
-            values += _replay(operation.equation, [read(slot) for slot in operation.inputs])
+            values += run(operation.equation, [read(slot) for slot in operation.inputs])
         return self.program.structure.unflatten(
             [jnp.asarray(read(s)) for s in self.program.outputs]
         )
