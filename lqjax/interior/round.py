@@ -24,6 +24,7 @@ from lqjax.shapes import Count, Flag, Scalar, Times, Vector
 
 # The error that the iteration may leave while the barrier is still high.
 _LOOSE = 1e-2
+_CHEAP_CONTROL = 1e-3
 
 
 class Start(NamedTuple):
@@ -46,8 +47,10 @@ class Task(NamedTuple):
 
     @property
     def last_barrier(self) -> Scalar:
-        """Where a row becomes active, the barrier moves u by about its square root."""
-        return jnp.maximum(self.rtol**2, jnp.finfo(self.rtol.dtype).eps ** 0.9)
+        """Where a row becomes active, the barrier moves u by about its square root. Elsewhere it
+        moves u in proportion, and by far more than itself if u is a small part of the cost."""
+        wanted = self.rtol * jnp.minimum(self.rtol, _CHEAP_CONTROL)
+        return jnp.maximum(wanted, jnp.finfo(self.rtol.dtype).eps ** 0.9)
 
 
 class Plan(NamedTuple):
