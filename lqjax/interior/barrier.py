@@ -12,6 +12,8 @@ from lqjax.shapes import Scalar, Vector
 
 #: μ over the cost's scale, from a guess.
 FIRST = 0.1
+#: That which ends the first round.
+COARSE = 1e-4
 #: μ falls once the residual is below this many times it.
 CENTRED = 5
 # The share of its scale that a guess keeps from a bound.

@@ -33,6 +33,7 @@ class Start(NamedTuple):
     path: Path
     #: Another, for a second try.
     other: Path
+    touches: Touches | None
     mesh: Mesh
     barrier: Scalar
     scales: Vector
@@ -71,7 +72,9 @@ class Plan(NamedTuple):
 
 class Result(NamedTuple):
     mesh: Mesh
+    #: How its rows were imposed, and the touches that it found.
     flatness: Array | None
+    touches: Touches | None
     state: State
     found: Findings
     #: Infinite unless the round has verified its result.
@@ -84,7 +87,6 @@ class Round(NamedTuple):
     result: Result
     #: Its multipliers leave out those of the touches.
     path: Path
-    touches: Touches | None
     cost: Vector
     unresolved: Unresolved
     #: The steps at which it has parted most from the round before.
@@ -176,14 +178,12 @@ def _review(
     error = jnp.where(plan.verifies & (state.outcome == Outcome.CONVERGED.value), error, jnp.inf)
     worst = worst_row(on, state.now, found.about, found.scales, task.rtol)
     outcome = jnp.where(worst.hopeless, jnp.int32(Outcome.INFEASIBLE.value), state.outcome)
-    result = Result(plan.mesh, on.flatness, state, found, error, outcome, worst)
+    result = Result(plan.mesh, on.flatness, touches, state, found, error, outcome, worst)
     suspects = estimate.suspects(path, before, found.scales)
     impulses = estimate.impulses(found.about, unresolved, found.scales)
     if task.problem.layout.is_game:
         path = _calmed(path, impulses, task.problem.layout.states)
-    return Round(
-        result, path, touches, on.cost(found.about.values), unresolved, suspects, impulses.any()
-    )
+    return Round(result, path, on.cost(found.about.values), unresolved, suspects, impulses.any())
 
 
 def take_round(task: Task, plan: Plan) -> Round:

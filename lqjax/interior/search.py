@@ -26,8 +26,6 @@ from lqjax.tracing.trees import select, zeros_like
 
 # The most rounds in all; and that may fail, fail their check, lack room or show an impulse.
 _ROUNDS, _TRIES, _CHECKS, _CROWDED, _IMPULSES = 40, 3, 5, 3, 3
-# The barrier that ends the first round.
-_FIRST_GOAL = 1e-4
 # The share of its scale by which a control is moved off a point where the iteration has stalled.
 _NUDGE = 0.05
 
@@ -59,17 +57,21 @@ class Search(NamedTuple):
 
 def _first_goal(task: Task) -> Scalar:
     final = task.last_barrier
-    return jnp.where(100 * final < _FIRST_GOAL, _FIRST_GOAL, final)
+    return jnp.where(100 * final < barriers.COARSE, barriers.COARSE, final)
+
+
+def _fitted(mesh: Mesh, touches: Touches | None, task: Task) -> Mesh:
+    return with_breaks(mesh if touches is None else touches.aligned(mesh), task.breaks)
 
 
 def _first_plan(task: Task, mesh: Mesh, barrier: Scalar, nudge: Scalar, last_try: Flag) -> Plan:
     start, final = task.start, task.last_barrier
-    goal = jnp.where(barrier < barriers.FIRST, final, _first_goal(task))
+    goal = jnp.where(barrier < barriers.COARSE, final, _first_goal(task))
     return Plan(
         path=start.path,
-        touches=Touches.none(task.problem, mesh),
+        touches=start.touches,
         scales=Scales.given(task.problem, start.scales),
-        mesh=with_breaks(mesh, task.breaks),
+        mesh=_fitted(mesh, start.touches, task),
         barrier=jnp.maximum(barrier, final),
         goal=goal if task.problem.layout.inequalities else final,
         verifies=jnp.asarray(False),
@@ -91,7 +93,7 @@ def _next_plan(
     goal = goal if task.problem.layout.inequalities else final
     return Plan(
         path=last.path,
-        touches=last.touches,
+        touches=last.result.touches,
         scales=last.result.state.scales,
         mesh=select(verifies, mesh.halved(), mesh),
         barrier=jnp.maximum(goal, jnp.where(verifies, fitting, plan.goal)),
@@ -117,8 +119,7 @@ def _after_success(task: Task, budget: Budget, now: Search, last: Round) -> Sear
 
     spent = (tally.crowded >= _CROWDED) | (tally.rounds >= _ROUNDS)
     kept = ((largest(found.over(allowed)) <= 1) | spent) & (mesh.steps >= budget.least) & ~checked
-    finer = finer if last.touches is None else last.touches.aligned(finer)
-    mesh = select(kept, mesh, with_breaks(finer, task.breaks))
+    mesh = select(kept, mesh, _fitted(finer, last.result.touches, task))
     crowded = tally.crowded + (wanted > mesh.room // 2)
     return now._replace(
         plan=_next_plan(task, now.plan, last, mesh, kept, found.worst(), checks),
@@ -137,7 +138,8 @@ def _after_failure(task: Task, budget: Budget, now: Search, last: Round) -> Sear
     anew = _first_plan(
         task, mesh, barriers.FIRST * one, _NUDGE * one * failures**2, failures == _TRIES - 1
     )
-    anew = anew._replace(path=select(failures == 1, task.start.other, anew.path))
+    path = select(failures == 1, task.start.other, anew.path)
+    anew = anew._replace(path=path, touches=zeros_like(anew.touches))
     aside = anew._replace(
         path=last.path, scales=last.result.state.scales, barrier=anew.barrier / 1000
     )

@@ -7,7 +7,7 @@ So an edge of the mesh moves to each touch, and its stage bears the row's peak i
     g + g′² / (2κ),  where κ = −g″ at the last solution.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,12 +17,15 @@ from jax import Array
 from lqjax.interior.conditions import Collocation, Iterate
 from lqjax.interior.mesh import STAGES, WITH_START, Mesh
 from lqjax.interior.problem import Problem
-from lqjax.linalg.entries import pattern
+from lqjax.linalg.entries import pattern, rank, running_sum
 from lqjax.shapes import Scalar, Vector
+
+# So many are followed for each row. Any later ones are left to a finer mesh.
+_MOST = 32
 
 
 class Touches(NamedTuple):
-    """For each step of the mesh on which they were found, and each path row."""
+    """Those of each path row, in a column."""
 
     fraction: Array
     #: 1/κ, and the integral of the multiplier. Both are zero where there is no touch.
@@ -30,9 +33,15 @@ class Touches(NamedTuple):
     impulse: Array
 
     @classmethod
-    def none(cls, problem: Problem, mesh: Mesh) -> "Touches | None":
-        shape = mesh.room, problem.layout.path_rows
-        return cls(*[jnp.zeros(shape, mesh.edges.dtype)] * 3) if problem.can_touch else None
+    def none(cls, problem: Problem, dtype: np.dtype) -> "Touches | None":
+        zeros: Any = np.zeros((_MOST, problem.layout.path_rows), dtype)
+        return cls(zeros, zeros, zeros) if problem.can_touch else None
+
+    def shifted(self, offset: Scalar, stretch: Scalar) -> "Touches":
+        """On a horizon that starts at the fraction `offset`, and is `stretch` times as long."""
+        fraction = (self.fraction - offset) / stretch
+        own = fraction, self.flatness / stretch**2, self.impulse
+        return Touches(*(jnp.where((fraction > 0) & (fraction < 1), a, 0) for a in own))
 
     def aligned(self, mesh: Mesh) -> Mesh:
         """`mesh`, with the nearest edge moved to each."""
@@ -94,10 +103,13 @@ def taken_out(on: Collocation, now: Iterate, active: Array) -> tuple[Touches, It
     parabolic = jnp.all(jnp.stack([(b > bend / 2) & (b < 2 * bend) for b in nearby]), 0)
     sharp = (bend * span**2 > slack) & (jnp.abs(slope) < bend * span)
     found = active[..., hard:] & tightest & parabolic & sharp
-    found &= jnp.cumsum(found, axis=1) == 1
 
     masses = on.split(on.row_weights * now.multiplier)[0][..., hard:]
     own = t + slope / bend, 1 / bend, masses + jnp.add(*_neighbours(masses))
-    touches = Touches(*(jnp.where(found, a, 0).sum(1) for a in own))
+    flat = lambda stages: stages.reshape(-1, stages.shape[-1])
+    counts = running_sum(flat(found).astype(jnp.int32))
+    stage = jax.vmap(rank, (1, None), 1)(counts, jnp.arange(1, _MOST + 1, dtype=jnp.int32))
+    touches = Touches(*(jnp.take_along_axis(flat(a), stage, 0, "fill", fill_value=0) for a in own))
+    found &= counts.reshape(found.shape) <= _MOST
     taken = _among_rows(on, found | jnp.logical_or(*_neighbours(found)))
     return touches, now._replace(multiplier=jnp.where(taken, 0, now.multiplier))

@@ -246,7 +246,7 @@ def _solve(given: Plant, request: Request, guess: Outset) -> Solution:
     convex = None if laws is None else laws.convex
     system = _system(problem, path, about, scales, convex)
     P = _riccati(system, knots, scales, rtol, report.ok)
-    earlier = Earlier(path, scales.z, t0, span)
+    earlier = Earlier(path, scales.z, t0, span, found.result.touches)
     at = lambda fraction, P: _values(problem, earlier, system, fraction, P)
     values, cost = jax.vmap(at)(knots[: len(times)], P[: len(times)]), on.cost(about.values)
 
