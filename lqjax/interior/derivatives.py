@@ -68,7 +68,7 @@ def _as_root(args: tuple[Problem, Times, Result, Scalar]) -> Solved:
 
     def residual(flat: Array) -> Array:
         now = iterate(flat)
-        gains = state.laws and gains_about(on, now, state.scales, rtol, state.laws.convex)
+        gains = state.laws and gains_about(on, now, state.scales, rtol, state.laws.tactics.convex)
         about = on._replace(gains=gains).linearised(now, one, differentiable=True)
         return ravel_pytree(moving.residual(now, about))[0]
 

@@ -19,12 +19,19 @@ from lqjax.interior.local_game import joined, local_game
 from lqjax.interior.mesh import STAGES
 from lqjax.interior.path import Path
 from lqjax.interior.scales import Scales
+from lqjax.interior.step import Step
+from lqjax.interior.tactics import Tactics
 from lqjax.linalg.entries import largest
 from lqjax.linalg.products import matmul
 from lqjax.shapes import Count, Flag, Scalar
 
 # The share of the way to the new gains that a plain update goes.
 _MIXING = 0.3
+_LOOSEST = 1e-3
+# The most iterations of a round, which are dear; and of those, the most that find no laws. There
+# are fewer if a fallback waits.
+_ITERATIONS, _MISSES = 150, 40
+_ITERATIONS_WITH_FALLBACK, _MISSES_WITH_FALLBACK = 60, 3
 
 
 def gains_about(on: Collocation, now: Iterate, scales: Scales, rtol: Scalar, convex: Flag) -> Array:
@@ -47,26 +54,32 @@ class Laws(NamedTuple):
     memory: Anderson
     #: How often there have been none.
     misses: Count
-    #: Whether they see only a curvature that is raised to semidefinite.
-    convex: Flag
-    #: Whether the search can go back to such laws.
-    has_fallback: Flag
+    tactics: Tactics
 
     @classmethod
-    def start(cls, on: Collocation, now: Iterate, convex: Flag, has_fallback: Flag) -> "Laws":
+    def start(cls, on: Collocation, now: Iterate, tactics: Tactics) -> "Laws":
         shape = (*now.z.shape[:2], on.problem.layout.controls, len(now.start))
         zeros, no = jnp.zeros(shape, now.z.dtype), jnp.asarray(False)
         memory = Anderson.start(zeros.ravel(), zeros.ravel())
-        return cls(zeros, zeros, no, no, memory, jnp.int32(0), convex, has_fallback)
+        return cls(zeros, zeros, no, no, memory, jnp.int32(0), tactics)
+
+    def spent(self, iterations: Count) -> Flag:
+        early = (iterations >= _ITERATIONS_WITH_FALLBACK) | (self.misses >= _MISSES_WITH_FALLBACK)
+        late = (iterations >= _ITERATIONS) | (self.misses >= _MISSES)
+        return late | (early & self.tactics.has_fallback)
 
     def renewed(
-        self, on: Collocation, now: Iterate, scales: Scales, rtol: Scalar, responded: Flag
+        self, on: Collocation, now: Iterate, scales: Scales, last: Step, goal: Scalar
     ) -> "Laws":
-        """`responded` says that the path is the equilibrium for the last gains, to first order.
+        """They are only somewhat more accurate than the iterate, whose residual has this `goal`.
 
         Where the Riccati equation escapes, the gains fall back towards those of open loop.
         """
-        found = gains_about(on, now, scales, rtol, self.convex)
+        residual = jnp.where(largest(now.costate) > 0, last.residual, 1)
+        rtol = jnp.maximum(jnp.minimum(residual / 1000, _LOOSEST), goal / 1000)
+        found = gains_about(on, now, scales, rtol, self.tactics.convex)
+        # Whether the path is the equilibrium for the last gains, to first order.
+        responded = last.whole & (last.length < 1)
         exist = jnp.isfinite(largest(found))
         lag = jnp.where(exist, found, 0) - self.gains
         units = jnp.sqrt(on.mesh.weights)[..., None, None] * scales.z[: len(now.start)]
@@ -79,7 +92,7 @@ class Laws(NamedTuple):
         memory = memory._replace(known=jnp.where(self.begun, memory.known, 0))
         lag = jnp.where(exist, found - gains, 0)
         begun, misses = jnp.asarray(True), self.misses + ~exist
-        return Laws(gains, lag, exist, begun, memory, misses, self.convex, self.has_fallback)
+        return Laws(gains, lag, exist, begun, memory, misses, self.tactics)
 
     def residual(self, on: Collocation, now: Iterate, about: Linearised, scales: Scales) -> Scalar:
         """The size of what the lag adds to the conditions."""

@@ -28,9 +28,6 @@ from lqjax.tracing.flow import cond, while_loop
 from lqjax.tracing.trees import select, zeros_like
 
 _ITERATIONS = 500
-# An iteration with feedback is many times dearer. One that has a fallback ends sooner, or once its
-# laws have so often failed to exist.
-_WITH_LAWS, _WITH_FALLBACK, _MISSES = 150, 60, 3
 # So many short steps in a row show that the linearised constraints conflict; or end the round.
 _JAMMED, _STALLED = 3, 24
 # Rows that are broken by less than this count as met, for the scales.
@@ -41,7 +38,6 @@ _SETTLED = 1e-4
 _OUTGROWN = 8
 # A path that has grown by this factor, while its cost fell below zero, has no limit.
 _DIVERGED = 1e12
-_LOOSE_LAWS = 1e-3
 
 
 class Outcome(enum.IntEnum):
@@ -125,9 +121,8 @@ def _rescaled(state: State, scales: Scales, broken: Scalar) -> State:
 def _leftover(state: State, residual: Scalar) -> Scalar:
     """A whole Newton step shrinks the error by at least the root of what the residual gains."""
     last = state.last
-    whole = (last.share == 1) & (last.shifts.last <= flat(residual.dtype))
-    gain = jnp.where(whole & (residual < last.residual), jnp.sqrt(residual / last.residual), 1)
-    return last.length * gain
+    gains = last.whole & (residual < last.residual)
+    return last.length * jnp.where(gains, jnp.sqrt(residual / last.residual), 1)
 
 
 def _outcome(
@@ -141,8 +136,7 @@ def _outcome(
     # Players who answer each other can spiral outwards while every cost rises.
     spent |= diverged & on.problem.layout.is_game
     if state.laws is not None:
-        hopeless = (state.iterations >= _WITH_FALLBACK) | (state.laws.misses >= _MISSES)
-        spent |= (state.iterations >= _WITH_LAWS) | (state.laws.has_fallback & hopeless)
+        spent |= state.laws.spent(state.iterations)
     # If steps from a stationary point are cut short, what is left counts towards the error.
     stuck = (state.last.residual <= goal.residual) & (state.last.share < 0.5)
     settled = (found.leftover <= goal.leftover) | (stuck & (found.leftover < 10 * goal.leftover))
@@ -180,7 +174,7 @@ def _switched(state: State, violation: Scalar, tolerance: Scalar) -> State:
 
 
 def _survey(
-    on: Collocation, state: State, first: Vector, into: Linearised | None
+    on: Collocation, state: State, first: Vector, into: Linearised
 ) -> tuple[State, Linearised, Scales]:
     """Linearise, and renew the scales and slacks where they are due."""
     held = state.subproblem(on)
@@ -228,20 +222,13 @@ class _Turn(NamedTuple):
     work: Workspace
 
 
-def _with_laws(on: Collocation, state: State, goal: Goal) -> State:
-    """They need be no more accurate than the iterate."""
-    if state.laws is None:
-        return state
-    last = state.last
-    rtol = jnp.maximum(jnp.minimum(last.residual / 1000, _LOOSE_LAWS), goal.residual / 1000)
-    responded = (last.share == 1) & (last.shifts.last <= flat(rtol.dtype)) & (last.length < 1)
-    return state._replace(laws=state.laws.renewed(on, state.now, state.scales, rtol, responded))
-
-
 def _turn(
     on: Collocation, goal: Goal, first: Vector, state: State, into: Linearised, work: Workspace
 ) -> _Turn:
-    state, about, scales = _survey(on, _with_laws(on, state, goal), first, into)
+    if state.laws is not None:
+        laws = state.laws.renewed(on, state.now, state.scales, state.last, goal.residual)
+        state = state._replace(laws=laws)
+    state, about, scales = _survey(on, state, first, into)
     problem, now, dtype = state.subproblem(on), state.now, state.barrier.dtype
     residual, noise = problem.residual(now, about), problem.residual_noise(now)
     size = problem.size(residual)
@@ -287,7 +274,7 @@ def solve_on(
     last = Step.none(
         zero.dtype, Play.start(tactics.stubborn, zero.dtype) if layout.is_game else None
     )
-    laws = Laws.start(on, start, tactics.convex, tactics.has_fallback) if layout.feedback else None
+    laws = Laws.start(on, start, tactics) if layout.feedback else None
     state = State(start, barrier, scales, last, **flags, iterations=none, outcome=none, laws=laws)
     about = zeros_like(jax.eval_shape(state.subproblem(on).on.linearised, start, zero))
     turn = lambda last: _turn(on, goal, first, last.state, last.found.about, last.work)

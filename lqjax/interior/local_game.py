@@ -18,6 +18,7 @@ from lqjax.problems.joint import padded, with_joint
 from lqjax.problems.system import System
 from lqjax.problems.terms import Terms
 from lqjax.shapes import Flag, Matrices, Matrix, Scalar, Vector
+from lqjax.tracing.flow import cond
 
 
 def _real(layout: Layout) -> np.ndarray:
@@ -68,7 +69,7 @@ def local_game(problem: Problem, path: Path, scales: Scales, convex: Flag | None
 
     def raised(W: Matrices) -> Matrices:
         if convex is not None:
-            return jnp.where(convex, semidefinite(W, jnp.ones(W.shape[-1], dtype)), W)
+            return cond(convex, lambda: semidefinite(W, jnp.ones(W.shape[-1], dtype)), lambda: W)
         return semidefinite(W, scales.z[: W.shape[-1]]) if layout.constrained else W
 
     def terms(fraction: Scalar) -> Terms:

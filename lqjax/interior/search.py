@@ -64,7 +64,7 @@ def _fitted(mesh: Mesh, touches: Touches | None, task: Task) -> Mesh:
     return with_breaks(mesh if touches is None else touches.aligned(mesh), task.breaks)
 
 
-def _first_plan(task: Task, mesh: Mesh, barrier: Scalar, nudge: Scalar, last_try: Flag) -> Plan:
+def _first_plan(task: Task, mesh: Mesh, barrier: Scalar, nudge: Scalar, stubborn: Flag) -> Plan:
     start, final = task.start, task.last_barrier
     goal = jnp.where(barrier < barriers.COARSE, final, _first_goal(task))
     return Plan(
@@ -77,7 +77,7 @@ def _first_plan(task: Task, mesh: Mesh, barrier: Scalar, nudge: Scalar, last_try
         verifies=jnp.asarray(False),
         cost=jnp.zeros(task.problem.layout.players, final.dtype),
         nudge=nudge,
-        tactics=Tactics.start(task.problem.layout.feedback, barrier >= barriers.FIRST, last_try),
+        tactics=Tactics.start(task.problem.layout.feedback, barrier >= barriers.FIRST, stubborn),
     )
 
 
@@ -131,18 +131,22 @@ def _after_success(task: Task, budget: Budget, now: Search, last: Round) -> Sear
 
 
 def _after_failure(task: Task, budget: Budget, now: Search, last: Round) -> Search:
-    """A saddle is left where it is. After anything else a guess gets a finer mesh."""
+    """A saddle is left where it is. After anything else a guess gets a finer mesh.
+
+    One try at a game is stubborn. With feedback it is that from the other guess, as it stands:
+    players who descend their costs come too close to have laws, and at rest they are still apart.
+    """
     plan, outcome, failures = now.plan, last.result.state.outcome, now.tally.failures + 1
     one, finer = jnp.ones_like(task.rtol), jnp.minimum(FIRST_STEPS << failures, budget.most)
-    mesh = Mesh.even(finer, plan.mesh.room, one.dtype)
-    anew = _first_plan(
-        task, mesh, barriers.FIRST * one, _NUDGE * one * failures**2, failures == _TRIES - 1
-    )
-    path = select(failures == 1, task.start.other, anew.path)
-    anew = anew._replace(path=path, touches=zeros_like(anew.touches))
+    feedback = task.problem.layout.feedback is not None
+    mesh, stubborn = Mesh.even(finer, plan.mesh.room, one.dtype), failures == (1 if feedback else 2)
+    anew = _first_plan(task, mesh, barriers.FIRST * one, _NUDGE * one * failures**2, stubborn)
+    anew = anew._replace(touches=zeros_like(anew.touches))
     aside = anew._replace(
         path=last.path, scales=last.result.state.scales, barrier=anew.barrier / 1000
     )
+    path = select(failures == 1, task.start.other, anew.path)
+    anew = anew._replace(path=path, nudge=jnp.where(stubborn & feedback, 0, anew.nudge))
     return now._replace(
         plan=select(outcome == Outcome.SADDLE.value, aside, anew),
         tally=now.tally._replace(failures=failures, crowded=0 * failures),

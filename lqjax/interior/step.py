@@ -13,7 +13,7 @@ from lqjax.interior.line import Line
 from lqjax.interior.line_search import Filter
 from lqjax.interior.merit import Subproblem
 from lqjax.interior.potential import Parts
-from lqjax.interior.regularisation import Shifts, convexified, give
+from lqjax.interior.regularisation import Shifts, convexified, flat, give
 from lqjax.shapes import Count, Flag, Scalar
 from lqjax.tracing.trees import present, select
 
@@ -42,6 +42,11 @@ class Step(NamedTuple):
         zero = jnp.zeros((), dtype)
         shifts = Shifts.start(dtype)
         return cls(zero + jnp.inf, zero, zero, shifts, jnp.int32(0), Filter.start(zero), play)
+
+    @property
+    def whole(self) -> Flag:
+        """Whether it was Newton's own, and all of it."""
+        return (self.share == 1) & (self.shifts.last <= flat(self.share.dtype))
 
 
 def take_step(

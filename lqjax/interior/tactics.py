@@ -17,9 +17,9 @@ class Tactics(NamedTuple):
     returns: Flag
 
     @classmethod
-    def start(cls, feedback: str | None, cold: Flag, last_try: Flag) -> "Tactics":
-        """The last try keeps to the true curvature, and to the residual."""
-        return cls(last_try, jnp.asarray(False), ~last_try & (feedback == "costs"), cold)
+    def start(cls, feedback: str | None, cold: Flag, stubborn: Flag) -> "Tactics":
+        """A stubborn try keeps to the true curvature, and to the residual."""
+        return cls(stubborn, jnp.asarray(False), ~stubborn & (feedback == "costs"), cold)
 
     def switched(self, solved: Flag) -> tuple[Flag, "Tactics"]:
         """Whether a round is to be repeated with the other curvature, and its tactics if so."""

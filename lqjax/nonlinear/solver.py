@@ -243,7 +243,7 @@ def _solve(given: Plant, request: Request, guess: Outset) -> Solution:
     else:
         knots, times = (knots_for(t0, T, ts, 0, timely)[1:] - t0) / span, ts
     laws = found.result.state.laws
-    convex = None if laws is None else laws.convex
+    convex = None if laws is None else laws.tactics.convex
     system = _system(problem, path, about, scales, convex)
     P = _riccati(system, knots, scales, rtol, report.ok)
     earlier = Earlier(path, scales.z, t0, span, found.result.touches)
