@@ -10,8 +10,9 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from lqjax.interior.acceleration import accelerated
+from lqjax.interior.condensing import condense
 from lqjax.interior.conditions import Collocation, Iterate, Linearised, with_reactions
-from lqjax.interior.direction import condense, direction
+from lqjax.interior.direction import direction
 from lqjax.interior.feedback import gains_about
 from lqjax.interior.problem import Problem
 from lqjax.interior.regularisation import give, shifted

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 
 from lqjax.interior import barrier as barriers
 from lqjax.interior.conditions import Collocation, Iterate, Linearised, Residual
-from lqjax.interior.direction import Workspace
+from lqjax.interior.factors import Workspace
 from lqjax.interior.feedback import Laws
 from lqjax.interior.game_search import Play
 from lqjax.interior.merit import Subproblem

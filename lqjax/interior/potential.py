@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from lqjax.interior.condensing import Condensed
 from lqjax.interior.conditions import Collocation, Iterate, with_reactions
-from lqjax.interior.direction import Condensed
 from lqjax.interior.mesh import STAGES
 from lqjax.linalg.entries import diagonal, total
 from lqjax.linalg.products import matmul

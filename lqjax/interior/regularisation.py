@@ -6,8 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
 
+from lqjax.interior.condensing import Condensed
 from lqjax.interior.conditions import Iterate
-from lqjax.interior.direction import Condensed, Factors, factor
+from lqjax.interior.factors import Factors, factor
 from lqjax.interior.merit import Subproblem
 from lqjax.interior.scales import Scales
 from lqjax.shapes import Flag, Scalar, Vector

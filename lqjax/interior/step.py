@@ -6,8 +6,10 @@ import jax.numpy as jnp
 from jax.typing import DTypeLike
 
 from lqjax.interior import barrier as barriers
+from lqjax.interior.condensing import condense
 from lqjax.interior.conditions import Iterate, Linearised, Residual, with_reactions
-from lqjax.interior.direction import Workspace, condense, direction
+from lqjax.interior.direction import direction
+from lqjax.interior.factors import Workspace
 from lqjax.interior.game_search import Play, search_game
 from lqjax.interior.line import Line
 from lqjax.interior.line_search import Filter
