@@ -17,7 +17,6 @@ from lqjax.shapes import Scalar, Times, Vector
 
 # An error in x′ at a step's start has changed sign by the first stage, so x keeps this much of it.
 _INTEGRATED = NODES[0] / 2
-_INTEGRATED_KINK = 0.25
 # Where rows are looked at. The highest is most of their true peak.
 _PROBES = np.array([0, 0.04, 0.17, 0.25, 0.33, 0.5, 0.6, 0.7, 0.9, *NODES])
 # Until a check shows more, an error that lasts is taken to grow by this factor.
@@ -111,7 +110,8 @@ def kinks(path: Path, scales: Scales, active: Array) -> Array:
     top = jnp.abs(mixed(TOP_DEGREE[None], costate[:, 1:])[:, 0])
     kinked = jnp.where(jumps > top / 2, jumps, 0) / jnp.maximum(largest(costate, (0, 1)), least)
     free = ~active[..., len(layout.bounded) :].any((1, 2)) & (mesh.edges[1:] < 1)
-    return jnp.where(free, largest(kinked, 1) * _INTEGRATED_KINK, 0)
+    # Later steps inherit only the error of the quadrature, which is a part of the polynomial's.
+    return jnp.where(free, largest(kinked, 1) / 4, 0)
 
 
 def _blamed(mesh: Mesh, jumps: Array, top: Array, states: int) -> Array:

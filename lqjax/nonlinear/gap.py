@@ -60,8 +60,8 @@ def _own_constraints(
 
 def _alone(game: Plant, others: Callable, player: Array, responds: Flag, margin: Vector) -> Plant:
     """The problem of `player` against the `others`. Unless they respond, they are held too."""
-    n, size, dtype = game.n, len(game._owners), game._dtype
-    free = (player == game._owners) & responds
+    n, size, dtype = game.n, sum(game.control_sizes), game._dtype
+    free = (player == np.array(Transcription(game).layout.owners)) & responds
     chosen = lambda t, u: jnp.where(free, u, others(t))
     own = lambda costs, *args: jnp.stack([cost(*args) for cost in costs])[player]
 

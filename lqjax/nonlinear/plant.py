@@ -2,7 +2,6 @@
 
 import equinox as eqx
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from lqjax.nonlinear.constraints import Constraints
@@ -28,10 +27,6 @@ class Plant(Model):
     @property
     def _feedback(self) -> bool:
         return self.equilibrium == "feedback" and self.players > 1
-
-    @property
-    def _owners(self) -> np.ndarray:
-        return np.repeat(np.arange(self.players), self.control_sizes)
 
     @property
     def _functions(self) -> list[TimeFunction]:
