@@ -22,10 +22,11 @@ from lqjax.interior.search import Search, search
 from lqjax.linalg.products import matvec
 from lqjax.methods.dormand_prince import DormandPrince
 from lqjax.nonlinear.failures import report_of
-from lqjax.nonlinear.guess import Earlier, Guess, Outset, outset, read_guess, start_from
+from lqjax.nonlinear.guess import Guess, Outset, outset, read_guess, start_from
 from lqjax.nonlinear.options import tolerance
 from lqjax.nonlinear.plant import Plant
 from lqjax.nonlinear.transcription import Transcription
+from lqjax.nonlinear.warm_start import Earlier
 from lqjax.passes.explicit.stepping import explicit_pass
 from lqjax.passes.fixed.grid import equal_times
 from lqjax.passes.shared.report import Cause, Report, first_cause, status_of

@@ -1,0 +1,89 @@
+"""A start from an earlier solution, which may have had another horizon."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from lqjax.interior import barrier as barriers
+from lqjax.interior.mesh import WITH_START, Mesh
+from lqjax.interior.path import Columns, Path
+from lqjax.interior.refinement import Budget
+from lqjax.interior.round import Start
+from lqjax.interior.touches import Touches
+from lqjax.nonlinear.transcription import Transcription
+from lqjax.shapes import Scalar, Vector
+
+# The barrier with which to leave an earlier solution.
+_WARM = 1e-5
+
+
+class Earlier(NamedTuple):
+    """The path of an earlier solution of a model with the same rows, and its horizon."""
+
+    path: Path
+    scales: Vector
+    t0: Scalar
+    #: Zero if there is no path.
+    span: Scalar
+    touches: Touches | None
+
+    @classmethod
+    def none(cls, problem: Transcription, room: int) -> "Earlier":
+        layout, dtype = problem.layout, problem.plant._dtype
+        zeros: Any = lambda *shape: np.zeros(shape, dtype)
+        width, steps = layout.states + layout.controls, np.ones((), np.int32)
+        table = zeros(room, len(WITH_START), sum(Columns.widths(layout)))
+        mesh = Mesh(np.minimum(np.arange(room + 1, dtype=dtype), 1), steps)  # type: ignore[arg-type]
+        path = Path(mesh, table, zeros(layout.final_rows))
+        return cls(path, zeros(width), zeros(), zeros(), Touches.none(problem, dtype))
+
+
+def _carried(old: Mesh, offset: Scalar, stretch: Scalar) -> Mesh:
+    """The same steps on a new horizon. Those that have passed are dropped, and new time gets its
+    share of them."""
+    edges = jnp.clip((old.edges - offset) / stretch, 0, 1)
+    passed = jnp.sum(edges[1:] <= 0, dtype=jnp.int32)
+    edges = edges[jnp.minimum(np.arange(len(edges)) + passed, old.steps)].at[0].set(0)
+    kept = jnp.maximum(jnp.sum(edges < edges[-1], dtype=jnp.int32), 1)
+    added = jnp.ceil((1 - edges[-1]) * old.steps).astype(jnp.int32)
+    beyond = jnp.maximum(np.arange(2 * len(edges)) - kept, 0) / jnp.maximum(old.steps, 1)
+    edges = jnp.pad(edges, (0, len(edges)), mode="edge") + beyond.astype(edges.dtype)
+    return Mesh(jnp.minimum(edges, 1), kept + added)
+
+
+def _without_impulses(problem: Transcription, table: Array, touches: Touches) -> Array:
+    """Polynomials smear those, so a row that touches starts with no other multiplier."""
+    columns, hard = Columns.of(problem.layout, table), len(problem.layout.bounded)
+    touching = jnp.pad(jnp.any(touches.flatness > 0, axis=0), (hard, 0))
+    multiplier = jnp.where(touching, 0, columns.multiplier)
+    return jnp.concatenate(columns._replace(multiplier=multiplier), axis=-1)
+
+
+def warm_start(problem: Transcription, earlier: Earlier, budget: Budget, room: int) -> Start:
+    """The earlier path and its mesh hold at the same times, and stay put beyond their ends."""
+    plant = problem.plant
+    offset, stretch = (plant.t0 - earlier.t0) / earlier.span, (plant.T - plant.t0) / earlier.span
+    if problem.layout.free_horizon:
+        offset = jnp.clip(offset, 0, 0.9)
+        stretch = 1 - offset
+    whole = _carried(earlier.path.mesh, offset, stretch)
+    touches, coarse = Touches.none(problem, plant._dtype), jnp.asarray(False)
+    if touches is not None and earlier.touches is not None:
+        touches = earlier.touches.shifted(offset, stretch)
+        # From another start they come at other times. Each iteration moves one by about a stage,
+        # so they get there far sooner on few steps.
+        moved = (offset != 0) | jnp.any(plant.x0 != earlier.path.table[0, 0, : plant.n])
+        coarse = moved & jnp.any(touches.flatness > 0)
+    steps = jnp.where(coarse, budget.first, jnp.clip(whole.steps // 2, *budget))
+    mesh = whole.divided(jnp.ones_like(whole.widths), steps, room)
+    source = jnp.clip(offset + stretch * mesh.points(WITH_START), 0, 1)
+    table = earlier.path.at(source.at[:, 0].add(1e-6 * (source[:, 1] - source[:, 0])))
+    if problem.layout.free_horizon:
+        table = table.at[..., plant.n].multiply(stretch)
+    if touches is not None:
+        table = _without_impulses(problem, table, touches)
+    path = Path(mesh, table, earlier.path.final_multiplier)
+    barrier = jnp.where(coarse, barriers.COARSE, _WARM).astype(table.dtype)
+    return Start(path, path, touches, mesh, barrier, earlier.scales)
