@@ -1,0 +1,35 @@
+"""Parts of the interior-point solver that stand alone."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy.optimize import brentq
+
+from lqjax.interior.unclipped import central
+from lqjax.problems.functions import record
+
+
+@pytest.mark.parametrize("low, high", [(-1.0, 2.0), (-1.0, np.inf), (-np.inf, 2.0)])
+def test_an_unclipped_control_returns_to_the_central_path(low, high):
+    unclipped, softness = np.meshgrid([-40, -1.01, -1, 0.3, 1.9, 2, 7.0], [1e-9, 1e-4, 1e-2])
+
+    def minimum(wanted, softness):
+        slope = lambda u: u - wanted + softness / (high - u) - softness / (u - low)
+        return brentq(slope, max(low, -99) + 1e-14, min(high, 99) - 1e-14, xtol=1e-16)
+
+    slack = lambda u: np.minimum(u - low, high - u)
+    wanted = np.vectorize(minimum)(unclipped, softness)
+    np.testing.assert_allclose(slack(central(unclipped, softness, low, high)), slack(wanted), 1e-3)
+
+
+@pytest.mark.newest
+def test_entries_from_one_split_have_the_same_hessian():
+    def cost(t, x):
+        own = x[2:6]
+        return jnp.sin(own[1] * x[0]) * own[1:][-1] + x[-1] * (x[::2] @ own) * x[::3][1]
+
+    recorded, x = record(cost, np.float64, arguments=(7,)), np.linspace(0.3, 2, 7)
+    assert "split" in str(jax.make_jaxpr(recorded)(0.0, x))
+    ours, wanted = (jax.jit(jax.hessian(f, 1))(0.0, x) for f in (recorded, cost))
+    np.testing.assert_allclose(ours, wanted, rtol=1e-13)
