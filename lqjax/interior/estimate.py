@@ -157,13 +157,15 @@ def unresolved(
 
 
 def impulses(about: Linearised, found: Unresolved, scales: Scales) -> Array:
-    """For each unresolved step, the controls that no row limits and that the Hamiltonian curves
-    down in. More of one for a shorter time is ever cheaper, and only the mesh stands in the way.
+    """For each step, the controls that no row limits and that the Hamiltonian curves down in. More
+    of one for a shorter time is ever cheaper, and only the mesh stands in the way.
+
+    A curvature that passes near zero is no sign of that in a step that is resolved.
     """
     layout = scales.layout
-    free = jnp.all(about.slopes.rates.rows[..., layout.states :] == 0, (0, 1, 2))
-    concave = (layout.diagonal(about.curvature)[..., layout.costates :] < 0) & free & ~scales.linear
-    return concave.any(1) & (found.local > _LARGE)[:, None]
+    free = jnp.all(about.slopes.rates.rows[..., layout.states :] == 0, (0, 1, 2)) & ~scales.linear
+    least = jnp.where((found.local > _LARGE)[:, None], 0, -scales.curvature / 10)
+    return free & (layout.diagonal(about.curvature)[..., layout.costates :].min(1) < least)
 
 
 class Breaches(NamedTuple):

@@ -175,12 +175,15 @@ def _review(
     touches, now = taken_out(on, now, active) if task.problem.can_touch else (None, now)
     path = Path.of(on, now, found.about.curvature, state.scales)
     error, unresolved = _errors(task, plan, on, state, found, path, before, active)
+    impulses = estimate.impulses(found.about, unresolved, found.scales)
+    # An average over time would hide an impulse.
+    unresolved = unresolved._replace(local=jnp.maximum(unresolved.local, impulses.any(1)))
+    error = jnp.maximum(error, impulses.any())
     error = jnp.where(plan.verifies & (state.outcome == Outcome.CONVERGED.value), error, jnp.inf)
     worst = worst_row(on, state.now, found.about, found.scales, task.rtol)
     outcome = jnp.where(worst.hopeless, jnp.int32(Outcome.INFEASIBLE.value), state.outcome)
     result = Result(plan.mesh, on.flatness, touches, state, found, error, outcome, worst)
     suspects = estimate.suspects(path, before, found.scales)
-    impulses = estimate.impulses(found.about, unresolved, found.scales)
     if task.problem.layout.is_game:
         path = _calmed(path, impulses, task.problem.layout.states)
     return Round(result, path, on.cost(found.about.values), unresolved, suspects, impulses.any())
