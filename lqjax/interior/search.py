@@ -165,9 +165,9 @@ def _with_other_laws(now: Search, after: Search, last: Round) -> Search:
 
 
 def _with_impulses(now: Search, last: Round) -> tuple[Search, Round]:
-    """An impulse that several meshes have failed to resolve is a failure."""
-    impulses = jnp.where(last.impulsive, now.tally.impulses + 1, 0)
-    fails, result = impulses >= _IMPULSES, last.result
+    """An impulse that several meshes have failed to resolve is a failure, and explains a stall."""
+    impulses, result = jnp.where(last.impulsive, now.tally.impulses + 1, 0), last.result
+    fails = impulses >= _IMPULSES - (result.outcome == Outcome.STALLED.value)
     outcome = jnp.where(fails, jnp.int32(Outcome.IMPULSIVE.value), result.outcome)
     tally = now.tally._replace(impulses=jnp.where(fails, 0, impulses))
     return now._replace(tally=tally), last._replace(result=result._replace(outcome=outcome))
