@@ -1,6 +1,7 @@
 """Nonlinear games: `python -m benchmarks.games [parts]`. It needs casadi and pydgens."""
 
 import argparse
+from functools import partial
 
 import casadi
 import jax
@@ -113,19 +114,27 @@ def warm_and_cold():
         run = lambda game, guess: lq.solve(game, guess=guess, **options)
         first, plan = once(lambda: run(game, None))
         later = game.shifted(0.1, 1.01 * np.array([np.interp(0.1, plan.ts, x) for x in plan.x.T]))
-        used = lambda *args: (lambda s: (s.x, s.u, s.stats.iterations))(run(*args))
-        calls = {"cold": Compiled(used, later, None), "warm": Compiled(used, later, plan)}
-        assert all(np.isfinite(call.result[1]).all() for call in calls.values())
-        spent = best_times(calls, 3)
-        cells = [f"{seconds(spent[name])}, {call.result[2]}" for name, call in calls.items()]
-        return title, *cells, times(spent["warm"] / spent["cold"]), seconds(first)
+        # A plan that holds no path starts cold, in the same program.
+        guesses = {"cold": jax.tree.map(jnp.zeros_like, plan), "warm": plan}
+        used = jax.jit(lambda *args: (lambda s: (s.x, s.u, s.stats.iterations))(run(*args)))
+        calls = {name: partial(used, later, guess) for name, guess in guesses.items()}
+        results = {name: call() for name, call in calls.items()}
+        assert all(np.isfinite(result[1]).all() for result in results.values())
+        whole = {(name, "whole"): partial(run, later, guess) for name, guess in guesses.items()}
+        spent = best_times(calls | whole, 3)
+        cells = [f"{seconds(spent[name])}, {result[2]}" for name, result in results.items()]
+        ratios = spent["warm"] / spent["cold"], spent["warm", "whole"] / spent["cold", "whole"]
+        jax.clear_caches()
+        return title, *cells, *map(times, ratios), seconds(first)
 
-    limited = cars.crossing(u_min=-LIMITS, u_max=LIMITS)
+    soft, hard = (cars.crossing(cars.STARTS, d, u_min=-LIMITS, u_max=LIMITS) for d in (None, 2.0))
     jobs = [
         ("three unicycles, no options", lq.examples.crossing_unicycles(), {}),
-        ("four cars, `steps=16, rtol=3e-2`", limited, dict(steps=16, rtol=3e-2)),
+        ("four cars with a penalty, `steps=16, rtol=0.1`", soft, dict(steps=16, rtol=0.1)),
+        ("with a hard distance, `steps=16, rtol=0.1`", hard, dict(steps=16, rtol=0.1)),
+        ("with a hard distance, no options", hard, {}),
     ]
-    header = ["game", "cold", "warm", "warm over cold", "first call"]
+    header = ["game", "cold", "warm", "warm over cold", "with P and K", "first call"]
     table(header, (row(title, game, **options) for title, game, options in jobs))
 
 
