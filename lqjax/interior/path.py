@@ -133,7 +133,8 @@ def clipped(problem: Problem, points: Array, z: Array) -> Array:
 
 def _inside(on: Collocation, given: Columns, barrier: Scalar, scales: Scales) -> Columns:
     """With z strictly within its bounds. A control whose firmness is known goes where the barrier
-    would hold it, and its multipliers are then those of the barrier."""
+    would hold it, and its multipliers are then those of the barrier. One that enters linearly
+    has no such model, and only keeps its distance."""
     layout, z = on.problem.layout, given.z
     low, high = jax.vmap(jax.vmap(on.problem.box))(on.mesh.points(), z)
     signs, costs = _signs(layout, z.dtype), layout.of_players(scales.costs)[-z.shape[-1] :]
@@ -142,7 +143,9 @@ def _inside(on: Collocation, given: Columns, barrier: Scalar, scales: Scales) ->
     pushed = jnp.clip(z, low + margin, high - margin)
     if not layout.bounds_controls:
         return given._replace(z=pushed)
-    firm = jnp.pad(given.firmness, ((0, 0), (0, 0), (layout.states, 0)))
+    firm = jnp.pad(
+        jnp.where(scales.linear, 0, given.firmness), ((0, 0), (0, 0), (layout.states, 0))
+    )
     held = central(z, barrier * costs / firm, low, high)
     known = (firm > 0) & (low < held) & (held < high)
     renewed = matmul(known.astype(z.dtype), jnp.abs(signs.T)) > 0
