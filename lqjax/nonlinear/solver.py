@@ -35,7 +35,7 @@ from lqjax.problems.system import System
 from lqjax.shapes import Flag, PerPlayer, Scalar, Times
 from lqjax.solving import options
 from lqjax.solving.solution import Solution, Stats
-from lqjax.solving.solver import DEFAULT_OUTPUTS, SLACK, knots_for, sound_times
+from lqjax.solving.times import DEFAULT_OUTPUTS, SLACK, knots_for, sound_times
 from lqjax.solving.values import Values, shown
 from lqjax.tracing import compilation
 from lqjax.tracing.primitives import batch_max

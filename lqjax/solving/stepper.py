@@ -19,7 +19,8 @@ from lqjax.problems.base import LinearQuadratic
 from lqjax.shapes import Count, Flag, PerPlayer, Scalar
 from lqjax.solving import options
 from lqjax.solving.failures import raise_first
-from lqjax.solving.solver import overruled, sound_system, warn_if_poor
+from lqjax.solving.linear_quadratic import overruled, sound_system
+from lqjax.solving.solver import warn_if_poor
 from lqjax.solving.values import values_at
 from lqjax.tracing import compilation
 from lqjax.tracing.rare import WithRarePasses

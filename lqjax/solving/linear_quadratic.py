@@ -1,0 +1,261 @@
+"""`solve` for a linear-quadratic problem: its options, its compiled core and its `Solution`."""
+
+import dataclasses
+import functools
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from lqjax.linalg.entries import largest
+from lqjax.linalg.products import combine, matvec
+from lqjax.methods.base import Method
+from lqjax.passes import routes
+from lqjax.passes.fixed.outputs import fixed_path
+from lqjax.passes.shared.report import NEVER, Cause, Report, code, first_cause, status_of
+from lqjax.passes.shared.saving import Path
+from lqjax.passes.targets.gramian import find_aim
+from lqjax.problems.aim import Aim
+from lqjax.problems.base import LinearQuadratic
+from lqjax.problems.extensions import with_target, without_target
+from lqjax.problems.games import Cooperation, players_of
+from lqjax.problems.system import System, build_system
+from lqjax.shapes import Flag, Scalar, Times, Tree
+from lqjax.solving import options
+from lqjax.solving.noise import Noise, solve_noise
+from lqjax.solving.solution import Record, Solution, Stats
+from lqjax.solving.times import DEFAULT_OUTPUTS, SLACK, knots_for, sound_times
+from lqjax.solving.values import Values, shown, values_at, with_free_law
+from lqjax.tracing.flow import if_any
+from lqjax.tracing.grouping import as_one_kernel
+from lqjax.tracing.rare import WithRarePasses
+from lqjax.tracing.rules import compiled_as, void_unless
+from lqjax.tracing.trees import is_traced, pick, present, select
+from lqjax.tracing.turns import in_turn
+
+# From this tolerance up, order 5 is cheaper than order 8.
+_LOOSE = 1e-5
+# Without a named rtol, a result that rounding keeps this far above the default still stands.
+_ROUNDING_ALLOWANCE = 100
+
+
+class Request(eqx.Module):
+    """The options of a solve, checked."""
+
+    ts: Any
+    rtol: Any
+    method: Method = eqx.field(static=True)
+    steps: int | None = eqx.field(static=True)
+    loose: bool = eqx.field(static=True)
+
+    @classmethod
+    def read(
+        cls,
+        problem: LinearQuadratic,
+        method: Any = None,
+        *,
+        steps: Any = None,
+        rtol: Any = None,
+        ts: Any = None,
+    ) -> "Request":
+        steps = None if steps is None else options.read_steps(steps)
+        rtol = None if rtol is None else options.read_rtol(rtol)
+        ts = None if ts is None else options.read_times(ts, problem, SLACK)
+        outputs = len(ts) if ts is not None else steps + 1 if steps else DEFAULT_OUTPUTS
+        options.require_room(problem, outputs, "Ask for fewer output times with ts.")
+        loose = problem._dtype == np.float32
+        if rtol is not None:
+            loose = not is_traced(rtol) and rtol >= _LOOSE
+        return cls(ts, rtol, options.read_method(method), steps, bool(loose and not steps))
+
+    @property
+    def outputs(self) -> slice:
+        """Which knots are output times."""
+        return slice(None) if self.ts is None else slice(1, -1)
+
+    def solve(self, problem: LinearQuadratic) -> Solution:
+        return dataclasses.replace(_solve(problem, self), _problem=problem)
+
+    def uniform(self) -> "Request":
+        return self
+
+    def attempt(self, problem: LinearQuadratic, complete: bool) -> tuple[Solution, Flag]:
+        """The solution, and whether it needs a rare pass, which only a `complete` solve has."""
+        solution, deferred = _solve.attempt(complete, problem, self)
+        return dataclasses.replace(solution, _problem=problem), deferred
+
+
+def sound_system(problem: LinearQuadratic, ts: Times | None = None) -> tuple[System, Flag]:
+    system = build_system(problem)
+    t0, T, timely = sound_times(system.t0, system.T, system.breaks, ts)
+    return system.replace(t0=t0, T=T), timely
+
+
+def overruled(report: Report, system: System, timely: Flag, bad_time: Scalar | float) -> Report:
+    """`report`, unless the input was invalid: then that is the cause of whatever happened."""
+    finite = jnp.isfinite(system.x0).all() & jnp.isfinite(system.QT).all()
+    cause = first_cause((~timely, Cause.BAD_TIMES), (~finite | (bad_time > NEVER), Cause.BAD_DATA))
+    invalid = Report.blank(system.dtype).failing(cause, jnp.where(finite, bad_time, NEVER))
+    return select(invalid.ok, report, invalid)
+
+
+def _tolerance(system: System, named: Scalar | None) -> tuple[Scalar, Flag]:
+    """The tolerance to aim at, and whether the one `named` is valid."""
+    default = jnp.asarray(routes.default_rtol(system), system.dtype)
+    valid = jnp.asarray(True) if named is None else jnp.isfinite(named) & (named > 0)
+    return default if named is None else jnp.where(valid, named, default), valid
+
+
+def _checked_path(system: System, request: Request, knots: Times) -> Path:
+    method, named, (rtol, valid) = request.method, request.rtol, _tolerance(system, request.rtol)
+    if request.steps is None:
+        order = 5 if request.loose and not system.rough else 8
+        path = routes.variable_path(system, method, knots, rtol, order)
+        limit = _ROUNDING_ALLOWANCE * rtol if named is None else rtol
+        report = routes.checked(system, path, limit, Cause.ILL_CONDITIONED)
+    else:
+        path = fixed_path(
+            system, method, request.steps, None if request.ts is None else knots, rtol
+        )
+        path = path._replace(report=routes.locate_poles(system, method, path.report))
+        report = routes.checked(system, path, jnp.inf if named is None else rtol, Cause.INACCURATE)
+    cause = jnp.where(valid, report.cause, code(Cause.BAD_OPTION))
+    return path._replace(report=report._replace(cause=cause))
+
+
+class _Results(NamedTuple):
+    """What becomes NaN if the solve fails: fields of the `Solution`, and of its `Record`."""
+
+    values: Values
+    costs: Array
+    defect: Array
+    x: Array
+    P: Array
+    multiplier: Array | None = None
+    free_P: Array | None = None
+    aim: Aim | None = None
+    noise: Noise | None = None
+
+
+def _free_results(
+    problem: LinearQuadratic, system: System, request: Request, knots: Times
+) -> tuple[_Results, Report]:
+    request.method._check(system)
+    path, outputs = _checked_path(system, request, knots), request.outputs
+    at = functools.partial(values_at, problem, system)
+    values = system.sample(knots[outputs]).map(at, knots[outputs], path.x[outputs], path.P[outputs])
+    defect = shown(problem, system.visible(path.defect))
+    return _Results(values._replace(t=None), path.cost, defect, path.x, path.P), path.report
+
+
+def _aimed_results(
+    problem: LinearQuadratic, system: System, request: Request, knots: Times
+) -> tuple[_Results, Report]:
+    """The path comes from the system that has the target, and the law from the free one."""
+    target = present(players_of(problem)._target(system.T))
+    aim, search = find_aim(system, target, routes.trial_pass)
+    aimed = with_target(system, target, aim)
+    results, report = _free_results(problem, aimed, request, knots)
+    free, free_report = _free_results(problem, without_target(system), request, knots)
+    # Where the free problem has no law, the one with the aim's final weights stands in for it.
+    own = (results.values, results.P[..., : system.size, : system.size])
+    law, P = select(free_report.ok, (with_free_law(results.values, free.values), free.P), own)
+    xT, added = present(aimed.xT), results.x[0, system.size :]
+    multiplier = aim.weights * xT + matvec(aim.basis, added)
+    results = results._replace(values=law, multiplier=multiplier, free_P=P, aim=aim)
+    # Only a search that has succeeded can tell that the target is out of reach.
+    unproven = ~search.ok & (report.cause == code(Cause.OUT_OF_REACH))
+    report = select(unproven, search, report)
+    finite = jnp.isfinite(largest(xT) + largest(target.C))
+    cause = first_cause(
+        (~finite, Cause.BAD_DATA), (search.deferred | free_report.deferred, Cause.DEFERRED)
+    )
+    return results, report._replace(
+        cause=jnp.where(cause == code(Cause.NONE), report.cause, cause),
+        error=jnp.maximum(report.error, jnp.where(free_report.ok, free_report.error, 0)),
+        escape_time=jnp.where(report.ok, free_report.escape_time, report.escape_time),
+    )
+
+
+@WithRarePasses
+def _solve(problem: LinearQuadratic, request: Request) -> tuple[Solution, Flag]:
+    """The solution, less its problem."""
+    return compiled_as(
+        functools.partial(in_turn, needs_turns=_unshared, alone=as_one_kernel), _solve_one
+    )(problem, request)
+
+
+def _unshared(problem: LinearQuadratic, request: Request) -> Tree:
+    """All but the start and the target, of which the backward pass knows nothing."""
+    names = lambda path: {getattr(key, "name", None) for key in path}
+    leaves = jax.tree.leaves_with_path(problem)
+    return [leaf for path, leaf in leaves if not names(path) & {"x0", "xT", "cov0"}], request
+
+
+def _solve_one(problem: LinearQuadratic, request: Request) -> tuple[Solution, Flag]:
+    request = jax.tree.map(lambda a: jnp.asarray(a, problem._dtype), request)
+    system, timely = sound_system(problem, request.ts)
+    game, steps = players_of(problem), request.steps or DEFAULT_OUTPUTS - 1
+    knots = knots_for(system.t0, system.T, request.ts, steps, timely)
+    results, report = (_free_results if game.xT is None else _aimed_results)(
+        problem, system, request, knots
+    )
+    if game._noisy:
+        noise, noise_report = solve_noise(game, system, knots, _tolerance(system, request.rtol)[0])
+        results, report = (
+            results._replace(costs=results.costs + noise.cost, noise=noise),
+            report.joined(noise_report),
+        )
+    bad_time = _bad_time(system, knots[request.outputs], report, results.values.u)
+    report = overruled(report, system, timely, bad_time)
+    results = void_unless(report.ok, results, pick((problem, request.ts)))
+    values, (cost, player_costs) = results.values, _costs(problem, results.costs)
+    solution = Solution(
+        ts=knots if request.ts is None else request.ts,
+        x=values.x,
+        u=values.u,
+        P=values.P,
+        K=values.K,
+        feedforward=values.feedforward,
+        cost=cost,
+        player_costs=player_costs,
+        error=jnp.where(report.ok | report.inaccurate, report.error, jnp.nan),
+        defect=results.defect,
+        status=status_of(report.cause),
+        stats=Stats(report.steps, report.evaluations),
+        multiplier=results.multiplier,
+        covariance=None if results.noise is None else results.noise.covariance[request.outputs],
+        _record=Record(
+            knots,
+            results.x,
+            results.P,
+            system.origin,
+            report,
+            results.free_P,
+            results.noise,
+            results.aim,
+        ),
+        _problem=None,
+    )
+    return solution, report.deferred
+
+
+def _bad_time(system: System, ts: Times, report: Report, u: Array) -> Scalar:
+    """The latest of `ts` at which a coefficient is not finite. One that varies is looked at only
+    if that may have spoilt a result."""
+    in_any = lambda: system.sample(ts).bad_time(constants=True)
+    if system.constant:
+        return in_any()
+    in_constants = system.sample(ts[-1:]).bad_time(constants=True)
+    return if_any(~report.ok | ~jnp.isfinite(largest(u)), in_any, in_constants)
+
+
+def _costs(problem: LinearQuadratic, costs: Array) -> tuple[Array, Array]:
+    """`Solution.cost` and `Solution.player_costs`."""
+    if isinstance(problem, Cooperation):
+        return combine(problem.weights, costs), costs
+    each = jnp.concatenate([costs, -costs]) if problem._form() == "zero_sum" else costs
+    return shown(problem, each), each
