@@ -1,6 +1,6 @@
 """Where a path touches a constraint on its state, as cars that pass each other do.
 
-The multiplier is an impulse there, and u has a kink. Rows at fixed stages would put that impulse
+The multiplier is a point mass there, and u has a kink. Rows at fixed stages would put that mass
 up to a step away, and let the path slip between them, so that all errors fell only as the step.
 So an edge of the mesh moves to each touch, and its stage bears the row's peak in time,
 
@@ -30,7 +30,7 @@ class Touches(NamedTuple):
     fraction: Array
     #: 1/κ, and the integral of the multiplier. Both are zero where there is no touch.
     flatness: Array
-    impulse: Array
+    mass: Array
 
     @classmethod
     def none(cls, problem: Problem, dtype: np.dtype) -> "Touches | None":
@@ -40,7 +40,7 @@ class Touches(NamedTuple):
     def shifted(self, offset: Scalar, stretch: Scalar) -> "Touches":
         """On a horizon that starts at the fraction `offset`, and is `stretch` times as long."""
         fraction = (self.fraction - offset) / stretch
-        own = fraction, self.flatness / stretch**2, self.impulse
+        own = fraction, self.flatness / stretch**2, self.mass
         return Touches(*(jnp.where((fraction > 0) & (fraction < 1), a, 0) for a in own))
 
     def aligned(self, mesh: Mesh) -> Mesh:
@@ -57,7 +57,7 @@ class Touches(NamedTuple):
         step, theta = mesh.locate(self.fraction)
         halfway = (WITH_START[1:] + WITH_START[:-1]).astype(theta.dtype) / 2
         stage = jnp.maximum(STAGES * step + jnp.sum(theta[..., None] > halfway, -1) - 1, 0)
-        own = jnp.stack([self.flatness, self.impulse / mesh.weights.ravel()[stage]], -1)
+        own = jnp.stack([self.flatness, self.mass / mesh.weights.ravel()[stage]], -1)
         blank = jnp.zeros((mesh.room * STAGES, *own.shape[1:]), own.dtype)
         placed = blank.at[stage, np.arange(own.shape[1])].max(own)
         flatness, multiplier = jnp.unstack(placed.reshape(mesh.room, STAGES, -1, 2), axis=-1)
@@ -83,15 +83,18 @@ def _motion(problem: Problem, fraction: Scalar, z: Vector) -> tuple[Vector, Vect
     return slope, jnp.where(by_u == 0, -bend, 0)
 
 
+def _in_sequence(stages: Array) -> Array:
+    return stages.reshape(-1, stages.shape[-1])
+
+
 def _neighbours(stages: Array) -> tuple[Array, Array]:
     """The entries of the stage before, and of the one after."""
-    flat = stages.reshape(-1, stages.shape[-1])
-    before, after = (jnp.roll(flat, by, 0).reshape(stages.shape) for by in (1, -1))
+    before, after = (jnp.roll(_in_sequence(stages), by, 0).reshape(stages.shape) for by in (1, -1))
     return before, after
 
 
-def taken_out(on: Collocation, now: Iterate, active: Array) -> tuple[Touches, Iterate]:
-    """The touches of a solution, and that solution without their multipliers."""
+def _at_stages(on: Collocation, now: Iterate, active: Array) -> tuple[Array, Touches]:
+    """For each stage and path row, whether it bears a touch, and what that would be."""
     mesh, hard = on.mesh, len(on.problem.layout.bounded)
     t, slack = mesh.points()[..., None], on.split(now.slack)[0][..., hard:]
     in_step = jax.vmap(lambda fraction, z: _motion(on.problem, fraction, z))
@@ -102,14 +105,18 @@ def taken_out(on: Collocation, now: Iterate, active: Array) -> tuple[Touches, It
     nearby = jnp.subtract(*_neighbours(slope)) / span, *_neighbours(bend)
     parabolic = jnp.all(jnp.stack([(b > bend / 2) & (b < 2 * bend) for b in nearby]), 0)
     sharp = (bend * span**2 > slack) & (jnp.abs(slope) < bend * span)
-    found = active[..., hard:] & tightest & parabolic & sharp
-
     masses = on.split(on.row_weights * now.multiplier)[0][..., hard:]
-    own = t + slope / bend, 1 / bend, masses + jnp.add(*_neighbours(masses))
-    flat = lambda stages: stages.reshape(-1, stages.shape[-1])
-    counts = running_sum(flat(found).astype(jnp.int32))
+    touches = Touches(t + slope / bend, 1 / bend, masses + jnp.add(*_neighbours(masses)))
+    return active[..., hard:] & tightest & parabolic & sharp, touches
+
+
+def taken_out(on: Collocation, now: Iterate, active: Array) -> tuple[Touches, Iterate]:
+    """The first touches of a solution, and that solution without their multipliers."""
+    found, everywhere = _at_stages(on, now, active)
+    counts = running_sum(_in_sequence(found).astype(jnp.int32))
     stage = jax.vmap(rank, (1, None), 1)(counts, jnp.arange(1, _MOST + 1, dtype=jnp.int32))
-    touches = Touches(*(jnp.take_along_axis(flat(a), stage, 0, "fill", fill_value=0) for a in own))
+    packed = lambda a: jnp.take_along_axis(_in_sequence(a), stage, 0, "fill", fill_value=0)
     found &= counts.reshape(found.shape) <= _MOST
     taken = _among_rows(on, found | jnp.logical_or(*_neighbours(found)))
-    return touches, now._replace(multiplier=jnp.where(taken, 0, now.multiplier))
+    multiplier = jnp.where(taken, 0, now.multiplier)
+    return jax.tree.map(packed, everywhere), now._replace(multiplier=multiplier)

@@ -53,7 +53,7 @@ def _carried(old: Mesh, offset: Scalar, stretch: Scalar) -> Mesh:
     return Mesh(jnp.minimum(edges, 1), kept + added)
 
 
-def _without_impulses(problem: Transcription, table: Array, touches: Touches) -> Array:
+def _without_masses(problem: Transcription, table: Array, touches: Touches) -> Array:
     """Polynomials smear those, so a row that touches starts with no other multiplier."""
     columns, hard = Columns.of(problem.layout, table), len(problem.layout.bounded)
     touching = jnp.pad(jnp.any(touches.flatness > 0, axis=0), (hard, 0))
@@ -83,7 +83,7 @@ def warm_start(problem: Transcription, earlier: Earlier, budget: Budget, room: i
     if problem.layout.free_horizon:
         table = table.at[..., plant.n].multiply(stretch)
     if touches is not None:
-        table = _without_impulses(problem, table, touches)
+        table = _without_masses(problem, table, touches)
     path = Path(mesh, table, earlier.path.final_multiplier)
     barrier = jnp.where(coarse, barriers.COARSE, _WARM).astype(table.dtype)
     return Start(path, path, touches, mesh, barrier, earlier.scales)
