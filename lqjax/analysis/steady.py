@@ -65,9 +65,8 @@ def steady_state(problem: LinearQuadratic, *, throw: bool = True) -> SteadyState
 
     For a control problem this is the stabilising solution of the algebraic Riccati equation.
     A game may have several stationary equilibria: this returns the limit of the finite horizon
-    that ends with `QT`. With a discount ρ, stable means
-    growing more slowly than exp(ρt/2). Derivatives are implicit.
-    `T` and `x0` are not needed.
+    that ends with `QT`. With a discount ρ, stable means growing more slowly than exp(ρt/2).
+    Derivatives are implicit. `T` and `x0` are not needed.
 
     Args:
         problem: A `Problem`, a `ZeroSumGame`, or an open-loop or feedback Nash `Game`.

@@ -97,7 +97,8 @@ class Solution(eqx.Module):
         cost: A scalar; `(players,)` for a `Game`.
         player_costs: Each player's own cost, also in a zero-sum or cooperative game.
         error: The estimated error of x, u and P, relative to their largest entries, and of each
-            cost.
+            cost. For a nonlinear model it leaves out P, measures each state and control against
+            its own size, and covers the constraints.
         defect: The paper's P(T) − QT, as the forward pass arrives at T. It is zero for methods
             that do not carry P forward.
         status: A `Status`, as an integer array.

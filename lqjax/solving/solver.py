@@ -34,15 +34,15 @@ def solve(
             `NonlinearProblem` or `NonlinearGame`, which takes no `method`.
         method: By default, the fastest route that meets `rtol`. A backward pass on its own
             stands for `Transition` with that pass.
-        steps: Take this many equal steps, cut at any breakpoints, with no error control.
+        steps: Take this many equal steps, cut at any breakpoints, with no error control. For a
+            nonlinear model it is the least size of a mesh that is still refined.
         rtol: The error allowed in x, u and P, relative to their largest entries, and in each
             cost. The default is 1e-8 in float64 and 1e-4 in float32. With `steps`, a larger
-            estimate is a failure.
-        ts: Sorted output times. The default is the step grid with `steps`, else 101 equal times.
+            estimate is a failure. For a nonlinear model see `Solution.error`; the default is
+            1e-6, or 1e-4 with any inequality or in float32.
+        ts: Sorted output times. The default is the grid of fixed `steps`, else 101 equal times.
         guess: For a nonlinear model, where to start: an earlier `Solution`, a constant u, or a
-            function of t that gives u or the pair (x, u). For such a model `steps` is the least
-            size of its mesh, and `rtol` is by default 1e-6, or 1e-4 with any inequality or in
-            float32.
+            function of t that gives u or the pair (x, u).
         throw: Whether a failure raises. If not, and always under a JAX transformation, it sets
             `status`, and the results and their gradients are NaN.
 
