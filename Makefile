@@ -50,9 +50,11 @@ lint: $(VENV)/.with-dev
 docs: $(VENV)/.with-dev
 	$(BIN)/mkdocs build --strict
 
-# The largest first, so that the two cores finish together.
+# The longest first, so that the two cores finish together.
+LONGEST := $(patsubst %,notebooks/%.ipynb,crossing paper_figures unicycles trading)
 notebooks: $(VENV)/.with-dev $(VENV)/.with-bench
-	ls -S notebooks/*.ipynb | OPENBLAS_NUM_THREADS=1 PATH="$(abspath $(BIN)):$$PATH" xargs -n 1 -P 2 jupyter-execute
+	echo $(LONGEST) $(filter-out $(LONGEST),$(wildcard notebooks/*.ipynb)) \
+	| OPENBLAS_NUM_THREADS=1 PATH="$(abspath $(BIN)):$$PATH" xargs -n 1 -P 2 jupyter-execute
 
 # A wheel must run away from the checkout.
 wheel:

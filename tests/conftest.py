@@ -1,6 +1,5 @@
 import gc
 import os
-from importlib.metadata import version
 from pathlib import Path
 
 # Idle BLAS threads spin, and would take the core of the other worker.
@@ -10,6 +9,8 @@ os.environ.setdefault("MPLBACKEND", "Agg")
 import jax  # noqa: E402
 import pytest  # noqa: E402
 from hypothesis import settings  # noqa: E402
+
+from .flags import xla_flags  # noqa: E402
 
 # Tracing makes millions of objects that live on, and every full collection visits them all.
 gc.set_threshold(1_000_000)
@@ -30,13 +31,7 @@ def pytest_addoption(parser):
 
 
 def pytest_configure(config):
-    # The other worker has the other core.
-    flags = ["--xla_cpu_parallel_codegen_split_count=1"]
-    if config.getoption("unoptimised"):
-        flags += ["--xla_backend_optimization_level=0", "--xla_llvm_disable_expensive_passes=true"]
-        flags += ["--xla_disable_hlo_passes=while-loop-invariant-code-motion"]
-        flags += ["--xla_cpu_use_fusion_emitters=false"] * version("jaxlib").startswith("0.10.")
-    os.environ.setdefault("XLA_FLAGS", " ".join(flags))
+    os.environ.setdefault("XLA_FLAGS", xla_flags(config.getoption("unoptimised")))
 
 
 @pytest.fixture(scope="session")
