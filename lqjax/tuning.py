@@ -98,6 +98,7 @@ class _Search:
         self.optimizer = optax.with_extra_args_support(optimizer or optax.lbfgs(linesearch=None))
         # The default's first step then does not depend on the units of the loss.
         self._scale = (first.slope or 1.0) if optimizer is None else 1.0
+        self._size = first.size
         self._update = compilation.jit(4)(self._propose)
         self._state = _on_host(jax.jit(self.optimizer.init)(first.params))
 
@@ -143,8 +144,16 @@ class _Search:
                 return found
             else:
                 short, best = length, found
+            if long < math.inf and self._is_negligible(point, direction, long - short):
+                break
             length = (short + long) / 2 if long < math.inf else 4 * length
         return best
+
+    def _is_negligible(self, point: _Point, direction: Tree, length: float) -> bool:
+        """Whether a move of this `length` counts as rest, for each parameter at its own size."""
+        eps = _eps(point.params)
+        within = lambda a, b: np.all(length * abs(b) <= math.sqrt(eps) * abs(a) + eps * self._size)
+        return all(jax.tree.leaves(jax.tree.map(within, point.params, direction)))
 
 
 def tune(

@@ -1,3 +1,4 @@
+import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
@@ -42,6 +43,18 @@ def test_backs_away_from_points_with_no_solution():
     assert result.loss == result.history.min() < result.history[0]
     assert result.params > -((np.pi / 4) ** 2)
     assert not result.converged
+
+
+@pytest.mark.slow
+def test_no_line_search_is_spent_on_the_noise_of_a_perfect_fit(monkeypatch):
+    at, calls = tuning._Objective.at, []
+    monkeypatch.setattr(tuning._Objective, "at", lambda *args: calls.append(1) or at(*args))
+    # The cost has 11 digits and an exact derivative, as that of a nonlinear solve may.
+    noisy = lambda cost: cost + jax.lax.stop_gradient(jnp.round(cost, 11) - cost)
+    loss = lambda solution: (noisy(solution.cost) - 1.3 * np.tanh(2.6)) ** 2
+    result = lq.tune(lambda Q: scalar_problem(Q=Q), 1, loss, ts=[2.0], progress=False)
+    assert result.converged and result.params == pytest.approx(1.3**2, rel=1e-9)
+    assert len(calls) < len(result.history) + tuning._MAX_TRIALS
 
 
 @pytest.mark.slow
