@@ -96,7 +96,7 @@ def _next_plan(
         touches=last.result.touches,
         scales=last.result.state.scales,
         mesh=select(verifies, mesh.halved(), mesh),
-        barrier=jnp.maximum(goal, jnp.where(verifies, fitting, plan.goal)),
+        barrier=jnp.where(verifies, goal, jnp.maximum(goal, plan.goal)),
         goal=goal,
         verifies=verifies,
         cost=last.cost,
