@@ -68,7 +68,7 @@ def two_cars(preferred):
     return lq.NonlinearGame(rates, costs, controls=[2, 2], x0=x0, T=4, path_constraint=apart)
 
 
-def test_cars_that_pass_have_gradients_and_cheap_warm_steps():
+def test_cars_that_pass_have_gradients_cheap_warm_steps_and_a_speed_to_recover():
     @jax.jit
     def solve(preferred, t, x, guess):
         run = lambda p: (lambda s: (s.x, s))(lq.solve(two_cars(p).shifted(t, x), guess=guess))
@@ -85,3 +85,7 @@ def test_cars_that_pass_have_gradients_and_cheap_warm_steps():
     warm, cold = (solve(1.0, 0.08, 1.01 * plan.x[2], guess)[1] for guess in (plan, blank))
     assert distance(warm.x, cold.x) < 1e-4
     assert warm.stats.iterations < cold.stats.iterations / 2
+
+    misfit = lambda solution: jnp.mean((solution.x - plan.x) ** 2)
+    fit = lq.tune(two_cars, 1.1, misfit, steps=16, rtol=1e-2, progress=False)
+    assert fit.converged and fit.params == pytest.approx(1, rel=1e-3)
