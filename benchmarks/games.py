@@ -36,7 +36,9 @@ def staggered(t):
     return x, np.zeros(8)
 
 
-def own_potential(steps):
+def own_potential(steps, error):
+    """lqjax from this many steps, at the loosest `rtol` at which the potential is on target."""
+
     def run(game, rtol):
         solution = lq.solve(game, steps=steps, rtol=rtol, guess=staggered)
         record = solution._record
@@ -44,36 +46,40 @@ def own_potential(steps):
         value = cars.T * record.earlier.path.mesh.widths @ running(record.now.z) @ WEIGHTS
         return value, solution.u, solution.stats.iterations
 
-    return Compiled(run, cars.crossing(u_min=-LIMITS, u_max=LIMITS), np.float64(1e-4))
+    call = Compiled(run, cars.crossing(u_min=-LIMITS, u_max=LIMITS), np.float64(1))
+    for rtol in 10.0 ** -np.arange(0, 4, 0.5):
+        call.args = call.args[0], jax.device_put(rtol)
+        if error(call()[0]) <= TARGET and np.isfinite(call()[1]).all():
+            return call
+    return None
 
 
 def against_ipopt():
     """The error is in the potential, against IPOPT's on a fine mesh."""
-    ours, given = own_potential(16), dict(T=cars.T, x0=cars.STARTS.ravel(), controls=8)
+    given = dict(T=cars.T, x0=cars.STARTS.ravel(), controls=8)
     given |= dict(dynamics=lambda t, x, u: cars.rates(casadi, x, u), u_min=-LIMITS, u_max=LIMITS)
     posed = Posed(np.nan, given | dict(cost=lambda *a: potential(casadi, *a)), staggered)
     least = Peer(posed, "ipopt", 300, 4, 1e-10).cost()
     error = lambda value: abs(value / least - 1)
-    for rtol in 10.0 ** -np.arange(0, 4, 0.5):
-        ours.args = ours.args[0], jax.device_put(rtol)
-        if error(ours()[0]) <= TARGET:
-            break
+    own = {("lqjax", k): call for k in (6, 8, 12) if (call := own_potential(k, error))}
     peers = {}
     for stages in (3, 4):
         make = lambda steps, tol, stages=stages: Peer(posed, "ipopt", steps, stages, tol)
         reaches = lambda peer: error(peer.cost()) <= TARGET
         steps = next(k for k in range(8, 200, 2) if reaches(make(k, 1e-8)))
         peers[stages] = next(filter(reaches, (make(steps, tol) for tol in TOLERANCES)))
-    spent = best_times(peers | {"lqjax": ours}, 3)
+    spent = best_times(peers | own)
+    ours = own[fastest := min(own, key=spent.get)]
     peer = peers[best := min(peers, key=spent.get)]
     first = once(lambda: Peer(posed, "ipopt", *peer.setting, peer.tolerance)())[0]
+    value, _, iterations = ours()
     rows = [
-        ("lqjax", spent["lqjax"], error(ours()[0]), int(ours()[2]), ours.first),
+        (f"lqjax, `steps={fastest[1]}`", spent[fastest], error(value), iterations, ours.first),
         ("IPOPT", spent[best], error(peer()), peer.iterations(), first),
     ]
     cells = ([name, seconds(t), f"{e:.0e}", k, seconds(f)] for name, t, e, k, f in rows)
     table(["four cars", "time", "error", "iterations", "first call"], cells)
-    print(f"speed: {times(spent[best] / spent['lqjax'])}\n")
+    print(f"speed: {times(spent[best] / spent[fastest])}\n")
 
 
 def against_pydgens():
