@@ -16,8 +16,6 @@ FIRST = 0.1
 COARSE = 1e-4
 #: μ falls once the residual is below this many times it.
 CENTRED = 5
-# The least factor by which it then falls.
-_FALL = 5
 # The share of its scale that a guess keeps from a bound.
 _PUSH = 0.1
 # No multiplier strays further than this factor from μ / slack.
@@ -25,9 +23,8 @@ _STRAY = 1e10
 
 
 def lowered(barrier: Scalar, goal: Scalar) -> Scalar:
-    """The next μ. All three are over the cost's scale. One that is near the goal is skipped."""
-    lower = jnp.minimum(barrier / _FALL, barrier**1.5)
-    return jnp.where(lower < _FALL * goal, goal, lower)
+    """The next μ. All three are over the cost's scale."""
+    return jnp.maximum(jnp.minimum(barrier / 5, barrier**1.5), goal)
 
 
 def margin(barrier: Scalar, multiplier: Array, scale: Array, cost: Scalar) -> Array:
