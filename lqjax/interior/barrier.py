@@ -16,6 +16,8 @@ FIRST = 0.1
 COARSE = 1e-4
 #: μ falls once the residual is below this many times it.
 CENTRED = 5
+#: The share of a slack or multiplier that a step leaves, until μ is lower than that.
+KEPT = 0.01
 # The share of its scale that a guess keeps from a bound.
 _PUSH = 0.1
 # No multiplier strays further than this factor from μ / slack.
@@ -56,7 +58,7 @@ def longest_step(on: Collocation, positive: Vector, change: Vector, barrier: Sca
     """The share of a `change` that leaves every slack or multiplier a part of itself."""
     eps = jnp.finfo(positive.dtype).eps
     shrinks = jnp.where(on.is_inequality, -change / positive, 0).max(initial=0)
-    return jnp.minimum((1 - jnp.clip(barrier, eps**0.25, 0.01)) / shrinks, 1)
+    return jnp.minimum((1 - jnp.clip(barrier, eps**0.25, KEPT)) / shrinks, 1)
 
 
 def bounded(on: Collocation, now: Iterate, barrier: Scalar) -> Iterate:

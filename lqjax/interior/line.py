@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from lqjax.interior.barrier import KEPT
 from lqjax.interior.conditions import Iterate, Linearised
 from lqjax.interior.line_search import Filter, Merit, Trial, search
 from lqjax.interior.merit import Subproblem
@@ -32,11 +33,16 @@ class Line(NamedTuple):
         return jax.tree.map(lambda a, b: a + share * b, self.now, self.change)
 
     def end(self, trial: Trial) -> Iterate:
-        """The multipliers of inequalities take their own share, unless the residual has judged."""
-        dual = jnp.where(trial.by_residual, trial.share, self.dual)
-        share = jnp.where(self.problem.on.is_inequality, dual, trial.share)
-        multiplier = self.now.multiplier + share * self.change.multiplier
-        return self.at(trial.share)._replace(multiplier=multiplier)
+        """The multipliers of inequalities take their own share, unless the residual has judged.
+
+        It is never less than the step's. Those that would pass zero then stop short of it alone,
+        or a single row that is being released would hold back all the others.
+        """
+        is_inequality, before = self.problem.on.is_inequality, self.now.multiplier
+        dual = jnp.where(trial.by_residual, trial.share, jnp.maximum(self.dual, trial.share))
+        moved = before + jnp.where(is_inequality, dual, trial.share) * self.change.multiplier
+        least = jnp.where(is_inequality & (dual > self.dual), KEPT * before, -jnp.inf)
+        return self.at(trial.share)._replace(multiplier=jnp.maximum(moved, least))
 
     def searched(
         self, cost: Callable, prices: Iterate, stack: Array, *review: Callable
