@@ -52,6 +52,11 @@ def _eps(tree: Tree) -> float:
     return max(float(jnp.finfo(a.dtype).eps) for a in jax.tree.leaves(tree))
 
 
+def _reach(size: Any, first_size: float, eps: float) -> Any:
+    """The longest move that counts as rest, for parameters of this `size`."""
+    return math.sqrt(eps) * size + eps * first_size
+
+
 def _on_host(tree: Tree) -> Tree:
     """NumPy arrays are strongly typed, so they never cause a second compilation."""
     return jax.tree.map(lambda a: a if is_key(a) else np.asarray(a), tree)
@@ -152,7 +157,7 @@ class _Search:
     def _is_negligible(self, point: _Point, direction: Tree, length: float) -> bool:
         """Whether a move of this `length` counts as rest, for each parameter at its own size."""
         eps = _eps(point.params)
-        within = lambda a, b: np.all(length * abs(b) <= math.sqrt(eps) * abs(a) + eps * self._size)
+        within = lambda a, b: np.all(length * abs(b) <= _reach(abs(a), self._size, eps))
         return all(jax.tree.leaves(jax.tree.map(within, point.params, direction)))
 
 
@@ -243,7 +248,7 @@ def _descend(search: _Search, first: _Point, iterations: int, visit: Callable) -
             return stationary(point)
         visit(found)
         moved = difference(found.params, point.params)
-        reach = math.sqrt(eps) * found.size + eps * first.size
+        reach = _reach(found.size, first.size, eps)
         # Without a line search, a small step may only mean a small learning rate. Then the distance
         # to the stationary point, as the secant predicts it, must be small as well.
         near = moved * found.slope < reach * difference(found.gradient, point.gradient)
