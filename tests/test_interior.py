@@ -6,6 +6,9 @@ import numpy as np
 import pytest
 from scipy.optimize import brentq
 
+from lqjax.interior.iteration import Outcome
+from lqjax.interior.round import Result, Round
+from lqjax.interior.search import Search, Tally, _with_impulses
 from lqjax.interior.unclipped import central
 from lqjax.problems.functions import record
 
@@ -33,3 +36,23 @@ def test_entries_from_one_split_have_the_same_hessian():
     assert "split" in str(jax.make_jaxpr(recorded)(0.0, x))
     ours, wanted = (jax.jit(jax.hessian(f, 1))(0.0, x) for f in (recorded, cost))
     np.testing.assert_allclose(ours, wanted, rtol=1e-13)
+
+
+@pytest.mark.parametrize(
+    ("impulsive", "verdict"),
+    [
+        ([1, 1, 0, 1], Outcome.STALLED),
+        ([0, 0, 1, 1], Outcome.IMPULSIVE),
+        ([1, 1, 1, 0, 0], Outcome.IMPULSIVE),
+    ],
+    ids=["resolved before", "in this try", "in an earlier try"],
+)
+def test_an_impulse_explains_a_stall(impulsive, verdict):
+    """Each round converges but the last."""
+    blank = lambda kind, **fields: kind(**dict.fromkeys(kind._fields, 0) | fields)
+    now = blank(Search, tally=blank(Tally))
+    outcomes = [Outcome.CONVERGED] * (len(impulsive) - 1) + [Outcome.STALLED]
+    for flag, outcome in zip(impulsive, outcomes, strict=True):
+        last = blank(Round, result=blank(Result, outcome=outcome.value), impulsive=flag)
+        now, last = _with_impulses(now, last)
+    assert last.result.outcome == verdict.value

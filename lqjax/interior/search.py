@@ -38,8 +38,9 @@ class Tally(NamedTuple):
     failures: Count
     checks: Count
     crowded: Count
-    #: How many in a row have had an impulse.
+    #: How many in a row have had an impulse, and how many tries have ended in one.
     impulses: Count
+    impulsive_tries: Count
     #: The steps that the last result asks for.
     wanted: Count
 
@@ -165,11 +166,16 @@ def _with_other_laws(now: Search, after: Search, last: Round) -> Search:
 
 
 def _with_impulses(now: Search, last: Round) -> tuple[Search, Round]:
-    """An impulse that several meshes have failed to resolve is a failure, and explains a stall."""
-    impulses, result = jnp.where(last.impulsive, now.tally.impulses + 1, 0), last.result
-    fails = impulses >= _IMPULSES - (result.outcome == Outcome.STALLED.value)
+    """An impulse that several meshes have failed to resolve is a failure. It also explains a
+    stall, in this try or a later one."""
+    tally, result = now.tally, last.result
+    impulses = jnp.where(last.impulsive, tally.impulses + 1, 0)
+    explains = (impulses >= _IMPULSES - 1) | (tally.impulsive_tries > 0)
+    fails = (impulses >= _IMPULSES) | (explains & (result.outcome == Outcome.STALLED.value))
     outcome = jnp.where(fails, jnp.int32(Outcome.IMPULSIVE.value), result.outcome)
-    tally = now.tally._replace(impulses=jnp.where(fails, 0, impulses))
+    tally = tally._replace(
+        impulses=jnp.where(fails, 0, impulses), impulsive_tries=tally.impulsive_tries + fails
+    )
     return now._replace(tally=tally), last._replace(result=result._replace(outcome=outcome))
 
 
