@@ -13,6 +13,7 @@ from benchmarks.casadi_peer import Peer
 from benchmarks.control_problems import PROBLEMS
 from benchmarks.measure import (
     Compiled,
+    at_loosest,
     best_times,
     geometric_mean,
     once,
@@ -31,22 +32,20 @@ def on_target(posed, cost):
     return abs(cost / posed.least_cost - 1) <= TARGET
 
 
-def own_call(posed, steps=None, rtol=()):
-    def run(model, *rtol):
-        solution = lq.solve(model, steps=steps, rtol=rtol[0] if rtol else None, guess=posed.guess)
+def own_solve(posed, steps=None):
+    def run(model, rtol=None):
+        solution = lq.solve(model, steps=steps, rtol=rtol, guess=posed.guess)
         return solution.cost, solution.x, solution.u, solution.stats.iterations
 
-    return Compiled(run, posed.model(), *rtol)
+    return run
 
 
 def loosest(posed):
     """lqjax on its coarsest mesh, at the loosest tolerance that reaches the target."""
+    tolerances, reaches = 10.0 ** -np.arange(1, 5, 0.5), lambda result: on_target(posed, result[0])
     for steps in (8, 16, 32):
-        call = own_call(posed, steps, rtol=[np.float64(0.1)])
-        for rtol in 10.0 ** -np.arange(1, 5, 0.5):
-            call.args = call.args[0], jax.device_put(rtol)
-            if on_target(posed, call()[0]):
-                return call
+        if call := at_loosest(own_solve(posed, steps), posed.model(), tolerances, reaches):
+            return call
     raise ArithmeticError("no mesh was fine enough")
 
 
@@ -68,7 +67,7 @@ def fastest(posed, name):
 def measure(title):
     """A row of the table, and the speeds in it."""
     posed, symbolic = PROBLEMS[title](jnp), PROBLEMS[title](casadi)
-    ours, plain = loosest(posed), own_call(posed)
+    ours, plain = loosest(posed), Compiled(own_solve(posed), posed.model())
     assert on_target(posed, plain()[0])
     peers = {name: peer for name in PEERS if (peer := fastest(symbolic, name))}
     time = best_times(peers | {"lqjax": ours, "plain": plain})
@@ -87,7 +86,8 @@ def measure(title):
 
 def growth(title="mixed_constraint", meshes=(64, 640)):
     """The time and the working memory, with the room of the default mesh and ten times that."""
-    calls = {steps: own_call(PROBLEMS[title](jnp), steps=steps) for steps in meshes}
+    posed = PROBLEMS[title](jnp)
+    calls = {steps: Compiled(own_solve(posed, steps), posed.model()) for steps in meshes}
     time = best_times(calls, 3)
     for steps, call in calls.items():
         memory = call.function.lower(*call.args).compile().memory_analysis().temp_size_in_bytes

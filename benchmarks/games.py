@@ -14,7 +14,7 @@ from benchmarks.casadi_peer import Peer
 from benchmarks.control import TARGET, TOLERANCES
 from benchmarks.control_problems import Posed
 from benchmarks.crossing_models import LIMITS
-from benchmarks.measure import Compiled, best_times, once, seconds, setup, table, times
+from benchmarks.measure import Compiled, at_loosest, best_times, once, seconds, setup, table, times
 from lqjax.interior.mesh import WEIGHTS
 
 
@@ -46,12 +46,9 @@ def own_potential(steps, error):
         value = cars.T * record.earlier.path.mesh.widths @ running(record.now.z) @ WEIGHTS
         return value, solution.u, solution.stats.iterations
 
-    call = Compiled(run, cars.crossing(u_min=-LIMITS, u_max=LIMITS), np.float64(1))
-    for rtol in 10.0 ** -np.arange(0, 4, 0.5):
-        call.args = call.args[0], jax.device_put(rtol)
-        if error(call()[0]) <= TARGET and np.isfinite(call()[1]).all():
-            return call
-    return None
+    game = cars.crossing(u_min=-LIMITS, u_max=LIMITS)
+    on_target = lambda result: error(result[0]) <= TARGET and np.isfinite(result[1]).all()
+    return at_loosest(run, game, 10.0 ** -np.arange(0, 4, 0.5), on_target)
 
 
 def against_ipopt():

@@ -39,6 +39,16 @@ class Compiled:
         return self.function(*self.args)
 
 
+def at_loosest(function, model, tolerances, on_target):
+    """`function(model, rtol)`, compiled, at the first tolerance that is on target; or None."""
+    call = Compiled(function, model, tolerances[0])
+    for rtol in tolerances:
+        call.args = call.args[0], jax.device_put(rtol)
+        if on_target(call()):
+            return call
+    return None
+
+
 def best_times(calls, rounds=9, slow=1.0):
     """The least time of each call. They take turns, so that a busy machine slows all alike.
 

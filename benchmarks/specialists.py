@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 import lqjax as lq
-from benchmarks.measure import Compiled, best_times, once, seconds, setup, table, times
+from benchmarks.measure import Compiled, at_loosest, best_times, once, seconds, setup, table, times
 from benchmarks.nonlinear_models import contested_pendulum
 from benchmarks.other_peers import has
 
@@ -58,13 +58,11 @@ def transfers(n=200, count=250, sample=5):
 
 def loosest(model, error):
     """lqjax on the coarsest mesh, and at the loosest tolerance, at which the cost is on target."""
+    tolerances, on_target = 10.0 ** -np.arange(1, 7), lambda cost: error(cost) <= TARGET
     for steps in (8, 16, 32):
         cost = lambda model, rtol, k=steps: lq.solve(model, steps=k, rtol=rtol, ts=[model.T]).cost
-        call = Compiled(cost, model, np.float64(TARGET))
-        for rtol in 10.0 ** -np.arange(1, 7):
-            call.args = jax.device_put((model, rtol))
-            if error(call()) <= TARGET:
-                return call
+        if call := at_loosest(cost, model, tolerances, on_target):
+            return call
     raise ArithmeticError("no mesh was fine enough")
 
 
