@@ -7,6 +7,7 @@ import pytest
 from scipy.optimize import brentq
 
 from lqjax.interior.iteration import Outcome
+from lqjax.interior.law import semidefinite
 from lqjax.interior.round import Result, Round
 from lqjax.interior.search import Search, Tally, _with_impulses
 from lqjax.interior.unclipped import central
@@ -24,6 +25,14 @@ def test_an_unclipped_control_returns_to_the_central_path(low, high):
     slack = lambda u: np.minimum(u - low, high - u)
     wanted = np.vectorize(minimum)(unclipped, softness)
     np.testing.assert_allclose(slack(central(unclipped, softness, low, high)), slack(wanted), 1e-3)
+
+
+def test_the_raised_curvature_has_its_derivative():
+    matrices, change = (a + a.mT for a in np.random.default_rng(0).normal(size=(2, 6, 4, 4)))
+    matrices[0] = change[0] = 0
+    raised = jax.jit(lambda h: semidefinite(matrices + h * change, np.array([1, 2, 0.5, 3])))
+    wanted = (raised(1e-6) - raised(-1e-6)) / 2e-6
+    np.testing.assert_allclose(jax.jacfwd(raised)(0.0), wanted, rtol=1e-6, atol=1e-7)
 
 
 @pytest.mark.newest

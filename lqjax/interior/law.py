@@ -17,7 +17,15 @@ from lqjax.interior.path import Path, interpolate, with_starts
 from lqjax.interior.problem import Problem
 from lqjax.interior.scales import Scales
 from lqjax.linalg.elimination import inverse
-from lqjax.linalg.entries import diagonal, identity_like, largest, line, ratio, symmetric_part
+from lqjax.linalg.entries import (
+    diagonal,
+    identity_like,
+    largest,
+    line,
+    max_norm,
+    ratio,
+    symmetric_part,
+)
 from lqjax.linalg.products import combine
 from lqjax.linalg.recurrence import recur
 from lqjax.methods.butcher import butcher
@@ -38,17 +46,18 @@ def semidefinite(matrices: Matrices, units: Vector) -> Matrices:
     """Each with its diagonal raised as Gill and Murray do. One that is semidefinite stays."""
     index, limits = np.arange(len(units)), jnp.finfo(units.dtype)
     scaled = matrices * units * units[:, None]
-    most = largest(scaled, (-2, -1))[..., None, None]
+    size = max_norm(scaled, (-2, -1))[..., None, None]
+    most = jnp.where(size > 0, size, 1)
 
     def eliminate(k: Count, state: tuple[Matrices, Array]) -> tuple[Matrices, Array]:
         rest, raised = state
         pivot, row = line(line(rest, k, -2), k, -1), jnp.where(index > k, line(rest, k, -2), 0)
-        least = jnp.maximum(ratio(largest(row, -1)[..., None] ** 2, most), limits.eps * most)
+        least = jnp.maximum(max_norm(row, -1)[..., None] ** 2 / most, limits.eps * most)
         chosen = jnp.maximum(jnp.abs(pivot), least)
         return rest - row.mT * ratio(row, chosen), jnp.where(index == k, chosen - pivot, raised)
 
     raised = fori_loop(len(units), eliminate, (scaled, jnp.zeros_like(scaled[..., :1, :])))[1]
-    return matrices + raised / units**2 * identity_like(matrices)
+    return matrices + jnp.where(size > 0, raised, 0) / units**2 * identity_like(matrices)
 
 
 def takes_part(problem: Problem, fraction: Scalar, z: Vector, scales: Scales) -> Array:

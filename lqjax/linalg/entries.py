@@ -73,6 +73,17 @@ def largest(a: Array, axis: int | tuple[int, ...] | None = None) -> Array:
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(1,))
+def max_norm(a: Array, axis: int | tuple[int, ...]) -> Array:
+    """`largest`, for a result that depends on it and so needs its derivative."""
+    return largest(a, axis)
+
+
+@max_norm.defjvp
+def _max_norm_rule(axis: int | tuple[int, ...], primals: tuple, tangents: tuple) -> tuple:
+    return jax.jvp(lambda a: jnp.abs(a).max(axis), primals, tangents)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(1,))
 def total(a: Array, axis: int | tuple[int, ...] | None = None) -> Array:
     """A long sum, in the kernel that makes its terms. As for `largest`, that takes two results."""
     axes = np.arange(a.ndim) if axis is None else np.arange(a.ndim)[np.atleast_1d(axis)]
