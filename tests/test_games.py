@@ -176,6 +176,21 @@ def test_feedback_keeps_a_concave_cost_and_refuses_an_escape():
 
 
 @pytest.mark.slow
+def test_gradients_follow_a_kink_that_moves_the_feedback_laws():
+    def paid(wall):
+        costs = [
+            lambda t, x, u: u[0] ** 2 + 0.3 * x @ x + jnp.maximum(x[0] - wall, 0) ** 2,
+            lambda t, x, u: u[1] ** 2 + (x[0] - 0.2) ** 2,
+        ]
+        given = dict(controls=[1, 1], T=2, x0=1, equilibrium="feedback")
+        return lq.solve(lq.NonlinearGame(lambda t, x, u: u[:1] + u[1:], costs, **given)).cost[1]
+
+    both = jax.jit(jax.value_and_grad(paid))
+    wanted = (both(0.505)[0] - both(0.495)[0]) / 0.01
+    assert both(0.5)[1] == pytest.approx(float(wanted), rel=2e-3)
+
+
+@pytest.mark.slow
 def test_cars_that_are_too_close_for_the_true_curvature_still_get_best_responses():
     game, ts = crossing(STARTS[:2], equilibrium="feedback"), np.linspace(0, 6, 1201)
     solution = lq.solve(game, rtol=1e-3, ts=ts)

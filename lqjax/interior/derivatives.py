@@ -13,7 +13,7 @@ from lqjax.interior.acceleration import accelerated
 from lqjax.interior.condensing import condense
 from lqjax.interior.conditions import Collocation, Iterate, Linearised, with_reactions
 from lqjax.interior.direction import direction
-from lqjax.interior.feedback import gains_about
+from lqjax.interior.feedback import differentiable_gains
 from lqjax.interior.problem import Problem
 from lqjax.interior.regularisation import give, shifted
 from lqjax.interior.round import Result
@@ -69,7 +69,8 @@ def _as_root(args: tuple[Problem, Times, Result, Scalar]) -> Solved:
 
     def residual(flat: Array) -> Array:
         now = iterate(flat)
-        gains = state.laws and gains_about(on, now, state.scales, rtol, state.laws.tactics.convex)
+        laws = state.laws
+        gains = laws and differentiable_gains(on, now, state.scales, rtol, laws.tactics.convex)
         about = on._replace(gains=gains).linearised(now, one, differentiable=True)
         return ravel_pytree(moving.residual(now, about))[0]
 

@@ -23,7 +23,7 @@ from lqjax.interior.step import Step
 from lqjax.interior.tactics import Tactics
 from lqjax.linalg.entries import largest
 from lqjax.linalg.products import matmul
-from lqjax.shapes import Count, Flag, Scalar
+from lqjax.shapes import Count, Flag, Scalar, Vector
 
 # The share of the way to the new gains that a plain update goes.
 _MIXING = 0.3
@@ -34,14 +34,34 @@ _ITERATIONS, _MISSES = 150, 40
 _ITERATIONS_WITH_FALLBACK, _MISSES_WITH_FALLBACK = 60, 3
 
 
-def gains_about(on: Collocation, now: Iterate, scales: Scales, rtol: Scalar, convex: Flag) -> Array:
+def gains_about(
+    on: Collocation,
+    now: Iterate,
+    scales: Scales,
+    rtol: Scalar,
+    convex: Flag,
+    blur: Vector | None = None,
+) -> Array:
     """K at the stages. It is NaN before any escape of the Riccati equation."""
     stages, mesh = jnp.concatenate([now.z, now.costate], axis=-1), on.mesh
     path = Path.through(mesh, now.start, stages, now.multiplier)
-    system = local_game(on.problem, path, scales, convex)
+    system = local_game(on.problem, path, scales, convex, blur)
     gains = riccati_at(system, mesh.points().ravel(), scales, rtol, STAGES * mesh.steps).K
     gains = jax.vmap(lambda K: joined(scales.layout, K))(gains)
     return gains.reshape(mesh.room, STAGES, *gains.shape[1:])
+
+
+def differentiable_gains(
+    on: Collocation, now: Iterate, scales: Scales, rtol: Scalar, convex: Flag
+) -> Array:
+    """A derivative cannot see a jump of the curvature move, as that of max(0, x)² does with the
+    path. So jumps become narrow ramps."""
+    if not on.problem.rough:
+        return gains_about(on, now, scales, rtol, convex)
+    # The steps must resolve the ramps, which hardly change the gains that steer them. That takes
+    # all the digits that differences of slopes leave.
+    eps = jnp.asarray(jnp.finfo(rtol.dtype).eps)
+    return gains_about(on, now, scales, eps**0.75, convex, eps**0.2 * scales.z)
 
 
 class Laws(NamedTuple):

@@ -33,15 +33,28 @@ def joined(layout: Layout, gains: Matrices) -> Matrix:
     return rows if real.all() else rows[np.flatnonzero(real)]
 
 
-def _expanded(problem: Problem, fraction: Scalar, z: Vector, prices: Rates) -> tuple[Array, Array]:
-    """The slopes of the dynamics, and half the curvature of each player's Hamiltonian."""
+def _expanded(
+    problem: Problem, fraction: Scalar, z: Vector, prices: Rates, blur: Vector | None
+) -> tuple[Array, Array]:
+    """The slopes of the dynamics, and half the curvature of each player's Hamiltonian.
+
+    With a `blur`, each column is its average over that distance to either side of z.
+    """
 
     def first_order(z: Vector) -> tuple[Array, Array]:
         rates = lambda *z: problem.rates(fraction, *z)
         values, slopes = hamiltonian_slopes(problem.layout, rates, prices, z)
         return values.dynamics, slopes
 
-    F, W = jax.jacfwd(first_order)(z)
+    if blur is None:
+        F, W = jax.jacfwd(first_order)(z)
+    else:
+        sides = z + jnp.stack([jnp.diag(blur), -jnp.diag(blur)])
+        values = jax.vmap(jax.vmap(first_order, out_axes=-1))(sides)
+        F, W = ((above - below) / (2 * blur) for above, below in values)
+        # The columns pass a jump at different rates. The lesser of two mirror entries keeps a
+        # semidefinite jump so throughout, where their mean would make `semidefinite` jump itself.
+        W = jnp.where(W * W.mT < 0, 0, jnp.where(jnp.abs(W) < jnp.abs(W.mT), W, W.mT))
     return F, symmetric_part(W) / 2
 
 
@@ -56,7 +69,9 @@ def _final_weights(problem: Problem, path: Path) -> Matrices:
     return symmetric_part(jax.hessian(lagrangians)(path.mesh.last(path.table)[: layout.states])) / 2
 
 
-def local_game(problem: Problem, path: Path, scales: Scales, convex: Flag | None) -> System:
+def local_game(
+    problem: Problem, path: Path, scales: Scales, convex: Flag | None, blur: Vector | None = None
+) -> System:
     """By the fraction of the horizon. Its terms are evaluated anew at each time, so that the
     Riccati pass sees just where a cost's curvature jumps.
 
@@ -76,7 +91,7 @@ def local_game(problem: Problem, path: Path, scales: Scales, convex: Flag | None
         z, costate, along, _ = Columns.of(layout, path.at(fraction))
         costate = jnp.zeros_like(costate) if layout.feedback == "costs" else costate
         prices = Rates(costate, jnp.ones(layout.players, dtype), jnp.maximum(along, 0))
-        F, W = _expanded(problem, fraction, jnp.clip(z, *problem.box(fraction, z)), prices)
+        F, W = _expanded(problem, fraction, jnp.clip(z, *problem.box(fraction, z)), prices, blur)
         free = takes_part(problem, fraction, z, scales)
         kept = jnp.pad(free, (n, 0), constant_values=True)
         W = raised(jnp.where(kept[:, None] & kept, W, 0))
