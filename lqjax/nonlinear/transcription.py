@@ -1,5 +1,8 @@
 """A nonlinear model in the form that the interior-point method solves."""
 
+from functools import partial
+from typing import NamedTuple
+
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
@@ -42,6 +45,18 @@ def row_labels(plant: Plant) -> list[str]:
             whose = f" of player {i}" * plant._by_player
             labels += [label + whose for label in _entries(name, count)]
     return labels
+
+
+class _Arguments(NamedTuple):
+    """What the model's functions get at a point z."""
+
+    x: Vector
+    u: Vector
+    #: The length of the horizon.
+    span: Scalar
+    #: Equal bounds leave no interior, so they replace a control, whose unknown rests at the minimum
+    #: of this cost.
+    resting: Scalar
 
 
 class Transcription(Problem):
@@ -114,45 +129,48 @@ class Transcription(Problem):
         low, high = map(jnp.concatenate, zip(free(plant.n), of_span, of_u, strict=True))
         return low, high
 
-    def _arguments(self, t: Scalar, z: Vector) -> tuple[Vector, Vector, Array]:
-        """x and u. Equal bounds leave no interior, so they replace a control, whose unknown rests
-        at the minimum of the cost that is returned for it."""
-        x, u = z[: self.plant.n], z[self.layout.states :]
+    def _arguments(self, t: Scalar, z: Vector) -> _Arguments:
+        # The transpose of a split only joins its parts. Each slice would fill a whole vector.
+        x, free, u = jnp.split(z, [self.plant.n, self.layout.states])
+        span = free[0] if self.layout.free_horizon else self.plant.T - self.plant.t0
         if self.plant.bounds is None:
-            return x, u, jnp.zeros((), z.dtype)
+            return _Arguments(x, u, span, jnp.zeros((), z.dtype))
         low, high = self.plant.bounds(t)
-        return x, jnp.where(low == high, low, u), jnp.sum(jnp.where(low == high, u - low, 0) ** 2)
+        resting = jnp.sum(jnp.where(low == high, u - low, 0) ** 2)
+        return _Arguments(x, jnp.where(low == high, low, u), span, resting)
 
-    def _bound_rows(self, t: Scalar, z: Vector) -> list[Vector]:
-        plant, rows, u = self.plant, [], self._arguments(t, z)[1]
+    def _bound_rows(self, t: Scalar, at: _Arguments) -> list[Vector]:
+        plant, rows, u = self.plant, [], at.u
         if plant.bounds is not None:
             low, high = plant.bounds(t)
             rows += [_excess(u, (low, high)[s > 0], s, low != high) for _, s in _sides(plant, "u")]
         if self.layout.free_horizon:
-            rows += map(_excess, (self.span(z),) * 2, self._span_bounds(), (-1, 1))
+            rows += map(_excess, (at.span,) * 2, self._span_bounds(), (-1, 1))
         return rows
 
-    def path_rows_at(self, t: Scalar, z: Vector) -> Vector:
-        own, rows, (x, u, _) = self.plant.constraints, [z[:0]], self._arguments(t, z)
+    def _path_rows(self, t: Scalar, at: _Arguments) -> Vector:
+        own, rows = self.plant.constraints, [jnp.zeros(0, at.x.dtype)]
         if own.x_bounds is not None:
-            rows += [_excess(x, own.x_bounds(t)[s > 0], s) for _, s in _sides(self.plant, "x")]
+            rows += [_excess(at.x, own.x_bounds(t)[s > 0], s) for _, s in _sides(self.plant, "x")]
         if own.path is not None:
-            rows.append(own.path(t, x, u))
+            rows.append(own.path(t, at.x, at.u))
         return jnp.concatenate(rows)
+
+    def path_rows_at(self, t: Scalar, z: Vector) -> Vector:
+        return self._path_rows(t, self._arguments(t, z))
 
     def path_rows(self, fraction: Scalar, z: Vector) -> Vector:
         return self.path_rows_at(self.time(fraction, z), z)
 
     def rates(self, fraction: Scalar, z: Vector, own: Matrix | None = None) -> Rates:
-        plant, t, span = self.plant, self.time(fraction, z), self.span(z)
-
-        def cost(i: int) -> Scalar:
-            x, u, resting = self._arguments(t, z if own is None else own[i])
-            return span * plant.costs[i](t, x, u) + resting
-
-        dynamics = span * plant.dynamics(t, *self._arguments(t, z)[:2])
-        costs = jnp.stack([cost(i) for i in range(plant.players)])
-        rows = jnp.concatenate([*self._bound_rows(t, z), self.path_rows_at(t, z)])
+        plant, t = self.plant, self.time(fraction, z)
+        at = self._arguments(t, z)
+        read = partial(self._arguments, t)
+        each = [at] * plant.players if own is None else map(read, jnp.unstack(own))
+        paid = lambda cost, own: at.span * cost(t, own.x, own.u) + own.resting
+        costs = jnp.stack(list(map(paid, plant.costs, each)))
+        dynamics = at.span * plant.dynamics(t, at.x, at.u)
+        rows = jnp.concatenate([*self._bound_rows(t, at), self._path_rows(t, at)])
         return Rates(jnp.pad(dynamics, (0, int(self.layout.free_horizon))), costs, rows)
 
     def ending(self, x: Vector) -> Ending:
