@@ -21,6 +21,7 @@ from lqjax.linalg.entries import identity_like, line, strided_diagonal, symmetri
 from lqjax.linalg.products import congruence, matmul
 from lqjax.shapes import Count, Flag, Matrices, Matrix, Vector
 from lqjax.tracing.flow import fori_loop
+from lqjax.tracing.primitives import settle
 
 
 class Factors(NamedTuple):
@@ -54,13 +55,24 @@ def _swept(H: Matrix, n: int) -> Matrix:
     index = np.arange(len(H))
 
     def eliminate(i: Count, H: Matrix) -> Matrix:
-        k, row = n + i, line(H, n + i, 0)
+        k, row = n + i, settle(line(H, n + i, 0))
         pivot = line(row, k, 1)
         scaled = jnp.where(index == k, -1, row) / jnp.where(pivot > 0, pivot, jnp.nan)
         rest = jnp.where(index == k, scaled.T, H - row.T * scaled)
         return jnp.where((index == k)[:, None], scaled, rest)
 
     return fori_loop(len(H) - n, eliminate, H)
+
+
+def _minimised(H: Matrix, n: int) -> Matrix:
+    """The first n rows and columns of `_swept`."""
+
+    def eliminate(i: Count, H: Matrix) -> Matrix:
+        row = settle(line(H, n + i, 0))
+        pivot = line(row, n + i, 1)
+        return H - row.T * (row / jnp.where(pivot > 0, pivot, jnp.nan))
+
+    return symmetric_part(fori_loop(len(H) - n, eliminate, H)[:n, :n])
 
 
 def _factor_alone(P: Matrix, row: tuple[Vector, Matrices, Matrix, Vector]) -> tuple[Matrix, tuple]:
@@ -83,7 +95,7 @@ def _factor_game(layout: Layout, later: _GameToGo, row: tuple) -> tuple[_GameToG
     raised, end = in_x.reshape(-1, 1, n) * identity_like(later.P), response[-1, :n]
     condensed += layout.shared(in_v * identity_like(condensed), axis=0)
     own = players.own_curvatures(layout, condensed, end, later.alone + raised)
-    alone = jax.vmap(partial(_swept, n=n))(symmetric_part(own))[:, :n, :n]
+    alone = jax.vmap(partial(_minimised, n=n))(own)
     P = (later.P + raised).reshape(-1, n)
     ahead = players.pulled_back(layout, end, matmul(P, end).reshape(layout.players, n, -1))
     swept, stable = players.eliminated(layout, condensed + ahead)

@@ -16,6 +16,7 @@ from lqjax.linalg.entries import identity_like, line
 from lqjax.linalg.products import matmul
 from lqjax.shapes import Count, Flag, Matrices, Matrix
 from lqjax.tracing.flow import fori_loop
+from lqjax.tracing.primitives import settle
 
 
 class _Places(NamedTuple):
@@ -51,9 +52,13 @@ def own_curvatures(layout: Layout, condensed: Matrix, end: Matrix, P: Matrices) 
     """Each player's in their part of v, while the others stand still. P is their own alone."""
     places = _Places.of(layout)
     moved = _taken(end.T, places.in_v)
-    own = condensed.at[places.in_stack[:, :, None], places.in_v[:, None]]
-    H = own.get(mode="promise_in_bounds") + matmul(moved, matmul(P, moved.mT, settled=True))
-    return jnp.where(places.real[:, :, None] & places.real[:, None], H, identity_like(H))
+    # Whole rows are taken several times as fast as single entries.
+    columns = settle(_taken(condensed, places.in_stack).mT, apart=True)
+    rows = places.in_v + end.shape[1] * np.arange(layout.players)[:, None]
+    own = _taken(columns.reshape(-1, columns.shape[-1]), rows)
+    H = own + matmul(matmul(moved, P, settled=True), moved.mT)
+    real = places.real[:, :, None] & places.real[:, None]
+    return H if real.all() else jnp.where(real, H, identity_like(H))
 
 
 def eliminated(layout: Layout, H: Matrix) -> tuple[Matrix, Flag]:
@@ -63,7 +68,7 @@ def eliminated(layout: Layout, H: Matrix) -> tuple[Matrix, Flag]:
 
     def eliminate(k: Count, state: tuple[Matrix, Flag]) -> tuple[Matrix, Flag]:
         H, positive = state
-        row, column = line(H, k, 0), line(H, n + k, 1)
+        row, column = line(H, k, 0), settle(line(H, n + k, 1))
         pivot = line(row, n + k, 1)
         scaled = jnp.where(columns == n + k, -1, row) / pivot
         rest = jnp.where(columns == n + k, 0, H) - column * scaled
