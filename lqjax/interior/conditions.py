@@ -95,6 +95,8 @@ class Linearised(NamedTuple):
     #: The Hessians of the Hamiltonians at the stages, and of the Lagrangians' endings, as stacks.
     curvature: Array
     final_curvature: Array
+    #: That of the first.
+    diagonal: Array
 
 
 def mixed(matrix: np.ndarray, stages: Array) -> Array:
@@ -123,6 +125,9 @@ class Collocation(NamedTuple):
         from_end = np.arange(len(weights), 0, -1)
         equal = (from_end <= layout.final_rows) & (from_end > layout.final_rows - layout.equalities)
         return cls(problem, mesh, weights, (weights > 0) & ~equal)
+
+    def differentiable(self) -> "Collocation":
+        return self._replace(mesh=self.mesh.differentiable())
 
     def split(self, rows: Vector) -> tuple[Array, Vector]:
         """Those at the stages, and the final ones."""
@@ -153,12 +158,7 @@ class Collocation(NamedTuple):
         return Values(rates, self.problem.ending(mesh.last(now.states())))
 
     def linearised(
-        self,
-        now: Iterate,
-        weight: Scalar,
-        differentiable: bool = False,
-        curved: bool = True,
-        into: Linearised | None = None,
+        self, now: Iterate, weight: Scalar, curved: bool = True, into: Linearised | None = None
     ) -> Linearised:
         """Unless it is `curved`, it leaves out the curvature at the stages."""
         problem, mesh, (along, final) = self.problem, self.mesh, self.split(now.multiplier)
@@ -168,26 +168,25 @@ class Collocation(NamedTuple):
         def at_stage(where: tuple, z: Vector, gain: Array | None, prices: Rates) -> tuple:
             rates = partial(self._rates, *where)
             gradient = partial(hamiltonian_slopes, layout, rates, prices._replace(cost=weights))
-            found = _second_order(gradient, z, gain, layout)
-            return found if curved else (*found[:2], None)
+            *first_order, curvature = _second_order(gradient, z, gain, layout)
+            return *first_order, *(
+                (curvature, layout.diagonal(curvature)) if curved else [None] * 2
+            )
 
         in_step, prices = jax.vmap(at_stage), Rates(now.costate, None, along)  # type: ignore[arg-type]
         stacks = (mesh.points(), self.flatness), now.z, self.gains, prices
-        rates, slopes, curvature = (
-            jax.tree.map(mesh.only_used, jax.vmap(in_step)(*stacks))
-            if differentiable
-            else mesh.map(
-                in_step,
-                *stacks,
-                into=into and (into.values.rates, into.slopes.rates, into.curvature),
-            )
-        )
+        before = into and (into.values.rates, into.slopes.rates, into.curvature, into.diagonal)
+        rates, slopes, curvature, diagonal = mesh.map(in_step, *stacks, into=before)
         at_end = Ending(jnp.diag(weights), jnp.where(layout.owns_final, final, 0))
         ending, final_slopes, final_curvature = _second_order(
             partial(_final_gradient, problem, at_end), mesh.last(now.states()), None, layout
         )
         return Linearised(
-            Values(rates, ending), Values(slopes, final_slopes), curvature, final_curvature
+            Values(rates, ending),
+            Values(slopes, final_slopes),
+            curvature,
+            final_curvature,
+            diagonal,
         )
 
     def cost(self, values: Values) -> Vector:
@@ -224,9 +223,8 @@ class Collocation(NamedTuple):
         self, now: Iterate, values: Values, slopes: Values, objective: Objective, barrier: Scalar
     ) -> Residual:
         mesh, layout, (along, final) = self.mesh, self.problem.layout, self.split(now.multiplier)
-        costates = now.costate.reshape(mesh.room, STAGES, layout.players, -1)
-        forces = layout.stacked(matmul(costates, slopes.rates.dynamics))
-        forces += layout.shared(pulled(slopes.rates.rows, along))
+        stacks = now.costate, slopes.rates.dynamics, along, slopes.rates.rows
+        forces = mesh.apply(partial(_forces, layout), *stacks)
         of_stages = now.of_defects()
         of_start = mixed((SLOPES.T * WEIGHTS).sum(0)[None], now.costate)[:, 0]
         by_z = self.gradient(now, slopes, objective) + mesh.weights[..., None] * forces
@@ -254,6 +252,12 @@ def with_reactions(changes: Array, gain: Array | None) -> Array:
 
 def pulled(jacobian: Array, multiplier: Array) -> Array:
     return matvec(jacobian.mT, multiplier)
+
+
+def _forces(layout: Layout, costate: Array, F: Array, multiplier: Array, G: Array) -> Array:
+    """What the dynamics and the rows add to the gradients of the Hamiltonians, as a stack."""
+    costates = costate.reshape(*costate.shape[:-1], layout.players, -1)
+    return layout.stacked(matmul(costates, F)) + layout.shared(pulled(G, multiplier))
 
 
 def pulled_by_owners(layout: Layout, jacobian: Matrix, multiplier: Vector) -> Vector:

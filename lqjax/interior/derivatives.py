@@ -58,8 +58,8 @@ def _as_root(args: tuple[Problem, Times, Result, Scalar]) -> Solved:
     mesh, state, found = result.mesh, result.state, result.found
     on = Collocation.of(problem, mesh._replace(edges=_moving_edges(mesh.edges, breaks)))
     on = on._replace(flatness=result.flatness)
+    frozen, on = lax.stop_gradient(state.subproblem(on)), on.differentiable()
     moving, one = state.subproblem(on), jnp.ones_like(state.barrier)
-    frozen = lax.stop_gradient(moving)
     flat, unflatten = ravel_pytree(state.now)
     fixed = problem.layout.states - problem.layout.free_horizon
 
@@ -71,7 +71,7 @@ def _as_root(args: tuple[Problem, Times, Result, Scalar]) -> Solved:
         now = iterate(flat)
         laws = state.laws
         gains = laws and differentiable_gains(on, now, state.scales, rtol, laws.tactics.convex)
-        about = on._replace(gains=gains).linearised(now, one, differentiable=True)
+        about = on._replace(gains=gains).linearised(now, one)
         return ravel_pytree(moving.residual(now, about))[0]
 
     matrix = condense(
@@ -82,7 +82,7 @@ def _as_root(args: tuple[Problem, Times, Result, Scalar]) -> Solved:
     as_residual = ravel_pytree(frozen.residual(state.now, found.about))[1]
 
     def inverse(b: Array) -> Array:
-        known = frozen.on, state.now, found.about, matrix, factors
+        known = frozen.on.differentiable(), state.now, found.about, matrix, factors
         change = direction(*known, as_residual(b), exact=True)
         return -ravel_pytree(change._replace(z=with_reactions(change.z, frozen.on.gains)))[0]
 
@@ -90,4 +90,4 @@ def _as_root(args: tuple[Problem, Times, Result, Scalar]) -> Solved:
     improved = _refined if state.laws is None else accelerated
     forward, backward = (partial(improved, own) for own in (inverse, transposed))
     now = iterate(implicit_root(residual, flat, forward, backward)[0])
-    return Solved(on.mesh.edges, now, on.linearised(now, one, differentiable=True))
+    return Solved(on.mesh.edges, now, on.linearised(now, one))

@@ -73,11 +73,11 @@ def direction(
 
     Its change of u leaves out what feedback laws add.
     """
-    mesh, sweep, slopes = on.mesh, on.mesh.scan if exact else on.mesh.sweep, about.slopes
+    mesh, sweep, slopes = on.mesh, on.mesh.sweep, about.slopes
     G, C, layout = slopes.rates.rows, slopes.ending.rows, on.problem.layout
     rows = residual.rows - residual.complementarity / jnp.where(on.is_inequality, now.multiplier, 1)
     along, final = on.split(matrix.stiffness * rows)
-    force = residual.by_z + mesh.weights[..., None] * layout.shared(pulled(G, along))
+    force = residual.by_z + mesh.weights[..., None] * layout.shared(mesh.apply(pulled, G, along))
     known = matrix.steps, factors.later, factors.swept, force
     slope, stacks = pulled_by_owners(layout, C, final), (*known, residual.defects)
     slope, plans = sweep(partial(_retreat, layout), slope, stacks, reverse=True)
@@ -90,7 +90,7 @@ def direction(
         start = start.at[n].set(force_on_T / pivot)
     end, (z, of_stages) = sweep(partial(_advance, layout), start, (*known, plans))
     z, costate = mesh.only_used(z), mesh.only_used(mixed((BUTCHER / WEIGHTS).T, of_stages))
-    moved = on.joined(matvec(G, z), matvec(C, end))
+    moved = on.joined(mesh.apply(matvec, G, z), matvec(C, end))
     multiplier = matrix.stiffness * (rows + moved)
     slack = jnp.where(on.is_inequality, matrix.give * multiplier - residual.rows - moved, 0)
     return Iterate(start, z, costate, slack, multiplier)

@@ -165,7 +165,7 @@ def impulses(about: Linearised, found: Unresolved, scales: Scales) -> Array:
     layout = scales.layout
     free = jnp.all(about.slopes.rates.rows[..., layout.states :] == 0, (0, 1, 2)) & ~scales.linear
     least = jnp.where((found.local > _LARGE)[:, None], 0, -scales.curvature / 10)
-    return free & (layout.diagonal(about.curvature)[..., layout.costates :].min(1) < least)
+    return free & (about.diagonal[..., layout.costates :].min(1) < least)
 
 
 class Breaches(NamedTuple):

@@ -69,7 +69,7 @@ def search_game(
     least = jnp.where(renewed, size, jnp.minimum(play.least_residual, size))
     base = jnp.where(line.forgets, 0, play.potential)
     gain = jax.jit(lambda share: parts.gain(on, line.now.z, line.change.z, share))
-    foreseen = matvec(line.about.slopes.rates.dynamics, own)
+    foreseen = on.mesh.apply(matvec, line.about.slopes.rates.dynamics, own)
 
     def potential(share: Scalar | None, values: Values) -> Scalar:
         if share is None:

@@ -129,7 +129,7 @@ def _outcome(
     on: Collocation, state: State, found: Findings, goal: Goal, stationary: Flag, first: Vector
 ) -> Count:
     cost = on.cost(found.about.values)
-    curvature = largest(on.problem.layout.diagonal(found.about.curvature))
+    curvature = largest(found.about.diagonal)
     convex = state.last.shifts.last <= flat(cost.dtype)
     diverged = (largest(state.scales.z / first) > _DIVERGED) & (found.violation < 1e-2)
     spent = (state.iterations >= _ITERATIONS) | (state.last.short > _STALLED)

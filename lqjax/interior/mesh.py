@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from lqjax.linalg.entries import rank, running_sum, total
+from lqjax.linalg.entries import largest, rank, running_sum, total
 from lqjax.passes.stiff.collocation import differentiation
 from lqjax.shapes import Count, Times, Tree
 from lqjax.tracing.flow import fori_loop, given_any, scan
@@ -26,6 +26,8 @@ BUTCHER = np.linalg.inv(SLOPES)
 WEIGHTS = BUTCHER[-1]
 #: So many steps are evaluated at once. A mesh has room for a multiple of it.
 BLOCK = 8
+# A stack with more entries is worth the kernels of a loop that skips the room not in use.
+_LARGE = 2**15
 
 
 class Mesh(NamedTuple):
@@ -45,6 +47,10 @@ class Mesh(NamedTuple):
     @property
     def used(self) -> Array:
         return self.steps > np.arange(self.room)
+
+    @property
+    def _blocks(self) -> Count:
+        return batch_max(lax.div(self.steps + BLOCK - 1, jnp.int32(BLOCK)))
 
     @property
     def widths(self) -> Array:
@@ -112,16 +118,27 @@ class Mesh(NamedTuple):
 
         def fill(block: Count, results: T) -> T:
             at: Any = dict(start_index=block * BLOCK, axis=0, allow_negative_indices=False)
-            read = lambda stack: lax.dynamic_slice_in_dim(stack, slice_size=BLOCK, **at)
             part = self._replace(edges=self.edges[: BLOCK + 1], steps=self.steps - block * BLOCK)
             write = lambda stack, found: lax.dynamic_update_slice_in_dim(
                 stack, part.only_used(found), **at
             )
-            return jax.tree.map(write, results, on_block(*jax.tree.map(read, stacks)))
+            return jax.tree.map(write, results, on_block(*_block(stacks, block)))
 
         blank = jax.tree.map(lambda a: jnp.zeros((self.room, *a.shape[1:]), a.dtype), shapes)
-        blocks = batch_max(lax.div(self.steps + BLOCK - 1, jnp.int32(BLOCK)))
-        return fori_loop(blocks, fill, blank if into is None else into)
+        return fori_loop(self._blocks, fill, blank if into is None else into)
+
+    def apply(self, function: Callable[..., T], *stacks: Array) -> T:
+        """`map`, for a product of stacks. It must give zero for the steps not in use."""
+        if max(stack.size for stack in stacks) <= _LARGE:
+            return function(*stacks)
+        return self.map(function, *stacks)
+
+    def peak(self, stages: Array) -> Array:
+        """The largest magnitude over time of each entry of a result of `map`."""
+        if stages.size <= _LARGE:
+            return largest(stages, (0, 1))
+        higher = lambda block, top: jnp.maximum(top, largest(_block(stages, block), (0, 1)))
+        return fori_loop(self._blocks, higher, jnp.zeros_like(stages[0, 0]))
 
     def sweep(
         self, step: Callable, carry: T, stacks: Tree, reverse: bool = False, into: Tree = None
@@ -143,11 +160,26 @@ class Mesh(NamedTuple):
         blank = jax.tree.map(lambda a: jnp.zeros((self.room, *a.shape), a.dtype), shapes)
         return fori_loop(count, advance, (carry, blank if into is None else into))
 
-    def scan(self, step: Callable, carry: T, stacks: Tree, reverse: bool = False) -> tuple[T, Any]:
-        """`sweep` with derivatives, for the work of all the room."""
+    def differentiable(self) -> "Mesh":
+        return _WholeMesh(*self)
 
+
+class _WholeMesh(Mesh):
+    """Its loops have derivatives, for the work of all the room."""
+
+    def map(self, function: Callable[..., T], *stacks: Tree, into: T | None = None) -> T:
+        return jax.tree.map(self.only_used, jax.vmap(function)(*stacks))
+
+    def sweep(
+        self, step: Callable, carry: T, stacks: Tree, reverse: bool = False, into: Tree = None
+    ) -> tuple[T, Any]:
         def advance(carry: T, row: tuple[Array, Tree]) -> tuple[T, Tree]:
             moved, results = step(carry, row[1])
             return select(row[0], moved, carry), results
 
         return scan(advance, carry, (self.used, stacks), reverse=reverse)
+
+
+def _block(stacks: T, index: Count) -> T:
+    at: Any = dict(start_index=index * BLOCK, slice_size=BLOCK, allow_negative_indices=False)
+    return jax.tree.map(lambda stack: lax.dynamic_slice_in_dim(stack, **at), stacks)

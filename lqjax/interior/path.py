@@ -8,13 +8,12 @@ import numpy as np
 from jax import Array
 
 from lqjax.interior import barrier as barriers
-from lqjax.interior.conditions import Collocation, Iterate, mixed
+from lqjax.interior.conditions import Collocation, Iterate, Linearised, mixed
 from lqjax.interior.layout import Layout
 from lqjax.interior.mesh import NODES, WITH_START, Mesh
 from lqjax.interior.problem import Problem
 from lqjax.interior.scales import Scales
 from lqjax.interior.unclipped import central, firmness
-from lqjax.linalg.entries import strided_diagonal
 from lqjax.linalg.products import matmul
 from lqjax.passes.stiff.collocation import differentiation
 from lqjax.shapes import Scalar, Vector
@@ -88,13 +87,12 @@ class Path(NamedTuple):
     final_multiplier: Vector
 
     @classmethod
-    def of(cls, on: Collocation, now: Iterate, curvature: Array, scales: Scales) -> "Path":
+    def of(cls, on: Collocation, now: Iterate, about: Linearised, scales: Scales) -> "Path":
         layout, (along, final) = on.problem.layout, on.split(now.multiplier)
         n, z, firm = layout.states, now.z, now.z[..., :0]
         if layout.bounds_controls:
             pressure = matmul(along, _signs(layout, z.dtype)[:, n:])
-            own = strided_diagonal(curvature[..., layout.costates :, n:])
-            firm = firmness(own, pressure, scales)
+            firm = firmness(about.diagonal[..., layout.costates :], pressure, scales)
             z += jnp.pad(pressure / firm, ((0, 0), (0, 0), (n, 0)))
         stages = jnp.concatenate(Columns(z, now.costate, along, firm), -1)
         return cls.through(on.mesh, now.start, stages, final)

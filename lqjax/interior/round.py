@@ -173,7 +173,7 @@ def _review(
         estimate.active_rows(on, state.now, state.scales),
     )
     touches, now = taken_out(on, now, active) if task.problem.can_touch else (None, now)
-    path = Path.of(on, now, found.about.curvature, state.scales)
+    path = Path.of(on, now, found.about, state.scales)
     error, unresolved = _errors(task, plan, on, state, found, path, before, active)
     impulses = estimate.impulses(found.about, unresolved, found.scales)
     # An average over time would hide an impulse.

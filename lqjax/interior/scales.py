@@ -10,6 +10,7 @@ from jax.flatten_util import ravel_pytree
 
 from lqjax.interior.conditions import Collocation, Iterate, Linearised
 from lqjax.interior.layout import Layout
+from lqjax.interior.mesh import Mesh
 from lqjax.interior.problem import Problem
 from lqjax.linalg.entries import largest, pattern
 from lqjax.linalg.products import matvec
@@ -139,9 +140,9 @@ def first_scales(problem: Problem, z: Vector, known: Vector) -> Vector:
     return _or(fori_loop(2 * len(z), complete, known), 1)
 
 
-def _sizes(about: Linearised, before: Vector, moves: Vector) -> tuple[Vector, Vector]:
+def _sizes(mesh: Mesh, about: Linearised, before: Vector, moves: Vector) -> tuple[Vector, Vector]:
     """Those of the variables: as the path shows them, and if it is a guess."""
-    F = _peak(about.slopes.rates.dynamics)
+    F = mesh.peak(about.slopes.rates.dynamics)
     n = len(F)
     influence, drift = _influence(F), _or(_peak(about.values.rates.dynamics) * _times(F), 0)
     terms = [matvec(influence, jnp.maximum(moves, before)), _to_move(influence, moves[:n])[n:]]
@@ -153,7 +154,7 @@ def _of_rows(
     on: Collocation, about: Linearised, z: Vector, before: Scales
 ) -> tuple[Vector, Vector]:
     """A row has its typical size, unless that is small because the row is active."""
-    n, by_z = on.problem.layout.states, _peak(about.slopes.rates.rows) * z
+    n, by_z = on.problem.layout.states, on.mesh.peak(about.slopes.rates.rows) * z
     most = _or(jnp.sum(by_z, axis=1), before.rows)
     least = jnp.maximum(most / 100, jnp.sum(by_z[:, n:], axis=1))
     final = _or(jnp.sum(jnp.abs(about.slopes.ending.rows) * z[:n], axis=1), before.final_rows)
@@ -172,9 +173,10 @@ def measure(
     fixed = np.arange(n) < n - on.problem.layout.free_horizon
     origin = jnp.pad(jnp.where(fixed, now.start, 0), (0, m))
     moves = _peak(on.mesh.only_used(now.z - origin))
-    shown, guessed = _sizes(about, before.z, jnp.maximum(moves, eps**0.25 * jnp.abs(origin)))
+    visible = jnp.maximum(moves, eps**0.25 * jnp.abs(origin))
+    shown, guessed = _sizes(on.mesh, about, before.z, visible)
 
-    layout, bends = before.layout, before.layout.diagonal(about.curvature)
+    layout, bends = before.layout, about.diagonal
     at_end = lambda a: jnp.pad(jnp.abs(a).reshape(layout.players, n), ((0, 0), (0, m)))
     slope = on.mesh.mean(about.slopes.rates.cost) + at_end(about.slopes.ending.cost)
     bend = layout.by_player(on.mesh.mean(bends))

@@ -236,7 +236,7 @@ def _solve(given: Plant, request: Request, guess: Outset) -> Solution:
         Collocation.of(problem, Mesh(edges, found.result.mesh.steps)),
         found.result.state.scales,
     )
-    path, span = Path.of(on, now, about.curvature, scales), problem.span(now.start)
+    path, span = Path.of(on, now, about, scales), problem.span(now.start)
     zero = jnp.zeros_like(span)
     if ts is None:
         knots = equal_times(zero, zero + 1, DEFAULT_OUTPUTS - 1)
@@ -279,7 +279,8 @@ def played(plant: Plant, record: Record, t: Scalar) -> Array:
 def evaluate(plant: Plant, record: Record, t: Any) -> Values:
     problem, earlier, knots = Transcription(plant), record.earlier, record.knots
     path, t0, span = earlier.path, earlier.t0, earlier.span
-    about = Collocation.of(problem, path.mesh).linearised(record.now, jnp.ones_like(span), True)
+    on = Collocation.of(problem, path.mesh).differentiable()
+    about = on.linearised(record.now, jnp.ones_like(span))
     system = _system(problem, path, about, record.scales, record.convex)
 
     def at(asked: Scalar) -> Values:
