@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from lqjax.interior.layout import Layout
 from lqjax.interior.problem import Ending, Problem, Rates
+from lqjax.linalg.products import matvec
 from lqjax.nonlinear.constraints import row_count
 from lqjax.nonlinear.plant import Plant
 from lqjax.shapes import Matrix, Scalar, Vector
@@ -136,8 +137,8 @@ class Transcription(Problem):
         if self.plant.bounds is None:
             return _Arguments(x, u, span, jnp.zeros((), z.dtype))
         low, high = self.plant.bounds(t)
-        resting = jnp.sum(jnp.where(low == high, u - low, 0) ** 2)
-        return _Arguments(x, jnp.where(low == high, low, u), span, resting)
+        off = jnp.where(low == high, u - low, 0)
+        return _Arguments(x, jnp.where(low == high, low, u), span, matvec(off[None], off)[0])
 
     def _bound_rows(self, t: Scalar, at: _Arguments) -> list[Vector]:
         plant, rows, u = self.plant, [], at.u
