@@ -1,6 +1,7 @@
 """A mesh of Radau steps. Its arrays have a fixed size, but its loops visit only used steps."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -26,7 +27,7 @@ BUTCHER = np.linalg.inv(SLOPES)
 WEIGHTS = BUTCHER[-1]
 #: So many steps are evaluated at once. A mesh has room for a multiple of it.
 BLOCK = 8
-# A stack with more entries is worth the kernels of a loop that skips the room not in use.
+# So many entries, a quarter of a megabyte, take longer than it does to start a few kernels.
 _LARGE = 2**15
 
 
@@ -47,10 +48,6 @@ class Mesh(NamedTuple):
     @property
     def used(self) -> Array:
         return self.steps > np.arange(self.room)
-
-    @property
-    def _blocks(self) -> Count:
-        return batch_max(lax.div(self.steps + BLOCK - 1, jnp.int32(BLOCK)))
 
     @property
     def widths(self) -> Array:
@@ -108,24 +105,41 @@ class Mesh(NamedTuple):
         edges = self.edges[step] + jnp.where(index > 0, theta, 0) * self.widths[step]
         return Mesh(jnp.where(index < count, edges, 1), count)
 
+    def _blocks(self, size: int = BLOCK) -> Count:
+        return batch_max(lax.div(self.steps + size - 1, jnp.int32(size)))
+
+    def _blank(self, row: T) -> T:
+        return jax.tree.map(lambda a: jnp.zeros((self.room, *a.shape), a.dtype), row)
+
     def map(self, function: Callable[..., T], *stacks: Tree, into: T | None = None) -> T:
         """`vmap` over the steps in use, a block at a time. Other results are zero.
 
         They overwrite `into`, the results of an earlier call, which saves clearing all the room.
         """
-        on_block = jax.jit(jax.vmap(function))
-        shapes = on_block.eval_shape(*take(stacks, slice(BLOCK)))
+        function = jax.jit(function)
+        shapes = function.eval_shape(*take(stacks, 0))
 
-        def fill(block: Count, results: T) -> T:
-            at: Any = dict(start_index=block * BLOCK, axis=0, allow_negative_indices=False)
-            part = self._replace(edges=self.edges[: BLOCK + 1], steps=self.steps - block * BLOCK)
-            write = lambda stack, found: lax.dynamic_update_slice_in_dim(
-                stack, part.only_used(found), **at
-            )
-            return jax.tree.map(write, results, on_block(*_block(stacks, block)))
+        def in_blocks(size: int, results: T) -> T:
+            def fill(block: Count, results: T) -> T:
+                at: Any = dict(start_index=block * size, axis=0, allow_negative_indices=False)
+                part = self._replace(edges=self.edges[: size + 1], steps=self.steps - block * size)
+                write = lambda stack, found: lax.dynamic_update_slice_in_dim(
+                    stack, part.only_used(found), **at
+                )
+                given = _block(stacks, block, size)
+                # Under `vmap` even a lone step's slices would become gathers.
+                alone = lambda: take(function(*take(given, 0)), None)
+                return jax.tree.map(
+                    write, results, jax.vmap(function)(*given) if size > 1 else alone()
+                )
 
-        blank = jax.tree.map(lambda a: jnp.zeros((self.room, *a.shape[1:]), a.dtype), shapes)
-        return fori_loop(self._blocks, fill, blank if into is None else into)
+            return fori_loop(self._blocks(size), fill, results)
+
+        results, size = self._blank(shapes) if into is None else into, _block_on_cpu(shapes)
+        if size == BLOCK:
+            return in_blocks(BLOCK, results)
+        sized = dict(cpu=partial(in_blocks, size), default=partial(in_blocks, BLOCK))
+        return lax.platform_dependent(results, **sized)
 
     def apply(self, function: Callable[..., T], *stacks: Array) -> T:
         """`map`, for a product of stacks. It must give zero for the steps not in use."""
@@ -138,7 +152,7 @@ class Mesh(NamedTuple):
         if stages.size <= _LARGE:
             return largest(stages, (0, 1))
         higher = lambda block, top: jnp.maximum(top, largest(_block(stages, block), (0, 1)))
-        return fori_loop(self._blocks, higher, jnp.zeros_like(stages[0, 0]))
+        return fori_loop(self._blocks(), higher, jnp.zeros_like(stages[0, 0]))
 
     def sweep(
         self, step: Callable, carry: T, stacks: Tree, reverse: bool = False, into: Tree = None
@@ -157,8 +171,7 @@ class Mesh(NamedTuple):
                 write, results, row
             )
 
-        blank = jax.tree.map(lambda a: jnp.zeros((self.room, *a.shape), a.dtype), shapes)
-        return fori_loop(count, advance, (carry, blank if into is None else into))
+        return fori_loop(count, advance, (carry, self._blank(shapes) if into is None else into))
 
     def differentiable(self) -> "Mesh":
         return _WholeMesh(*self)
@@ -180,6 +193,15 @@ class _WholeMesh(Mesh):
         return scan(advance, carry, (self.used, stacks), reverse=reverse)
 
 
-def _block(stacks: T, index: Count) -> T:
-    at: Any = dict(start_index=index * BLOCK, slice_size=BLOCK, allow_negative_indices=False)
+def _block(stacks: T, index: Count, size: int = BLOCK) -> T:
+    at: Any = dict(start_index=index * size, slice_size=size, allow_negative_indices=False)
     return jax.tree.map(lambda stack: lax.dynamic_slice_in_dim(stack, **at), stacks)
+
+
+def _block_on_cpu(results: Tree) -> int:
+    """Fewer steps, if each has large `results`. They then stay in the cache, and XLA does not
+    hand their kernels to other threads, which takes longer than it saves."""
+    size, entries = BLOCK, sum(a.size for a in jax.tree.leaves(results))
+    while size > 1 and size * entries > _LARGE:
+        size //= 2
+    return size
