@@ -18,7 +18,7 @@ from lqjax.interior.conditions import (
 from lqjax.interior.layout import Layout
 from lqjax.interior.mesh import STAGES
 from lqjax.linalg.entries import identity_like, line, strided_diagonal, symmetric_part
-from lqjax.linalg.products import congruence, matmul
+from lqjax.linalg.products import congruence
 from lqjax.shapes import Count, Flag, Matrices, Matrix, Vector
 from lqjax.tracing.flow import fori_loop
 from lqjax.tracing.primitives import settle
@@ -94,11 +94,11 @@ def _factor_game(layout: Layout, later: _GameToGo, row: tuple) -> tuple[_GameToG
     (in_x, response, condensed, in_v), n = row, layout.states
     raised, end = in_x.reshape(-1, 1, n) * identity_like(later.P), response[-1, :n]
     condensed += layout.shared(in_v * identity_like(condensed), axis=0)
-    own = players.own_curvatures(layout, condensed, end, later.alone + raised)
+    curvature = lambda P: condensed + players.curvature_ahead(layout, end, P)
+    own = players.own_parts(layout, curvature(later.alone + raised))
     alone = jax.vmap(partial(_minimised, n=n))(own)
     P = (later.P + raised).reshape(-1, n)
-    ahead = players.pulled_back(layout, end, matmul(P, end).reshape(layout.players, n, -1))
-    swept, stable = players.eliminated(layout, condensed + ahead)
+    swept, stable = players.eliminated(layout, curvature(P))
     before = _GameToGo(swept[: len(P), :n].reshape(-1, n, n), alone, later.stable & stable)
     return before, (P, swept)
 

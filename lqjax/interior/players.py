@@ -48,17 +48,21 @@ def pulled_back(layout: Layout, response: Matrix, forces: Matrices) -> Matrix:
     return _taken(each.reshape(-1, each.shape[-1]), sources)
 
 
-def own_curvatures(layout: Layout, condensed: Matrix, end: Matrix, P: Matrices) -> Matrices:
-    """Each player's in their part of v, while the others stand still. P is their own alone."""
+def curvature_ahead(layout: Layout, end: Matrix, P: Matrices) -> Matrix:
+    """The stack for v of each player's P, where the step's `end` has this response to v."""
+    forces = matmul(P.reshape(layout.costates, -1), end)
+    return pulled_back(layout, end, forces.reshape(layout.players, layout.states, -1))
+
+
+def own_parts(layout: Layout, H: Matrix) -> Matrices:
+    """Each player's curvature in their part of v, from the stack H, while others stand still."""
     places = _Places.of(layout)
-    moved = _taken(end.T, places.in_v)
     # Whole rows are taken several times as fast as single entries.
-    columns = settle(_taken(condensed, places.in_stack).mT, apart=True)
-    rows = places.in_v + end.shape[1] * np.arange(layout.players)[:, None]
+    columns = settle(_taken(H, places.in_stack).mT, apart=True)
+    rows = places.in_v + H.shape[1] * np.arange(layout.players)[:, None]
     own = _taken(columns.reshape(-1, columns.shape[-1]), rows)
-    H = own + matmul(matmul(moved, P, settled=True), moved.mT)
     real = places.real[:, :, None] & places.real[:, None]
-    return H if real.all() else jnp.where(real, H, identity_like(H))
+    return own if real.all() else jnp.where(real, own, identity_like(own))
 
 
 def eliminated(layout: Layout, H: Matrix) -> tuple[Matrix, Flag]:
