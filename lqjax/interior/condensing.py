@@ -22,7 +22,7 @@ from lqjax.interior.layout import Layout
 from lqjax.interior.mesh import BUTCHER, STAGES, WEIGHTS
 from lqjax.linalg.elimination import block_inverse
 from lqjax.linalg.entries import identity_like
-from lqjax.linalg.products import matmul
+from lqjax.linalg.products import few_products, matmul
 from lqjax.shapes import Matrices, Matrix, Scalar, Vector
 
 
@@ -54,6 +54,14 @@ def _stiffness(jacobian: Matrices, stiffness: Array) -> Matrices:
     return matmul(jacobian.mT, stiffness[..., None] * jacobian)
 
 
+def _stiffness_at_stages(layout: Layout, G: Matrices, stiffness: Array) -> Matrices:
+    """A hard bound is on one entry, so its row adds only to the diagonal."""
+    hard = [len(layout.bounded)]
+    (bounds, paths), (of_bounds, of_paths) = jnp.split(G, hard, -2), jnp.split(stiffness, hard, -1)
+    diagonal = matmul(of_bounds[:, None], bounds**2, settled=True)
+    return diagonal * identity_like(G) + _stiffness(paths, of_paths)
+
+
 def rows_by_player(layout: Layout, forces: Array) -> Matrices:
     """Of a stack of matrices at the stages: each player's rows for x, one stage after another."""
     split = forces[:, : layout.costates].reshape(STAGES, layout.players, -1, forces.shape[-1])
@@ -82,7 +90,7 @@ def _condense_step(
     u = np.eye(n + STAGES * m, dtype=dtype)[n:].reshape(STAGES, m, -1)
     response = jnp.concatenate([x, u], axis=1)
     curvature = h * WEIGHTS.astype(dtype)[:, None, None] * curvature
-    condensed = forces_on_v(layout, response, matmul(curvature, response, settled=True))
+    condensed = forces_on_v(layout, response, few_products(curvature, response))
     top = np.einsum("s,smv->mv", TOP_DEGREE, u).astype(dtype)
     smoothed = layout.shared(h * matmul(top.T * smoothing, top), axis=0)
     return CondensedStep(curvature, back, response, condensed + smoothed)
@@ -104,7 +112,7 @@ def condense(
     def step(
         h: Scalar, F: Matrices, curvature: Matrices, G: Matrices, stiffness: Array
     ) -> CondensedStep:
-        curvature += layout.shared(_stiffness(G, stiffness), axis=-2)
+        curvature += layout.shared(_stiffness_at_stages(layout, G, stiffness), axis=-2)
         return _condense_step(layout, h, F, curvature, smoothing)
 
     stacks = on.mesh.widths, slopes.rates.dynamics, about.curvature, slopes.rates.rows, along

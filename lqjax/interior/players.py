@@ -13,7 +13,7 @@ from jax import Array
 from lqjax.interior.layout import Layout
 from lqjax.interior.mesh import STAGES
 from lqjax.linalg.entries import identity_like, line
-from lqjax.linalg.products import matmul
+from lqjax.linalg.products import few_products, matmul
 from lqjax.shapes import Count, Flag, Matrices, Matrix
 from lqjax.tracing.flow import fori_loop
 from lqjax.tracing.primitives import settle
@@ -43,7 +43,7 @@ def _taken(matrix: Matrix, rows: np.ndarray) -> Array:
 def pulled_back(layout: Layout, response: Matrix, forces: Matrices) -> Matrix:
     """The stack for v of each player's `forces` on states that have this `response` to v."""
     places = _Places.of(layout)
-    each = matmul(_taken(response.T, places.in_v), forces, settled=True)
+    each = few_products(_taken(response.T, places.in_v), forces)
     sources = np.flatnonzero(places.real)[np.argsort(places.in_stack[places.real])]
     return _taken(each.reshape(-1, each.shape[-1]), sources)
 

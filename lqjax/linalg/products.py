@@ -1,5 +1,7 @@
 """Products of stacks of matrices, with the kernel chosen by static size."""
 
+from functools import partial
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -8,14 +10,31 @@ from lqjax.shapes import Matrices
 from lqjax.tracing.lowering import SHORT, SMALL
 from lqjax.tracing.primitives import settle, small_product
 
+# The multiplications that take about as long as it does to call the matrix library.
+_WORTH_A_CALL = 2**14
+
+
+def _is_short(a: Matrices, b: Matrices) -> bool:
+    inner, outer = a.shape[-1], (a.shape[-2], b.shape[-1])
+    short = max(inner, min(outer)) <= (SMALL if max(outer) <= 2 * SMALL else SHORT)
+    return short or inner == 1 or outer == (1, 1)
+
 
 def matmul(a: Matrices, b: Matrices, settled: bool = False) -> Matrices:
     """a @ b in full precision, which GPUs otherwise lower. If `settled`, it is computed once."""
-    inner, outer = a.shape[-1], (a.shape[-2], b.shape[-1])
-    short = max(inner, min(outer)) <= (SMALL if max(outer) <= 2 * SMALL else SHORT)
-    if short or inner == 1 or outer == (1, 1):
+    if _is_short(a, b):
         return small_product(a, b, settled)
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+
+
+def few_products(a: Matrices, b: Matrices) -> Matrices:
+    """`matmul`, settled, of two short stacks. On the CPU each pair is a call of its own: for a
+    stack the library wakes another thread, which takes longer than the products do."""
+    at_once = partial(matmul, settled=True)
+    if _is_short(a, b) or len(a) > SHORT or a[0].size * b.shape[-1] < _WORTH_A_CALL:
+        return at_once(a, b)
+    apart = lambda a, b: jnp.stack(list(map(at_once, a, b)))
+    return lax.platform_dependent(a, b, cpu=apart, default=at_once)
 
 
 def calls_library(n: int) -> bool:
