@@ -17,11 +17,14 @@ from lqjax.interior.line_search import Filter, Trial
 from lqjax.interior.potential import Parts
 from lqjax.linalg.entries import largest
 from lqjax.linalg.products import matvec
-from lqjax.shapes import Flag, Scalar
+from lqjax.shapes import Count, Flag, Scalar
 from lqjax.tracing.flow import cond
 
 # A step passes if it lowers the least residual so far by this times its share.
 _GAIN = 0.1
+# After a bold step has failed, so many descend the potential before the next is tried. Where the
+# game has none, they would crawl for ever.
+_CAUTIOUS = 3
 
 
 class Play(NamedTuple):
@@ -29,15 +32,20 @@ class Play(NamedTuple):
 
     potential: Scalar
     least_residual: Scalar
-    #: Whether Newton's step is tried even where the potential is not convex; and whether only the
-    #: residual judges, however often such a step is cut short.
-    bold: Flag
+    #: The steps that must pass before the next bold one.
+    waiting: Count
+    #: Whether only the residual judges, and every step is bold.
     stubborn: Flag
 
     @classmethod
     def start(cls, stubborn: Flag, dtype: DTypeLike) -> "Play":
         zero = jnp.zeros((), dtype)
-        return cls(zero, zero + jnp.inf, jnp.asarray(True), stubborn)
+        return cls(zero, zero + jnp.inf, jnp.int32(0), stubborn)
+
+    @property
+    def bold(self) -> Flag:
+        """Whether Newton's step is tried even where the potential is not convex."""
+        return self.waiting == 0
 
 
 def _is_near(line: Line, values: Values, foreseen: Array) -> Flag:
@@ -81,6 +89,7 @@ def search_game(
         return cond(settled, lambda: trial, lambda: _by_residual(line, trial, least))
 
     trial, filter_ = line.searched(potential, parts.prices(line.at(1)), parts.stack, reviewed)
-    bold = play.stubborn | (play.bold & (stable | (trial.share > 0.5)))
+    fails = play.bold & ~play.stubborn & ~stable & (trial.share <= 0.5)
+    waiting = jnp.where(fails, _CAUTIOUS, jnp.maximum(play.waiting - 1, 0))
     reached = jnp.where(trial.accepted, base + gain(trial.share), base)
-    return trial, filter_, Play(reached, least, bold, play.stubborn)
+    return trial, filter_, Play(reached, least, waiting, play.stubborn)
