@@ -25,6 +25,9 @@ _GAIN = 0.1
 # After a bold step has failed, so many descend the potential before the next is tried. Where the
 # game has none, they would crawl for ever.
 _CAUTIOUS = 3
+# Newton's own steps need no judge while they are below this share of the scales, and keep halving.
+# Along a curved row every judge would cut them short.
+_TRUSTED = 0.1
 
 
 class Play(NamedTuple):
@@ -36,11 +39,13 @@ class Play(NamedTuple):
     waiting: Count
     #: Whether only the residual judges, and every step is bold.
     stubborn: Flag
+    #: The length below which the next step is trusted.
+    radius: Scalar
 
     @classmethod
     def start(cls, stubborn: Flag, dtype: DTypeLike) -> "Play":
         zero = jnp.zeros((), dtype)
-        return cls(zero, zero + jnp.inf, jnp.int32(0), stubborn)
+        return cls(zero, zero + jnp.inf, jnp.int32(0), stubborn, zero)
 
     @property
     def bold(self) -> Flag:
@@ -68,16 +73,29 @@ def _by_residual(line: Line, trial: Trial, least: Scalar) -> Trial:
     return Trial(jnp.where(passes, share, trial.share), passes, yes, yes, yes)
 
 
+class Heading(NamedTuple):
+    """What is known of a direction."""
+
+    #: The change of z less the laws' reactions.
+    own: Array
+    length: Scalar
+    #: Whether it is Newton's own, and whether the potential, with any shift, is convex.
+    unshifted: Flag
+    stable: Flag
+
+
 def search_game(
-    line: Line, parts: Parts, own: Array, stable: Flag, size: Scalar, play: Play
+    line: Line, parts: Parts, heading: Heading, size: Scalar, play: Play
 ) -> tuple[Trial, Filter, Play]:
-    """`own` is the change of z less the laws' reactions, and `size` that of the residual."""
-    on = line.problem.on
+    """`size` is that of the residual."""
+    on, stable = line.problem.on, heading.stable
+    radius = jnp.where(line.forgets, _TRUSTED, play.radius)
+    trusted = heading.unshifted & (heading.length < radius)
     renewed = line.forgets | ~stable | (on.gains is not None)
     least = jnp.where(renewed, size, jnp.minimum(play.least_residual, size))
     base = jnp.where(line.forgets, 0, play.potential)
     gain = jax.jit(lambda share: parts.gain(on, line.now.z, line.change.z, share))
-    foreseen = on.mesh.apply(matvec, line.about.slopes.rates.dynamics, own)
+    foreseen = on.mesh.apply(matvec, line.about.slopes.rates.dynamics, heading.own)
 
     def potential(share: Scalar | None, values: Values) -> Scalar:
         if share is None:
@@ -85,11 +103,13 @@ def search_game(
         return jnp.where(_is_near(line, values, share * foreseen), base + gain(share), jnp.inf)
 
     def reviewed(trial: Trial) -> Trial:
-        settled = ~trial.defined | (trial.accepted & stable & ~play.stubborn)
+        trial = trial._replace(accepted=trial.accepted | (trusted & trial.defined))
+        settled = trusted | ~trial.defined | (trial.accepted & stable & ~play.stubborn)
         return cond(settled, lambda: trial, lambda: _by_residual(line, trial, least))
 
     trial, filter_ = line.searched(potential, parts.prices(line.at(1)), parts.stack, reviewed)
     fails = play.bold & ~play.stubborn & ~stable & (trial.share <= 0.5)
     waiting = jnp.where(fails, _CAUTIOUS, jnp.maximum(play.waiting - 1, 0))
     reached = jnp.where(trial.accepted, base + gain(trial.share), base)
-    return trial, filter_, Play(reached, least, waiting, play.stubborn)
+    radius = jnp.where(trusted, heading.length * (1 - trial.share / 2), radius)
+    return trial, filter_, Play(reached, least, waiting, play.stubborn, radius)

@@ -10,7 +10,7 @@ from lqjax.interior.condensing import condense
 from lqjax.interior.conditions import Iterate, Linearised, Residual, with_reactions
 from lqjax.interior.direction import direction
 from lqjax.interior.factors import Workspace
-from lqjax.interior.game_search import Play, search_game
+from lqjax.interior.game_search import Heading, Play, search_game
 from lqjax.interior.line import Line
 from lqjax.interior.line_search import Filter
 from lqjax.interior.merit import Subproblem
@@ -75,17 +75,19 @@ def take_step(
     dual = barriers.longest_step(on, now.multiplier, change.multiplier, problem.barrier)
     rows = matrix.give * change.multiplier - residual.rows
     line = Line(problem, now, about, change, rows, longest, dual, last.filter, forgets)
+    length = problem.length(change.z)
     if last.play is None:
         cost, play = lambda _, values: on.cost(values)[0], None
         trial, filter_ = line.searched(cost, line.at(1), change.z)
     else:
-        parts, stable = Parts.of(on, matrix, own.z), present(factors.stable)
-        trial, filter_, play = search_game(line, parts, own.z, stable, size, last.play)
+        parts = Parts.of(on, matrix, own.z)
+        heading = Heading(own.z, length, shift == 0, present(factors.stable))
+        trial, filter_, play = search_game(line, parts, heading, size, last.play)
 
     after, credit = line.end(trial), jnp.minimum(_CREDIBLE_SHIFT / shift, 1)
     after = after._replace(costate=credit * after.costate, multiplier=credit * after.multiplier)
     after = barriers.bounded(on, after, problem.barrier * problem.row_costs)
-    share, length = jnp.where(trial.accepted, trial.share, 0), problem.length(change.z)
+    share = jnp.where(trial.accepted, trial.share, 0)
     step = Step(
         length=length,
         share=jnp.where(dual < 1, jnp.minimum(share, 0.99), share),
