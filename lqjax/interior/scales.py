@@ -22,6 +22,8 @@ from lqjax.tracing.flow import fori_loop
 _CANCELLED = 1e-3
 # A control that the Hamiltonian curves less in, against the cost, enters it linearly.
 _LINEAR = 1e-6
+# A control's peak stands for it all the time, until that overstates its effect by this factor.
+_SPIKE = 100
 
 
 class Scales(NamedTuple):
@@ -140,12 +142,29 @@ def first_scales(problem: Problem, z: Vector, known: Vector) -> Vector:
     return _or(fori_loop(2 * len(z), complete, known), 1)
 
 
-def _sizes(mesh: Mesh, about: Linearised, before: Vector, moves: Vector) -> tuple[Vector, Vector]:
+def paid(mesh: Mesh, about: Linearised, u: Array) -> Matrix:
+    """What each control adds to each running cost, to first order."""
+    return mesh.mean(about.slopes.rates.cost[..., -u.shape[-1] :] * u[:, :, None])
+
+
+def _duty(actual: Array, at_peak: Array, states: int) -> Array:
+    """The share of each control's peak that counts, from its `actual` effect; and 1 for a state.
+
+    A spike that grows as the mesh is refined would otherwise loosen every tolerance with it.
+    """
+    duty = jnp.minimum(_or(_SPIKE * actual / at_peak, 1), 1)
+    return jnp.concatenate([jnp.ones((*duty.shape[:-1], states), duty.dtype), duty], -1)
+
+
+def _sizes(
+    mesh: Mesh, about: Linearised, before: Vector, moves: Vector, duty: Vector
+) -> tuple[Vector, Vector]:
     """Those of the variables: as the path shows them, and if it is a guess."""
     F = mesh.peak(about.slopes.rates.dynamics)
     n = len(F)
     influence, drift = _influence(F), _or(_peak(about.values.rates.dynamics) * _times(F), 0)
-    terms = [matvec(influence, jnp.maximum(moves, before)), _to_move(influence, moves[:n])[n:]]
+    reach = matvec(jnp.minimum(influence, F * duty), jnp.maximum(moves, before))
+    terms = [reach, _to_move(influence, moves[:n])[n:]]
     shown = _or(jnp.maximum(moves, _CANCELLED * _or(jnp.concatenate(terms), 0)), before)
     return shown, jnp.maximum(jnp.maximum(moves, before), jnp.pad(drift, (0, len(moves) - n)))
 
@@ -174,12 +193,15 @@ def measure(
     origin = jnp.pad(jnp.where(fixed, now.start, 0), (0, m))
     moves = _peak(on.mesh.only_used(now.z - origin))
     visible = jnp.maximum(moves, eps**0.25 * jnp.abs(origin))
-    shown, guessed = _sizes(on.mesh, about, before.z, visible)
+    u = now.z[..., n:]
+    lasting = _duty(on.mesh.mean(u), moves[n:], n)
+    shown, guessed = _sizes(on.mesh, about, before.z, visible, lasting)
 
     layout, bends = before.layout, about.diagonal
     at_end = lambda a: jnp.pad(jnp.abs(a).reshape(layout.players, n), ((0, 0), (0, m)))
     slope = on.mesh.mean(about.slopes.rates.cost) + at_end(about.slopes.ending.cost)
-    bend = layout.by_player(on.mesh.mean(bends))
+    duty = _duty(paid(on.mesh, about, u), slope[:, n:] * moves[n:], n)
+    slope, bend = duty * slope, duty**2 * layout.by_player(on.mesh.mean(bends))
     # A guess may have been absurdly large, but the start is not.
     shares = jnp.where(origin == 0, 0, jnp.maximum(moves, jnp.abs(origin)) / first)
     first *= jnp.minimum(_or(largest(shares), 1), 1)
