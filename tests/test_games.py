@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 from matplotlib.figure import Figure
 from scipy.integrate import quad, solve_ivp
-from scipy.optimize import minimize
+from scipy.linalg import expm
+from scipy.optimize import brentq, minimize
 
 import lqjax as lq
 from benchmarks.crossing_models import STARTS, crossing
@@ -134,6 +135,36 @@ def test_seeded_games_with_unstable_plants_unlike_costs_and_no_potential():
     assert len(errors) > 35 and max(errors) < 3e-6
 
 
+@pytest.mark.slow
+def test_an_equilibrium_that_no_potential_leads_to():
+    """One player moves a crane, and the other must calm its load. Both push the same trolley."""
+
+    def rates(t, x, u):
+        push = u.sum() / 1e3
+        return jnp.array([x[1], push, x[3], -(9.81 * x[2] + push) / 5])
+
+    costs = [lambda t, x, u: u[0] ** 2, lambda t, x, u: 1e-6 * u[1] ** 2 + 100 * x[2] ** 2]
+    own = dict(xT=[[10, 0], None], CT=[np.eye(4)[:2], None], u_min=-1e4, u_max=1e4)
+    own["final_inequality"] = [None, lambda x: x[2:] @ x[2:] - 1e-4]
+    solution = lq.solve(lq.NonlinearGame(rates, costs, controls=[1, 1], T=10, x0=[0] * 4, **own))
+    assert solution.stats.iterations < 100
+
+    # Without its bounds the game is linear, but for the size of the last row's multiplier.
+    A, B = (np.array(a) for a in jax.jacfwd(rates, (1, 2))(0.0, jnp.zeros(4), jnp.zeros(2)))
+    pushes = [-np.outer(B[:, i], B[:, i]) / (2 * r) for i, r in enumerate([1, 1e-6])]
+    none, Q = np.zeros((4, 4)), np.diag([0, 0, 200, 0])
+    flow = expm(10 * np.block([[A, *pushes], [none, -A.T, none], [-Q, none, -A.T]]))[:, 4:]
+    x, first, second = np.split(flow, 3)
+
+    def costates(price):
+        ends = np.vstack([x[:2], first[2:], second[:2], second[2:] - 2 * price * x[2:]])
+        return np.linalg.solve(ends, 10 * np.eye(8)[0])
+
+    price = brentq(lambda price: np.linalg.norm(x[2:] @ costates(price)) - 1e-2, 10, 1e5)
+    start = costates(price).reshape(2, 4)
+    np.testing.assert_allclose(solution.u[0], -np.diag(start @ B) / [2, 2e-6], rtol=1e-3)
+
+
 def fishery(curvature):
     return lq.NonlinearGame(
         lambda t, x, u: x * (1 - jnp.log(x) / 2) - u.sum(),
@@ -230,6 +261,15 @@ def test_the_unicycles_keep_their_equilibrium():
 def test_a_control_that_tends_to_an_impulse_is_named():
     cost = lambda t, x, u: 4 * x @ x + u @ u
     model = lq.NonlinearProblem(lambda t, x, u: jnp.tan(u), cost, controls=1, T=1, x0=1)
+    with pytest.raises(lq.SolveError, match="grows into an impulse"):
+        lq.solve(model)
+
+
+@pytest.mark.slow
+def test_a_control_with_no_bound_at_the_end_is_named():
+    """The costate ends at zero, and u is its inverse."""
+    cost = lambda t, x, u: x @ x - jnp.log(u[0])
+    model = lq.NonlinearProblem(lambda t, x, u: u - x, cost, controls=1, T=10, x0=0, u_min=1e-6)
     with pytest.raises(lq.SolveError, match="grows into an impulse"):
         lq.solve(model)
 

@@ -10,7 +10,7 @@ from jax import Array
 from lqjax.interior.conditions import TOP_DEGREE, Collocation, Iterate, Linearised, mixed
 from lqjax.interior.mesh import NODES, SLOPES, STAGES, WITH_START, Mesh
 from lqjax.interior.path import TO_START, Columns, Path, basis, clipped, is_sudden
-from lqjax.interior.scales import Scales
+from lqjax.interior.scales import Scales, paid
 from lqjax.linalg.entries import largest, ratio, total
 from lqjax.linalg.products import matmul
 from lqjax.shapes import Scalar, Times, Vector
@@ -23,6 +23,8 @@ _PROBES = np.array([0, 0.04, 0.17, 0.25, 0.33, 0.5, 0.6, 0.7, 0.9, *NODES])
 AMPLIFICATION = 4
 # A step with a larger error shows no order yet.
 _LARGE = 1e-2
+# A control that is so many times what its cost suggests is growing without bound.
+_TALL = 1e5
 # A step of fewer roundings of the horizon shows only noise.
 _SHORTEST = 1000
 
@@ -166,6 +168,14 @@ def impulses(about: Linearised, found: Unresolved, scales: Scales) -> Array:
     free = jnp.all(about.slopes.rates.rows[..., layout.states :] == 0, (0, 1, 2)) & ~scales.linear
     least = jnp.where((found.local > _LARGE)[:, None], 0, -scales.curvature / 10)
     return free & (about.diagonal[..., layout.costates :].min(1) < least)
+
+
+def spikes(mesh: Mesh, u: Array, about: Linearised, found: Unresolved, scales: Scales) -> Array:
+    """For each step that is not resolved, the controls that are huge there and cost next to nothing
+    for it, as log u does at a free end."""
+    usual = mesh.mean(about.slopes.rates.cost[..., scales.layout.states :])
+    cheap = largest(u, 1)[:, None] * usual > _TALL * paid(mesh, about, u)
+    return (cheap & scales.layout.owns).any(1) & ~scales.linear & (found.local > _LARGE)[:, None]
 
 
 class Breaches(NamedTuple):

@@ -175,7 +175,9 @@ def _review(
     touches, now = taken_out(on, now, active) if task.problem.can_touch else (None, now)
     path = Path.of(on, now, found.about, state.scales)
     error, unresolved = _errors(task, plan, on, state, found, path, before, active)
-    impulses = estimate.impulses(found.about, unresolved, found.scales)
+    concave = estimate.impulses(found.about, unresolved, found.scales)
+    u = now.z[..., task.problem.layout.states :]
+    impulses = concave | estimate.spikes(on.mesh, u, found.about, unresolved, found.scales)
     # An average over time would hide an impulse.
     unresolved = unresolved._replace(local=jnp.maximum(unresolved.local, impulses.any(1)))
     error = jnp.maximum(error, impulses.any())
@@ -185,7 +187,7 @@ def _review(
     result = Result(plan.mesh, on.flatness, touches, state, found, error, outcome, worst)
     suspects = estimate.suspects(path, before, found.scales)
     if task.problem.layout.is_game:
-        path = _calmed(path, impulses, task.problem.layout.states)
+        path = _calmed(path, concave, task.problem.layout.states)
     return Round(result, path, on.cost(found.about.values), unresolved, suspects, impulses.any())
 
 
