@@ -95,7 +95,7 @@ class Linearised(NamedTuple):
     #: The Hessians of the Hamiltonians at the stages, and of the Lagrangians' endings, as stacks.
     curvature: Array
     final_curvature: Array
-    #: That of the first.
+    #: That of `curvature`.
     diagonal: Array
 
 
@@ -168,10 +168,9 @@ class Collocation(NamedTuple):
         def at_stage(where: tuple, z: Vector, gain: Array | None, prices: Rates) -> tuple:
             rates = partial(self._rates, *where)
             gradient = partial(hamiltonian_slopes, layout, rates, prices._replace(cost=weights))
-            *first_order, curvature = _second_order(gradient, z, gain, layout)
-            return *first_order, *(
-                (curvature, layout.diagonal(curvature)) if curved else [None] * 2
-            )
+            values, slopes, curvature = _second_order(gradient, z, gain, layout)
+            second = (curvature, layout.diagonal(curvature)) if curved else (None, None)
+            return values, slopes, *second
 
         in_step, prices = jax.vmap(at_stage), Rates(now.costate, None, along)  # type: ignore[arg-type]
         stacks = (mesh.points(), self.flatness), now.z, self.gains, prices
@@ -181,13 +180,8 @@ class Collocation(NamedTuple):
         ending, final_slopes, final_curvature = _second_order(
             partial(_final_gradient, problem, at_end), mesh.last(now.states()), None, layout
         )
-        return Linearised(
-            Values(rates, ending),
-            Values(slopes, final_slopes),
-            curvature,
-            final_curvature,
-            diagonal,
-        )
+        values, all_slopes = Values(rates, ending), Values(slopes, final_slopes)
+        return Linearised(values, all_slopes, curvature, final_curvature, diagonal)
 
     def cost(self, values: Values) -> Vector:
         """That of each player."""

@@ -73,14 +73,14 @@ def direction(
 
     Its change of u leaves out what feedback laws add.
     """
-    mesh, sweep, slopes = on.mesh, on.mesh.sweep, about.slopes
+    mesh, slopes = on.mesh, about.slopes
     G, C, layout = slopes.rates.rows, slopes.ending.rows, on.problem.layout
     rows = residual.rows - residual.complementarity / jnp.where(on.is_inequality, now.multiplier, 1)
     along, final = on.split(matrix.stiffness * rows)
     force = residual.by_z + mesh.weights[..., None] * layout.shared(mesh.apply(pulled, G, along))
     known = matrix.steps, factors.later, factors.swept, force
     slope, stacks = pulled_by_owners(layout, C, final), (*known, residual.defects)
-    slope, plans = sweep(partial(_retreat, layout), slope, stacks, reverse=True)
+    slope, plans = mesh.sweep(partial(_retreat, layout), slope, stacks, reverse=True)
     start = jnp.zeros_like(now.start)
     if layout.free_horizon:
         n = len(slope) - 1
@@ -88,7 +88,7 @@ def direction(
         if not exact:
             pivot = jnp.maximum(pivot, jnp.abs(force_on_T) / (_HORIZON_STEP * now.start[n]))
         start = start.at[n].set(force_on_T / pivot)
-    end, (z, of_stages) = sweep(partial(_advance, layout), start, (*known, plans))
+    end, (z, of_stages) = mesh.sweep(partial(_advance, layout), start, (*known, plans))
     z, costate = mesh.only_used(z), mesh.only_used(mixed((BUTCHER / WEIGHTS).T, of_stages))
     moved = on.joined(mesh.apply(matvec, G, z), matvec(C, end))
     multiplier = matrix.stiffness * (rows + moved)
