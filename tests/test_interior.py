@@ -8,6 +8,7 @@ from scipy.optimize import brentq
 
 from lqjax.interior.iteration import Outcome
 from lqjax.interior.law import semidefinite
+from lqjax.interior.mesh import Mesh
 from lqjax.interior.round import Result, Round
 from lqjax.interior.search import Search, Tally, _with_impulses
 from lqjax.interior.unclipped import central
@@ -25,6 +26,17 @@ def test_an_unclipped_control_returns_to_the_central_path(low, high):
     slack = lambda u: np.minimum(u - low, high - u)
     wanted = np.vectorize(minimum)(unclipped, softness)
     np.testing.assert_allclose(slack(central(unclipped, softness, low, high)), slack(wanted), 1e-3)
+
+
+@pytest.mark.parametrize("width", [3, 50, 100], ids=["eight steps a block", "two", "one"])
+def test_loops_over_a_mesh_skip_the_room_not_in_use(width):
+    steps, stack = 11, np.random.default_rng(0).normal(size=(24, 4, width, width))
+    mesh, wanted = Mesh.even(steps, len(stack), stack.dtype), np.sin(stack)
+    wanted[steps:] = 0
+    for own in (mesh, mesh.differentiable()):
+        found = jax.jit(lambda mesh, stack: mesh.map(jnp.sin, stack))(own, stack)
+        np.testing.assert_allclose(found, wanted, rtol=1e-14)
+    np.testing.assert_array_equal(mesh.peak(wanted), np.abs(wanted).max((0, 1)))
 
 
 def test_the_raised_curvature_has_its_derivative():

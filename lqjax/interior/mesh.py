@@ -118,28 +118,27 @@ class Mesh(NamedTuple):
         """
         function = jax.jit(function)
         shapes = function.eval_shape(*take(stacks, 0))
-
-        def in_blocks(size: int, results: T) -> T:
-            def fill(block: Count, results: T) -> T:
-                at: Any = dict(start_index=block * size, axis=0, allow_negative_indices=False)
-                part = self._replace(edges=self.edges[: size + 1], steps=self.steps - block * size)
-                write = lambda stack, found: lax.dynamic_update_slice_in_dim(
-                    stack, part.only_used(found), **at
-                )
-                given = _block(stacks, block, size)
-                # Under `vmap` even a lone step's slices would become gathers.
-                alone = lambda: take(function(*take(given, 0)), None)
-                return jax.tree.map(
-                    write, results, jax.vmap(function)(*given) if size > 1 else alone()
-                )
-
-            return fori_loop(self._blocks(size), fill, results)
-
         results, size = self._blank(shapes) if into is None else into, _block_on_cpu(shapes)
+        filled = partial(self._filled, function, stacks)
         if size == BLOCK:
-            return in_blocks(BLOCK, results)
-        sized = dict(cpu=partial(in_blocks, size), default=partial(in_blocks, BLOCK))
+            return filled(BLOCK, results)
+        sized = dict(cpu=partial(filled, size), default=partial(filled, BLOCK))
         return lax.platform_dependent(results, **sized)
+
+    def _filled(self, function: Callable[..., T], stacks: Tree, size: int, results: T) -> T:
+        # Under `vmap` even a lone step's slices would become gathers.
+        alone = lambda *block: take(function(*take(block, 0)), None)
+        on_block = jax.vmap(function) if size > 1 else alone
+
+        def fill(block: Count, results: T) -> T:
+            at: Any = dict(start_index=block * size, axis=0, allow_negative_indices=False)
+            part = self._replace(edges=self.edges[: size + 1], steps=self.steps - block * size)
+            write = lambda stack, found: lax.dynamic_update_slice_in_dim(
+                stack, part.only_used(found), **at
+            )
+            return jax.tree.map(write, results, on_block(*_block(stacks, block, size)))
+
+        return fori_loop(self._blocks(size), fill, results)
 
     def apply(self, function: Callable[..., T], *stacks: Array) -> T:
         """`map`, for a product of stacks. It must give zero for the steps not in use."""
