@@ -159,6 +159,14 @@ def test_a_jump_may_not_be_crossed_but_a_continuous_where_may():
 
 
 @pytest.mark.slow
+def test_a_control_that_costs_something_only_where_it_is_zero():
+    cost = lambda t, x, u: (u[0] - jnp.sin(t)) ** 2
+    solution = lq.solve(lq.NonlinearProblem(pushed, cost, controls=1, T=2 * np.pi, x0=0, u_min=0))
+    assert solution.cost == pytest.approx(np.pi / 2, rel=1e-6)
+    assert distance(solution.u[:, 0], np.maximum(np.sin(solution.ts), 0)) < 2e-4
+
+
+@pytest.mark.slow
 def test_a_plant_at_rest_stays_there():
     for low in (-1.0, -0.3, 0.0):
         limits = dict(u_min=low, u_max=1, x_max=2, xT=[0, 0])

@@ -143,8 +143,9 @@ def first_scales(problem: Problem, z: Vector, known: Vector) -> Vector:
 
 
 def paid(mesh: Mesh, about: Linearised, u: Array) -> Matrix:
-    """What each control adds to each running cost, to first order."""
-    return mesh.mean(about.slopes.rates.cost[..., -u.shape[-1] :] * u[:, :, None])
+    """The most that each control can mean to each running cost: all of it, and its own term."""
+    own = about.slopes.rates.cost[..., -u.shape[-1] :] * u[:, :, None]
+    return mesh.mean(jnp.abs(own) + jnp.abs(about.values.rates.cost)[..., None])
 
 
 def _duty(actual: Array, at_peak: Array, states: int) -> Array:
