@@ -14,7 +14,7 @@ from lqjax.passes.stiff.collocation import differentiation
 from lqjax.shapes import Count, Times, Tree
 from lqjax.tracing.flow import fori_loop, given_any, scan
 from lqjax.tracing.primitives import batch_max
-from lqjax.tracing.trees import T, entry, select, take
+from lqjax.tracing.trees import T, entry, select, take, zeros_like
 
 #: Radau IIA has order 7 with these. Its last stage ends the step, so constraints hold there.
 STAGES = 4
@@ -166,9 +166,9 @@ class Mesh(NamedTuple):
             write = lambda stack, part: lax.dynamic_update_index_in_dim(
                 stack, part, k, 0, allow_negative_indices=False
             )
-            return select(given_any(k < self.steps), moved, carry), jax.tree.map(
-                write, results, row
-            )
+            # Past a member's own steps a row may be NaN, which no zero cotangent would cancel.
+            moved, row = select(given_any(k < self.steps), (moved, row), (carry, zeros_like(row)))
+            return moved, jax.tree.map(write, results, row)
 
         return fori_loop(count, advance, (carry, self._blank(shapes) if into is None else into))
 
