@@ -202,7 +202,7 @@ def search(task: Task, budget: Budget) -> Search:
         now = _recorded(now, last.result)
         following = (after(task, budget, now, last) for after in (_after_success, _after_failure))
         after = select(last.result.outcome == Outcome.CONVERGED.value, *following)
-        after = _with_other_laws(now, after, last) if layout.feedback == "costs" else after
+        after = _with_other_laws(now, after, last) if layout.feedback else after
         return after._replace(done=after.done | last.result.worst.hopeless)
 
     # A straight guess through the middle of an obstacle would have no side to leave by. Players

@@ -12,7 +12,8 @@ from lqjax.interior.path import Columns
 from lqjax.interior.refinement import FIRST_STEPS, Budget
 from lqjax.nonlinear.constraints import Constraints
 from lqjax.nonlinear.plant import Plant
-from lqjax.nonlinear.solver import DEFAULT_STEPS, Request, played
+from lqjax.nonlinear.request import DEFAULT_STEPS, Request
+from lqjax.nonlinear.solver import played
 from lqjax.nonlinear.transcription import Transcription
 from lqjax.problems.functions import TimeFunction, record
 from lqjax.shapes import Flag, Scalar, Vector

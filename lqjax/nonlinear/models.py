@@ -12,6 +12,7 @@ from lqjax.nonlinear import failures, gap, solver
 from lqjax.nonlinear.constraints import Constraints
 from lqjax.nonlinear.plant import Plant
 from lqjax.nonlinear.reading import read_bounds, read_final, read_running
+from lqjax.nonlinear.request import Request
 from lqjax.passes.shared.report import Report
 from lqjax.problems.arrays import as_real, on_device
 from lqjax.problems.checks import player_label
@@ -77,7 +78,7 @@ class _Nonlinear(Plant, WithOwnSolver):
     def _request(self, method: Any = None, **options: Any) -> Solver:
         if method is not None:
             raise ValueError("method is not supported for a nonlinear model; leave it out.")
-        return solver.Request.read(self, **options)
+        return Request.read(self, **options)
 
     def _evaluate(self, record: Any, t: Any) -> Values:
         return solver.evaluate(self, record, t)

@@ -1,7 +1,5 @@
-"""`solve` for a nonlinear model: its options and its `Solution`."""
+"""The compiled solve of a nonlinear model, and its `Solution`."""
 
-import contextlib
-import dataclasses
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -13,16 +11,16 @@ from lqjax.interior.conditions import Collocation, Iterate, Linearised
 from lqjax.interior.derivatives import differentiable
 from lqjax.interior.law import local_system, riccati_at
 from lqjax.interior.local_game import joined, local_game
-from lqjax.interior.mesh import STAGES, Mesh
+from lqjax.interior.mesh import Mesh
 from lqjax.interior.path import Path
-from lqjax.interior.refinement import FIRST_STEPS, Budget, distinct
+from lqjax.interior.refinement import Budget, distinct
 from lqjax.interior.round import Task
 from lqjax.interior.scales import Scales
 from lqjax.interior.search import Search, search
 from lqjax.linalg.products import matvec
 from lqjax.methods.dormand_prince import DormandPrince
 from lqjax.nonlinear.failures import report_of
-from lqjax.nonlinear.guess import Guess, Outset, outset, read_guess, start_from
+from lqjax.nonlinear.guess import Outset, start_from
 from lqjax.nonlinear.options import tolerance
 from lqjax.nonlinear.plant import Plant
 from lqjax.nonlinear.transcription import Transcription
@@ -30,22 +28,18 @@ from lqjax.nonlinear.warm_start import Earlier
 from lqjax.passes.explicit.stepping import explicit_pass
 from lqjax.passes.fixed.grid import equal_times
 from lqjax.passes.shared.report import Cause, Report, first_cause, status_of
-from lqjax.problems.limits import require_memory
 from lqjax.problems.system import System
 from lqjax.shapes import Flag, PerPlayer, Scalar, Times
-from lqjax.solving import options
 from lqjax.solving.solution import Solution, Stats
-from lqjax.solving.times import DEFAULT_OUTPUTS, SLACK, knots_for, sound_times
+from lqjax.solving.times import DEFAULT_OUTPUTS, knots_for, sound_times
 from lqjax.solving.values import Values, shown
 from lqjax.tracing import compilation
-from lqjax.tracing.primitives import batch_max
 from lqjax.tracing.rules import void_unless
-from lqjax.tracing.trees import is_staging, pick, present, select
+from lqjax.tracing.trees import pick, present, select
 from lqjax.tracing.turns import in_turn
 
-DEFAULT_STEPS = 128
-# Each size of mesh is compiled, so there are few.
-_GROWTH, _MOST_STEPS = 4, 2048
+# At so many times the bounds are checked for their order.
+_PROBES = 128
 
 
 class Record(NamedTuple):
@@ -63,90 +57,12 @@ class Record(NamedTuple):
     report: Report
 
 
-class Request(eqx.Module):
-    """The options of a solve, checked."""
+class Settings(eqx.Module):
+    """The options that one compiled solve reads."""
 
     ts: Any
     rtol: Any
-    guess: Guess
     budget: Budget = eqx.field(static=True)
-    #: Whether the mesh may outgrow that budget.
-    grows: bool = eqx.field(static=True)
-
-    @classmethod
-    def read(
-        cls, plant: Plant, *, steps: Any = None, rtol: Any = None, ts: Any = None, guess: Any = None
-    ) -> "Request":
-        if ts is not None and plant.constraints.T_bounds is not None:
-            raise ValueError(
-                "ts is not supported with T_min or T_max, since the horizon is not known before "
-                "the solve. Leave it out, and call solution.evaluate(t)."
-            )
-        # A function of t may hold a pulse, which a coarse mesh could miss.
-        timed = any(function.program.timed for function in plant._functions)
-        guess = read_guess(guess, plant)
-        budget = Budget(2 * FIRST_STEPS if timed else FIRST_STEPS, _most_steps(plant, guess))
-        if steps is not None:
-            steps, width = options.read_steps(steps), STAGES * (plant.n + sum(plant.control_sizes))
-            require_memory(
-                192 * steps * plant.players * width**2, f"A mesh of {steps:,} steps", "Take fewer."
-            )
-            budget = Budget(steps, 2 * steps)
-        ts = None if ts is None else options.read_times(ts, plant, SLACK)
-        rtol = None if rtol is None else options.read_rtol(rtol)
-        return cls(ts, rtol, guess, budget, steps is None)
-
-    def _larger(self) -> "Request":
-        return dataclasses.replace(
-            self, budget=self.budget._replace(most=min(_GROWTH * self.budget.most, _MOST_STEPS))
-        )
-
-    def _once(self, plant: Plant) -> Solution:
-        room = self.budget.room(0 if plant._free_horizon else plant._break_count)
-        request, guess = dataclasses.replace(self, guess=None), outset(plant, self.guess, room)
-        return dataclasses.replace(_solve(plant, request, guess), _problem=plant)
-
-    def solve(self, plant: Plant) -> Solution:
-        """A mesh that is too small grows from its last result, if that can be read back."""
-        request, solution = self, self._once(plant)
-        with contextlib.suppress(jax.errors.ConcretizationTypeError):
-            while self.grows and not is_staging() and request.budget.most < _MOST_STEPS:
-                if not batch_max(_is_too_coarse(solution._record.report)):
-                    break
-                earlier = lax.stop_gradient(solution._record.earlier)  # type: ignore[attr-defined]
-                request = dataclasses.replace(request._larger(), guess=earlier)
-                solution = _counted_on(request._once(plant), solution.stats)
-        return solution
-
-    def attempt(self, plant: Plant, complete: bool) -> tuple[Solution, Flag]:
-        """The solution, and whether it needs the larger mesh that a `complete` solve has."""
-        solution = (self._larger() if complete and self.grows else self)._once(plant)
-        return solution, _is_too_coarse(solution._record.report) & (self.grows and not complete)
-
-    def uniform(self) -> "Request":
-        return dataclasses.replace(self, grows=False)
-
-
-def _most_steps(plant: Plant, guess: Guess) -> int:
-    """In a game each player brings their own kinks. A solution whose mesh has grown passes on its
-    room, and so its shape."""
-    problem = Transcription(plant)
-    kinked = problem.layout.is_game and (problem.rough or problem.layout.inequalities)
-    most = DEFAULT_STEPS * (2 if kinked else 1)
-    while isinstance(guess, Earlier) and 2 * _GROWTH * most <= guess.path.mesh.room:
-        most *= _GROWTH
-    return min(most, _MOST_STEPS)
-
-
-@compilation.jit()
-def _is_too_coarse(report: Report) -> Flag:
-    return report.cause == Cause.INACCURATE.value
-
-
-def _counted_on(solution: Solution, before: Stats) -> Solution:
-    own = solution.stats
-    totals = own.evaluations + before.evaluations, own.iterations + before.iterations  # type: ignore[operator]
-    return dataclasses.replace(solution, stats=Stats(own.steps, *totals))
 
 
 def _is_ordered(problem: Transcription) -> Flag:
@@ -158,7 +74,7 @@ def _is_ordered(problem: Transcription) -> Flag:
         x_low, x_high = own.x_bounds(problem.time(fraction, start)) if own.x_bounds else (0, 0)
         return jnp.all(low <= high) & jnp.all(x_low <= x_high)
 
-    fractions = jnp.linspace(0, 1, DEFAULT_STEPS, dtype=start.dtype)
+    fractions = jnp.linspace(0, 1, _PROBES, dtype=start.dtype)
     return jax.vmap(at)(fractions).all() & jnp.isfinite(start).all()
 
 
@@ -207,28 +123,28 @@ def _kept(own: Earlier, given: Outset, converged: Flag) -> Earlier:
 
 
 def _searched(
-    problem: Transcription, request: Request, guess: Outset, breaks: Times, rtol: Scalar
+    problem: Transcription, settings: Settings, guess: Outset, breaks: Times, rtol: Scalar
 ) -> Search:
-    start = start_from(problem, guess, request.budget)
-    return search(Task(problem, start, breaks, rtol), request.budget)
+    start = start_from(problem, guess, settings.budget)
+    return search(Task(problem, start, breaks, rtol), settings.budget)
 
 
 @compilation.jit()
-def _solve(given: Plant, request: Request, guess: Outset) -> Solution:
+def solved(given: Plant, settings: Settings, guess: Outset) -> Solution:
     """The solution, less its model."""
-    ts = None if request.ts is None else jnp.asarray(request.ts, given._dtype)
+    ts = None if settings.ts is None else jnp.asarray(settings.ts, given._dtype)
     t0, T, timely = sound_times(given.t0, given.T, given._breaks(), ts)
     problem = Transcription(given._with(t0=t0, T=T))
-    rtol, valid = tolerance(given, request.rtol, problem.layout.inequalities > 0)
+    rtol, valid = tolerance(given, settings.rtol, problem.layout.inequalities > 0)
     breaks = distinct(problem.breaks())
-    frozen = lax.stop_gradient((problem, request, guess, breaks, rtol))
+    frozen = lax.stop_gradient((problem, settings, guess, breaks, rtol))
     found = in_turn(_searched)(*frozen)
     invalid = first_cause(
         (~timely, Cause.BAD_TIMES),
         (~valid, Cause.BAD_OPTION),
         (~_is_ordered(frozen[0]), Cause.BAD_DATA),
     )
-    report = report_of(frozen[0], found, request.budget, rtol)
+    report = report_of(frozen[0], found, settings.budget, rtol)
     report = report._replace(cause=jnp.where(invalid > 0, invalid, report.cause))
 
     edges, now, about = differentiable(problem, breaks, found.result, rtol / 10)

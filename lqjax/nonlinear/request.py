@@ -1,0 +1,116 @@
+"""The options of a nonlinear solve, and the size of mesh that it is compiled for."""
+
+import contextlib
+import dataclasses
+from typing import Any
+
+import equinox as eqx
+import jax
+from jax import lax
+
+from lqjax.interior.mesh import STAGES
+from lqjax.interior.refinement import FIRST_STEPS, Budget
+from lqjax.nonlinear.guess import Guess, outset, read_guess
+from lqjax.nonlinear.plant import Plant
+from lqjax.nonlinear.solver import Settings, solved
+from lqjax.nonlinear.transcription import Transcription
+from lqjax.nonlinear.warm_start import Earlier
+from lqjax.passes.shared.report import Cause, Report
+from lqjax.problems.limits import require_memory
+from lqjax.shapes import Flag
+from lqjax.solving import options
+from lqjax.solving.solution import Solution, Stats
+from lqjax.solving.times import SLACK
+from lqjax.tracing import compilation
+from lqjax.tracing.primitives import batch_max
+from lqjax.tracing.trees import is_staging
+
+DEFAULT_STEPS = 128
+# Each size of mesh is compiled, so there are few.
+_GROWTH, _MOST_STEPS = 4, 2048
+
+
+class Request(eqx.Module):
+    """The options of a solve, checked."""
+
+    ts: Any
+    rtol: Any
+    guess: Guess
+    budget: Budget = eqx.field(static=True)
+    #: Whether the mesh may outgrow that budget.
+    grows: bool = eqx.field(static=True)
+
+    @classmethod
+    def read(
+        cls, plant: Plant, *, steps: Any = None, rtol: Any = None, ts: Any = None, guess: Any = None
+    ) -> "Request":
+        if ts is not None and plant.constraints.T_bounds is not None:
+            raise ValueError(
+                "ts is not supported with T_min or T_max, since the horizon is not known before "
+                "the solve. Leave it out, and call solution.evaluate(t)."
+            )
+        # A function of t may hold a pulse, which a coarse mesh could miss.
+        timed = any(function.program.timed for function in plant._functions)
+        guess = read_guess(guess, plant)
+        budget = Budget(2 * FIRST_STEPS if timed else FIRST_STEPS, _most_steps(plant, guess))
+        if steps is not None:
+            steps, width = options.read_steps(steps), STAGES * (plant.n + sum(plant.control_sizes))
+            require_memory(
+                192 * steps * plant.players * width**2, f"A mesh of {steps:,} steps", "Take fewer."
+            )
+            budget = Budget(steps, 2 * steps)
+        ts = None if ts is None else options.read_times(ts, plant, SLACK)
+        rtol = None if rtol is None else options.read_rtol(rtol)
+        return cls(ts, rtol, guess, budget, steps is None)
+
+    def _larger(self) -> "Request":
+        return dataclasses.replace(
+            self, budget=self.budget._replace(most=min(_GROWTH * self.budget.most, _MOST_STEPS))
+        )
+
+    def _once(self, plant: Plant) -> Solution:
+        room = self.budget.room(0 if plant._free_horizon else plant._break_count)
+        settings, guess = Settings(self.ts, self.rtol, self.budget), outset(plant, self.guess, room)
+        return dataclasses.replace(solved(plant, settings, guess), _problem=plant)
+
+    def solve(self, plant: Plant) -> Solution:
+        """A mesh that is too small grows from its last result, if that can be read back."""
+        request, solution = self, self._once(plant)
+        with contextlib.suppress(jax.errors.ConcretizationTypeError):
+            while self.grows and not is_staging() and request.budget.most < _MOST_STEPS:
+                if not batch_max(_is_too_coarse(solution._record.report)):
+                    break
+                earlier = lax.stop_gradient(solution._record.earlier)  # type: ignore[attr-defined]
+                request = dataclasses.replace(request._larger(), guess=earlier)
+                solution = _counted_on(request._once(plant), solution.stats)
+        return solution
+
+    def attempt(self, plant: Plant, complete: bool) -> tuple[Solution, Flag]:
+        """The solution, and whether it needs the larger mesh that a `complete` solve has."""
+        solution = (self._larger() if complete and self.grows else self)._once(plant)
+        return solution, _is_too_coarse(solution._record.report) & (self.grows and not complete)
+
+    def uniform(self) -> "Request":
+        return dataclasses.replace(self, grows=False)
+
+
+def _most_steps(plant: Plant, guess: Guess) -> int:
+    """In a game each player brings their own kinks. A solution whose mesh has grown passes on its
+    room, and so its shape."""
+    problem = Transcription(plant)
+    kinked = problem.layout.is_game and (problem.rough or problem.layout.inequalities)
+    most = DEFAULT_STEPS * (2 if kinked else 1)
+    while isinstance(guess, Earlier) and 2 * _GROWTH * most <= guess.path.mesh.room:
+        most *= _GROWTH
+    return min(most, _MOST_STEPS)
+
+
+@compilation.jit()
+def _is_too_coarse(report: Report) -> Flag:
+    return report.cause == Cause.INACCURATE.value
+
+
+def _counted_on(solution: Solution, before: Stats) -> Solution:
+    own = solution.stats
+    totals = own.evaluations + before.evaluations, own.iterations + before.iterations  # type: ignore[operator]
+    return dataclasses.replace(solution, stats=Stats(own.steps, *totals))
