@@ -182,8 +182,8 @@ def _pull(pass_: AdaptivePass, notes: Tree, mask: Sequence[bool], adjoint: list)
         state = varying(put(pass_, active, mask).start(settings))
         return (pick(state.carry, carried), pick(state.table, saved)), state
 
-    def reversible(_: Count, packed: Tree, args: Tree) -> tuple[Tree, Callable]:
-        (carry, control), (pass_, settings) = packed, args
+    def reversible(k: Count, packed: Tree, args: Tree) -> tuple[Tree, Callable]:
+        (carry, control), (pass_, settings, count) = packed, args
 
         def step(own: list[Array], active: list[Array]) -> tuple[Tree, Attempt]:
             before = put(carry, own, carried), unpack(control, like.control)
@@ -192,14 +192,16 @@ def _pull(pass_: AdaptivePass, notes: Tree, mask: Sequence[bool], adjoint: list)
             return (pick(attempt.carry, carried), attempt.rows), attempt
 
         _, back, attempt = jax.vjp(step, pick(carry, carried), pick(pass_, mask), has_aux=True)
+        # Members that took turns have tapes of their own lengths, with stale states beyond.
+        attempt = attempt._replace(accepted=attempt.accepted & given_any(k < count))
         return (attempt.carry, pack(attempt.control)), lambda later: _retreat(attempt, back, later)
 
     _, back, first = jax.vjp(begin, active, has_aux=True)
     last = _Adjoint(
         pick(filled(d_carry, ends), carried), jax.tree.leaves(d_table), zeros_like(active)
     )
-    slots = known_as(slots, _tape, (pass_, settings, count))
-    early = unwind(reversible, count, _packed(first)[:2], last, (pass_, settings), LONG, slots)
+    slots = known_as(slots, _tape, args := (pass_, settings, count))
+    early = unwind(reversible, count, _packed(first)[:2], last, args, LONG, slots)
     return jax.tree.map(jnp.add, early.inputs, back((early.carry, early.table))[0])
 
 
