@@ -1,5 +1,6 @@
 """`kalman`: the Kalman–Bucy filter, as the dual control problem with time reversed."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -30,7 +31,7 @@ from lqjax.solving.failures import InvalidSolve, raise_first
 from lqjax.solving.modes import why_no_filter
 from lqjax.solving.solver import solve
 from lqjax.tracing import compilation
-from lqjax.tracing.rules import void_unless
+from lqjax.tracing.failing import fallible, void_unless
 from lqjax.tracing.tape import LONG, repeat
 from lqjax.tracing.trees import entry, is_traced, lenient, pick
 
@@ -87,9 +88,15 @@ def kalman(
     if N is None:
         return filter_
     results = (filter_.L, filter_.covariance, filter_.cost)
-    L, covariance, cost = void_unless(consistent, results, pick((problem, dual)))
+    L, covariance, cost = _voided(consistent, results, pick((problem, dual)))[1]
     status = jnp.where(consistent, filter_.status, Status.INVALID_INPUT.value)
     return Filter(filter_.ts, L, covariance, cost, status)
+
+
+@compilation.jit()
+@partial(fallible, ok=lambda out: out[0])
+def _voided(ok: Flag, results: tuple, inputs: list[Array]) -> tuple[Flag, tuple]:
+    return ok, void_unless(ok, results, inputs)
 
 
 @compilation.jit()
@@ -189,6 +196,7 @@ class _Polynomials(NamedTuple):
 
 
 @compilation.jit()
+@partial(fallible, ok=lambda out: out[1].ok)
 def _expected_cost(
     game: LinearQuadratic, dual: Problem, mean: Scalar, report: Report
 ) -> tuple[Scalar, Report]:

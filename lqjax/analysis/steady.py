@@ -1,6 +1,7 @@
 """The infinite horizon. In a game, the finite one is followed until it settles."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -33,8 +34,8 @@ from lqjax.solving import options
 from lqjax.solving.failures import raise_first
 from lqjax.solving.values import joined, shown
 from lqjax.tracing import compilation
+from lqjax.tracing.failing import fallible, void_unless
 from lqjax.tracing.flow import scan, while_loop
-from lqjax.tracing.rules import void_unless
 from lqjax.tracing.trees import is_traced, lenient, pick, select
 
 _GROWTH = 16
@@ -137,6 +138,7 @@ def _poles(problem: Problem, K: Array) -> Array:
 
 
 @compilation.jit()
+@partial(fallible, ok=lambda out: out[0].ok)
 def _steady_state(problem: LinearQuadratic) -> tuple[SteadyState, Report]:
     zero, n = jnp.zeros((), problem._dtype), problem.n
     whole = build_system(problem._with(t0=zero, T=zero + 1, x0=jnp.zeros(n, zero.dtype)))

@@ -30,11 +30,11 @@ from lqjax.passes.fixed.grid import equal_times
 from lqjax.passes.shared.report import Cause, Report, first_cause, status_of
 from lqjax.problems.system import System
 from lqjax.shapes import Flag, PerPlayer, Scalar, Times
-from lqjax.solving.solution import Solution, Stats
+from lqjax.solving.solution import Solution, Stats, at_each_time
 from lqjax.solving.times import DEFAULT_OUTPUTS, knots_for, sound_times
 from lqjax.solving.values import Values, shown
 from lqjax.tracing import compilation
-from lqjax.tracing.rules import void_unless
+from lqjax.tracing.failing import fallible, void_unless
 from lqjax.tracing.trees import pick, present, select
 from lqjax.tracing.turns import in_turn
 
@@ -130,8 +130,12 @@ def _searched(
 
 
 @compilation.jit()
-def solved(given: Plant, settings: Settings, guess: Outset) -> Solution:
+def solved(plant: Plant, settings: Settings, guess: Outset) -> Solution:
     """The solution, less its model."""
+    return fallible(_solved, lambda own: own.ok)(plant, settings, lax.stop_gradient(guess))
+
+
+def _solved(given: Plant, settings: Settings, guess: Outset) -> Solution:
     ts = None if settings.ts is None else jnp.asarray(settings.ts, given._dtype)
     t0, T, timely = sound_times(given.t0, given.T, given._breaks(), ts)
     problem = Transcription(given._with(t0=t0, T=T))
@@ -193,25 +197,22 @@ def played(plant: Plant, record: Record, t: Scalar) -> Array:
 
 @compilation.jit()
 def evaluate(plant: Plant, record: Record, t: Any) -> Values:
+    t = jnp.asarray(t, plant._dtype)
+    return Values(t, *at_each_time(_evaluate_at, t, plant, record)[1])
+
+
+def _evaluate_at(asked: Scalar, plant: Plant, record: Record) -> tuple[Flag, tuple]:
     problem, earlier, knots = Transcription(plant), record.earlier, record.knots
     path, t0, span = earlier.path, earlier.t0, earlier.span
     on = Collocation.of(problem, path.mesh).differentiable()
     about = on.linearised(record.now, jnp.ones_like(span))
     system = _system(problem, path, about, record.scales, record.convex)
-
-    def at(asked: Scalar) -> Values:
-        wanted = (asked - t0) / span
-        fraction = jnp.where(wanted < 0, 0, jnp.where(wanted <= 1, wanted, 1))
-        late = jnp.minimum(jnp.sum(knots < fraction), len(knots) - 1)
-        piece = system.replace(T=knots[late], QT=record.P[late])
-        P = _riccati(
-            piece, jnp.stack([fraction, piece.T]), record.scales, record.rtol, record.report.ok
-        )[0]
-        within = jnp.abs(wanted - fraction) * span <= 1024 * system.eps * (jnp.abs(t0) + span)
-        values = _values(problem, earlier, system, fraction, P)
-        return Values(asked, *void_unless(record.report.ok & within, values[1:], None))
-
-    t = jnp.asarray(t, plant._dtype)
-    for _ in t.shape:
-        at = jax.vmap(at)
-    return at(t)
+    wanted = (asked - t0) / span
+    fraction = jnp.where(wanted < 0, 0, jnp.where(wanted <= 1, wanted, 1))
+    late = jnp.minimum(jnp.sum(knots < fraction), len(knots) - 1)
+    piece = system.replace(T=knots[late], QT=record.P[late])
+    ends = jnp.stack([fraction, piece.T])
+    P = _riccati(piece, ends, record.scales, record.rtol, record.report.ok)[0]
+    within = jnp.abs(wanted - fraction) * span <= 1024 * system.eps * (jnp.abs(t0) + span)
+    values, ok = _values(problem, earlier, system, fraction, P), record.report.ok & within
+    return ok, void_unless(ok, values[1:], pick(plant))

@@ -29,11 +29,12 @@ from lqjax.solving.noise import Noise, solve_noise
 from lqjax.solving.solution import Record, Solution, Stats
 from lqjax.solving.times import DEFAULT_OUTPUTS, SLACK, knots_for, sound_times
 from lqjax.solving.values import Values, shown, values_at, with_free_law
+from lqjax.tracing.failing import fallible, void_unless
 from lqjax.tracing.flow import if_any
 from lqjax.tracing.grouping import as_one_kernel
 from lqjax.tracing.rare import WithRarePasses
-from lqjax.tracing.rules import compiled_as, void_unless
-from lqjax.tracing.trees import is_traced, pick, present, select
+from lqjax.tracing.rules import compiled_as
+from lqjax.tracing.trees import is_traced, pick, present, put, select
 from lqjax.tracing.turns import in_turn
 
 # From this tolerance up, order 5 is cheaper than order 8.
@@ -94,9 +95,15 @@ def sound_system(problem: LinearQuadratic, ts: Times | None = None) -> tuple[Sys
     return system.replace(t0=t0, T=T), timely
 
 
-def overruled(report: Report, system: System, timely: Flag, bad_time: Scalar | float) -> Report:
+def overruled(
+    report: Report,
+    system: System,
+    timely: Flag,
+    bad_time: Scalar | float,
+    finite: Flag | bool = True,
+) -> Report:
     """`report`, unless the input was invalid: then that is the cause of whatever happened."""
-    finite = jnp.isfinite(system.x0).all() & jnp.isfinite(system.QT).all()
+    finite = jnp.isfinite(system.x0).all() & jnp.isfinite(system.QT).all() & finite
     cause = first_cause((~timely, Cause.BAD_TIMES), (~finite | (bad_time > NEVER), Cause.BAD_DATA))
     invalid = Report.blank(system.dtype).failing(cause, jnp.where(finite, bad_time, NEVER))
     return select(invalid.ok, report, invalid)
@@ -183,20 +190,34 @@ def _aimed_results(
 @WithRarePasses
 def _solve(problem: LinearQuadratic, request: Request) -> tuple[Solution, Flag]:
     """The solution, less its problem."""
-    return compiled_as(
-        functools.partial(in_turn, needs_turns=_unshared, alone=as_one_kernel), _solve_one
-    )(problem, request)
+    turns = functools.partial(in_turn, needs_turns=_unshared, alone=as_one_kernel)
+    solved = fallible(compiled_as(turns, _solve_one), lambda out: out[0].ok, _unshared)
+    return solved(problem, request)
+
+
+def _are_ends(problem: LinearQuadratic) -> list[bool]:
+    """For each leaf, whether it is of the start or the target. The backward pass reads neither."""
+    names = lambda path: {getattr(key, "name", None) for key in path}
+    paths = (path for path, _ in jax.tree.leaves_with_path(problem))
+    return [bool(names(path) & {"x0", "xT", "cov0"}) for path in paths]
 
 
 def _unshared(problem: LinearQuadratic, request: Request) -> Tree:
-    """All but the start and the target, of which the backward pass knows nothing."""
-    names = lambda path: {getattr(key, "name", None) for key in path}
-    leaves = jax.tree.leaves_with_path(problem)
-    return [leaf for path, leaf in leaves if not names(path) & {"x0", "xT", "cov0"}], request
+    return pick(problem, [not is_end for is_end in _are_ends(problem)]), request
+
+
+def _with_finite_ends(problem: LinearQuadratic) -> tuple[LinearQuadratic, Flag]:
+    """With zeros for a start or target that is not finite, and whether all were. A batch over these
+    shares its backward pass, and would share their NaN in its gradient."""
+    ends = pick(problem, mask := _are_ends(problem))
+    finite = functools.reduce(jnp.logical_and, (jnp.isfinite(end).all() for end in ends))
+    zeroed = [jnp.where(jnp.isfinite(end), end, jnp.zeros_like(end)) for end in ends]
+    return put(problem, zeroed, mask), finite
 
 
 def _solve_one(problem: LinearQuadratic, request: Request) -> tuple[Solution, Flag]:
     request = jax.tree.map(lambda a: jnp.asarray(a, problem._dtype), request)
+    problem, finite = _with_finite_ends(problem)
     system, timely = sound_system(problem, request.ts)
     game, steps = players_of(problem), request.steps or DEFAULT_OUTPUTS - 1
     knots = knots_for(system.t0, system.T, request.ts, steps, timely)
@@ -210,9 +231,10 @@ def _solve_one(problem: LinearQuadratic, request: Request) -> tuple[Solution, Fl
             report.joined(noise_report),
         )
     bad_time = _bad_time(system, knots[request.outputs], report, results.values.u)
-    report = overruled(report, system, timely, bad_time)
-    results = void_unless(report.ok, results, pick((problem, request.ts)))
-    values, (cost, player_costs) = results.values, _costs(problem, results.costs)
+    report = overruled(report, system, timely, bad_time, finite)
+    known = results, _costs(problem, results.costs)
+    results, (cost, player_costs) = void_unless(report.ok, known, pick((problem, request.ts)))
+    values = results.values
     solution = Solution(
         ts=knots if request.ts is None else request.ts,
         x=values.x,

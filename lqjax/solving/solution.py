@@ -1,5 +1,6 @@
 """The result of a solve."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -25,9 +26,9 @@ from lqjax.solving.noise import Noise
 from lqjax.solving.options import read_state, require_within
 from lqjax.solving.values import Values, values_at, with_free_law
 from lqjax.tracing import compilation
+from lqjax.tracing.failing import fallible, void_unless
 from lqjax.tracing.rare import WithRarePasses
-from lqjax.tracing.rules import void_unless
-from lqjax.tracing.trees import is_traced, present
+from lqjax.tracing.trees import is_traced, pick, present
 
 # How far outside the horizon, in roundings, an ODE solver's last time may fall.
 _SLACK = 1024
@@ -187,10 +188,8 @@ class Solution(eqx.Module):
         """
         state, n = as_real(x, "x"), self._problem.n
         state = state if state.shape[-1:] == (n,) else read_state(state, n)
-        values = self.evaluate(t)
-        return _control(
-            self._problem if isinstance(self._problem, Extension) else None, values, state
-        )
+        model = self._problem if isinstance(self._problem, Extension) else None
+        return _control(model, self.evaluate(t), state)
 
     def __repr__(self) -> str:
         status, problem = self.status, self._problem
@@ -211,7 +210,9 @@ class Solution(eqx.Module):
 
 @compilation.jit()
 def _control(model: Extension | None, values: Values, x: Any) -> Array:
-    u = values.feedforward - matvec(values.K, x.astype(values.K.dtype))
+    # The NaN of a failed solve is in `feedforward` too. In K it would reach the cotangent of x.
+    K = jnp.where(jnp.isnan(values.K), 0, values.K)
+    u = values.feedforward - matvec(K, x.astype(K.dtype))
     return (
         u
         if model is None
@@ -219,38 +220,43 @@ def _control(model: Extension | None, values: Values, x: Any) -> Array:
     )
 
 
+def at_each_time(at: Callable[..., tuple], t: Array, *solved: Any) -> tuple:
+    """`at(time, *solved)` for each entry of t. The first of its results is whether they stand."""
+    each = fallible(at, lambda out: out[0], unshared=lambda _, *solved: solved)
+    for _ in t.shape:
+        each = jax.vmap(each, (0, *[None] * len(solved)))
+    return each(t, *solved)
+
+
 @WithRarePasses
 def _evaluate(problem: LinearQuadratic, record: Record, t: Any) -> tuple[Values, Flag]:
+    t = jnp.asarray(t, problem._dtype)
+    _, values, deferred = at_each_time(_evaluate_at, t, problem, record)
+    return Values(t, *values), jnp.any(deferred)
+
+
+def _evaluate_at(
+    asked: Scalar, problem: LinearQuadratic, record: Record
+) -> tuple[Flag, tuple, Flag]:
     system, knots = build_system(problem, record.origin), record.knots
     target = players_of(problem)._target(system.T)
+    t = jnp.where(asked < system.t0, system.t0, jnp.where(asked <= system.T, asked, system.T))
+    frozen = lax.stop_gradient((knots, t))
+    early = jnp.searchsorted(*frozen, side="right", method="scan_unrolled") - 1
+    late = jnp.where(knots[early] == t, early, early + 1)
+    times = jnp.stack([knots[early], t, knots[late]])
+    rtol = jnp.asarray(default_rtol(system), t.dtype)
 
-    def at(asked: Scalar) -> tuple[Values, Flag]:
-        t = jnp.where(asked < system.t0, system.t0, jnp.where(asked <= system.T, asked, system.T))
-        frozen = lax.stop_gradient((knots, t))
-        early = jnp.searchsorted(*frozen, side="right", method="scan_unrolled") - 1
-        late = jnp.where(knots[early] == t, early, early + 1)
-        times, rtol = (
-            jnp.stack([knots[early], t, knots[late]]),
-            jnp.asarray(default_rtol(system), t.dtype),
-        )
+    def solved(system: System, x: Array, P: Array) -> tuple[Values, Report]:
+        piece = system.between(times[0], times[2], x, P[late])
+        path = automatic_pass(piece, times, rtol).path(piece)
+        return values_at(problem, system, system.terms(t), t, path.x[1], path.P[1]), path.report
 
-        def solved(system: System, x: Array, P: Array) -> tuple[Values, Report]:
-            piece = system.between(times[0], times[2], x, P[late])
-            path = automatic_pass(piece, times, rtol).path(piece)
-            return values_at(
-                problem, system, system.terms(t), asked, path.x[1], path.P[1]
-            ), path.report
-
-        aimed = system if record.aim is None else with_target(system, present(target), record.aim)
-        values, report = solved(aimed, record.x[early], record.P)
-        if record.free_P is not None:
-            free, other = solved(without_target(system), 0 * system.x0, record.free_P)
-            values, report = with_free_law(values, free), report.failing(other.cause)
-        ok = report.ok & (jnp.abs(asked - t) <= _SLACK * system.eps * system.time_scale)
-        return Values(asked, *void_unless(ok, values[1:], None)), report.deferred
-
-    t = jnp.asarray(t, system.dtype)
-    for _ in t.shape:
-        at = jax.vmap(at)
-    values, deferred = at(t)
-    return values, jnp.any(deferred)
+    aimed = system if record.aim is None else with_target(system, present(target), record.aim)
+    values, report = solved(aimed, record.x[early], record.P)
+    if record.free_P is not None:
+        free, other = solved(without_target(system), 0 * system.x0, record.free_P)
+        values, report = with_free_law(values, free), report.failing(other.cause)
+    within = jnp.abs(asked - t) <= _SLACK * system.eps * system.time_scale
+    ok = record.report.ok & report.ok & within
+    return ok, void_unless(ok, values[1:], pick(problem)), report.deferred

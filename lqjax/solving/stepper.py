@@ -23,8 +23,8 @@ from lqjax.solving.linear_quadratic import overruled, sound_system
 from lqjax.solving.solver import warn_if_poor
 from lqjax.solving.values import values_at
 from lqjax.tracing import compilation
+from lqjax.tracing.failing import fallible, void_unless
 from lqjax.tracing.rare import WithRarePasses
-from lqjax.tracing.rules import void_unless
 from lqjax.tracing.tape import LONG, repeat
 from lqjax.tracing.trees import is_traced, pick, present
 
@@ -115,6 +115,11 @@ class Stepper:
 
 @functools.partial(WithRarePasses, static=(1, 2))
 def _make_plan(problem: LinearQuadratic, method: Method, steps: int) -> tuple[_Plan, Flag]:
+    make = functools.partial(_planned, method=method, steps=steps)
+    return fallible(make, lambda out: out[0].report.ok)(problem)
+
+
+def _planned(problem: LinearQuadratic, method: Method, steps: int) -> tuple[_Plan, Flag]:
     system, timely = sound_system(problem)
     method._check(system)
     grid, spacing = Grid.of(system, steps), method._spacing
@@ -133,19 +138,22 @@ def _make_plan(problem: LinearQuadratic, method: Method, steps: int) -> tuple[_P
     return _Plan(problem, run, start, checkpoints, uneven, report), report.deferred
 
 
-def _state(plan: _Plan, t: Scalar, point: Point, step: Count, ok: Flag) -> StepperState:
+def _state(
+    plan: _Plan, t: Scalar, point: Point, step: Count, ok: Flag
+) -> tuple[Flag, StepperState]:
     system, P = plan.run.system, point.P
     if plan.run.patience is not None and plan.checkpoints is not None:
         regular = None if plan.grid is None else plan.grid.regular
         P = plan.checkpoints[step if regular is None else regular[step]]
     values = values_at(plan.problem, system, system.terms(t), t, point.x[:, 0], P)
-    x, u = void_unless(ok & plan.report.ok, (values.x, values.u), pick(plan.problem))
-    return StepperState(t, x, u, step, point)
+    x, u = void_unless(ok, (values.x, values.u), pick(plan.problem))
+    return ok, StepperState(t, x, u, step, point)
 
 
 @compilation.jit()
 def _initial(plan: _Plan) -> StepperState:
-    return _state(plan, plan.run.system.t0, plan.start, jnp.int32(0), jnp.asarray(True))
+    first = lambda plan: _state(plan, plan.run.system.t0, plan.start, jnp.int32(0), plan.report.ok)
+    return fallible(first, lambda out: out[0])(plan)[1]
 
 
 def _advance(
@@ -172,6 +180,13 @@ def _advance(
 
 @compilation.jit(3, 4)
 def _step(plan: _Plan, state: StepperState, x: Any, method: Method, steps: int) -> StepperState:
+    advance = functools.partial(_stepped, method=method, steps=steps)
+    return fallible(advance, lambda out: out[0], lambda plan, *_: plan)(plan, state, x)[1]
+
+
+def _stepped(
+    plan: _Plan, state: StepperState, x: Any, method: Method, steps: int
+) -> tuple[Flag, StepperState]:
     system, step = plan.run.system, state.step + 1
 
     def placed(point: Point, x: Array) -> Point:
@@ -192,4 +207,5 @@ def _step(plan: _Plan, state: StepperState, x: Any, method: Method, steps: int) 
             return _advance(plan, method, point, node, times[node - 1], times[node])
 
         t, point = plan.grid.times[last], repeat(substep, last - first, point, (plan, first), LONG)
-    return _state(plan, t, point if x is None else placed(point, x), step, step <= steps)
+    ok = plan.report.ok & (step <= steps)
+    return _state(plan, t, point if x is None else placed(point, x), step, ok)

@@ -54,7 +54,7 @@ def arrays(tree: T) -> T:
     return jax.tree.map(lambda leaf: jnp.asarray(leaf) if isinstance(leaf, bool) else leaf, tree)
 
 
-def _batched_with(inputs: Tree, results: T) -> T:
+def batched_with(inputs: Tree, results: T) -> T:
     """JAX needs a function and its derivative rule to agree on which results `vmap` batches."""
     token = varying(batch_max(jnp.asarray(True), like=inputs))
     return jax.tree.map(lambda a: lax.select(token, a, a), varying(results))
@@ -65,25 +65,39 @@ def compiled_as(wrap: Callable[[Callable], Callable], function: Callable[..., T]
 
     Derivatives are those of `function` itself, which must not close over a traced value.
     """
+    return with_tangents(function, wrap, lambda _, push, tangents: push(tangents))
+
+
+def with_tangents(function: Callable[..., T], wrap: Callable, rule: Callable) -> Callable[..., T]:
+    """`wrap(function)`, whose JVP is `rule(args, push, tangents)`.
+
+    `push(tangents)` is that of `function`. Both give the result, and a list of those tangents that
+    are not zero.
+    """
 
     def call(*args: Tree) -> T:
         program, shapes = traced_once(function, *args)
+        result_of = partial(jax.tree.unflatten, jax.tree.structure(shapes))
 
         @jax.custom_jvp
         def wrapped(*args: Tree) -> list[Array]:
-            return _batched_with(args, wrap(program)(*arrays(args)))
+            return batched_with(args, wrap(program)(*arrays(args)))
 
         @partial(wrapped.defjvp, symbolic_zeros=True)
         @lenient
         def _(primals: Tree, tangents: Tree) -> tuple[list[Array], list]:
             primals, mask, watch = arrays(primals), moving(tangents), Watch()
-            run = lambda active: watch(program(*put(primals, active, mask)))
-            leaves, changes = jax.jvp(run, (pick(primals, mask),), (pick(tangents, mask),))
-            leaves, moved = _batched_with(primals, leaves), watch.moved(leaves)
-            still = jax.tree.map(no_tangent, leaves)
-            return leaves, put(still, varying(pick(changes, moved)), moved)
 
-        return jax.tree.unflatten(jax.tree.structure(shapes), wrapped(*args))
+            def push(tangents: list[Array]) -> tuple[T, list[Array]]:
+                run = lambda active: watch(program(*put(primals, active, mask)))
+                leaves, changes = jax.jvp(run, (pick(primals, mask),), (tangents,))
+                return result_of(leaves), varying(pick(changes, watch.moved(leaves)))
+
+            result, changes = rule(primals, push, pick(tangents, mask))
+            leaves = batched_with(primals, jax.tree.leaves(result))
+            return leaves, put(jax.tree.map(no_tangent, leaves), changes, watch.moved(leaves))
+
+        return result_of(wrapped(*args))
 
     return call
 
@@ -126,7 +140,7 @@ def with_rules(
     def function(differentiated: bool, inputs: Tree, context: Tree) -> Evaluated:
         evaluate = lambda inputs, context: value(inputs, context, differentiated)
         out = (in_turn(jax.jit(evaluate)) if turns else evaluate)(*arrays((inputs, context)))
-        result = put(out.result, _batched_with(inputs, pick(out.result)))
+        result = put(out.result, batched_with(inputs, pick(out.result)))
         return Evaluated(result, out.findings, out.notes if differentiated else None)
 
     @partial(function.defjvp, symbolic_zeros=True)
@@ -159,7 +173,7 @@ def known_as(value: T, function: Callable[[Any], T], args: Tree) -> T:
 
     @jax.custom_jvp
     def known(value: T, args: Tree) -> T:
-        return _batched_with(args, value)
+        return batched_with(args, value)
 
     @partial(known.defjvp, symbolic_zeros=True)
     @lenient
@@ -197,24 +211,3 @@ def anchored(t: Scalar, sources: Tree) -> Scalar:
 def _anchored_rule(primals: Tree, tangents: Tree) -> tuple[Scalar, Any]:
     t = anchored(*primals)
     return t, tangents[0] if any(moving(tangents[1])) else no_tangent(t)
-
-
-@jax.custom_jvp
-@lenient
-def void_unless(ok: Flag, results: Tree, inputs: Tree) -> Tree:
-    """`results` if `ok`; otherwise NaN, with a NaN derivative with respect to all of `inputs`."""
-    return jax.tree.map(lambda a: jnp.where(ok, a, jnp.nan), _batched_with(inputs, results))
-
-
-@partial(void_unless.defjvp, symbolic_zeros=True)
-@lenient
-def _void_rule(primals: Tree, tangents: Tree) -> tuple[Tree, Tree]:
-    ok, results, _ = primals
-    total = sum(jnp.sum(t) for t in jax.tree.leaves(tangents[2]) if _moves(t))
-
-    def spoil(result: Array, tangent: Any) -> Array:
-        poison = jnp.where(ok, 0, jnp.nan).astype(result.dtype) * total
-        poison = jnp.broadcast_to(poison, result.shape).astype(result.dtype)
-        return varying(tangent + poison if _moves(tangent) else poison)
-
-    return void_unless(*primals), jax.tree.map(spoil, results, tangents[1])
