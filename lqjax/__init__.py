@@ -12,6 +12,7 @@ from lqjax.analysis.nash import nash_gap
 from lqjax.analysis.simulation import simulate
 from lqjax.analysis.steady import lqr, steady_state
 from lqjax.batch import sweep
+from lqjax.interior.tactics import Curvature
 from lqjax.methods.base import Transition
 from lqjax.methods.composition import Composition
 from lqjax.methods.dormand_prince import DormandPrince
@@ -43,6 +44,7 @@ __all__ = [
     "SP6",
     "CommutatorFree",
     "Composition",
+    "Curvature",
     "DormandPrince",
     "Doubling",
     "Extrapolation",

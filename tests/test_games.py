@@ -225,7 +225,7 @@ def test_gradients_follow_a_kink_that_moves_the_feedback_laws():
 def test_cars_that_are_too_close_for_the_true_curvature_still_get_best_responses():
     game, ts = crossing(STARTS[:2], equilibrium="feedback"), np.linspace(0, 6, 1201)
     solution = lq.solve(game, rtol=1e-3, ts=ts)
-    assert solution._record.convex
+    assert solution.curvature == lq.Curvature.CONVEX
 
     @jax.jit
     def paid(change, player):

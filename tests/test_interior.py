@@ -7,11 +7,11 @@ import pytest
 from scipy.optimize import brentq
 
 from lqjax.interior.iteration import Outcome
-from lqjax.interior.law import semidefinite
 from lqjax.interior.mesh import Mesh
 from lqjax.interior.round import Result, Round
 from lqjax.interior.search import Search, Tally, _with_impulses
 from lqjax.interior.unclipped import central
+from lqjax.linalg.semidefinite import semidefinite
 from lqjax.problems.functions import record
 
 

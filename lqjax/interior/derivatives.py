@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
@@ -13,11 +14,14 @@ from lqjax.interior.acceleration import accelerated
 from lqjax.interior.condensing import condense
 from lqjax.interior.conditions import Collocation, Iterate, Linearised, with_reactions
 from lqjax.interior.direction import direction
-from lqjax.interior.feedback import differentiable_gains
+from lqjax.interior.feedback import gains_about
+from lqjax.interior.junctions import Junctions
 from lqjax.interior.problem import Problem
 from lqjax.interior.regularisation import give, shifted
 from lqjax.interior.round import Result
+from lqjax.interior.scales import Scales
 from lqjax.linalg.implicit import implicit_root
+from lqjax.linalg.products import matmul
 from lqjax.shapes import Scalar, Times
 from lqjax.tracing.flow import fori_loop
 from lqjax.tracing.rules import known_as
@@ -36,7 +40,12 @@ class Solved(NamedTuple):
 
 def differentiable(problem: Problem, breaks: Times, result: Result, rtol: Scalar) -> Solved:
     """The `result` of a search, which has no derivative, as a function of `problem`."""
-    found = Solved(result.mesh.edges, result.state.now, result.found.about)
+    about, now = result.found.about, result.state.now
+    if result.flatness is not None:
+        # What a touch adds to a row is no curvature of the problem.
+        on = Collocation.of(lax.stop_gradient(problem), result.mesh)
+        about = on.linearised(now, jnp.ones_like(rtol))
+    found = Solved(result.mesh.edges, now, about)
     return known_as(found, _as_root, (problem, breaks, result, rtol))
 
 
@@ -53,6 +62,34 @@ def _refined(approximate: Callable, apply: Callable, b: Array) -> Array:
     return fori_loop(_REFINEMENTS, improve, jnp.zeros_like(b))
 
 
+def _shared(on: Collocation, now: Iterate, about: Linearised, scales: Scales) -> Iterate:
+    """`now`, with slacks that leave a stage beside a junction free for its share of the time.
+
+    Were it free or held throughout, derivatives would be right only to the length of a step.
+    """
+    if (junctions := Junctions.of(on, now, about, scales)) is None:
+        return now
+    held, (multiplier, final) = junctions.held_shares(), on.split(now.multiplier)
+    slack = multiplier[..., : held.shape[-1]] * (1 - held) / (held * junctions.curvature)
+    n, m = on.problem.layout.costates, on.problem.layout.controls
+    convex = jnp.tile(about.diagonal[..., n:] > 0, held.shape[-1] // m)
+    slack = jnp.where((held > 0) & (held < 1) & convex, slack, 0)
+    slack = jnp.pad(slack, ((0, 0), (0, 0), (0, multiplier.shape[-1] - held.shape[-1])))
+    slack = on.joined(slack, jnp.zeros_like(final))
+    return now._replace(slack=jnp.where(slack > 0, slack, now.slack))
+
+
+def _with_bounds_priced(on: Collocation, now: Iterate, about: Linearised) -> Linearised:
+    """Each player's cost with their bounds on u at their multipliers. Its derivative is then that
+    of the envelope theorem, although stages beside a junction leave their bounds."""
+    layout, rates = on.problem.layout, about.values.rates
+    entries = np.array([entry for entry in layout.bounded if entry >= layout.states], int)
+    priced = (lax.stop_gradient(on.split(now.multiplier)[0]) * rates.rows)[..., : len(entries)]
+    priced = matmul(priced, layout.owns.T[entries - layout.states].astype(priced.dtype))
+    rates = rates._replace(cost=rates.cost + priced - lax.stop_gradient(priced))
+    return about._replace(values=about.values._replace(rates=rates))
+
+
 def _as_root(args: tuple[Problem, Times, Result, Scalar]) -> Solved:
     problem, breaks, result, rtol = args
     mesh, state, found = result.mesh, result.state, result.found
@@ -61,6 +98,7 @@ def _as_root(args: tuple[Problem, Times, Result, Scalar]) -> Solved:
     frozen, on = lax.stop_gradient(state.subproblem(on)), on.differentiable()
     moving, one = state.subproblem(on), jnp.ones_like(state.barrier)
     flat, unflatten = ravel_pytree(state.now)
+    shared = _shared(frozen.on, state.now, found.about, state.scales)
     fixed = problem.layout.states - problem.layout.free_horizon
 
     def iterate(flat: Array) -> Iterate:
@@ -70,19 +108,21 @@ def _as_root(args: tuple[Problem, Times, Result, Scalar]) -> Solved:
     def residual(flat: Array) -> Array:
         now = iterate(flat)
         laws = state.laws
-        gains = laws and differentiable_gains(on, now, state.scales, rtol, laws.tactics.convex)
+        gains = laws and gains_about(on, now, state.scales, rtol, laws.tactics.curvature, True)
         about = on._replace(gains=gains).linearised(now, one)
-        return ravel_pytree(moving.residual(now, about))[0]
+        own = moving.residual(now, about)
+        balance = own.complementarity + (shared.slack - state.now.slack) * now.multiplier
+        return ravel_pytree(own._replace(complementarity=balance))[0]
 
     matrix = condense(
-        frozen.on, state.now, found.about, frozen.objective, give(frozen, state.now, 0 * one)
+        frozen.on, shared, found.about, frozen.objective, give(frozen, shared, 0 * one)
     )
     factors = shifted(frozen, matrix, state.last.shifts.last, jnp.asarray(False), 0 * one)
 
     as_residual = ravel_pytree(frozen.residual(state.now, found.about))[1]
 
     def inverse(b: Array) -> Array:
-        known = frozen.on.differentiable(), state.now, found.about, matrix, factors
+        known = frozen.on.differentiable(), shared, found.about, matrix, factors
         change = direction(*known, as_residual(b), exact=True)
         return -ravel_pytree(change._replace(z=with_reactions(change.z, frozen.on.gains)))[0]
 
@@ -90,4 +130,5 @@ def _as_root(args: tuple[Problem, Times, Result, Scalar]) -> Solved:
     improved = _refined if state.laws is None else accelerated
     forward, backward = (partial(improved, own) for own in (inverse, transposed))
     now = iterate(implicit_root(residual, flat, forward, backward)[0])
-    return Solved(on.mesh.edges, now, on.linearised(now, one))
+    about = on._replace(flatness=None).linearised(now, one)
+    return Solved(on.mesh.edges, now, _with_bounds_priced(on, now, about))

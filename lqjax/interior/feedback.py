@@ -14,16 +14,16 @@ from jax import Array
 
 from lqjax.interior.acceleration import Anderson
 from lqjax.interior.conditions import Collocation, Iterate, Linearised
-from lqjax.interior.law import riccati_at
-from lqjax.interior.local_game import joined, local_game
+from lqjax.interior.local_game import Surroundings, blurred, joined, local_game
 from lqjax.interior.mesh import STAGES
 from lqjax.interior.path import Path
+from lqjax.interior.riccati import riccati_at
 from lqjax.interior.scales import Scales
 from lqjax.interior.step import Step
 from lqjax.interior.tactics import Tactics
 from lqjax.linalg.entries import largest
 from lqjax.linalg.products import matmul
-from lqjax.shapes import Count, Flag, Scalar, Vector
+from lqjax.shapes import Count, Flag, Scalar
 
 # The share of the way to the new gains that a plain update goes.
 _MIXING = 0.3
@@ -35,33 +35,19 @@ _ITERATIONS_WITH_FALLBACK, _MISSES_WITH_FALLBACK = 60, 3
 
 
 def gains_about(
-    on: Collocation,
-    now: Iterate,
-    scales: Scales,
-    rtol: Scalar,
-    convex: Flag,
-    blur: Vector | None = None,
+    on: Collocation, now: Iterate, scales: Scales, rtol: Scalar, curvature: Count, moving: bool
 ) -> Array:
-    """K at the stages. It is NaN before any escape of the Riccati equation."""
+    """K at the stages. It is NaN before any escape of the Riccati equation.
+
+    Only if it is `moving` does its derivative follow the jumps of a curvature.
+    """
     stages, mesh = jnp.concatenate([now.z, now.costate], axis=-1), on.mesh
     path = Path.through(mesh, now.start, stages, now.multiplier)
-    system = local_game(on.problem, path, scales, convex, blur)
+    around = Surroundings(on.problem, path, scales, curvature)
+    system, rtol = blurred(around) if moving and on.problem.rough else (local_game(around), rtol)
     gains = riccati_at(system, mesh.points().ravel(), scales, rtol, STAGES * mesh.steps).K
     gains = jax.vmap(lambda K: joined(scales.layout, K))(gains)
     return gains.reshape(mesh.room, STAGES, *gains.shape[1:])
-
-
-def differentiable_gains(
-    on: Collocation, now: Iterate, scales: Scales, rtol: Scalar, convex: Flag
-) -> Array:
-    """A derivative cannot see a jump of the curvature move, as that of max(0, x)² does with the
-    path. So jumps become narrow ramps."""
-    if not on.problem.rough:
-        return gains_about(on, now, scales, rtol, convex)
-    # The steps must resolve the ramps, which hardly change the gains that steer them. That takes
-    # all the digits that differences of slopes leave.
-    eps = jnp.asarray(jnp.finfo(rtol.dtype).eps)
-    return gains_about(on, now, scales, eps**0.75, convex, eps**0.2 * scales.z)
 
 
 class Laws(NamedTuple):
@@ -97,7 +83,7 @@ class Laws(NamedTuple):
         """
         residual = jnp.where(largest(now.costate) > 0, last.residual, 1)
         rtol = jnp.maximum(jnp.minimum(residual / 1000, _LOOSEST), goal / 1000)
-        found = gains_about(on, now, scales, rtol, self.tactics.convex)
+        found = gains_about(on, now, scales, rtol, self.tactics.curvature, moving=False)
         # Whether the path is the equilibrium for the last gains, to first order.
         responded = last.whole & (last.length < 1)
         exist = jnp.isfinite(largest(found))

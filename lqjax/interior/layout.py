@@ -29,7 +29,7 @@ class Layout:
     signs: tuple[int, ...]
     rows: int
     equalities: int
-    #: In a feedback game, the curvature that the laws keep: "costs" or "whole".
+    #: In a feedback game, the curvature that the laws keep: "costs", "whole" or "best".
     feedback: str | None
 
     @property

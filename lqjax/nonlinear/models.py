@@ -180,7 +180,8 @@ class NonlinearGame(_Nonlinear):
         final_inequality: The same.
         curvature: What feedback laws account for: the curvature of the `"costs"`, as in iLQGames,
             or the `"whole"`, with that of the dynamics. Where the true laws are affine in x, the
-            whole gives the Markov-perfect equilibrium.
+            whole gives the Markov-perfect equilibrium. The default, `"best"`, is the whole where
+            that has a solution, and otherwise the costs'. `Solution.curvature` says which.
     """
 
     def __init__(
@@ -204,7 +205,7 @@ class NonlinearGame(_Nonlinear):
         CT: Any = None,
         final_equality: Sequence[Callable | None] | None = None,
         final_inequality: Sequence[Callable | None] | None = None,
-        curvature: Literal["costs", "whole"] = "costs",
+        curvature: Literal["best", "costs", "whole"] = "best",
         T_min: None = None,
         T_max: None = None,
     ) -> None:
@@ -235,8 +236,10 @@ class NonlinearGame(_Nonlinear):
 def _require_supported(equilibrium: Any, curvature: Any, limits: dict, T_bounds: tuple) -> None:
     if equilibrium not in ("open_loop", "feedback"):
         raise ValueError(f'equilibrium must be "open_loop" or "feedback"; got {equilibrium!r}.')
-    if curvature not in ("costs", "whole"):
-        raise ValueError(f'curvature must be "costs" or "whole"; got {curvature!r}.')
+    if curvature not in ("best", "costs", "whole"):
+        raise ValueError(
+            f'curvature must be "costs" or "whole", or "best" for the default; got {curvature!r}.'
+        )
     if any(bound is not None for bound in T_bounds):
         raise ValueError(
             "T_min and T_max are not supported in a game, whose players would not agree on T."

@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from lqjax.interior.conditions import Collocation, Iterate, Linearised
+from lqjax.interior.conditions import Collocation, Iterate
 from lqjax.interior.derivatives import differentiable
-from lqjax.interior.law import local_system, riccati_at
-from lqjax.interior.local_game import joined, local_game
+from lqjax.interior.law import LocalLaw
+from lqjax.interior.local_game import joined
 from lqjax.interior.mesh import Mesh
 from lqjax.interior.path import Path
 from lqjax.interior.refinement import Budget, distinct
@@ -18,18 +18,16 @@ from lqjax.interior.round import Task
 from lqjax.interior.scales import Scales
 from lqjax.interior.search import Search, search
 from lqjax.linalg.products import matvec
-from lqjax.methods.dormand_prince import DormandPrince
 from lqjax.nonlinear.failures import report_of
 from lqjax.nonlinear.guess import Outset, start_from
 from lqjax.nonlinear.options import tolerance
 from lqjax.nonlinear.plant import Plant
 from lqjax.nonlinear.transcription import Transcription
 from lqjax.nonlinear.warm_start import Earlier
-from lqjax.passes.explicit.stepping import explicit_pass
 from lqjax.passes.fixed.grid import equal_times
 from lqjax.passes.shared.report import Cause, Report, first_cause, status_of
 from lqjax.problems.system import System
-from lqjax.shapes import Flag, PerPlayer, Scalar, Times
+from lqjax.shapes import Count, Flag, PerPlayer, Scalar, Times
 from lqjax.solving.solution import Solution, Stats, at_each_time
 from lqjax.solving.times import DEFAULT_OUTPUTS, knots_for, sound_times
 from lqjax.solving.values import Values, shown
@@ -48,8 +46,8 @@ class Record(NamedTuple):
     earlier: Earlier
     now: Iterate
     scales: Scales
-    #: Whether feedback laws are those of a curvature that was raised.
-    convex: Flag | None
+    #: The `Curvature` of feedback laws.
+    curvature: Count | None
     #: The output times as fractions of the horizon, and then 1; and P at these.
     knots: Times
     P: Array
@@ -93,25 +91,6 @@ def _values(
     x, u = jnp.split(_point(problem, earlier, fraction), [problem.plant.n])
     K = joined(problem.layout, system.terms(fraction).gain(P))
     return Values(fraction, x, u, shown(problem.plant, P), K, u + matvec(K, x))
-
-
-def _system(
-    problem: Transcription, path: Path, about: Linearised, scales: Scales, convex: Flag | None
-) -> System:
-    if problem.layout.is_game:
-        return local_game(problem, path, scales, convex)
-    return local_system(problem, path, about, scales)
-
-
-def _riccati(system: System, knots: Times, scales: Scales, rtol: Scalar, wanted: Flag) -> Array:
-    """P at `knots`, of which the last is the end."""
-    if system.form != "open_loop":
-        return riccati_at(system, knots, scales, rtol / 10, wanted * len(knots)).P
-    # An open-loop equilibrium goes on through a pole of P, and so does this pass.
-    loop = explicit_pass(
-        system.replace(t0=knots[0]), knots, rtol / 4, DormandPrince(5), wanted=wanted
-    )
-    return loop.P + jnp.where(loop.report.ok, 0, jnp.nan).astype(system.dtype)
 
 
 def _kept(own: Earlier, given: Outset, converged: Flag) -> Earlier:
@@ -164,9 +143,9 @@ def _solved(given: Plant, settings: Settings, guess: Outset) -> Solution:
     else:
         knots, times = (knots_for(t0, T, ts, 0, timely)[1:] - t0) / span, ts
     laws = found.result.state.laws
-    convex = None if laws is None else laws.tactics.convex
-    system = _system(problem, path, about, scales, convex)
-    P = _riccati(system, knots, scales, rtol, report.ok)
+    curvature = None if laws is None else laws.tactics.curvature
+    law = LocalLaw.of(on, now, about, path, scales, curvature)
+    system, P = law.system(), law.riccati(knots, None, rtol, report.ok)
     earlier = Earlier(path, scales.z, t0, span, found.result.touches)
     at = lambda fraction, P: _values(problem, earlier, system, fraction, P)
     values, cost = jax.vmap(at)(knots[: len(times)], P[: len(times)]), on.cost(about.values)
@@ -185,7 +164,8 @@ def _solved(given: Plant, settings: Settings, guess: Outset) -> Solution:
         error=jnp.where(report.ok | report.inaccurate, report.error, jnp.nan),
         status=status_of(report.cause),
         stats=Stats(report.steps, report.evaluations, found.tally.iterations),
-        _record=Record(earlier, now, scales, convex, knots, P, rtol, report),  # type: ignore[arg-type]
+        curvature=curvature,
+        _record=Record(earlier, now, scales, curvature, knots, P, rtol, report),  # type: ignore[arg-type]
         _problem=None,
     )
 
@@ -206,13 +186,13 @@ def _evaluate_at(asked: Scalar, plant: Plant, record: Record) -> tuple[Flag, tup
     path, t0, span = earlier.path, earlier.t0, earlier.span
     on = Collocation.of(problem, path.mesh).differentiable()
     about = on.linearised(record.now, jnp.ones_like(span))
-    system = _system(problem, path, about, record.scales, record.convex)
+    law = LocalLaw.of(on, record.now, about, path, record.scales, record.curvature)
+    system = law.system()
     wanted = (asked - t0) / span
     fraction = jnp.where(wanted < 0, 0, jnp.where(wanted <= 1, wanted, 1))
     late = jnp.minimum(jnp.sum(knots < fraction), len(knots) - 1)
-    piece = system.replace(T=knots[late], QT=record.P[late])
-    ends = jnp.stack([fraction, piece.T])
-    P = _riccati(piece, ends, record.scales, record.rtol, record.report.ok)[0]
+    ends = jnp.stack([fraction, knots[late]])
+    P = law.riccati(ends, record.P[late], record.rtol, record.report.ok)[0]
     within = jnp.abs(wanted - fraction) * span <= 1024 * system.eps * (jnp.abs(t0) + span)
     values, ok = _values(problem, earlier, system, fraction, P), record.report.ok & within
     return ok, void_unless(ok, values[1:], pick(plant))

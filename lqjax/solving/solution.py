@@ -109,6 +109,7 @@ class Solution(eqx.Module):
             Those of any `final_equality` and `final_inequality` follow.
         covariance: With `noise` or `cov0`, that of x, `(m, n, n)`. x, u and the costs are then
             expected values.
+        curvature: In a nonlinear feedback game, the `Curvature` that its laws keep.
     """
 
     ts: Array
@@ -127,6 +128,7 @@ class Solution(eqx.Module):
     _problem: Any
     multiplier: Array | None = None
     covariance: Array | None = None
+    curvature: Array | None = None
 
     @property
     def ok(self) -> Array:
