@@ -179,3 +179,19 @@ def test_a_steady_filter_with_correlated_noise():
     assert gain(10 * N, throw=False).status == lq.Status.INVALID_INPUT
     with pytest.raises(ValueError, match=r"N must have shape \(2, 1\)"):
         gain(np.eye(2))
+
+
+@pytest.mark.parametrize(
+    ("equilibrium", "a"),
+    [("feedback", 1.0), pytest.param("open_loop", 1.0, marks=pytest.mark.full), ("feedback", 1e6)],
+)
+@pytest.mark.slow
+def test_a_perfect_square_costs_nothing_under_noise(equilibrium, a):
+    # Each bank plays u = m, so its distance from the mean decays at the rate a + 1.
+    for epsilon in (1, 1 + 1e-11):
+        own = lq.examples.lending_game(3, a=a, epsilon=epsilon, c=0)
+        given = dict(N=own.N, T=1, x0=own.x0, noise=np.eye(3), equilibrium=equilibrium)
+        solution = lq.solve(lq.Game(own.A, own.B, own.Q, own.R, **given), ts=[1.0])
+        assert np.abs(solution.cost).max() < 1e-11 and solution.stats.steps < 200
+        apart = (1 - np.exp(-2 * (a + 1))) / (2 * (a + 1))
+        assert distance(solution.covariance[0], 1 / 3 + apart * (np.eye(3) - 1 / 3)) < 1e-8

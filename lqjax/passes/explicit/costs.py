@@ -16,6 +16,7 @@ from lqjax.passes.shared.errors import (
     player_sizes,
     raised_floor,
 )
+from lqjax.passes.shared.magnitudes import has_squares
 from lqjax.problems.system import System
 from lqjax.shapes import Flag, Matrix, PerPlayer, Scalar
 from lqjax.tracing.trees import present
@@ -73,6 +74,19 @@ def _faded_number(system: System, costs: Array, delay: Scalar) -> Array:
     return system.faded(costs[:, None, None], delay)[:, 0, 0]
 
 
+def _above_rounding(system: System, stages: Stages, changes: Array) -> Array:
+    """A step's `changes` of the costs, less what rounding leaves in its estimates where the terms
+    of a perfect square cancel. No shorter step would lower that."""
+    terms, Y = stages.terms[0], stages.values(np.array([stages.butcher.stages - 1]))[0]
+    if not has_squares(terms):
+        return changes
+    sizes = terms.magnitudes()
+    rate = sizes.running_cost(jnp.abs(Y[0]), system.effort(sizes, jnp.abs(Y)))
+    rounding = 32 * system.eps * (stages.late - stages.early) * rate
+    rounding = jnp.pad(rounding, ((0, changes.shape[1] - len(rate)), (0, 0), (0, 0)))
+    return changes.at[1:].add(-jnp.clip(changes[1:], -rounding, rounding))
+
+
 class CostAccuracy(NamedTuple):
     """What a pass knows of the errors of its costs, where it checks them."""
 
@@ -101,6 +115,7 @@ class CostAccuracy(NamedTuple):
         weights, floor = np.vstack([rk.b, rk.errors])[:, rk.weighted], present(self.floor)
         changes, form = h * combine(weights, rates), present(later.cost_form)
         scale = jnp.maximum(system.span * player_sizes(rates).max(axis=0), floor)
+        changes = _above_rounding(system, stages, changes)
         local, size = embedded_error(system, changes, scale[:, None, None])
         before = jnp.pad(player_sizes(form), (0, len(floor) - len(form)))
         old = present(self.errors.form) + system.eps * pattern(form) * jnp.abs(form)

@@ -11,7 +11,7 @@ from lqjax.linalg.entries import largest, pattern, ratio
 from lqjax.linalg.products import matvec
 from lqjax.passes.shared.aiming import initial_state, sensitivity
 from lqjax.passes.shared.errors import ErrorSize, WorstStep
-from lqjax.passes.shared.magnitudes import Magnitudes, Sums
+from lqjax.passes.shared.magnitudes import Magnitudes, Sums, has_squares
 from lqjax.passes.shared.saving import Rows, states
 from lqjax.problems.system import System
 from lqjax.problems.terms import Terms, frame
@@ -98,10 +98,6 @@ class Estimate(NamedTuple):
         # A step measures U against 1 + |U|, which is about twice what x is measured against.
         return self._replace(strict=strict).plus(interpolated * 2 * worst.size.inside)
 
-    def with_noise(self, cost: Array | None, error: Array | None) -> "Estimate":
-        """With the error of what noise costs, if there is any."""
-        return self if cost is None else self.plus(largest(ratio(present(error), jnp.abs(cost))))
-
     def plus(self, error: Scalar | float) -> "Estimate":
         return self._replace(overall=self.overall + error, strict=self.strict + error)
 
@@ -131,8 +127,15 @@ class ErrorEstimator(NamedTuple):
     def P_floor(self) -> PerPlayer:
         """The size below which each entry of P is what rounding leaves of a perfect square."""
         terms, time = self.magnitudes
-        squares = terms.N is not None or terms.coupling is not None
-        return self.zero * time * terms.Q if squares else jnp.zeros_like(terms.Q)
+        return self.zero * time * terms.Q if has_squares(terms) else jnp.zeros_like(terms.Q)
+
+    def of_noise(self, cost: Array, error: Array) -> Scalar:
+        """The relative error of what noise costs. For a perfect square that is zero."""
+        (terms, time), floor = self.magnitudes, jnp.zeros_like(cost)
+        if has_squares(terms):
+            rates = jnp.sum((terms.game or terms).Q * present(terms.noise), axis=(-2, -1))
+            floor = self.zero * time * self.system.span * rates[: len(cost)]
+        return largest(ratio(error, jnp.maximum(jnp.abs(cost), floor)))
 
     def carried(
         self, rows: Rows, cost_form: PerPlayer | None, cost_error: PerPlayer | None

@@ -25,6 +25,11 @@ class Sums(NamedTuple):
     costs: Array
 
 
+def has_squares(terms: Terms) -> bool:
+    """Whether a cost may be a perfect square, which is zero at the best control."""
+    return terms.N is not None or terms.coupling is not None
+
+
 def _field(terms: Terms, y: Frame) -> Frame:
     return jnp.abs(terms.magnitudes().frame_field(y))
 

@@ -79,7 +79,9 @@ class _Review(eqx.Module):
         system, to_go, errors = self.estimator.system, found.to_go, found.cost_errors
         rounding = system.eps * jnp.sqrt(found.report.steps.astype(system.dtype) + 4)
         estimate = self.estimator.carried(found.rows(traits.save), to_go.cost_form, errors.form)
-        estimate = estimate.with_noise(to_go.noise_cost, errors.noise).plus(rounding)
+        if to_go.noise_cost is not None and errors.noise is not None:
+            estimate = estimate.plus(self.estimator.of_noise(to_go.noise_cost, errors.noise))
+        estimate = estimate.plus(rounding)
         # Dense output may have a step's error anywhere inside it.
         return estimate.with_steps(system, found.worst, traits.interpolates)
 

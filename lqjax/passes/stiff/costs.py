@@ -82,7 +82,9 @@ class Tally(NamedTuple):
             errors._replace(noise=present(self.errors.noise) + error),
             peaks._replace(noise=peak, variances=variances),
         )
-        ratios = jnp.stack([error_ratio, noise_ratio, largest(ratio(error, tolerance * peak))])
+        rounding = 32 * system.eps * step.h * jnp.sum(terms * largest(whole, 0), axis=(-2, -1))
+        in_cost = largest(ratio(error, tolerance * peak + rounding))
+        ratios = jnp.stack([error_ratio, noise_ratio, in_cost])
         return tally, ratios.max()
 
 
