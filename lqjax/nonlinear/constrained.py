@@ -9,11 +9,11 @@ import numpy as np
 from jax import Array
 
 from lqjax.linalg.products import congruence, matvec, sum_of_products
-from lqjax.nonlinear.models import NonlinearGame, NonlinearProblem
+from lqjax.nonlinear.models import NonlinearGame, NonlinearProblem, Team
 from lqjax.nonlinear.reading import AtEnd
 from lqjax.problems.base import LinearQuadratic
 from lqjax.problems.control import Problem
-from lqjax.problems.games import Cooperation, Game
+from lqjax.problems.games import Cooperation, Game, players_of
 from lqjax.shapes import Scalar, Vector
 from lqjax.solving.options import read_problem
 from lqjax.tracing.trees import lenient, present
@@ -31,10 +31,11 @@ def constrained(
 ) -> NonlinearProblem | NonlinearGame:
     """A `Problem` or open-loop `Game` as a nonlinear model with these limits.
 
-    It keeps its references, discount and target. The keywords are those of `NonlinearProblem`, or
+    It keeps its references, discount and target, and a cooperative game its players' own costs.
+    The keywords are those of `NonlinearProblem`, or
     of `NonlinearGame`.
     """
-    if not isinstance(problem, Problem | Game) or isinstance(problem, Cooperation):
+    if not isinstance(problem, Problem | Game):
         raise ValueError(
             f"constrained is not supported for a {type(problem).__name__}; it is for a Problem or "
             "a Game."
@@ -44,27 +45,39 @@ def constrained(
             f'constrained is not supported with equilibrium="{problem.equilibrium}"; it is with '
             '"open_loop".'
         )
-    own = read_problem(problem)
+    own = players_of(team := read_problem(problem))
     if own._noisy:
         raise ValueError(
             "noise and cov0 are not supported by constrained: no control keeps a noisy state "
             "within bounds. Leave them out."
         )
-    given = {name: getattr(own, name) for name in ("T", "x0", "t0", "breakpoints", "xT", "CT")}
-    given |= dict(u_min=u_min, u_max=u_max, x_min=x_min, x_max=x_max)
-    given["path_constraint"] = path_constraint
+    given = {name: getattr(own, name) for name in ("T", "x0", "t0", "breakpoints")}
+    limits = dict(u_min=u_min, u_max=u_max, x_min=x_min, x_max=x_max)
+    limits |= dict(path_constraint=path_constraint, **_targets(own, joined=own is not team))
     dynamics, sizes = partial(_dynamics, own), own.control_sizes
     costs = [partial(_cost, own, i) for i in range(own.players)]
     finals: Any = [AtEnd(partial(_final_cost, own, i)) for i in range(own.players)]
     if not isinstance(own, Game):
         return NonlinearProblem(
-            dynamics, costs[0], controls=sizes[0], final_cost=finals[0], **given
+            dynamics, costs[0], controls=sizes[0], final_cost=finals[0], **given, **limits
         )
-    if own._active is not None and (target := own._target(present(own.T))) is not None:
-        rows = [np.flatnonzero(target.owners == i) for i in range(own.players)]
-        for name, joined in (("xT", target.value), ("CT", target.C)):
-            given[name] = [joined[own_rows] if len(own_rows) else None for own_rows in rows]
-    return NonlinearGame(dynamics, costs, controls=sizes, final_costs=finals, **given)
+    game = partial(NonlinearGame, dynamics, costs, controls=sizes, final_costs=finals, **given)
+    if not isinstance(team, Cooperation):
+        return game(**limits)
+    return Team(game(), team.weights, **given, **limits)
+
+
+def _targets(own: LinearQuadratic, joined: bool) -> dict[str, Any]:
+    """xT and CT, less those of inactive players; if `joined`, as one player's."""
+    if own.xT is None or not isinstance(own, Game):
+        return dict(xT=own.xT, CT=own.CT)
+    owners = present(own._target(present(own.T))).owners
+    part = lambda name, rows: lambda T: getattr(own._target(T), name)[rows]
+    if joined:
+        return dict(xT=part("value", slice(None)), CT=part("C", slice(None)))
+    rows = [np.flatnonzero(owners == i) for i in range(own.players)]
+    each = lambda name: [part(name, own) if len(own) else None for own in rows]
+    return dict(xT=each("value"), CT=each("C"))
 
 
 def _extended(own: LinearQuadratic, x: Vector) -> Vector:

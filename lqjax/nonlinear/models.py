@@ -5,13 +5,15 @@ from collections.abc import Callable, Sequence
 from typing import Any, Literal, Self
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from lqjax.linalg.products import combine
 from lqjax.nonlinear import failures, gap, solver
 from lqjax.nonlinear.constraints import Constraints
 from lqjax.nonlinear.plant import Plant
-from lqjax.nonlinear.reading import read_bounds, read_final, read_running
+from lqjax.nonlinear.reading import AtEnd, read_bounds, read_final, read_running
 from lqjax.nonlinear.request import Request
 from lqjax.passes.shared.report import Report
 from lqjax.problems.arrays import as_real, on_device
@@ -231,6 +233,19 @@ class NonlinearGame(_Nonlinear):
     @property
     def _by_player(self) -> bool:
         return True
+
+
+class Team(NonlinearProblem):
+    """The least weighted sum of the costs of a `game`, under limits of its own."""
+
+    game: NonlinearGame
+
+    def __init__(self, game: NonlinearGame, weights: Array, **given: Any) -> None:
+        summed = lambda costs: lambda *args: combine(weights, jnp.stack([f(*args) for f in costs]))
+        final, controls = AtEnd(summed(game.final_costs)), sum(game.control_sizes)
+        given |= dict(controls=controls, final_cost=final)
+        super().__init__(game.dynamics, summed(game.costs), **given)
+        self.game = game
 
 
 def _require_supported(equilibrium: Any, curvature: Any, limits: dict, T_bounds: tuple) -> None:

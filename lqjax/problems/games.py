@@ -1,7 +1,7 @@
 """Differential games."""
 
 from collections.abc import Iterator
-from typing import Any, Literal, TypeVar, cast
+from typing import Any, Literal, TypeVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -324,4 +324,4 @@ def present_weights(game: LinearQuadratic, weights: Array, t: Scalar) -> Array:
 
 def players_of(problem: M) -> M:
     """The problem whose players own the controls and the costs."""
-    return cast(M, problem.game) if isinstance(problem, Cooperation) else problem
+    return getattr(problem, "game", problem)
