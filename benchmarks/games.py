@@ -98,7 +98,10 @@ def against_pydgens():
         (first, coarse), fine = once(peer), theirs(specs, 120)()
         change = 2 * np.abs(fine.states[::2] - coarse.states).max() / np.abs(fine.states).max()
         run = lambda game: (lambda s: (s.u, s.error, s.status))(lq.solve(game, rtol=1e-2))
-        ours = Compiled(run, cars.crossing(cars.STARTS[: len(chosen)], equilibrium="feedback"))
+        ours = Compiled(
+            run,
+            cars.crossing(cars.STARTS[: len(chosen)], equilibrium="feedback", curvature="costs"),
+        )
         spent = best_times({"lqjax": ours, "peer": peer}, 1)
         _, error, status = ours.result
         own = f"{error:.0e}" if status == lq.Status.OK else "refused"

@@ -37,9 +37,11 @@ def shared_unicycle(equilibrium):
 
 
 def contested_pendulum(equilibrium, goal=1.0, T=3.0, x0=(0.8, 0.0)):
+    """Its feedback laws are those of iLQGames, which the peers compute."""
     rates = lambda t, x, u: jnp.array([x[1], -jnp.sin(x[0]) + u[0] + u[1] * jnp.cos(x[0])])
     costs = [
         lambda t, x, u: (x[0] - goal) ** 2 + u[0] ** 2,
         lambda t, x, u: (x[0] + 0.5) ** 2 / 2 + x[1] ** 2 + 2 * u[1] ** 2,
     ]
-    return lq.NonlinearGame(rates, costs, controls=[1, 1], T=T, x0=x0, equilibrium=equilibrium)
+    given = dict(controls=[1, 1], T=T, x0=x0, equilibrium=equilibrium)
+    return lq.NonlinearGame(rates, costs, curvature="costs", **given)

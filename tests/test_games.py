@@ -165,20 +165,21 @@ def test_an_equilibrium_that_no_potential_leads_to():
     np.testing.assert_allclose(solution.u[0], -np.diag(start @ B) / [2, 2e-6], rtol=1e-3)
 
 
-def fishery(curvature):
+def fishery(**options):
     return lq.NonlinearGame(
         lambda t, x, u: x * (1 - jnp.log(x) / 2) - u.sum(),
         [lambda t, x, u, i=i: -jnp.exp(-0.05 * t) * jnp.log(u[i]) for i in range(2)],
         final_costs=[lambda x: -2 * np.exp(-0.25) * jnp.log(x[0])] * 2,
-        **dict(controls=[1, 1], x0=[2], T=5, equilibrium="feedback", curvature=curvature),
+        **dict(controls=[1, 1], x0=[2], T=5, equilibrium="feedback", **options),
     )
 
 
 @pytest.mark.slow
-def test_the_whole_curvature_gives_the_markov_perfect_equilibrium():
+def test_the_default_curvature_gives_the_markov_perfect_equilibrium():
     # Each value is −a(t) log x + b(t), so each takes x / a, and a′ = 0.55 a − 1.
     a = lambda t: 1 / 0.55 + (2 - 1 / 0.55) * np.exp(0.55 * (t - 5))
-    solution = lq.solve(fishery("whole"), guess=0.5)
+    solution = lq.solve(fishery(), guess=0.5)
+    assert solution.curvature == lq.Curvature.WHOLE
     rates = lambda t, y: 1 - y / 2 - 2 / a(t)
     log_x = solve_ivp(rates, (0, 5), [np.log(2)], rtol=1e-11, atol=1e-12, dense_output=True).sol
     assert distance(solution.x[:, 0], np.exp(log_x(solution.ts)[0])) < 1e-6
@@ -223,7 +224,10 @@ def test_gradients_follow_a_kink_that_moves_the_feedback_laws():
 
 @pytest.mark.slow
 def test_cars_that_are_too_close_for_the_true_curvature_still_get_best_responses():
-    game, ts = crossing(STARTS[:2], equilibrium="feedback"), np.linspace(0, 6, 1201)
+    game, ts = (
+        crossing(STARTS[:2], equilibrium="feedback", curvature="costs"),
+        np.linspace(0, 6, 1201),
+    )
     solution = lq.solve(game, rtol=1e-3, ts=ts)
     assert solution.curvature == lq.Curvature.CONVEX
 
@@ -294,3 +298,19 @@ def test_a_feedback_game_is_not_constrained():
         lq.constrained(
             lq.Game(0, [1, 1], [1, 1], [1, 1], T=1, x0=1, equilibrium="feedback"), u_max=1
         )
+
+
+@pytest.mark.slow
+def test_a_constrained_team_keeps_its_players_costs():
+    game = lq.Game(0, [1, 1], [1, 3], [1, 2], T=2, x0=1, discount=[0, 0.3], xT=[None, 0.2])
+    team = game.cooperative([1, 2])
+    free, wanted = lq.solve(lq.constrained(team, u_min=-9)), lq.solve(team)
+    for name in ("x", "u", "cost", "player_costs"):
+        assert distance(getattr(free, name), getattr(wanted, name)) < 1e-4
+    # At this bound the target is met only if both push as hard as they may, all the time.
+    held = lq.solve(lq.constrained(team, u_min=-0.2))
+    first = quad(lambda t: (1 - 0.4 * t) ** 2 + 0.04, 0, 2)[0]
+    second = quad(lambda t: np.exp(-0.3 * t) * (3 * (1 - 0.4 * t) ** 2 + 0.08), 0, 2)[0]
+    assert held.player(1).cost == pytest.approx(second, rel=1e-4)
+    assert held.cost == pytest.approx(first + 2 * second, rel=1e-4)
+    assert held.player(1).u.shape == (101, 1)

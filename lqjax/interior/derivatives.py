@@ -16,6 +16,7 @@ from lqjax.interior.conditions import Collocation, Iterate, Linearised, with_rea
 from lqjax.interior.direction import direction
 from lqjax.interior.feedback import gains_about
 from lqjax.interior.junctions import Junctions
+from lqjax.interior.law import for_law
 from lqjax.interior.problem import Problem
 from lqjax.interior.regularisation import give, shifted
 from lqjax.interior.round import Result
@@ -35,17 +36,19 @@ class Solved(NamedTuple):
 
     edges: Times
     now: Iterate
+    #: It is linearised `for_law`.
     about: Linearised
+    #: The same edges, of which those on a touch move with it.
+    touching: Times
 
 
 def differentiable(problem: Problem, breaks: Times, result: Result, rtol: Scalar) -> Solved:
     """The `result` of a search, which has no derivative, as a function of `problem`."""
     about, now = result.found.about, result.state.now
-    if result.flatness is not None:
-        # What a touch adds to a row is no curvature of the problem.
+    if problem.layout.path_rows:
         on = Collocation.of(lax.stop_gradient(problem), result.mesh)
-        about = on.linearised(now, jnp.ones_like(rtol))
-    found = Solved(result.mesh.edges, now, about)
+        about = on.linearised(for_law(on, now, about), jnp.ones_like(rtol))
+    found = Solved(result.mesh.edges, now, about, result.mesh.edges)
     return known_as(found, _as_root, (problem, breaks, result, rtol))
 
 
@@ -90,6 +93,16 @@ def _with_bounds_priced(on: Collocation, now: Iterate, about: Linearised) -> Lin
     return about._replace(values=about.values._replace(rates=rates))
 
 
+def _moves_of_touches(on: Collocation, now: Iterate, about: Linearised) -> Times:
+    """How the peak of a row that touches at each edge moves. The costate jumps there."""
+    if on.flatness is None:
+        return jnp.zeros_like(on.mesh.edges)
+    ends = on.mesh.edges[1:], now.z[:, -1], about.values.rates.dynamics[:, -1]
+    flatness, rises = on.flatness[:, -1], on.mesh.map(on.problem.row_rates, *ends)
+    moves = jnp.sum(flatness * rises, 1) / jnp.maximum(jnp.sum(flatness > 0, 1), 1)
+    return jnp.pad(moves - lax.stop_gradient(moves), (1, 0))
+
+
 def _as_root(args: tuple[Problem, Times, Result, Scalar]) -> Solved:
     problem, breaks, result, rtol = args
     mesh, state, found = result.mesh, result.state, result.found
@@ -130,5 +143,6 @@ def _as_root(args: tuple[Problem, Times, Result, Scalar]) -> Solved:
     improved = _refined if state.laws is None else accelerated
     forward, backward = (partial(improved, own) for own in (inverse, transposed))
     now = iterate(implicit_root(residual, flat, forward, backward)[0])
-    about = on._replace(flatness=None).linearised(now, one)
-    return Solved(on.mesh.edges, now, _with_bounds_priced(on, now, about))
+    about = on._replace(flatness=None).linearised(for_law(on, now, found.about), one)
+    touching = on.mesh.edges + _moves_of_touches(on, now, about)
+    return Solved(on.mesh.edges, now, _with_bounds_priced(on, now, about), touching)

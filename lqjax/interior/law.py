@@ -2,7 +2,8 @@
 
 A control that a bound holds, or that enters linearly, takes no part. Other constraints count
 through their multipliers alone, and the curvature is then raised to semidefinite, so that the law
-exists.
+exists. One on x alone acts only through the costate: its multiplier has point masses, which no
+polynomial follows.
 """
 
 from typing import NamedTuple
@@ -13,14 +14,13 @@ from jax import Array, lax
 from lqjax.interior.conditions import Collocation, Iterate, Linearised
 from lqjax.interior.junctions import Junctions
 from lqjax.interior.local_game import Surroundings, blurred, local_game, local_problem
-from lqjax.interior.path import Path
 from lqjax.interior.riccati import riccati_at
 from lqjax.interior.scales import Scales
 from lqjax.linalg.entries import total
 from lqjax.methods.dormand_prince import DormandPrince
 from lqjax.passes.explicit.stepping import explicit_pass
 from lqjax.problems.system import System
-from lqjax.shapes import Count, Flag, PerPlayer, Scalar, Times, Vector
+from lqjax.shapes import Flag, PerPlayer, Scalar, Times, Vector
 from lqjax.tracing.rules import known_as
 
 
@@ -31,24 +31,34 @@ def _motions(on: Collocation, now: Iterate, scales: Scales) -> Vector:
     return jnp.sqrt(total(on.mesh.weights[..., None] * moved**2, (0, 1)) + (scales.z / 1000) ** 2)
 
 
+def _priced(about: Linearised, states: int) -> Array:
+    """The rows that u enters."""
+    return jnp.any(about.slopes.rates.rows[..., states:] != 0, (0, 1, 3))
+
+
+def for_law(on: Collocation, now: Iterate, about: Linearised) -> Iterate:
+    """`now`, without the multipliers of the rows on x alone."""
+    if not on.problem.layout.path_rows:
+        return now
+    along, final = on.split(now.multiplier)
+    along = jnp.where(_priced(about, on.problem.layout.states), along, 0)
+    return now._replace(multiplier=on.joined(along, final))
+
+
 class LocalLaw(NamedTuple):
     around: Surroundings
     about: Linearised
 
     @classmethod
     def of(
-        cls,
-        on: Collocation,
-        now: Iterate,
-        about: Linearised,
-        path: Path,
-        scales: Scales,
-        curvature: Count | None,
+        cls, on: Collocation, now: Iterate, about: Linearised, around: Surroundings
     ) -> "LocalLaw":
+        """`about` is linearised `for_law`."""
+        layout, scales = on.problem.layout, around.scales
         junctions = Junctions.of(on, now, about, scales)
-        ramps = junctions and junctions.listed(scales.layout.controls)
-        units = _motions(on, now, scales)
-        return cls(Surroundings(on.problem, path, scales, curvature, ramps, units), about)
+        ramps = junctions and junctions.listed(layout.controls)
+        units, priced = _motions(on, now, scales), _priced(about, layout.states)
+        return cls(around._replace(ramps=ramps, units=units, priced=priced), about)
 
     def system(self) -> System:
         problem = self.around.problem

@@ -11,7 +11,6 @@ from jax import Array
 from lqjax.interior.conditions import Linearised, hamiltonian_slopes
 from lqjax.interior.junctions import Ramps
 from lqjax.interior.layout import Layout
-from lqjax.interior.mesh import WEIGHTS
 from lqjax.interior.path import Columns, Path, interpolate, with_starts
 from lqjax.interior.problem import Problem, Rates
 from lqjax.interior.scales import Scales
@@ -24,7 +23,7 @@ from lqjax.problems.functions import record
 from lqjax.problems.joint import padded, with_joint
 from lqjax.problems.system import System
 from lqjax.problems.terms import Terms
-from lqjax.shapes import Count, Matrices, Matrix, Scalar, Vector
+from lqjax.shapes import Count, Matrices, Matrix, Scalar, Times, Vector
 from lqjax.tracing.flow import cond
 from lqjax.tracing.trees import present
 
@@ -38,6 +37,10 @@ class Surroundings(NamedTuple):
     ramps: Ramps | None = None
     #: Those of z in which a constrained problem's curvature is raised.
     units: Vector | None = None
+    #: The rows whose curvature counts.
+    priced: Array | None = None
+    #: The edges of the mesh, where those that are on a touch move with it.
+    edges: Times | None = None
 
     @property
     def n(self) -> int:
@@ -71,7 +74,8 @@ class Surroundings(NamedTuple):
         )
 
     def system(self, terms: Callable[[Scalar], Terms], QT: Matrices) -> System:
-        layout, edges = self.problem.layout, self.path.mesh.edges[1:-1]
+        layout = self.problem.layout
+        edges = (self.path.mesh.edges if self.edges is None else self.edges)[1:-1]
         breaks = edges if self.ramps is None else jnp.sort(jnp.append(edges, self.ramps.ends))
         form = "feedback" if layout.feedback else "open_loop" if layout.is_game else "control"
         function, zero = record(terms, QT.dtype, lift=False), jnp.zeros((), QT.dtype)
@@ -156,15 +160,6 @@ def _expanded(
     return F, symmetric_part(jnp.where(W * W.mT < 0, 0, jnp.where(abs(W) < abs(W.mT), W, W.mT))) / 2
 
 
-def _multipliers(layout: Layout, path: Path, fraction: Scalar, smooth: Vector) -> Vector:
-    """A polynomial through a spike, as at a touch, has negative lobes. There each stage's own
-    multiplier holds for its share of the step, which keeps their integral."""
-    step, theta = path.mesh.locate(fraction)
-    stages = Columns.of(layout, path.table[step, 1:]).multiplier
-    own = stages[jnp.sum(theta > np.cumsum(WEIGHTS)[:-1].astype(theta.dtype))]
-    return jnp.maximum(jnp.where(4 * stages.min(0) > stages.max(0), smooth, own), 0)
-
-
 def _final_weights(problem: Problem, path: Path) -> Matrices:
     layout = problem.layout
     multipliers = jnp.where(layout.owns_final, path.final_multiplier, 0)
@@ -188,7 +183,7 @@ def local_game(around: Surroundings, blur: Vector | None = None) -> System:
         z, costate, along, _ = Columns.of(layout, path.at(fraction))
         if around.curvature is not None:
             costate = jnp.where(around.curvature == Curvature.WHOLE.value, costate, 0)
-        along = _multipliers(layout, path, fraction, along) if layout.path_rows else along
+        along = along if around.priced is None else jnp.maximum(along, 0) * around.priced
         prices = Rates(costate, jnp.ones(layout.players, dtype), along)
         F, W = _expanded(problem, fraction, jnp.clip(z, *problem.box(fraction, z)), prices, blur)
         F, W = around.kept(F[:n], -1), around.kept(W, -1, -2)

@@ -9,8 +9,8 @@ from jax import Array, lax
 
 from lqjax.interior.conditions import Collocation, Iterate
 from lqjax.interior.derivatives import differentiable
-from lqjax.interior.law import LocalLaw
-from lqjax.interior.local_game import joined
+from lqjax.interior.law import LocalLaw, for_law
+from lqjax.interior.local_game import Surroundings, joined
 from lqjax.interior.mesh import Mesh
 from lqjax.interior.path import Path
 from lqjax.interior.refinement import Budget, distinct
@@ -26,6 +26,7 @@ from lqjax.nonlinear.transcription import Transcription
 from lqjax.nonlinear.warm_start import Earlier
 from lqjax.passes.fixed.grid import equal_times
 from lqjax.passes.shared.report import Cause, Report, first_cause, status_of
+from lqjax.problems.games import players_of
 from lqjax.problems.system import System
 from lqjax.shapes import Count, Flag, PerPlayer, Scalar, Times
 from lqjax.solving.solution import Solution, Stats, at_each_time
@@ -44,7 +45,9 @@ class Record(NamedTuple):
     """What a solution keeps in order to be evaluated elsewhere, or to serve as a guess."""
 
     earlier: Earlier
+    #: As `for_law` and `Solved.touching` give them.
     now: Iterate
+    edges: Times
     scales: Scales
     #: The `Curvature` of feedback laws.
     curvature: Count | None
@@ -130,7 +133,7 @@ def _solved(given: Plant, settings: Settings, guess: Outset) -> Solution:
     report = report_of(frozen[0], found, settings.budget, rtol)
     report = report._replace(cause=jnp.where(invalid > 0, invalid, report.cause))
 
-    edges, now, about = differentiable(problem, breaks, found.result, rtol / 10)
+    edges, now, about, touching = differentiable(problem, breaks, found.result, rtol / 10)
     on, scales = (
         Collocation.of(problem, Mesh(edges, found.result.mesh.steps)),
         found.result.state.scales,
@@ -144,19 +147,25 @@ def _solved(given: Plant, settings: Settings, guess: Outset) -> Solution:
         knots, times = (knots_for(t0, T, ts, 0, timely)[1:] - t0) / span, ts
     laws = found.result.state.laws
     curvature = None if laws is None else laws.tactics.curvature
-    law = LocalLaw.of(on, now, about, path, scales, curvature)
+    law = LocalLaw.of(
+        on, now, about, Surroundings(problem, path, scales, curvature, edges=touching)
+    )
     system, P = law.system(), law.riccati(knots, None, rtol, report.ok)
     earlier = Earlier(path, scales.z, t0, span, found.result.touches)
     at = lambda fraction, P: _values(problem, earlier, system, fraction, P)
     values, cost = jax.vmap(at)(knots[: len(times)], P[: len(times)]), on.cost(about.values)
 
     results = values._asdict() | dict(cost=shown(given, cost), player_costs=cost)
+    if (game := players_of(given)) is not given:
+        each = Collocation.of(Transcription(game._with(t0=t0, T=T)), on.mesh).differentiable()
+        results["player_costs"] = each.cost(each.values(now))
     results["defect"] = jnp.zeros_like(values.P[0])
     # The costate of a linear-quadratic problem is half the gradient of its cost.
     results["multiplier"] = path.final_multiplier / 2 if problem.layout.final_rows else None
     del results["t"]
     if problem.layout.free_horizon:
         results["ts"] = times
+    now = for_law(on, now, about)
     results, now, P = void_unless(report.ok, (results, now, P), pick((given, ts)))
     earlier = _kept(earlier, frozen[2], jnp.isfinite(found.result.error))
     return Solution(
@@ -165,7 +174,7 @@ def _solved(given: Plant, settings: Settings, guess: Outset) -> Solution:
         status=status_of(report.cause),
         stats=Stats(report.steps, report.evaluations, found.tally.iterations),
         curvature=curvature,
-        _record=Record(earlier, now, scales, curvature, knots, P, rtol, report),  # type: ignore[arg-type]
+        _record=Record(earlier, now, touching, scales, curvature, knots, P, rtol, report),  # type: ignore[arg-type]
         _problem=None,
     )
 
@@ -186,7 +195,8 @@ def _evaluate_at(asked: Scalar, plant: Plant, record: Record) -> tuple[Flag, tup
     path, t0, span = earlier.path, earlier.t0, earlier.span
     on = Collocation.of(problem, path.mesh).differentiable()
     about = on.linearised(record.now, jnp.ones_like(span))
-    law = LocalLaw.of(on, record.now, about, path, record.scales, record.curvature)
+    around = Surroundings(problem, path, record.scales, record.curvature, edges=record.edges)
+    law = LocalLaw.of(on, record.now, about, around)
     system = law.system()
     wanted = (asked - t0) / span
     fraction = jnp.where(wanted < 0, 0, jnp.where(wanted <= 1, wanted, 1))
