@@ -8,6 +8,7 @@ are done once, when the function is recorded.
 from collections.abc import Callable, Hashable, Sequence
 from contextvars import ContextVar
 from dataclasses import dataclass, field
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -20,9 +21,20 @@ from jax.typing import ArrayLike, DTypeLike
 
 from lqjax.shapes import Scalar, Tree
 from lqjax.tracing.indexing import Indexing
-from lqjax.tracing.jaxprs import bind, calls_back, calls_lapack, key_of, needed, opened, step_key
+from lqjax.tracing.inlining import inlined
+from lqjax.tracing.jaxprs import (
+    bind,
+    calls_back,
+    calls_lapack,
+    evaluate,
+    key_of,
+    marks_varying,
+    needed,
+    step_key,
+)
 from lqjax.tracing.primitives import settle
 from lqjax.tracing.sharding import varying
+from lqjax.tracing.signals import Reading, read_signals
 from lqjax.tracing.smoothness import can_jump, is_rough
 from lqjax.tracing.trees import is_float
 
@@ -63,6 +75,8 @@ class Program:
     #: Whether it reads the time, and whether it can jump in the vectors.
     timed: bool = False
     jumps: bool = False
+    #: The shapes and types of t, the vectors and the captured numbers.
+    inputs: tuple[jax.ShapeDtypeStruct, ...] = field(default=(), compare=False, repr=False)
 
     def __hash__(self) -> int:
         return self.digest
@@ -74,6 +88,20 @@ class Program:
         """JAX's operations cannot be pickled, so only their outline is."""
         outline = (self.structure, self.dtype, self.shapes, self.varies, self.rough)
         return Program, (None, *outline, None, (), 0)
+
+    def run(self, values: list[Any], run: Callable[[Any, list], list[Array]]) -> list[Array]:
+        """The results for these inputs, with each operation done by `run`."""
+        if self.operations is None:
+            raise ValueError(
+                "This problem was pickled, and a function of t does not survive that: JAX cannot "
+                "store its operations. A solution's arrays are intact. To evaluate it at other "
+                "times, or to solve again, build the problem anew."
+            )
+        values = list(values)
+        read = lambda slot: slot.val if isinstance(slot, Literal) else values[slot]
+        for operation in self.operations:
+            values += run(operation.equation, [read(slot) for slot in operation.inputs])
+        return [jnp.asarray(read(slot)) for slot in self.outputs]
 
     @property
     def constant(self) -> bool:
@@ -96,21 +124,31 @@ class TimeFunction(eqx.Module):
     program: Program = eqx.field(static=True)
 
     def __call__(self, t: ArrayLike, *vectors: Array) -> Tree:
-        if self.program.operations is None:
-            raise ValueError(
-                "This problem was pickled, and a function of t does not survive that: JAX cannot "
-                "store its operations. A solution's arrays are intact. To evaluate it at other "
-                "times, or to solve again, build the problem anew."
-            )
         announce_knots(t, self.knots)
-        values = [jnp.asarray(t, self.program.dtype), *vectors, *self.captured]
-        read = lambda slot: slot.val if isinstance(slot, Literal) else values[slot]
-        run = Indexing(vectors, _replay)
-        for operation in self.program.operations:
-            values += run(operation.equation, [read(slot) for slot in operation.inputs])
-        return self.program.structure.unflatten(
-            [jnp.asarray(read(s)) for s in self.program.outputs]
-        )
+        results = self.program.run(self._inputs(t, vectors), Indexing(vectors, _replay))
+        return self.program.structure.unflatten(results)
+
+    def _inputs(self, t: ArrayLike, vectors: Sequence[Array]) -> list[Array]:
+        return [jnp.asarray(t, self.program.dtype), *vectors, *self.captured]
+
+    @property
+    def reading(self) -> Reading:
+        """What its operations tell of where it switches."""
+        return _reading(self.program, len(self.captured), bool(self.knots))
+
+    def signals(self, t: ArrayLike, *vectors: Array) -> Array:
+        """A vector whose zeros are where this function can jump or kink, in t or in the vectors.
+
+        Each entry changes sign there. Not every zero need be a jump or a kink. What happens
+        inside a callback or a `while_loop`, or to its results, has no entry.
+        """
+        return self.reading.zeros(self._inputs(t, vectors))
+
+
+@lru_cache(maxsize=256)
+def _reading(program: Program, captured: int, has_knots: bool) -> Reading:
+    vectors = len(program.inputs) - 1 - captured
+    return read_signals(inlined(program.run, program.inputs), vectors, has_knots)
 
 
 def record(
@@ -170,6 +208,7 @@ def record(
         digest=hash(key),
         timed=any(atom is jaxpr.invars[0] for atom in used),
         jumps=bool(arguments) and can_jump(jaxpr, count),
+        inputs=(*inputs, *(jax.ShapeDtypeStruct(a.aval.shape, a.aval.dtype) for a in captured)),
     )
     arrays = lambda atoms: tuple(_as_array(value(atom), atom.aval.dtype) for atom in atoms)
     return TimeFunction(arrays(captured), arrays(jaxpr.outvars[count:]), program)
@@ -182,25 +221,11 @@ def _as_array(value: Any, dtype: DTypeLike) -> Array:
     return jnp.asarray(value, dtype) if jax.typeof(value).weak_type else value
 
 
-def _marks_varying(eqn: Any) -> bool:
-    """Whether an operation only tells `shard_map` that a value may differ between devices."""
-    axes = [atom.aval.manual_axis_type.varying for atom in (*eqn.invars, *eqn.outvars)]
-    return len(eqn.invars) == len(eqn.outvars) == 1 and axes[0] < axes[1]
-
-
 def _replay(operation: Any, inputs: list[Any]) -> list[Array]:
     """Run an operation. `shard_map` may have been in force then and not now, or the reverse."""
     if operation.primitive is primitives.jit_p:
-        closed = operation.params["jaxpr"]
-        jaxpr = opened(closed)
-        values = dict(
-            zip([*jaxpr.constvars, *jaxpr.invars], [*closed.consts, *inputs], strict=True)
-        )
-        read = lambda atoms: [a.val if isinstance(a, Literal) else values[a] for a in atoms]
-        for eqn in jaxpr.eqns:
-            values.update(zip(eqn.outvars, _replay(eqn, read(eqn.invars)), strict=True))
-        return read(jaxpr.outvars)
-    if "axes" in operation.params and _marks_varying(operation):
+        return evaluate(operation.params["jaxpr"], inputs, _replay)
+    if marks_varying(operation):
         return inputs
     if operation.params.get("vmap_method", "") is None:
         # The passes read a coefficient at many times at once, a callback's too.

@@ -33,10 +33,14 @@ def traced_once(function: Callable[..., Tree], *args: Tree) -> tuple[Callable[..
 
 
 def needed(jaxpr: Any) -> list[Any]:
-    """The equations that the results depend on."""
-    live, equations = set(map(id, jaxpr.outvars)), []
-    for eqn in reversed(jaxpr.eqns):
-        if eqn.effects or not live.isdisjoint(map(id, eqn.outvars)):
+    """The equations that the results depend on, and those that have effects."""
+    return needed_for(jaxpr.eqns, jaxpr.outvars, effects=True)
+
+
+def needed_for(eqns: Sequence[Any], results: Sequence[Any], effects: bool = False) -> list[Any]:
+    live, equations = set(map(id, results)), []
+    for eqn in reversed(eqns):
+        if (effects and eqn.effects) or not live.isdisjoint(map(id, eqn.outvars)):
             equations.append(eqn)
             live.update(map(id, eqn.invars))
     return equations[::-1]
@@ -54,16 +58,39 @@ def opened(jaxpr: Any) -> Any:
     return getattr(jaxpr, "jaxpr", jaxpr)
 
 
-def body_of(eqn: Any) -> Any:
-    """The program that an operation only calls on its inputs, or None if it does more."""
-    if eqn.primitive is primitives.jit_p:
-        return opened(eqn.params["jaxpr"])
+def called_by(eqn: Any) -> Any:
+    """The program that an operation only calls on its inputs, with any constants; or None."""
+    if eqn.primitive in (primitives.jit_p, primitives.remat_p):
+        return eqn.params["jaxpr"]
     if "call_jaxpr" in eqn.params:
-        return opened(eqn.params["call_jaxpr"])
+        return eqn.params["call_jaxpr"]
     if not _is_composite(eqn):
         return None
     traced = jax.jit(lambda *inputs: bind(eqn, list(inputs))).trace(*(a.aval for a in eqn.invars))
-    return opened(traced.lojax.jaxpr)
+    return traced.lojax.jaxpr
+
+
+def body_of(eqn: Any) -> Any:
+    """`called_by`, less its constants."""
+    return opened(called_by(eqn))
+
+
+def evaluate(closed: Any, inputs: Sequence[Any], run: Callable[[Any, list], Sequence]) -> list:
+    """The results of a program, each of whose operations is done by `run(eqn, inputs)`."""
+    jaxpr, consts = opened(closed), getattr(closed, "consts", ())
+    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*consts, *inputs], strict=True))
+    read = lambda atoms: [a.val if isinstance(a, Literal) else values[a] for a in atoms]
+    for eqn in jaxpr.eqns:
+        values.update(zip(eqn.outvars, run(eqn, read(eqn.invars)), strict=True))
+    return read(jaxpr.outvars)
+
+
+def marks_varying(eqn: Any) -> bool:
+    """Whether an operation only tells `shard_map` that a value may differ between devices."""
+    if "axes" not in eqn.params or not len(eqn.invars) == len(eqn.outvars) == 1:
+        return False
+    before, after = (atom.aval.manual_axis_type.varying for atom in (*eqn.invars, *eqn.outvars))
+    return before < after
 
 
 def _is_composite(eqn: Any) -> bool:
@@ -81,6 +108,11 @@ def _nested(equations: Sequence[Any]) -> Iterator[Any]:
         inner = {id(j): j for j in map(opened, jaxprs_in_params(eqn.params))}
         pending += [e for key, j in inner.items() if key not in seen for e in j.eqns]
         seen.update(inner)
+
+
+def size_of(jaxpr: Any) -> int:
+    """The number of operations in a program, at any depth."""
+    return sum(1 for _ in _nested(opened(jaxpr).eqns))
 
 
 def largest_array(jaxpr: Any) -> int:

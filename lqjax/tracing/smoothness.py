@@ -6,7 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import jaxprs_in_params
+from jax.extend.core import Literal, jaxprs_in_params
 from jax.extend.core import primitives as p
 
 from lqjax.tracing.jaxprs import body_of, key_of, opened
@@ -22,6 +22,8 @@ _KINKS = frozenset(
 )
 # These give flags or integers, but only to treat single points apart, or to pivot.
 _HARMLESS = frozenset({p.eq_p, p.ne_p, p.is_finite_p, p.lu_p, p.linear_solve_p})
+# Two values are compared back through so many operations.
+_DEPTH = 8
 
 
 class _Course(enum.IntEnum):
@@ -59,7 +61,7 @@ def _through(eqn: Any, inputs: list[_Course]) -> list[_Course]:
     if _Course.CONSTANT < course < _Course.JUMPING and eqn.primitive not in _HARMLESS:
         if (body := body_of(eqn)) is None:
             course = max(course, _own_course(eqn, inputs))
-        elif not _is_logaddexp(body):
+        elif not is_logaddexp(body):
             return _courses(body, inputs)
     return [course] * len(eqn.outvars)
 
@@ -78,7 +80,7 @@ def _own_course(eqn: Any, inputs: list[_Course]) -> _Course:
     return _Course.KINKED if eqn.primitive in _KINKS else _Course.SMOOTH
 
 
-def _is_logaddexp(body: Any) -> bool:
+def is_logaddexp(body: Any) -> bool:
     """softplus and its kin are smooth, although they avoid overflow with kinks that cancel."""
     avals = [atom.aval for atom in body.invars]
     if len(avals) != 2 or not any(eqn.primitive is p.log1p_p for eqn in body.eqns):
@@ -87,3 +89,49 @@ def _is_logaddexp(body: Any) -> bool:
     while (inner := body_of(own.eqns[-1])) is not None:
         own = inner
     return key_of(own) == key_of(body)
+
+
+def squared_by(eqn: Any, makers: dict[int, Any]) -> Any:
+    """v, if an operation takes a root of its square, and so has the kink of |v|; else None.
+
+    `makers` has the equation that gives each value, by the value's identity.
+    """
+    if eqn.primitive not in (p.sqrt_p, p.rsqrt_p, p.cbrt_p, p.pow_p):
+        return None
+    maker = makers.get(id(eqn.invars[0]))
+    while maker is not None and _keeps_entries(maker):
+        maker = makers.get(id(maker.invars[0]))
+    if maker is None:
+        return None
+    power = maker.params["y"] if maker.primitive is p.integer_pow_p else 1
+    is_product = maker.primitive in (p.mul_p, p.dot_general_p) and _is_one_value(maker, makers)
+    return (
+        maker.invars[0] if maker.primitive is p.square_p or is_product or power % 2 == 0 else None
+    )
+
+
+def _keeps_entries(eqn: Any) -> bool:
+    kept = (p.reduce_sum_p, p.reshape_p, p.squeeze_p, p.convert_element_type_p, p.slice_p)
+    sums_several = eqn.primitive is p.reduce_sum_p and _loses_entries(eqn)
+    return eqn.primitive in kept and not sums_several
+
+
+def _loses_entries(eqn: Any) -> bool:
+    return eqn.invars[0].aval.size > eqn.outvars[0].aval.size
+
+
+def _is_one_value(product: Any, makers: dict[int, Any]) -> bool:
+    """Whether both factors are computed alike, as in x[0] * x[0]."""
+
+    def alike(a: Any, b: Any, depth: int) -> bool:
+        first, second = makers.get(id(a)), makers.get(id(b))
+        if first is None or second is None or a is b or not depth:
+            return a is b or (isinstance(a, Literal) and key_of(a) == key_of(b))
+        outline = lambda eqn, out: key_of((eqn.primitive, eqn.params, eqn.outvars.index(out)))
+        if outline(first, a) != outline(second, b) or len(first.invars) != len(second.invars):
+            return False
+        return all(
+            alike(*pair, depth - 1) for pair in zip(first.invars, second.invars, strict=True)
+        )
+
+    return not _loses_entries(product) and alike(product.invars[0], product.invars[1], _DEPTH)
