@@ -177,7 +177,7 @@ class _Polynomials(NamedTuple):
     def of(cls, system: System) -> "_Polynomials":
         rows = int(np.clip(_TABLE_BYTES / (8 * Piece.width(system.QT)), 512, 8192))
         rtol = jnp.asarray(default_rtol(system) / 10, system.dtype)
-        floor = ErrorEstimator.of(system, system.breaks, rtol).P_floor()
+        floor = ErrorEstimator.of(system, jnp.stack([system.t0, system.T]), rtol).P_floor()
         return cls(system, riccati_pieces(system, rtol, jnp.int32(rows), rows, floor))
 
     def edges(self) -> Array:

@@ -14,10 +14,12 @@ from lqjax.passes.stiff.collocation import differentiation, lagrange
 from lqjax.passes.stiff.flow import collocate
 from lqjax.problems.arrays import concrete
 from lqjax.problems.base import LinearQuadratic, Model
+from lqjax.problems.breaks import VARIABLE_STEPS
 from lqjax.problems.functions import record
 from lqjax.problems.games import players_of
 from lqjax.problems.system import System, build_system
 from lqjax.problems.terms import Terms
+from lqjax.problems.watch import Plan
 from lqjax.shapes import Flag, Matrices, Scalar, Times
 from lqjax.solving import options
 from lqjax.solving.interface import WithOwnSolver
@@ -26,9 +28,11 @@ from lqjax.solving.values import Values
 from lqjax.tracing import compilation
 from lqjax.tracing.flow import scan
 from lqjax.tracing.rare import WithRarePasses
-from lqjax.tracing.trees import present
+from lqjax.tracing.trees import is_staging, is_traced, present
 
 _NODES, _WEIGHTS = gauss(8)
+# The number of panels is rounded up to a multiple of this, since each is compiled.
+_BATCH = 32
 
 
 def nash_gap(game: Any, solution: Solution, *, panels: int = 96) -> Array:
@@ -45,7 +49,9 @@ def nash_gap(game: Any, solution: Solution, *, panels: int = 96) -> Array:
         game: The game whose costs count.
         solution: A solution of any game with the same sizes and horizon.
         panels: Strategies are read at 8 points in each of this many panels, graded towards both
-            ends. Raise it if the solution oscillates more than about this many times.
+            ends. Raise it if the solution oscillates more than about this many times. Under a
+            transformation, the gaps are NaN if a periodic coefficient switches more than four
+            times as often.
     """
     game = players_of(options.read_model(game))
     _require_match(game, solution)
@@ -54,7 +60,7 @@ def nash_gap(game: Any, solution: Solution, *, panels: int = 96) -> Array:
     if isinstance(solution._problem, WithOwnSolver):
         raise ValueError("solution must be of a linear-quadratic model, as the game is.")
     options.refuse_target(game, "nash_gap", "Use x_ref with a large QT.")
-    edges = _edges(game, solution._problem, options.read_count(panels, "panels"))
+    edges = _panels(game, solution._problem, options.read_count(panels, "panels"))
     ts = edges[:-1, None] + jnp.diff(edges)[:, None] * _NODES.astype(edges.dtype)[None]
     return _gaps(game, edges, solution.evaluate(ts))
 
@@ -72,16 +78,31 @@ def _require_match(game: Model, solution: Solution) -> None:
             raise ValueError(f"solution must have the game's {name} = {wanted}; got {given}.")
 
 
-@compilation.jit(2)
-def _edges(game: LinearQuadratic, solved: LinearQuadratic, panels: int) -> Times:
-    system = build_system(game)
+def _panels(game: LinearQuadratic, solved: LinearQuadratic, panels: int) -> Times:
+    """Their edges. Each costs eight solves, so empty ones are dropped where they can be seen."""
+    # A panel follows a ramp for one of its widths.
+    plan = VARIABLE_STEPS._replace(density=1)
+    if is_staging() or is_traced((game, solved)):
+        return _edges(game, solved, panels, plan._replace(switches=4 * panels, marks=panels))
+    edges = np.asarray(_edges(game, solved, panels, plan))
+    if len(edges) == panels + 1:
+        return jnp.asarray(edges)
+    distinct = np.unique(edges)
+    return jnp.asarray(np.pad(distinct, (0, -len(distinct) % _BATCH), mode="edge"))
+
+
+@compilation.jit(2, 3)
+def _edges(game: LinearQuadratic, solved: LinearQuadratic, panels: int, plan: Plan) -> Times:
+    """They are NaN if some switches found no room."""
+    system, other = (build_system(problem, plan=plan) for problem in (game, solved))
     even = np.linspace(0, 1, panels + 1)[:-1]
     graded = (even**3 / (even**3 + (1 - even) ** 3)).astype(system.dtype)
-    breaks = jnp.concatenate([system.breaks, build_system(solved).breaks.astype(system.dtype)])
+    breaks = jnp.concatenate([system.breaks, other.breaks.astype(system.dtype)])
     inner = jnp.concatenate(
         [system.t0 + (system.T - system.t0) * graded, jnp.clip(breaks, system.t0, system.T)]
     )
-    return jnp.append(jnp.sort(inner), system.T)
+    crowded = jnp.array([own.crowded for own in (system, other) if own.crowded is not None]).any()
+    return jnp.where(crowded, jnp.nan, jnp.append(jnp.sort(inner), system.T))
 
 
 class _Strategies(NamedTuple):
@@ -148,7 +169,7 @@ def _gaps(game: LinearQuadratic, edges: Times, values: Values) -> tuple[Array, F
         facing = record(lambda t: own_terms(t).facing(i, strategies(t)), dtype, lift=False)
         own = System(
             facing, QT[i[None]], None, x0, base.t0, base.T, edges, game.n, "control", False
-        )
+        ).replace(rough=base.blind, blind=base.blind)
         best = automatic_pass(own, knots, jnp.asarray(default_rtol(own), dtype))
         gains = own.sample(ts.ravel()).map(Terms.gain, best.P[1:-1]).reshape(*ts.shape, -1, len(x0))
         # Completing the square: any strategy costs this much more than the best one.

@@ -28,10 +28,10 @@ _IMPLICIT_COST = 20
 def _stiffness_if_stiff(estimator: ErrorEstimator) -> Scalar:
     """`stiffness`, if it is too much for explicit steps; otherwise zero."""
     system, zero = estimator.system, jnp.zeros_like(estimator.rtol)
-    limit = _STIFF / 10 if is_doubled(system) else _STIFF + 4 * len(system.breaks)
+    limit = _STIFF / 10 if is_doubled(system) else _STIFF + 4 * system.break_count
     if system.noisy:
         # The implicit pass must then resolve a transient after every knot.
-        limit = max(limit, _STIFF * len(estimator.knots))
+        limit = jnp.maximum(limit, _STIFF * len(estimator.knots))
 
     def measured() -> Scalar:
         measure, least = stiffness(system), jnp.maximum(limit, _IMPLICIT_COST * variation(system))
@@ -83,6 +83,8 @@ def stiff_or_explicit_pass(
 ) -> ClosedLoop:
     """Explicit steps of this `order`, unless the system is stiff and suits another pass."""
     estimator = ErrorEstimator.of(system, knots, rtol)
-    explicit = Explicit(system.unstarted(), SaveAt.of(knots), DormandPrince(order))
+    explicit = Explicit(
+        system.apart_from(knots).unstarted(), SaveAt.of(knots), DormandPrince(order)
+    )
     engine = _StiffOrExplicit(explicit, _stiffness_if_stiff(estimator))
     return run_rounds(engine, estimator, check_players=check_players, stiff=engine.stiffness > 0)

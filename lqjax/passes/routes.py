@@ -12,7 +12,7 @@ from lqjax.passes.doubling.rounds import doubling_pass
 from lqjax.passes.explicit.stepping import explicit_pass
 from lqjax.passes.fixed.grid import backward_for, is_doubled
 from lqjax.passes.shared.poles import convex_players
-from lqjax.passes.shared.report import NEVER, Cause, Report, first_cause
+from lqjax.passes.shared.report import NEVER, Cause, Report, code, first_cause
 from lqjax.passes.shared.saving import ClosedLoop, Path
 from lqjax.passes.targets.reach import on_target
 from lqjax.problems.system import System
@@ -45,7 +45,15 @@ def automatic_pass(
     """The fastest route that meets `rtol`."""
     if _doubles_first(system):
         return doubling_pass(system, knots, rtol, check_players=check_players)
-    return stiff_or_explicit_pass(system, knots, rtol, order, check_players)
+    loop = stiff_or_explicit_pass(system, knots, rtol, order, check_players)
+    return loop._replace(report=unless_crowded(system, loop.report))
+
+
+def unless_crowded(system: System, report: Report) -> Report:
+    """`report`, unless some switches found no room: then that is the cause of whatever happened."""
+    if system.crowded is None:
+        return report
+    return report._replace(cause=jnp.where(system.crowded, code(Cause.CROWDED), report.cause))
 
 
 def _find_poles(system: System) -> Report:
@@ -124,4 +132,4 @@ def checked(system: System, path: Path, limit: Scalar | float, too_large: Cause)
     # A pole at t0, or at an output time, leaves no accurate answer either.
     at_pole = (poor | ~finite) & (report.escape_time > NEVER)
     cause = first_cause((at_pole, Cause.ESCAPE), (~finite, Cause.OVERFLOW), (poor, too_large))
-    return report.failing(cause, report.escape_time)
+    return unless_crowded(system, report.failing(cause, report.escape_time))

@@ -8,7 +8,7 @@ from lqjax.linalg.products import matmul, matvec
 from lqjax.problems.aim import Aim, Constraint
 from lqjax.problems.base import LinearQuadratic, Target
 from lqjax.problems.functions import record
-from lqjax.problems.system import System, breaks_of
+from lqjax.problems.system import System, with_breaks_of
 from lqjax.shapes import PerPlayer, Vector
 
 
@@ -59,4 +59,4 @@ def with_noise(system: System, game: LinearQuadratic) -> System:
         variances += jnp.abs(diagonal(jnp.asarray(game.cov0)))
     changes = dict(QT=system.QT[:, :n, :n], cost_T=final[:, :n, :n], origin=None, affine=False)
     x0 = pattern(variances) * jnp.sqrt(jnp.where(variances > 0, variances, 1)) * (variances > 0)
-    return system.replace(function=function, breaks=breaks_of(game, function), x0=x0, **changes)
+    return with_breaks_of(game, system.replace(function=function, x0=x0, **changes), noise=True)

@@ -15,6 +15,7 @@ from lqjax.linalg.entries import identity_like, last_failure, symmetric_part
 from lqjax.linalg.products import calls_library, combine, matmul, matvec
 from lqjax.problems.aim import Constraint
 from lqjax.problems.base import LinearQuadratic
+from lqjax.problems.breaks import VARIABLE_STEPS, Breaks, find_breaks, functions_in
 from lqjax.problems.functions import TimeFunction, record
 from lqjax.problems.games import Cooperation, players_of, present_weights
 from lqjax.problems.origin import choose_origin
@@ -24,11 +25,33 @@ from lqjax.problems.reductions import (
     stackelberg_weight,
     zero_sum_terms,
 )
+from lqjax.problems.switches import MARGIN
 from lqjax.problems.terms import Terms, stacked
-from lqjax.shapes import Flag, Frame, Matrices, Matrix, PerPlayer, Scalar, Times, Tree, Vector
+from lqjax.problems.watch import Plan
+from lqjax.shapes import (
+    Count,
+    Flag,
+    Frame,
+    Matrices,
+    Matrix,
+    PerPlayer,
+    Scalar,
+    Times,
+    Tree,
+    Vector,
+)
 from lqjax.tracing.primitives import settle
-from lqjax.tracing.rules import anchored
+from lqjax.tracing.rules import anchored, is_perturbed
 from lqjax.tracing.trees import entry, pick, put, take
+
+# Up to so many times are compared one by one.
+_FEW_BREAKS = 64
+
+
+def _before(times: Times, t: Array) -> Array:
+    """How many of the sorted `times` are before t."""
+    method = "compare_all" if len(times) <= _FEW_BREAKS else "scan_unrolled"
+    return jnp.searchsorted(*lax.stop_gradient((times, t)), method=method)
 
 
 class Samples(eqx.Module):
@@ -82,7 +105,7 @@ class System(eqx.Module):
     breaks: Times
     n: int = eqx.field(static=True)
     form: str = eqx.field(static=True)
-    #: A coefficient may jump although no breakpoint is declared.
+    #: A coefficient may jump or kink.
     rough: bool = eqx.field(static=True)
     #: What the first n states are measured from, if not zero.
     origin: Vector | None = None
@@ -99,9 +122,36 @@ class System(eqx.Module):
     constrained: bool = eqx.field(static=True, default=False)
     #: Only its P is wanted.
     law_only: bool = eqx.field(static=True, default=False)
+    #: A coefficient may switch at times that could not be read from it.
+    blind: bool = eqx.field(static=True, default=False)
+    #: Whether some switches found no room among the breaks. None if none were sought.
+    crowded: Flag | None = None
+    #: How many of the last breaks are seldom inside the horizon.
+    spare_breaks: int = eqx.field(static=True, default=0)
 
     def replace(self, **changes: Any) -> "System":
         return dataclasses.replace(self, **changes)
+
+    def with_breaks(self, breaks: Breaks) -> "System":
+        return self.replace(breaks=breaks.times, crowded=breaks.crowded, spare_breaks=breaks.spare)
+
+    def apart_from(self, knots: Times) -> "System":
+        """With moving breaks a rounding after any knot that they are on, since the end of a step
+        can follow only one of the two."""
+        if not len(self.breaks):
+            return self
+        breaks, knots = lax.stop_gradient((self.breaks, knots))
+        met = knots[jnp.minimum(_before(knots, breaks), len(knots) - 1)] == breaks
+        met &= is_perturbed(self.breaks) & (breaks < self.T)
+        return self.replace(breaks=self.breaks + jnp.where(met, self.eps * self.time_scale, 0))
+
+    @property
+    def break_count(self) -> Count | int:
+        """The number of breaks, less the room that no switch has taken."""
+        return len(self.breaks) if self.crowded is None else _before(self.breaks, self.T)
+
+    def without_spare_breaks(self) -> "System":
+        return self.replace(breaks=self.breaks[: -self.spare_breaks or None], spare_breaks=0)
 
     def between(self, t0: Scalar, T: Scalar, x0: Vector, QT: PerPlayer) -> "System":
         """A piece of the horizon, given x at its start and P at its end. It has no costs."""
@@ -196,10 +246,12 @@ class System(eqx.Module):
         if not (len(self.breaks) or self.rough):
             return self.terms(t)
         breaks, now, t0, T = lax.stop_gradient((self.breaks, t, self.t0, self.T))
+        if len(breaks) > _FEW_BREAKS:
+            first = jnp.clip(_before(breaks, step_end) - 1, 0, len(breaks) - 2)
+            breaks = lax.dynamic_slice_in_dim(breaks, first, 2)
         before = jnp.max(jnp.where(breaks < step_end, breaks, -jnp.inf), initial=t0)
         after = jnp.min(jnp.where(breaks >= step_end, breaks, jnp.inf), initial=T)
-        # A function's own switch may be a few roundings away from the declared time.
-        margin = 8 * self.eps * self.time_scale
+        margin = MARGIN * self.eps * self.time_scale
         return self.terms(t + (jnp.clip(now, before + margin, after - margin) - now))
 
     @property
@@ -219,7 +271,7 @@ class System(eqx.Module):
         """The last breakpoint before t, or t0."""
         if not len(self.breaks):
             return self.t0
-        found = self.breaks[jnp.maximum(jnp.sum(self.breaks < t) - 1, 0)]
+        found = self.breaks[jnp.maximum(_before(self.breaks, t) - 1, 0)]
         return jnp.where((found < t) & (found > self.t0), found, self.t0)
 
     def slopes(self, terms: Terms, U: Matrix, V: PerPlayer) -> tuple[Matrix, PerPlayer]:
@@ -277,12 +329,23 @@ class System(eqx.Module):
         return jnp.sum(matvec(form, x0) * x0, axis=-1)
 
 
-def breaks_of(problem: LinearQuadratic, terms: TimeFunction) -> Times:
-    breaks = jnp.concatenate([problem.breakpoints, *terms.knots]).astype(problem._dtype)
-    return breaks[:0] if terms.program.constant else jnp.sort(breaks)
+def with_breaks_of(
+    game: LinearQuadratic, system: System, plan: Plan = VARIABLE_STEPS, noise: bool = False
+) -> System:
+    """`system`, with the breaks of the coefficients that the game reads along its horizon."""
+    if system.constant:
+        return system.with_breaks(Breaks(system.breaks[:0]))
+    unread = ("QT", "qT", "xT", "CT", *(() if noise else ("noise",)))
+    functions = functions_in(game._with(**dict.fromkeys(unread)))
+    horizon, knots = (system.t0, system.T), system.function.knots
+    system = system.with_breaks(find_breaks(functions, game.breakpoints, knots, horizon, plan))
+    rough = [f for f in functions if f.program.rough]
+    return system.replace(rough=bool(rough), blind=any(f.reading.blind for f in rough))
 
 
-def build_system(problem: LinearQuadratic, origin: Vector | None = None) -> System:
+def build_system(
+    problem: LinearQuadratic, origin: Vector | None = None, plan: Plan = VARIABLE_STEPS
+) -> System:
     """Reduce a problem that has `T` and `x0`. By default it chooses its own `origin`."""
     game, form = players_of(problem), problem._form()
     assert problem.T is not None and problem.x0 is not None
@@ -306,21 +369,20 @@ def build_system(problem: LinearQuadratic, origin: Vector | None = None) -> Syst
         )
         QT = combine(present_weights(game, problem.weights, T), QT)[None]
     terms = record(lambda t: reduce(game._terms(t, origin), t), x0.dtype, lift=False)
-    functions = jax.tree.leaves(game, is_leaf=lambda node: isinstance(node, TimeFunction))
-    rough = any(isinstance(f, TimeFunction) and f.program.rough for f in functions)
     discount = game._discounts()
-    return System(
+    system = System(
         function=terms,
         QT=QT,
         cost_T=cost_T,
         x0=x0,
         t0=t0,
         T=T,
-        breaks=breaks_of(problem, terms),
+        breaks=jnp.zeros(0, x0.dtype),
         n=problem.n,
         form=form,
-        rough=rough,
+        rough=False,
         origin=origin,
         affine=game._affine,
         discount=discount[:1] if form == "zero_sum" and discount is not None else discount,
     )
+    return with_breaks_of(game, system, plan)

@@ -39,6 +39,10 @@ _MESSAGES = {
         "coefficient jumps there, declare the time in `breakpoints`; if it is singular or noisy, "
         "smooth it, or raise rtol."
     ),
+    Cause.CROWDED: (
+        "The solve did not converge: its functions switch more often than it has room for. List "
+        "the times in `breakpoints`, each of which makes room for one more, or shorten the horizon."
+    ),
     Cause.TOO_MANY_STEPS: (
         f"The solve did not converge: it would need more than {MAX_STEPS:,} steps, and got back "
         "to t = {time:.9g}. Name no method if the problem is stiff, use one of higher order, or "

@@ -20,6 +20,7 @@ from lqjax.passes.shared.saving import Path
 from lqjax.passes.targets.gramian import find_aim
 from lqjax.problems.aim import Aim
 from lqjax.problems.base import LinearQuadratic
+from lqjax.problems.breaks import VARIABLE_STEPS, fixed_steps
 from lqjax.problems.extensions import with_target, without_target
 from lqjax.problems.games import Cooperation, players_of
 from lqjax.problems.system import System, build_system
@@ -89,8 +90,10 @@ class Request(eqx.Module):
         return dataclasses.replace(solution, _problem=problem), deferred
 
 
-def sound_system(problem: LinearQuadratic, ts: Times | None = None) -> tuple[System, Flag]:
-    system = build_system(problem)
+def sound_system(
+    problem: LinearQuadratic, ts: Times | None = None, steps: int | None = None
+) -> tuple[System, Flag]:
+    system = build_system(problem, plan=VARIABLE_STEPS if steps is None else fixed_steps(steps))
     t0, T, timely = sound_times(system.t0, system.T, system.breaks, ts)
     return system.replace(t0=t0, T=T), timely
 
@@ -218,7 +221,7 @@ def _with_finite_ends(problem: LinearQuadratic) -> tuple[LinearQuadratic, Flag]:
 def _solve_one(problem: LinearQuadratic, request: Request) -> tuple[Solution, Flag]:
     request = jax.tree.map(lambda a: jnp.asarray(a, problem._dtype), request)
     problem, finite = _with_finite_ends(problem)
-    system, timely = sound_system(problem, request.ts)
+    system, timely = sound_system(problem, request.ts, request.steps)
     game, steps = players_of(problem), request.steps or DEFAULT_OUTPUTS - 1
     knots = knots_for(system.t0, system.T, request.ts, steps, timely)
     results, report = (_free_results if game.xT is None else _aimed_results)(

@@ -120,13 +120,13 @@ def _make_plan(problem: LinearQuadratic, method: Method, steps: int) -> tuple[_P
 
 
 def _planned(problem: LinearQuadratic, method: Method, steps: int) -> tuple[_Plan, Flag]:
-    system, timely = sound_system(problem)
+    system, timely = sound_system(problem, steps=steps)
     method._check(system)
     grid, spacing = Grid.of(system, steps), method._spacing
     rtol, count = jnp.asarray(routes.default_rtol(system), system.dtype), len(grid.times)
     kept = jnp.arange(0, count, spacing or count)
     trace = trace_grid(system, method, grid.times, kept, rtol)
-    path, nodes = trace.path(system, method, count - 1, jnp.asarray(False)), trace.nodes
+    path, nodes = trace.path(system, method, grid.steps(system), jnp.asarray(False)), trace.nodes
     path = path._replace(report=routes.locate_poles(system, method, path.report))
     report = overruled(
         routes.checked(system, path, jnp.inf, Cause.INACCURATE), system, timely, NEVER

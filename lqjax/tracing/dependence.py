@@ -81,10 +81,10 @@ def joined(inputs: Sequence[Dependence]) -> Dependence:
     """That of an array with entries from all `inputs`."""
     some = lambda name: any(getattr(one, name) for one in inputs)
     return Dependence(
-        max((one.degree for one in inputs), default=0),
-        all(one.affine for one in inputs),
-        *map(some, ("timed", "on_vectors", "hidden", "knotted", "levelled")),
-        frozenset().union(*(one.tables for one in inputs)),
+        degree=max((one.degree for one in inputs), default=0),
+        affine=all(one.affine for one in inputs),
+        tables=frozenset().union(*(one.tables for one in inputs)),
+        **{name: some(name) for name in ("timed", "on_vectors", "hidden", "knotted", "levelled")},
     )
 
 

@@ -212,6 +212,9 @@ class Reading:
     blind: bool
     #: Whether a ramp can rise and fall again.
     peaked: bool
+    vectors: int
+    #: The arrays in which its results are looked up, with their lengths.
+    tables: frozenset[tuple[Any, int]]
 
     def values(self, signals: Sequence[Signal]) -> tuple[Any, list[int]]:
         """The program that gives these signals as vectors, and which inputs it takes after t."""
@@ -251,4 +254,5 @@ class Reading:
 
 def read_signals(program: Any, vectors: int, has_knots: bool) -> Reading:
     reader = _Reader(opened(program), vectors, has_knots)
-    return Reading(program, tuple(reader.signals), reader.blind, reader.peaked)
+    tables = joined(list(map(reader.of, opened(program).outvars))).tables
+    return Reading(program, tuple(reader.signals), reader.blind, reader.peaked, vectors, tables)

@@ -72,6 +72,9 @@ def _own_course(eqn: Any, inputs: list[_Course]) -> _Course:
         # In a loop or branch, any float may come to move.
         start = lambda jaxpr: [_Course(is_float(atom.aval.dtype)) for atom in jaxpr.invars]
         return max(_worst(jaxpr, None, start(jaxpr)) for jaxpr in inner)
+    if "callback" in eqn.primitive.name:
+        # Nothing tells what it does.
+        return _Course.KINKED
     moving = [atom for atom, course in zip(eqn.invars, inputs, strict=True) if course]
     if not any(is_float(atom.aval.dtype) for atom in moving):
         return _Course.SMOOTH

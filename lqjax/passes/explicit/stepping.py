@@ -196,5 +196,7 @@ def explicit_pass(
     **options: Any,
 ) -> ClosedLoop:
     """`run_rounds` with explicit steps."""
-    engine = Explicit(system.unstarted(), SaveAt.of(knots), backward, forward, budget)
+    engine = Explicit(
+        system.apart_from(knots).unstarted(), SaveAt.of(knots), backward, forward, budget
+    )
     return run_rounds(engine, ErrorEstimator.of(system, knots, rtol), **options)

@@ -97,8 +97,9 @@ def _block(
         (before, _), (node, early, late, P) = state, row
         moved = run.step(method, before, early, late)
         point = moved._replace(P=jnp.where(run.restarts(method, node, early, late), P, moved.P))
-        # Without breakpoints, an empty step only pads the last block.
-        point, arrived = select((late > early) | bool(len(system.breaks)), (point, moved.P), state)
+        # An empty step between two breaks has a derivative. Any other only pads the grid.
+        counts = (late > early) | ((early < system.T) & bool(len(system.breaks)))
+        point, arrived = select(counts, (point, moved.P), state)
         return (point, arrived), (node_of(point, P), largest(system.visible(arrived - P)))
 
     rows = (first + jnp.arange(1, len(times)), times[:-1], times[1:], loop.P[1:])
@@ -127,11 +128,11 @@ class Trace(NamedTuple):
     misses: Misses | None
     report: Report
 
-    def path(self, system: System, method: Method, steps: int, off_grid: Flag) -> Path:
+    def path(self, system: System, method: Method, steps: Count, off_grid: Flag) -> Path:
         """The nodes, with the backward pass's report completed by the forward pass."""
-        report = self.report._replace(steps=jnp.int32(steps))
+        report = self.report._replace(steps=steps)
         if isinstance(method, Marching) and self.misses is not None:
-            report = report._replace(evaluations=jnp.int32(steps * method._evaluations))
+            report = report._replace(evaluations=steps * method._evaluations)
             report = report.erring(self.misses.relative(off_grid))
         return Path(self.nodes.P, self.nodes.x, self.cost, self.arrived - system.QT, report)
 

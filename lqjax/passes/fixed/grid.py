@@ -14,6 +14,7 @@ from lqjax.passes.explicit.stepping import explicit_pass
 from lqjax.passes.fixed.backward import stepped_pass
 from lqjax.passes.shared.saving import ClosedLoop
 from lqjax.passes.shared.stiffness import stiffness
+from lqjax.problems.switches import MARGIN
 from lqjax.problems.system import System
 from lqjax.shapes import Count, Flag, PerPlayer, Scalar, Times
 
@@ -42,11 +43,16 @@ class Grid(NamedTuple):
         if not len(system.breaks):
             return cls(times, None)
         breaks = jnp.where(system.breaks > system.t0, system.breaks, system.t0)
-        joined = jnp.concatenate(
-            [times[:-1], jnp.where(breaks < system.T, breaks, system.T), times[-1:]]
-        )
+        joined = jnp.concatenate([times, jnp.where(breaks < system.T, breaks, system.T)])
         order = jnp.argsort(lax.stop_gradient(joined), stable=True)
-        return cls(joined[order], jnp.argsort(order)[np.append(np.arange(steps), -1)])
+        return cls(joined[order], jnp.argsort(order)[: steps + 1])
+
+    def steps(self, system: System) -> Count:
+        """How many are longer than a few roundings."""
+        if self.regular is None:
+            return jnp.int32(len(self.times) - 1)
+        least = MARGIN * system.eps * system.time_scale
+        return jnp.sum(jnp.diff(self.times) > least, dtype=jnp.int32)
 
 
 def is_doubled(system: System) -> bool:

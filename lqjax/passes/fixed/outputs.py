@@ -7,12 +7,14 @@ from jax import Array, lax
 from lqjax.methods.base import Marching, Method, Point
 from lqjax.passes.fixed.blocks import Node, trace_grid
 from lqjax.passes.fixed.grid import Grid, pass_on
+from lqjax.passes.shared.report import Cause, code
 from lqjax.passes.shared.saving import Path, states
 from lqjax.problems.system import System
 from lqjax.shapes import Flag, Scalar, Times
 from lqjax.tracing.flow import if_any
+from lqjax.tracing.rare import rarely
 from lqjax.tracing.rules import is_perturbed
-from lqjax.tracing.trees import select, take
+from lqjax.tracing.trees import select, take, zeros_like
 
 
 def _between(
@@ -43,7 +45,20 @@ def fixed_path(
     system: System, method: Method, steps: int, knots: Times | None, rtol: Scalar
 ) -> Path:
     """Take `steps` equal steps. Without `knots`, return the solution at their ends."""
-    times, wanted = Grid.of(system, steps)
+    on_grid = lambda args: _on_grid(method, steps, *args)
+    usual = on_grid((system.without_spare_breaks(), knots, rtol))
+    if not system.spare_breaks:
+        return usual
+    # Room that is not taken would be crossed by empty steps.
+    needed = jnp.asarray(system.break_count > len(system.breaks) - system.spare_breaks)
+    path, deferred = rarely(needed, on_grid, (system, knots, rtol), zeros_like(usual))
+    path = select(needed, path, usual)
+    cause = jnp.where(deferred, code(Cause.DEFERRED), path.report.cause)
+    return path._replace(report=path.report._replace(cause=cause))
+
+
+def _on_grid(method: Method, steps: int, system: System, knots: Times | None, rtol: Scalar) -> Path:
+    times, wanted = grid = Grid.of(system, steps)
     if knots is not None:
         frozen = lax.stop_gradient((times, knots))
         found = jnp.searchsorted(*frozen, side="right", method="scan_unrolled")
@@ -54,4 +69,4 @@ def fixed_path(
         brackets = jnp.stack([times[before], knots, times[before + 1]], axis=1)
         nodes, off_grid = _at_knots(system, method, rtol, brackets, trace.nodes)
         trace = trace._replace(nodes=nodes)
-    return trace.path(system, method, len(times) - 1, off_grid)
+    return trace.path(system, method, grid.steps(system), off_grid)

@@ -54,8 +54,8 @@ class Progress(NamedTuple):
 
 
 def _longest_step(system: System) -> Scalar:
-    """Short enough that a pulse in a coefficient is unlikely to fall between the stages."""
-    return system.span / (128 if system.rough and not len(system.breaks) else FEWEST_STEPS)
+    """Short enough that a pulse that could not be read is unlikely to fall between the stages."""
+    return system.span / (128 if system.blind else FEWEST_STEPS)
 
 
 def _shortest_step(system: System) -> Scalar:
@@ -79,7 +79,7 @@ class Trial(NamedTuple):
 class StepSizeController(NamedTuple):
     h: Scalar
     growing: Flag
-    #: Steps accepted only because they could be no shorter, as at an undeclared jump.
+    #: Steps accepted only because they could be no shorter, as at a jump that could not be read.
     forced: Count
     progress: Progress
 

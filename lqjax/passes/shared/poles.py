@@ -10,6 +10,7 @@ from lqjax.linalg.spectrum import is_semidefinite
 from lqjax.passes.shared.report import NEVER, Cause, Report, first_cause
 from lqjax.problems.system import System
 from lqjax.shapes import Count, Flag, PerPlayer, Scalar
+from lqjax.tracing.flow import fori_loop
 from lqjax.tracing.trees import select
 
 _CONVEXITY_SAMPLES = 33
@@ -26,14 +27,21 @@ def is_growing(before: PerPlayer, after: PerPlayer, contraction: Scalar) -> Flag
 
 
 def convex_players(system: System) -> Array:
-    """Whether each player's cost is convex, at a grid of times and between breakpoints."""
+    """Whether each player's cost is convex, at a grid of times and between breaks."""
     system, n, ts = lax.stop_gradient(system), system.n, system.t0[None]
-    if system.varies.Q or system.varies.H:
-        between = jnp.clip((system.breaks[1:] + system.breaks[:-1]) / 2, system.t0, system.T)
+    curvature = lambda terms: terms.leading(n).curvature()
+    between = jnp.clip((system.breaks[1:] + system.breaks[:-1]) / 2, system.t0, system.T)
+    varies, usual = system.varies.Q or system.varies.H, max(len(between) - system.spare_breaks, 0)
+    if varies:
         even = system.t0 + system.span * jnp.arange(_CONVEXITY_SAMPLES) / (_CONVEXITY_SAMPLES - 1)
-        ts = jnp.concatenate([jnp.minimum(even, system.T).astype(ts.dtype), between])
-    running = system.sample(ts).map(lambda terms: terms.leading(n).curvature())
-    return is_semidefinite(jnp.concatenate([running, system.QT[None, :, :n, :n]])).all(axis=0)
+        ts = jnp.concatenate([jnp.minimum(even, system.T).astype(ts.dtype), between[:usual]])
+    running = system.sample(ts).map(curvature)
+    convex = is_semidefinite(jnp.concatenate([running, system.QT[None, :, :n, :n]])).all(axis=0)
+    if not (varies and usual < len(between)):
+        return convex
+    at = lambda k: is_semidefinite(curvature(system.terms(between[usual + k])))
+    count = jnp.minimum(system.break_count, len(between)) - usual
+    return fori_loop(count, lambda k, convex: convex & at(k), convex)
 
 
 class PoleSearch(NamedTuple):

@@ -74,6 +74,8 @@ class Cause(enum.IntEnum):
     NO_LAW = 313
     #: A control grows without limit as the mesh is refined.
     IMPULSE = 314
+    #: The functions switch more often than there is room for.
+    CROWDED = 320
     OUT_OF_REACH = 400
     INFEASIBLE = 401
 

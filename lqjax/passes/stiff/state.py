@@ -195,9 +195,11 @@ def stiff_pass(
 ) -> tuple[Rows, CostToGo, CostErrors, Report]:
     """A table by collocation, unless explicit steps turn out to be cheaper."""
     rows = TABLE_BYTES / (Piece.width(system.QT) * system.dtype.itemsize)
-    extra = 32 * len(system.breaks)
+    # Room for switches that is seldom taken gets less of the table.
+    spare = system.spare_breaks
+    extra = 32 * (len(system.breaks) - spare) + min(32 * spare, int(4 * rows))
     capacity = int(np.clip(rows, 384, 2048)) + min(extra, int(64 * rows))
-    budget = jnp.minimum(384 + extra + stiffness / 8, capacity).astype(jnp.int32)
+    budget = jnp.minimum(384 + 32 * system.break_count + stiffness / 8, capacity).astype(jnp.int32)
     rtol, scale = tolerance.rtol, tolerance.scale()[1:]
     pieces, P0, report = riccati_pieces(system, rtol, budget, capacity, floor, scale)
     count = jnp.where(report.ok, report.steps, 0)

@@ -1,0 +1,60 @@
+"""The times that no step may cross: those declared, the knots of samples, and the switches."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from lqjax.problems.functions import TimeFunction
+from lqjax.problems.switches import find_switches, with_declared
+from lqjax.problems.watch import Plan, Watch
+from lqjax.shapes import Flag, Scalar, Times, Tree
+
+#: For error-controlled steps, to which spare room costs next to nothing.
+VARIABLE_STEPS = Plan(switches=8192, marks=4096)
+#: The room that most problems with switches stay within.
+_USUAL = 32
+
+
+def fixed_steps(steps: int) -> Plan:
+    """No error control resolves a ramp, so its marks must, and more steps bring more marks."""
+    gentle = max(steps, VARIABLE_STEPS.gentle)
+    return Plan(2048 + steps, 1024 + steps, gentle // VARIABLE_STEPS.gentle, gentle)
+
+
+def functions_in(tree: Tree) -> list[TimeFunction]:
+    leaves = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, TimeFunction))
+    return [leaf for leaf in leaves if isinstance(leaf, TimeFunction)]
+
+
+def room_for(watch: Watch, listed: int) -> int:
+    """Each of the times that the user has `listed` makes room for one more switch."""
+    if not watch.parts:
+        return 0
+    return watch.room() + (listed if watch.unlimited else 0)
+
+
+class Breaks(NamedTuple):
+    #: Sorted; they may repeat, and lie outside the horizon.
+    times: Times
+    #: Whether some switches found no room. None if none were sought.
+    crowded: Flag | None = None
+    #: How many of the last are seldom inside the horizon.
+    spare: int = 0
+
+
+def find_breaks(
+    functions: Sequence[TimeFunction],
+    listed: Times,
+    knots: Sequence[Times],
+    horizon: tuple[Scalar, Scalar],
+    plan: Plan,
+) -> Breaks:
+    declared = jnp.concatenate([listed, *knots]).astype(horizon[0].dtype)
+    watch = Watch.of(functions, plan)
+    if not (room := room_for(watch, len(listed))):
+        return Breaks(jnp.sort(declared))
+    found = find_switches(watch, *horizon, room)
+    usual = watch.with_plan(plan._replace(switches=_USUAL)).room(ramps=False)
+    return Breaks(with_declared(found, declared, *horizon), found.crowded, room - usual)

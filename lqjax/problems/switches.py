@@ -1,0 +1,208 @@
+"""The times at which a problem's functions switch, with their implicit derivatives.
+
+One sweep crosses the horizon in cells. Interval arithmetic clears a cell in which no signal can
+reach a level, and any other is narrowed. So the work follows the number of switches, and neither a
+narrow pulse nor a fast oscillation can fall between two samples.
+"""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from lqjax.problems.watch import Watch
+from lqjax.shapes import Count, Flag, Scalar, Times, Tree, Vector
+from lqjax.tracing.flow import while_loop
+from lqjax.tracing.rules import arrays, moving, no_tangent
+from lqjax.tracing.sharding import varying
+from lqjax.tracing.signals import Kind
+from lqjax.tracing.trees import lenient, pick, put, select
+
+# Bounds can be too wide to clear any cell. One below this share of the horizon is then judged by
+# its ends alone, after so many tries.
+_NARROW, _PATIENCE = 2.0**-14, 256
+# In roundings of the time: a switch is located to the first, and those within the second are one.
+_LOCATED, _TOGETHER = 2, 6
+# A secant's root is taken to be this near the true one, as a share of its cell.
+_AIM = 2.0**-9
+#: How many roundings a function's own switch may be away from the time that stands for it.
+MARGIN = 8
+
+
+class Switches(NamedTuple):
+    #: In order, and padded with T.
+    times: Times
+    jumps: Array
+    #: Whether there are more than these.
+    crowded: Flag
+
+
+class _Sweep(NamedTuple):
+    """The next cell starts at t, where the signals have these values."""
+
+    t: Scalar
+    values: Vector
+    width: Scalar
+    #: The width of the cell after it, if one is planned. It is negative if the last was clear.
+    then: Scalar
+    #: Whether it holds a switch that is located.
+    located: Flag
+    tries: Count
+    last_switch: Scalar
+
+
+class _Found(NamedTuple):
+    """A switch lies just after `early`, at a level of one signal."""
+
+    early: Array
+    signal: Array
+    #: Whether that signal moves more after the switch. It may rest on one side.
+    moves_after: Array
+
+
+class _Horizon(NamedTuple):
+    t0: Scalar
+    T: Scalar
+
+    @property
+    def span(self) -> Scalar:
+        return self.T - self.t0
+
+    @property
+    def rounding(self) -> Scalar:
+        return jnp.finfo(self.T.dtype).eps * jnp.maximum(jnp.abs(self.t0), jnp.abs(self.T))
+
+
+def _differ(watch: Watch, first: Vector, second: Vector, share: Scalar) -> Array:
+    """Which signals switch between these values, which they take in a `share` of the horizon."""
+    a, b = watch.levels(first), watch.levels(second)
+    changed = (a != b) & ~(jnp.isnan(a) & jnp.isnan(b))
+    if Kind.RAMP not in watch.kinds:
+        return changed
+    mark = lambda level: jnp.round(level * watch.densities.astype(a.dtype))
+    steep = jnp.abs(a - b) > jnp.minimum(watch.plan.gentle * share, 1)
+    return jnp.where(watch.kinds == Kind.RAMP, steep & (mark(a) != mark(b)), changed)
+
+
+def _may_switch(watch: Watch, early: Scalar, late: Scalar, share: Scalar) -> Flag:
+    low, high = watch.bounds(early, late)
+    return jnp.any(_differ(watch, low, high, share) | jnp.isnan(low) | jnp.isnan(high))
+
+
+def _narrowed(kind: Array, ends: Vector, width: Scalar, aimed: Flag) -> tuple[Scalar, Scalar]:
+    """A narrower cell for a signal with these values at the `ends`; and the width of the one after.
+
+    If it is `aimed`, the two are to enclose the secant's root. Otherwise it is the first half.
+    """
+    level = jnp.where(kind == Kind.STAIR, jnp.floor(ends.max()), 0)
+    root = (level - ends[0]) / (ends[1] - ends[0])
+    aimed &= (kind != Kind.RAMP) & (root >= 0) & (root <= 1)
+    share = jnp.where(aimed, jnp.maximum(root - _AIM, 2 * _AIM), 0.5)
+    return share * width, jnp.where(aimed, 2 * _AIM * width, 0)
+
+
+def _advance(watch: Watch, horizon: _Horizon, now: _Sweep) -> tuple[_Sweep, _Found, Flag]:
+    """Judge one cell. Returns the next, and a switch with whether it counts."""
+    rounding, narrow = horizon.rounding, _NARROW * horizon.span
+    width = jnp.where(now.located, _TOGETHER * rounding, jnp.maximum(now.width, rounding))
+    late = jnp.minimum(now.t + width, horizon.T)
+    values, share = watch.values(late), (late - now.t) / horizon.span
+    changed = _differ(watch, now.values, values, share)
+    wide, shortest = width > narrow, width <= _LOCATED * rounding
+    bounded = (wide | (now.tries < _PATIENCE)) & ~shortest
+    clear = ~changed.any() & ~(bounded & _may_switch(watch, now.t, late, share))
+
+    # Of several, the first jump is the cause of the others.
+    signal = jnp.argmax(jnp.where(changed, np.minimum(watch.kinds, Kind.JUMP), -1))
+    kind, ends = jnp.asarray(watch.kinds)[signal], jnp.stack([now.values[signal], values[signal]])
+    found = _Found(now.t, signal, jnp.abs(ends[1]) >= jnp.abs(ends[0]))
+
+    no, tries, aimed = jnp.asarray(False), now.tries + ~wide, changed.any() & (now.then <= 0)
+    widths = _narrowed(kind, ends, late - now.t, aimed)
+    stayed = _Sweep(now.t, now.values, *widths, shortest & changed.any(), tries, now.last_switch)
+    # The widths grow from the second clear cell on.
+    widths = jnp.where(now.then > 0, now.then, jnp.where(now.then < 0, 2 * width, width)), -narrow
+    passed = _Sweep(late, values, *widths, no, jnp.where(wide, 0, tries), now.last_switch)
+    # Rounding can make a signal chatter about its level, so the next narrow cell is not searched.
+    widths = jnp.maximum(1.2 * (late - now.last_switch), narrow), 0 * narrow
+    tries = jnp.where(kind == Kind.RAMP, 0, jnp.int32(_PATIENCE))
+    switched = _Sweep(late, values, *widths, no, tries, late)
+    after = select(now.located, switched, select(clear, passed, stayed))
+    return after, found, now.located & changed.any()
+
+
+def _sweep(watch: Watch, horizon: _Horizon, room: int) -> tuple[_Found, Count]:
+    """The switches, and their number. That is one more than the `room` if they do not fit."""
+    t0, T = horizon.t0 + MARGIN * horizon.rounding, horizon.T - MARGIN * horizon.rounding
+    sound = jnp.isfinite(horizon.span) & (horizon.rounding > 0)
+
+    def step(state: tuple[_Sweep, _Found, Count]) -> tuple[_Sweep, _Found, Count]:
+        now, table, count = state
+        after, found, counts = _advance(watch, horizon._replace(T=T), now)
+        write = lambda column, a: lax.dynamic_update_index_in_dim(
+            column, a.astype(column.dtype), count, 0
+        )
+        return after, jax.tree.map(write, table, found), count + counts
+
+    def running(state: tuple[_Sweep, _Found, Count]) -> Flag:
+        return sound & (state[0].t < T) & (state[2] <= room)
+
+    no, zero = jnp.asarray(False), jnp.int32(0)
+    first = _Sweep(t0, watch.values(t0), horizon.span, 0 * t0, no, zero, t0)
+    table = _Found(*(jnp.zeros(room + 1, dtype) for dtype in (T.dtype, jnp.int32, bool)))
+    _, table, count = while_loop(running, step, (first, table, zero))
+    return jax.tree.map(lambda column: column[:room], table), count
+
+
+@jax.custom_jvp
+def _roots(ts: Times, signals: Array, watch: Watch) -> Times:
+    """The times `ts`, which move so that each of these `signals` stays at its level."""
+    return ts
+
+
+@partial(_roots.defjvp, symbolic_zeros=True)
+@lenient
+def _roots_rule(primals: Tree, tangents: Tree) -> tuple[Times, Any]:
+    (_, signals, watch), ts, mask = arrays(primals), _roots(*primals), moving(tangents[2])
+    if not any(mask):
+        return ts, no_tangent(ts)
+    own = lambda watch, ts: jax.vmap(lambda t, k: watch.values(t)[k])(ts, signals)
+    rate = jax.jvp(partial(own, watch), (ts,), (jnp.ones_like(ts),))[1]
+    moved = lambda numbers: own(put(watch, numbers, mask), ts)
+    change = jax.jvp(moved, (pick(watch, mask),), (pick(tangents[2], mask),))[1]
+    crosses = jnp.abs(rate) > 0
+    return ts, varying(jnp.where(crosses, -change, 0) / jnp.where(crosses, rate, 1))
+
+
+@lenient
+def find_switches(watch: Watch, t0: Scalar, T: Scalar, room: int) -> Switches:
+    """The first `room` switches inside the horizon."""
+    frozen, horizon = lax.stop_gradient((watch, _Horizon(t0, T)))
+    found, count = _sweep(frozen, horizon, room)
+    real, width = np.arange(room) < count, _TOGETHER * horizon.rounding
+    jumps = real & (jnp.asarray(watch.kinds)[found.signal] >= Kind.JUMP)
+    # The padding is read at some ordinary time.
+    beside = jnp.where(real, found.early + found.moves_after * width, horizon.t0 + horizon.span / 3)
+    # Of two breaks that are roundings apart the later one bears a jump, so a jump's is late.
+    times = _roots(beside, found.signal, watch) + (found.early + jumps * width - beside)
+    return Switches(jnp.where(real, times, horizon.T), jumps, count > room)
+
+
+def with_declared(found: Switches, declared: Times, t0: Scalar, T: Scalar) -> Times:
+    """Both, in order. Where they meet, a jump that was found stands, and else the declared time."""
+    if not len(declared):
+        return found.times
+    horizon = lax.stop_gradient(_Horizon(t0, T))
+    margin, declared = MARGIN * horizon.rounding, jnp.sort(declared)
+
+    def meet(ts: Times, others: Times, counted: Array) -> Array:
+        ts, others = lax.stop_gradient((ts, others))
+        first = jnp.minimum(jnp.searchsorted(others, ts - margin), len(others) - 1)
+        return counted[first] & (jnp.abs(others[first] - ts) <= margin)
+
+    spare = ~found.jumps & meet(found.times, declared, jnp.ones(len(declared), bool))
+    spare = jnp.concatenate([spare, meet(declared, found.times, found.jumps)])
+    return jnp.sort(jnp.where(spare, horizon.T, jnp.concatenate([found.times, declared])))
