@@ -4,13 +4,17 @@ import jax.numpy as jnp
 
 from lqjax.interior.conditions import Collocation
 from lqjax.interior.iteration import Outcome
+from lqjax.interior.path import Path
 from lqjax.interior.refinement import Budget
+from lqjax.interior.round import Result
 from lqjax.interior.search import Search
 from lqjax.nonlinear.jumps import first_jump
 from lqjax.nonlinear.plant import Plant
 from lqjax.nonlinear.transcription import Transcription, row_labels
-from lqjax.passes.shared.report import NEVER, Cause, Report, first_cause
+from lqjax.nonlinear.unseen import broken_instant, instants_of, switch_on_free_horizon
+from lqjax.passes.shared.report import NEVER, Cause, Report, code, first_cause
 from lqjax.shapes import Flag, Scalar
+from lqjax.tracing.trees import select
 
 
 def can_jump(plant: Plant) -> bool:
@@ -48,7 +52,31 @@ def report_of(problem: Transcription, found: Search, budget: Budget, rtol: Scala
     if layout.constrained:
         fraction = jnp.where(is_[Outcome.INFEASIBLE], result.worst.fraction, fraction)
         report = report._replace(row=result.worst.row, distance=result.worst.size)
-    return report.failing(cause, problem.plant.t0 + problem.span(state.now.start) * fraction)
+    report = report.failing(cause, problem.plant.t0 + problem.span(state.now.start) * fraction)
+    return _with_unseen(report, problem, result, rtol)
+
+
+def _with_unseen(report: Report, problem: Transcription, result: Result, rtol: Scalar) -> Report:
+    """A switch that the mesh could not hold is the cause of any failure to converge."""
+    plant, on, state = problem.plant, Collocation.of(problem, result.mesh), result.state
+
+    def blamed(report: Report, cause: Cause, fraction: Scalar, applies: Flag) -> Report:
+        time = plant.t0 + problem.span(state.now.start) * fraction
+        own = report._replace(cause=code(cause), time=time)
+        return select(applies & (fraction > NEVER), own, report)
+
+    if instants_of(plant).parts:
+        path = Path.of(on, state.now, result.found.about, state.scales)
+        fraction, row, size = broken_instant(problem, path, state.scales, rtol)
+        broken = report.ok & (fraction > NEVER)
+        report = select(broken, report._replace(row=row, distance=size), report)
+        report = blamed(report, Cause.INSTANT, fraction, broken)
+    if plant._free_horizon and plant._watch.parts:
+        fraction = switch_on_free_horizon(on, state.now, state.scales, rtol)
+        report = blamed(report, Cause.SWITCH, fraction, report.ok | report.unconverged)
+    if (crowded := plant._found_breaks().crowded) is not None:
+        report = blamed(report, Cause.CROWDED, 0 * rtol, crowded)
+    return report
 
 
 _MESSAGES = {
@@ -86,6 +114,16 @@ _MESSAGES = {
         "cost or the dynamics in x or u, which derivatives cannot see. Smooth the jump, or write "
         "it as a constraint."
     ),
+    Cause.INSTANT: (
+        "{name} must hold over a stretch of time; it applies at the instant t = {time:.9g} alone, "
+        "as with t == {time:.9g}, and is broken there by {distance:.3g}. Give it a window, as in "
+        "abs(t - {time:.9g}) < 0.01."
+    ),
+    Cause.SWITCH: (
+        "The solve did not converge to a minimum: with T_min or T_max, no function may jump in t "
+        "or have a narrow pulse, and one does at t = {time:.6g}. Smooth it; or fix T, and find the "
+        "best with `tune`."
+    ),
     Cause.NOT_STATIONARY: (
         "The iteration did not converge: the residual of the optimality conditions is "
         "{error:.1e}. If the dynamics blow up, shorten the horizon. Otherwise give a `guess`, or "
@@ -93,7 +131,7 @@ _MESSAGES = {
     ),
     Cause.INACCURATE: (
         "The solve did not converge: on its mesh of {steps} steps the estimated error, "
-        "{error:.1e}, is above rtol. Ask for steps={steps_wanted}; declare any jumps in "
+        "{error:.1e}, is above rtol. Ask for steps={steps_wanted}; list a callback's jumps in "
         "`breakpoints`. On a singular arc, raise rtol or add a small cost in u²."
     ),
     Cause.UNRESOLVED: (

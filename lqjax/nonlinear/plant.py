@@ -6,8 +6,14 @@ from jax import Array
 
 from lqjax.nonlinear.constraints import Constraints
 from lqjax.problems.base import Model
+from lqjax.problems.breaks import VARIABLE_STEPS, Breaks, find_breaks, room_for
 from lqjax.problems.functions import TimeFunction
+from lqjax.problems.watch import Plan, Watch
 from lqjax.shapes import Scalar, Vector
+
+# Each break that a mesh has room for costs memory and time. No stage lies at the start of a step,
+# so even a lone ramp can be missed there.
+_MESH = Plan(switches=512, marks=128, lone_ramps=True)
 
 
 class Plant(Model):
@@ -42,13 +48,29 @@ class Plant(Model):
         return self.constraints.T_bounds is not None
 
     @property
+    def _knots(self) -> list[Array]:
+        return [knots for function in self._functions for knots in function.knots]
+
+    @property
+    def _watch(self) -> Watch:
+        return Watch.of(
+            self._functions,
+            VARIABLE_STEPS._replace(lone_ramps=True) if self._free_horizon else _MESH,
+        )
+
+    @property
     def _break_count(self) -> int:
-        knots = (k for function in self._functions for k in function.knots)
-        return len(self.breakpoints) + sum(map(len, knots))
+        switches = 0 if self._free_horizon else room_for(self._watch, len(self.breakpoints))
+        return len(self.breakpoints) + sum(map(len, self._knots)) + switches
+
+    def _found_breaks(self) -> Breaks:
+        """No mesh can keep an edge on a switch while a free horizon stretches it."""
+        functions = [] if self._free_horizon else self._functions
+        horizon = (jnp.asarray(self.t0), jnp.asarray(self.T))
+        return find_breaks(functions, self.breakpoints, self._knots, horizon, _MESH)
 
     def _breaks(self) -> Array:
-        knots = (k.astype(self._dtype) for function in self._functions for k in function.knots)
-        return jnp.concatenate([self.breakpoints, *knots])
+        return self._found_breaks().times
 
     def _admissible(self, t: Scalar, u: Array) -> Array:
         """u, moved into its bounds. On a bound its derivative is that of the free side."""

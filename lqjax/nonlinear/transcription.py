@@ -13,6 +13,7 @@ from lqjax.interior.problem import Ending, Problem, Rates
 from lqjax.linalg.products import matvec
 from lqjax.nonlinear.constraints import row_count
 from lqjax.nonlinear.plant import Plant
+from lqjax.problems.switches import MARGIN
 from lqjax.shapes import Matrix, Scalar, Vector
 
 
@@ -106,10 +107,10 @@ class Transcription(Problem):
     def time(self, fraction: Scalar, z: Vector) -> Scalar:
         plant, span = self.plant, self.span(z)
         t = plant.t0 + span * fraction
-        if not (self.rough or len(plant._breaks())):
+        if not (self.rough or len(plant.breakpoints) or plant._knots):
             return t
         # A step's last stage is to see a function as it was before a jump there.
-        margin = 8 * jnp.finfo(t.dtype).eps * (jnp.abs(plant.t0) + span)
+        margin = 2 * MARGIN * jnp.finfo(t.dtype).eps * (jnp.abs(plant.t0) + span)
         return t - lax.stop_gradient(jnp.clip(t - plant.t0, 0, margin))
 
     def _span_bounds(self) -> tuple[Vector, Vector]:

@@ -36,6 +36,8 @@ class Switches(NamedTuple):
     #: In order, and padded with T.
     times: Times
     jumps: Array
+    #: The numbers nearest to where the signals are at their levels. They have no derivative.
+    roots: Times
     #: Whether there are more than these.
     crowded: Flag
 
@@ -58,6 +60,7 @@ class _Found(NamedTuple):
     """A switch lies just after `early`, at a level of one signal."""
 
     early: Array
+    root: Array
     signal: Array
     #: Whether that signal moves more after the switch. It may rest on one side.
     moves_after: Array
@@ -92,14 +95,19 @@ def _may_switch(watch: Watch, early: Scalar, late: Scalar, share: Scalar) -> Fla
     return jnp.any(_differ(watch, low, high, share) | jnp.isnan(low) | jnp.isnan(high))
 
 
-def _narrowed(kind: Array, ends: Vector, width: Scalar, aimed: Flag) -> tuple[Scalar, Scalar]:
-    """A narrower cell for a signal with these values at the `ends`; and the width of the one after.
-
-    If it is `aimed`, the two are to enclose the secant's root. Otherwise it is the first half.
-    """
+def _secant(kind: Array, ends: Vector) -> Scalar:
+    """The share of a cell after which a signal with these values at its `ends` is at a level."""
     level = jnp.where(kind == Kind.STAIR, jnp.floor(ends.max()), 0)
-    root = (level - ends[0]) / (ends[1] - ends[0])
-    aimed &= (kind != Kind.RAMP) & (root >= 0) & (root <= 1)
+    crosses = (kind != Kind.RAMP) & (ends[1] != ends[0])
+    return jnp.where(crosses, (level - ends[0]) / jnp.where(crosses, ends[1] - ends[0], 1), -1)
+
+
+def _narrowed(root: Scalar, width: Scalar, aimed: Flag) -> tuple[Scalar, Scalar]:
+    """The widths of a narrower cell, and of the one after it.
+
+    If it is `aimed`, the two are to enclose the secant's `root`. Otherwise it is the first half.
+    """
+    aimed &= (root >= 0) & (root <= 1)
     share = jnp.where(aimed, jnp.maximum(root - _AIM, 2 * _AIM), 0.5)
     return share * width, jnp.where(aimed, 2 * _AIM * width, 0)
 
@@ -118,10 +126,12 @@ def _advance(watch: Watch, horizon: _Horizon, now: _Sweep) -> tuple[_Sweep, _Fou
     # Of several, the first jump is the cause of the others.
     signal = jnp.argmax(jnp.where(changed, np.minimum(watch.kinds, Kind.JUMP), -1))
     kind, ends = jnp.asarray(watch.kinds)[signal], jnp.stack([now.values[signal], values[signal]])
-    found = _Found(now.t, signal, jnp.abs(ends[1]) >= jnp.abs(ends[0]))
+    root = _secant(kind, ends)
+    nearest = now.t + jnp.clip(root, 0, 1) * (late - now.t)
+    found = _Found(now.t, nearest, signal, jnp.abs(ends[1]) >= jnp.abs(ends[0]))
 
     no, tries, aimed = jnp.asarray(False), now.tries + ~wide, changed.any() & (now.then <= 0)
-    widths = _narrowed(kind, ends, late - now.t, aimed)
+    widths = _narrowed(root, late - now.t, aimed)
     stayed = _Sweep(now.t, now.values, *widths, shortest & changed.any(), tries, now.last_switch)
     # The widths grow from the second clear cell on.
     widths = jnp.where(now.then > 0, now.then, jnp.where(now.then < 0, 2 * width, width)), -narrow
@@ -152,7 +162,7 @@ def _sweep(watch: Watch, horizon: _Horizon, room: int) -> tuple[_Found, Count]:
 
     no, zero = jnp.asarray(False), jnp.int32(0)
     first = _Sweep(t0, watch.values(t0), horizon.span, 0 * t0, no, zero, t0)
-    table = _Found(*(jnp.zeros(room + 1, dtype) for dtype in (T.dtype, jnp.int32, bool)))
+    table = _Found(*(jnp.zeros(room + 1, dtype) for dtype in (T.dtype, T.dtype, jnp.int32, bool)))
     _, table, count = while_loop(running, step, (first, table, zero))
     return jax.tree.map(lambda column: column[:room], table), count
 
@@ -177,6 +187,7 @@ def _roots_rule(primals: Tree, tangents: Tree) -> tuple[Times, Any]:
     return ts, varying(jnp.where(crosses, -change, 0) / jnp.where(crosses, rate, 1))
 
 
+@partial(jax.jit, static_argnums=3)
 @lenient
 def find_switches(watch: Watch, t0: Scalar, T: Scalar, room: int) -> Switches:
     """The first `room` switches inside the horizon."""
@@ -188,7 +199,7 @@ def find_switches(watch: Watch, t0: Scalar, T: Scalar, room: int) -> Switches:
     beside = jnp.where(real, found.early + found.moves_after * width, horizon.t0 + horizon.span / 3)
     # Of two breaks that are roundings apart the later one bears a jump, so a jump's is late.
     times = _roots(beside, found.signal, watch) + (found.early + jumps * width - beside)
-    return Switches(jnp.where(real, times, horizon.T), jumps, count > room)
+    return Switches(jnp.where(real, times, horizon.T), jumps, found.root, count > room)
 
 
 def with_declared(found: Switches, declared: Times, t0: Scalar, T: Scalar) -> Times:

@@ -33,6 +33,8 @@ class Plan(NamedTuple):
     gentle: int = 64
     #: Whether a ramp that only rises or falls needs them too. No sampling can miss it.
     lone_ramps: bool = False
+    #: Whether the instants that == singles out are wanted, in place of the ramps.
+    instants: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,8 +53,9 @@ class _Watched:
 
 
 @lru_cache(maxsize=256)
-def _watched(reading: Reading, lone_ramps: bool) -> _Watched | None:
-    timed = [signal for signal in reading.signals if not signal.of.on_vectors]
+def _watched(reading: Reading, lone_ramps: bool, instants: bool) -> _Watched | None:
+    unwanted = Kind.RAMP if instants else Kind.INSTANT
+    timed = [s for s in reading.signals if not s.of.on_vectors and s.kind != unwanted]
     unknown = [signal for signal in timed if not signal.of.knotted]
     sharp = any(signal.kind != Kind.RAMP for signal in unknown)
     if not (unknown and (sharp or reading.peaked or lone_ramps)):
@@ -72,7 +75,7 @@ class Watch(eqx.Module):
     @classmethod
     def of(cls, functions: Sequence[TimeFunction], plan: Plan) -> "Watch":
         timed = [f for f in functions if f.program.timed]
-        each = [(f, _watched(f.reading, plan.lone_ramps)) for f in timed]
+        each = [(f, _watched(f.reading, plan.lone_ramps, plan.instants)) for f in timed]
         pairs = [(f, part) for f, part in each if part is not None]
         captured = tuple(tuple(f.captured[i] for i in part.taken) for f, part in pairs)
         return cls(captured, tuple(part for _, part in pairs), plan)

@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax.extend.core import jaxprs_in_params
 
 from lqjax.tracing.jaxprs import body_of, calls_back
 
@@ -50,9 +49,7 @@ def is_inexact(atom: Any) -> bool:
 
 def is_opaque(eqn: Any) -> bool:
     """Whether this is a callback, or a loop that could not be inlined."""
-    name = name_of(eqn)
-    holds_program = name != "logaddexp" and any(True for _ in jaxprs_in_params(eqn.params))
-    return calls_back([eqn]) or "callback" in name or (holds_program and name in ("scan", "while"))
+    return calls_back([eqn]) or eqn.primitive.name in ("scan", "while")
 
 
 class Dependence(NamedTuple):

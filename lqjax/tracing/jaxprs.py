@@ -126,9 +126,14 @@ def calls_lapack(equations: Sequence[Any]) -> bool:
     return any(eqn.primitive in linalg for eqn in _nested(equations))
 
 
+def is_callback(eqn: Any) -> bool:
+    """Whether this operation gets its results from outside JAX."""
+    return "vmap_method" in eqn.params or ("callback" in eqn.params and bool(eqn.outvars))
+
+
 def calls_back(equations: Sequence[Any]) -> bool:
     """Whether one leaves JAX, and so may have no derivative."""
-    return any("vmap_method" in eqn.params for eqn in _nested(equations))
+    return any(map(is_callback, _nested(equations)))
 
 
 def key_of(value: Any) -> Hashable:

@@ -39,6 +39,8 @@ class Kind(enum.IntEnum):
     #: It jumps where the signal is zero; or at every whole number.
     JUMP = 2
     STAIR = 3
+    #: It may differ at the zeros alone.
+    INSTANT = 4
 
 
 REACH = 6.0
@@ -100,6 +102,8 @@ def _switches(eqn: Any, name: str) -> Iterator[Signal]:
     operands = tuple(eqn.invars)
     if name in _COMPARISONS:
         yield Signal(Kind.JUMP, operands[:: _COMPARISONS[name]], jnp.subtract, _positive)
+    elif name in ("eq", "ne") and operands[0] is not operands[1]:
+        yield Signal(Kind.INSTANT, operands, jnp.subtract, jnp.sign)
     elif name in ("max", "min"):
         yield Signal(Kind.KINK, operands, jnp.subtract, _positive)
     elif name == "clamp":
@@ -240,7 +244,7 @@ class Reading:
 
     @cached_property
     def _sharp(self) -> tuple[list[Signal], Any, list[int]]:
-        signals = [signal for signal in self.signals if signal.kind != Kind.RAMP]
+        signals = [signal for signal in self.signals if Kind.RAMP < signal.kind < Kind.INSTANT]
         return signals, *self.values(signals)
 
     def zeros(self, inputs: Sequence[Array]) -> Array:

@@ -1,7 +1,7 @@
 """Whether a recorded function can jump or kink, from the operations that its arguments reach."""
 
 import enum
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax.extend.core import Literal, jaxprs_in_params
 from jax.extend.core import primitives as p
 
-from lqjax.tracing.jaxprs import body_of, key_of, opened
+from lqjax.tracing.jaxprs import body_of, is_callback, key_of, opened
 from lqjax.tracing.trees import is_float
 
 # These jump, or kink, although they give floats.
@@ -20,6 +20,8 @@ _KINKS = frozenset(
     {p.abs_p, p.max_p, p.min_p, p.clamp_p, p.reduce_max_p, p.reduce_min_p, p.cummax_p, p.cummin_p}
     | {p.sort_p, p.reduce_window_max_p, p.reduce_window_min_p}
 )
+_ROOTS = frozenset({p.sqrt_p, p.rsqrt_p, p.cbrt_p, p.pow_p})
+_LEVELLING = frozenset({p.atan_p, p.tanh_p, p.logistic_p, p.erf_p})
 # These give flags or integers, but only to treat single points apart, or to pivot.
 _HARMLESS = frozenset({p.eq_p, p.ne_p, p.is_finite_p, p.lu_p, p.linear_solve_p})
 # Two values are compared back through so many operations.
@@ -33,46 +35,51 @@ class _Course(enum.IntEnum):
     JUMPING = 3
 
 
+#: What an operation makes of inputs that take these courses, given the makers of all values.
+_Rule = Callable[[Any, list[_Course], dict[int, Any]], _Course]
+
+
 def is_rough(jaxpr: Any, results: int) -> bool:
     """Whether any of the first `results` can jump or kink in the arguments."""
-    return _worst(jaxpr, results, [_Course.SMOOTH] * len(jaxpr.invars)) > _Course.SMOOTH
+    inputs = [_Course.SMOOTH] * len(jaxpr.invars)
+    return any(c > _Course.SMOOTH for c in _courses(jaxpr, inputs, _own_course)[:results])
 
 
 def can_jump(jaxpr: Any, results: int) -> bool:
-    """Whether any can jump in the arguments after the first."""
+    """Whether any can jump in the arguments after the first. A kink and a pole can, as v/|v|."""
     inputs = [_Course(i > 0) for i in range(len(jaxpr.invars))]
-    return _worst(jaxpr, results, inputs) == _Course.JUMPING
+    own, poles = (_courses(jaxpr, inputs, rule)[:results] for rule in (_with_norms, _poles))
+    pairs = zip(own, poles, strict=True)
+    return any(_Course.JUMPING in pair or min(pair) == _Course.KINKED for pair in pairs)
 
 
-def _worst(jaxpr: Any, results: int | None, inputs: Sequence[_Course]) -> _Course:
-    return max(_courses(jaxpr, inputs)[:results], default=_Course.CONSTANT)
-
-
-def _courses(jaxpr: Any, inputs: Sequence[_Course]) -> list[_Course]:
+def _courses(jaxpr: Any, inputs: Sequence[_Course], rule: _Rule) -> list[_Course]:
     known = dict(zip(map(id, jaxpr.invars), inputs, strict=True))
+    makers = {id(out): eqn for eqn in jaxpr.eqns for out in eqn.outvars}
     read = lambda atoms: [known.get(id(atom), _Course.CONSTANT) for atom in atoms]
     for eqn in jaxpr.eqns:
-        known.update(zip(map(id, eqn.outvars), _through(eqn, read(eqn.invars)), strict=True))
+        courses = _through(eqn, read(eqn.invars), rule, makers)
+        known.update(zip(map(id, eqn.outvars), courses, strict=True))
     return read(jaxpr.outvars)
 
 
-def _through(eqn: Any, inputs: list[_Course]) -> list[_Course]:
+def _through(eqn: Any, inputs: list[_Course], rule: _Rule, makers: dict[int, Any]) -> list[_Course]:
     course = max(inputs, default=_Course.CONSTANT)
     if _Course.CONSTANT < course < _Course.JUMPING and eqn.primitive not in _HARMLESS:
-        if (body := body_of(eqn)) is None:
-            course = max(course, _own_course(eqn, inputs))
-        elif not is_logaddexp(body):
-            return _courses(body, inputs)
+        if (body := body_of(eqn)) is not None:
+            if not is_logaddexp(body):
+                return _courses(body, inputs, rule)
+        elif inner := [opened(jaxpr) for jaxpr in jaxprs_in_params(eqn.params)]:
+            # In a loop or branch, any float may come to move.
+            start = lambda jaxpr: [_Course(is_float(atom.aval.dtype)) for atom in jaxpr.invars]
+            course = max([course, *(c for j in inner for c in _courses(j, start(j), rule))])
+        else:
+            course = max(course, rule(eqn, inputs, makers))
     return [course] * len(eqn.outvars)
 
 
-def _own_course(eqn: Any, inputs: list[_Course]) -> _Course:
-    """What an operation makes of smooth inputs."""
-    if inner := [opened(jaxpr) for jaxpr in jaxprs_in_params(eqn.params)]:
-        # In a loop or branch, any float may come to move.
-        start = lambda jaxpr: [_Course(is_float(atom.aval.dtype)) for atom in jaxpr.invars]
-        return max(_worst(jaxpr, None, start(jaxpr)) for jaxpr in inner)
-    if "callback" in eqn.primitive.name:
+def _own_course(eqn: Any, inputs: list[_Course], makers: dict[int, Any]) -> _Course:
+    if is_callback(eqn):
         # Nothing tells what it does.
         return _Course.KINKED
     moving = [atom for atom, course in zip(eqn.invars, inputs, strict=True) if course]
@@ -80,7 +87,28 @@ def _own_course(eqn: Any, inputs: list[_Course]) -> _Course:
         return _Course.SMOOTH
     if eqn.primitive in _JUMPS or not all(is_float(atom.aval.dtype) for atom in eqn.outvars):
         return _Course.JUMPING
-    return _Course.KINKED if eqn.primitive in _KINKS else _Course.SMOOTH
+    kinks = eqn.primitive in _KINKS or squared_by(eqn, makers) is not None
+    return _Course.KINKED if kinks else _Course.SMOOTH
+
+
+def _with_norms(eqn: Any, inputs: list[_Course], makers: dict[int, Any]) -> _Course:
+    """A norm has a kink where all its entries vanish, which a symmetric path may cross."""
+    own = _own_course(eqn, inputs, makers)
+    return max(own, _Course.KINKED) if eqn.primitive in _ROOTS else own
+
+
+def _poles(eqn: Any, inputs: list[_Course], _: dict[int, Any]) -> _Course:
+    """Here a kink stands for a pole. What levels one off jumps, as atan(1 / v) does."""
+    if eqn.primitive in _LEVELLING and inputs[0] == _Course.KINKED:
+        return _Course.JUMPING
+    if eqn.primitive is p.pow_p:
+        exponent = eqn.invars[1]
+        divides = inputs[0] and not (isinstance(exponent, Literal) and exponent.val >= 0)
+    elif eqn.primitive is p.integer_pow_p:
+        divides = eqn.params["y"] < 0
+    else:
+        divides = eqn.primitive is p.rsqrt_p or (eqn.primitive is p.div_p and inputs[1])
+    return _Course.KINKED if divides else _Course.SMOOTH
 
 
 def is_logaddexp(body: Any) -> bool:
@@ -99,7 +127,7 @@ def squared_by(eqn: Any, makers: dict[int, Any]) -> Any:
 
     `makers` has the equation that gives each value, by the value's identity.
     """
-    if eqn.primitive not in (p.sqrt_p, p.rsqrt_p, p.cbrt_p, p.pow_p):
+    if eqn.primitive not in _ROOTS:
         return None
     maker = makers.get(id(eqn.invars[0]))
     while maker is not None and _keeps_entries(maker):

@@ -55,6 +55,8 @@ class Cause(enum.IntEnum):
     BAD_DATA = 201
     BAD_OPTION = 202
     NOT_FINITE = 203
+    #: A constraint that holds for an instant only is broken.
+    INSTANT = 220
     STALLED = 300
     TOO_MANY_STEPS = 301
     OVERFLOW = 302
@@ -76,6 +78,8 @@ class Cause(enum.IntEnum):
     IMPULSE = 314
     #: The functions switch more often than there is room for.
     CROWDED = 320
+    #: A function jumps in time, or has a pulse, on a free horizon.
+    SWITCH = 321
     OUT_OF_REACH = 400
     INFEASIBLE = 401
 
