@@ -24,7 +24,7 @@ from lqjax.problems.extensions import with_noise
 from lqjax.problems.functions import record
 from lqjax.problems.games import players_of
 from lqjax.problems.reader import Reader
-from lqjax.problems.system import System, build_system
+from lqjax.problems.system import System, build_system, with_jumps_apart
 from lqjax.shapes import Count, Flag, Scalar
 from lqjax.solving import options
 from lqjax.solving.failures import InvalidSolve, raise_first
@@ -205,6 +205,7 @@ def _expected_cost(
     The integral needs P, which runs backward, and Σ, which runs forward, at the same times. So both
     are kept as piecewise polynomials, and it is summed between all their joints.
     """
+    game, dual = with_jumps_apart(game), with_jumps_apart(dual)
     control = _Polynomials.of(with_noise(build_system(game), game).unstarted())
     error = _Polynomials.of(build_system(dual).unstarted())
     system = control.system

@@ -169,7 +169,7 @@ def _gaps(game: LinearQuadratic, edges: Times, values: Values) -> tuple[Array, F
         facing = record(lambda t: own_terms(t).facing(i, strategies(t)), dtype, lift=False)
         own = System(
             facing, QT[i[None]], None, x0, base.t0, base.T, edges, game.n, "control", False
-        ).replace(rough=base.blind, blind=base.blind)
+        ).replace(rough=base.blind, clock=(edges,) if base.blind else None)
         best = automatic_pass(own, knots, jnp.asarray(default_rtol(own), dtype))
         gains = own.sample(ts.ravel()).map(Terms.gain, best.P[1:-1]).reshape(*ts.shape, -1, len(x0))
         # Completing the square: any strategy costs this much more than the best one.

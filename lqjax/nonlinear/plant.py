@@ -1,19 +1,24 @@
 """A nonlinear model's functions, recorded and checked."""
 
+from typing import Self
+
 import equinox as eqx
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from lqjax.nonlinear.constraints import Constraints
 from lqjax.problems.base import Model
 from lqjax.problems.breaks import VARIABLE_STEPS, Breaks, find_breaks, room_for
 from lqjax.problems.functions import TimeFunction
+from lqjax.problems.ties import untied
 from lqjax.problems.watch import Plan, Watch
 from lqjax.shapes import Scalar, Vector
 
 # Each break that a mesh has room for costs memory and time. No stage lies at the start of a step,
 # so even a lone ramp can be missed there.
 _MESH = Plan(switches=512, marks=128, lone_ramps=True)
+# In roundings: half of a step this long still has all its stages inside it.
+_APART = 1024
 
 
 class Plant(Model):
@@ -71,6 +76,15 @@ class Plant(Model):
 
     def _breaks(self) -> Array:
         return self._found_breaks().times
+
+    def _with_jumps_apart(self) -> Self:
+        """This model, in which jumps at the same time have their own derivatives. Between two
+        halves of a cost's switch a control could be free, so those stay together."""
+        if self._free_horizon:
+            return self
+        u = jnp.zeros(sum(self.control_sizes), self._dtype)
+        finite = lambda own, t: jnp.isfinite(own.dynamics(t, lax.stop_gradient(self.x0), u)).all()
+        return untied(self, finite, _APART, lambda own: own.dynamics, lambda own: own.costs)
 
     def _admissible(self, t: Scalar, u: Array) -> Array:
         """u, moved into its bounds. On a bound its derivative is that of the free side."""

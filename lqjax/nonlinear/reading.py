@@ -14,6 +14,7 @@ from lqjax.problems.arrays import as_real, concrete, note_precision
 from lqjax.problems.checks import player_label
 from lqjax.problems.functions import TimeFunction, record
 from lqjax.problems.reader import trace_function
+from lqjax.tracing.jaxprs import NoDerivative
 from lqjax.tracing.trees import present
 
 _UNTRACEABLE = (jax.errors.JAXTypeError, jax.errors.JAXIndexError)
@@ -73,7 +74,9 @@ def _recorded(
         return value.reshape(shape)
 
     try:
-        recorded = record(checked, dtype, arguments=sizes)
+        recorded = record(checked, dtype, arguments=sizes, name=name)
+    except NoDerivative:
+        raise
     except _FAULTS as error:
         raised = f"Calling it raised {type(error).__name__}: {str(error).partition(chr(10))[0]}"
         if isinstance(error, _UNTRACEABLE):

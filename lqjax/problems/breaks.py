@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from lqjax.problems.functions import TimeFunction
-from lqjax.problems.switches import find_switches, with_declared
+from lqjax.problems.switches import fenced, find_switches, with_declared
 from lqjax.problems.watch import Plan, Watch
 from lqjax.shapes import Flag, Scalar, Times, Tree
 
@@ -55,6 +55,11 @@ def find_breaks(
     watch = Watch.of(functions, plan)
     if not (room := room_for(watch, len(listed))):
         return Breaks(jnp.sort(declared))
+    if any(function.program.calls_back for function in functions):
+        watch = watch.moving_with_jumps()
     found = find_switches(watch, *horizon, room)
     usual = watch.with_plan(plan._replace(switches=_USUAL)).room(ramps=False)
-    return Breaks(with_declared(found, declared, *horizon), found.crowded, room - usual)
+    times = with_declared(found, declared, *horizon)
+    if plan.fenced:
+        return Breaks(fenced(times, found, *horizon), found.crowded, 3 * (room - usual))
+    return Breaks(times, found.crowded, room - usual)

@@ -32,6 +32,7 @@ from lqjax.tracing.jaxprs import (
     needed,
     step_key,
 )
+from lqjax.tracing.mending import mended, needs_mending
 from lqjax.tracing.primitives import settle
 from lqjax.tracing.sharding import varying
 from lqjax.tracing.signals import Reading, read_signals
@@ -156,10 +157,11 @@ def record(
     dtype: DTypeLike,
     lift: bool = True,
     arguments: Sequence[int] = (),
+    name: str | None = None,
 ) -> TimeFunction:
     """Trace a `function` of t, and of vectors whose sizes are the `arguments`.
 
-    With `lift`, Python floats in it count as captured numbers too.
+    With `lift`, Python floats in it count as captured numbers too. A user's function has a `name`.
     """
 
     def with_knots(t: Scalar, *vectors: Array) -> Tree:
@@ -174,6 +176,8 @@ def record(
     # By default a GPU gives products in float32 three digits.
     with jax.default_matmul_precision(jax.default_matmul_precision.value or "highest"):
         closed, (shapes, knot_shapes) = jax.make_jaxpr(with_knots, return_shape=True)(*inputs)
+        if name is not None and needs_mending(closed):
+            closed = mended(closed, name)
     jaxpr, count = closed.jaxpr, len(closed.jaxpr.outvars) - len(knot_shapes)
     known, moving = _run_constant_part(jaxpr, closed.consts)
     value = lambda atom: atom.val if isinstance(atom, Literal) else known[atom]
@@ -227,9 +231,6 @@ def _replay(operation: Any, inputs: list[Any]) -> list[Array]:
         return evaluate(operation.params["jaxpr"], inputs, _replay)
     if marks_varying(operation):
         return inputs
-    if operation.params.get("vmap_method", "") is None:
-        # The passes read a coefficient at many times at once, a callback's too.
-        operation = operation.replace(params=operation.params | {"vmap_method": "sequential"})
     results = bind(operation, varying(inputs))
     return settle(results) if operation.primitive in _REPEATED else results
 

@@ -84,7 +84,7 @@ def trace_function(function: Callable[[Any], Any], name: str, dtype: np.dtype) -
         )
 
     try:
-        return record(checked, dtype)
+        return record(checked, dtype, name=name)
     except (AttributeError, TypeError, ValueError, jax.errors.JAXIndexError) as error:
         if str(error).startswith(f"{name} must"):
             raise

@@ -7,12 +7,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.ad_checkpoint import checkpoint_name
 from jax.typing import ArrayLike
 
 from lqjax.problems.arrays import as_real, concrete, note_precision, on_device
 from lqjax.problems.checks import require_finite
 from lqjax.problems.functions import announce_knots
 from lqjax.shapes import Times
+from lqjax.tracing.dependence import ENTERS, LEAVES
 from lqjax.tracing.trees import is_float, lenient
 
 
@@ -65,7 +67,11 @@ class Sampled(eqx.Module):
     def __call__(self, t: ArrayLike) -> Array:
         """The value at t, or one for each entry of an array of times."""
         announce_knots(t, [self.ts])
-        t, ts = jnp.asarray(t), self.ts
+        # The names tell a reader of this program that it need not search for the knots.
+        return checkpoint_name(self._at(checkpoint_name(jnp.asarray(t), ENTERS)), LEAVES)
+
+    def _at(self, t: Array) -> Array:
+        ts = self.ts
         # Traced times could not be checked; NaN makes the solve report them.
         values = self.values + jnp.where(jnp.all(jnp.diff(ts) > 0), 0, jnp.nan).astype(ts.dtype)
         after = jnp.searchsorted(ts, t, side="right", method="scan_unrolled") - 1

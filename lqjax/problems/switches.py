@@ -202,6 +202,14 @@ def find_switches(watch: Watch, t0: Scalar, T: Scalar, room: int) -> Switches:
     return Switches(jnp.where(real, times, horizon.T), jumps, found.root, count > room)
 
 
+def fenced(breaks: Times, found: Switches, t0: Scalar, T: Scalar) -> Times:
+    """`breaks`, with two more that stand still close about each switch that was `found`."""
+    horizon, times = lax.stop_gradient((_Horizon(t0, T), found.times))
+    gap = 3 * MARGIN * horizon.rounding
+    fences = (jnp.where(times < horizon.T, times + side * gap, horizon.T) for side in (-1, 1))
+    return jnp.sort(jnp.concatenate([breaks, *fences]))
+
+
 def with_declared(found: Switches, declared: Times, t0: Scalar, T: Scalar) -> Times:
     """Both, in order. Where they meet, a jump that was found stands, and else the declared time."""
     if not len(declared):

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
@@ -27,6 +27,7 @@ from lqjax.problems.reductions import (
 )
 from lqjax.problems.switches import MARGIN
 from lqjax.problems.terms import Terms, stacked
+from lqjax.problems.ties import untied
 from lqjax.problems.watch import Plan
 from lqjax.shapes import (
     Count,
@@ -43,6 +44,8 @@ from lqjax.shapes import (
 from lqjax.tracing.primitives import settle
 from lqjax.tracing.rules import anchored, is_perturbed
 from lqjax.tracing.trees import entry, pick, put, take
+
+Linear = TypeVar("Linear", bound=LinearQuadratic)
 
 # Up to so many times are compared one by one.
 _FEW_BREAKS = 64
@@ -122,8 +125,9 @@ class System(eqx.Module):
     constrained: bool = eqx.field(static=True, default=False)
     #: Only its P is wanted.
     law_only: bool = eqx.field(static=True, default=False)
-    #: A coefficient may switch at times that could not be read from it.
-    blind: bool = eqx.field(static=True, default=False)
+    #: If a coefficient cannot be read: the times whose derivatives move those at which it is
+    #: sampled. A switch's does not, since it is fenced in by two breaks that stand still.
+    clock: tuple[Array, ...] | None = None
     #: Whether some switches found no room among the breaks. None if none were sought.
     crowded: Flag | None = None
     #: How many of the last breaks are seldom inside the horizon.
@@ -131,6 +135,15 @@ class System(eqx.Module):
 
     def replace(self, **changes: Any) -> "System":
         return dataclasses.replace(self, **changes)
+
+    @property
+    def blind(self) -> bool:
+        """Whether a coefficient may switch at times that could not be read from it."""
+        return self.clock is not None
+
+    def read_at(self, ts: Array | None) -> "System":
+        """This system, with outputs at these times."""
+        return self if self.clock is None or ts is None else self.replace(clock=(*self.clock, ts))
 
     def with_breaks(self, breaks: Breaks) -> "System":
         return self.replace(breaks=breaks.times, crowded=breaks.crowded, spare_breaks=breaks.spare)
@@ -175,6 +188,7 @@ class System(eqx.Module):
         return self.replace(function=function, QT=self.cost_T, form="open_loop").unstarted()
 
     def terms(self, t: Scalar) -> Terms:
+        t = t if self.clock is None else anchored(t, self.clock)
         return (
             self.function(t) if self.playing is None else self.function(t).with_only(self.playing)
         )
@@ -329,6 +343,15 @@ class System(eqx.Module):
         return jnp.sum(matvec(form, x0) * x0, axis=-1)
 
 
+def with_jumps_apart(problem: Linear) -> Linear:
+    """`problem`, in which jumps at the same time have their own derivatives."""
+    game = players_of(problem)
+    finite = lambda game, t: jnp.stack([jnp.isfinite(a).all() for a in pick(game._terms(t))]).all()
+    if (apart := untied(game, finite, 8 * MARGIN)) is game:
+        return problem
+    return problem._with(game=apart) if isinstance(problem, Cooperation) else apart
+
+
 def with_breaks_of(
     game: LinearQuadratic, system: System, plan: Plan = VARIABLE_STEPS, noise: bool = False
 ) -> System:
@@ -338,9 +361,11 @@ def with_breaks_of(
     unread = ("QT", "qT", "xT", "CT", *(() if noise else ("noise",)))
     functions = functions_in(game._with(**dict.fromkeys(unread)))
     horizon, knots = (system.t0, system.T), system.function.knots
-    system = system.with_breaks(find_breaks(functions, game.breakpoints, knots, horizon, plan))
     rough = [f for f in functions if f.program.rough]
-    return system.replace(rough=bool(rough), blind=any(f.reading.blind for f in rough))
+    blind = any(f.reading.blind for f in rough)
+    breaks = find_breaks(functions, game.breakpoints, knots, horizon, plan._replace(fenced=blind))
+    clock = (*horizon, game.breakpoints, *knots) if blind else None
+    return system.with_breaks(breaks).replace(rough=bool(rough), clock=system.clock or clock)
 
 
 def build_system(

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from lqjax.problems.functions import TimeFunction
 from lqjax.shapes import Scalar, Vector
@@ -35,6 +35,8 @@ class Plan(NamedTuple):
     lone_ramps: bool = False
     #: Whether the instants that == singles out are wanted, in place of the ramps.
     instants: bool = False
+    #: Whether no step may move with a switch but for a very short one on either side.
+    fenced: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,6 +103,14 @@ class Watch(eqx.Module):
 
     def with_plan(self, plan: Plan) -> "Watch":
         return Watch(self.captured, self.parts, plan)
+
+    def moving_with_jumps(self) -> "Watch":
+        """Only functions that may jump keep their derivatives. The first derivative of a solution
+        does not depend on how a kink or a ramp's marks move."""
+        jumps = lambda part: any(signal.kind >= Kind.JUMP for signal in part.signals)
+        each = zip(self.parts, self.captured, strict=True)
+        captured = tuple(own if jumps(part) else lax.stop_gradient(own) for part, own in each)
+        return Watch(captured, self.parts, self.plan)
 
     @property
     def unlimited(self) -> bool:

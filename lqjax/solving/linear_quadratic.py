@@ -23,7 +23,7 @@ from lqjax.problems.base import LinearQuadratic
 from lqjax.problems.breaks import VARIABLE_STEPS, fixed_steps
 from lqjax.problems.extensions import with_target, without_target
 from lqjax.problems.games import Cooperation, players_of
-from lqjax.problems.system import System, build_system
+from lqjax.problems.system import System, build_system, with_jumps_apart
 from lqjax.shapes import Flag, Scalar, Times, Tree
 from lqjax.solving import options
 from lqjax.solving.noise import Noise, solve_noise
@@ -95,7 +95,7 @@ def sound_system(
 ) -> tuple[System, Flag]:
     system = build_system(problem, plan=VARIABLE_STEPS if steps is None else fixed_steps(steps))
     t0, T, timely = sound_times(system.t0, system.T, system.breaks, ts)
-    return system.replace(t0=t0, T=T), timely
+    return system.replace(t0=t0, T=T).read_at(ts), timely
 
 
 def overruled(
@@ -220,7 +220,7 @@ def _with_finite_ends(problem: LinearQuadratic) -> tuple[LinearQuadratic, Flag]:
 
 def _solve_one(problem: LinearQuadratic, request: Request) -> tuple[Solution, Flag]:
     request = jax.tree.map(lambda a: jnp.asarray(a, problem._dtype), request)
-    problem, finite = _with_finite_ends(problem)
+    problem, finite = _with_finite_ends(with_jumps_apart(problem))
     system, timely = sound_system(problem, request.ts, request.steps)
     game, steps = players_of(problem), request.steps or DEFAULT_OUTPUTS - 1
     knots = knots_for(system.t0, system.T, request.ts, steps, timely)

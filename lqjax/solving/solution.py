@@ -18,7 +18,7 @@ from lqjax.problems.arrays import as_real, concrete
 from lqjax.problems.base import LinearQuadratic
 from lqjax.problems.extensions import with_target, without_target
 from lqjax.problems.games import ZeroSumGame, players_of
-from lqjax.problems.system import System, build_system
+from lqjax.problems.system import System, build_system, with_jumps_apart
 from lqjax.shapes import Flag, Scalar, Times
 from lqjax.solving.extension import Extension
 from lqjax.solving.failures import raise_first
@@ -240,7 +240,8 @@ def _evaluate(problem: LinearQuadratic, record: Record, t: Any) -> tuple[Values,
 def _evaluate_at(
     asked: Scalar, problem: LinearQuadratic, record: Record
 ) -> tuple[Flag, tuple, Flag]:
-    system, knots = build_system(problem, record.origin), record.knots
+    problem = with_jumps_apart(problem)
+    system, knots = build_system(problem, record.origin).read_at(asked), record.knots
     target = players_of(problem)._target(system.T)
     t = jnp.where(asked < system.t0, system.t0, jnp.where(asked <= system.T, asked, system.T))
     frozen = lax.stop_gradient((knots, t))

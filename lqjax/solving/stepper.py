@@ -16,6 +16,7 @@ from lqjax.passes.fixed.grid import Grid, Run, equal_time, pass_on
 from lqjax.passes.shared.report import NEVER, Cause, Report, status_of
 from lqjax.problems.arrays import as_real
 from lqjax.problems.base import LinearQuadratic
+from lqjax.problems.system import with_jumps_apart
 from lqjax.shapes import Count, Flag, PerPlayer, Scalar
 from lqjax.solving import options
 from lqjax.solving.failures import raise_first
@@ -120,7 +121,7 @@ def _make_plan(problem: LinearQuadratic, method: Method, steps: int) -> tuple[_P
 
 
 def _planned(problem: LinearQuadratic, method: Method, steps: int) -> tuple[_Plan, Flag]:
-    system, timely = sound_system(problem, steps=steps)
+    system, timely = sound_system(with_jumps_apart(problem), steps=steps)
     method._check(system)
     grid, spacing = Grid.of(system, steps), method._spacing
     rtol, count = jnp.asarray(routes.default_rtol(system), system.dtype), len(grid.times)

@@ -16,6 +16,10 @@ _CUSTOM = (primitives.custom_jvp_call_p, primitives.custom_vjp_call_p)
 _in_rule: ContextVar[bool] = ContextVar("in_rule", default=False)
 
 
+class NoDerivative(ValueError):
+    """A user's function lacks a derivative that a solve needs."""
+
+
 def bind(operation: Any, inputs: list[Any]) -> list[Array]:
     primitive = operation.primitive
     result = primitive.bind(*inputs, **primitive.get_bind_params(operation.params))
@@ -93,6 +97,14 @@ def marks_varying(eqn: Any) -> bool:
     return before < after
 
 
+def rule_of(eqn: Any) -> str | None:
+    """ "jvp" or "vjp", if this calls a function with a custom rule of that kind."""
+    name = eqn.primitive.name
+    if _is_composite(eqn):
+        name = " ".join(type(value).__name__ for value in eqn.params.values()).lower()
+    return next((rule for rule in ("vjp", "jvp") if f"custom{rule}" in name.replace("_", "")), None)
+
+
 def _is_composite(eqn: Any) -> bool:
     """Whether this is one of the opaque operations that newer JAX expands only to compile them."""
     avals = (atom.aval for atom in eqn.invars)
@@ -100,7 +112,7 @@ def _is_composite(eqn: Any) -> bool:
     return opaque and eqn.primitive.is_high(*avals, **eqn.params)
 
 
-def _nested(equations: Sequence[Any]) -> Iterator[Any]:
+def nested(equations: Sequence[Any]) -> Iterator[Any]:
     """These equations, and those of all programs inside them."""
     pending, seen = list(equations), set[int]()
     while pending:
@@ -112,18 +124,18 @@ def _nested(equations: Sequence[Any]) -> Iterator[Any]:
 
 def size_of(jaxpr: Any) -> int:
     """The number of operations in a program, at any depth."""
-    return sum(1 for _ in _nested(opened(jaxpr).eqns))
+    return sum(1 for _ in nested(opened(jaxpr).eqns))
 
 
 def largest_array(jaxpr: Any) -> int:
     """The bytes of the largest value anywhere in a program."""
-    values = (out.aval for eqn in _nested(opened(jaxpr).eqns) for out in eqn.outvars)
+    values = (out.aval for eqn in nested(opened(jaxpr).eqns) for out in eqn.outvars)
     return max((value.size * value.dtype.itemsize for value in values), default=0)
 
 
 def calls_lapack(equations: Sequence[Any]) -> bool:
     linalg = {value for value in vars(jax.lax.linalg).values() if isinstance(value, Primitive)}
-    return any(eqn.primitive in linalg for eqn in _nested(equations))
+    return any(eqn.primitive in linalg for eqn in nested(equations))
 
 
 def is_callback(eqn: Any) -> bool:
@@ -133,7 +145,7 @@ def is_callback(eqn: Any) -> bool:
 
 def calls_back(equations: Sequence[Any]) -> bool:
     """Whether one leaves JAX, and so may have no derivative."""
-    return any(map(is_callback, _nested(equations)))
+    return any(map(is_callback, nested(equations)))
 
 
 def key_of(value: Any) -> Hashable:
@@ -170,6 +182,8 @@ def _derivative(eqn: Any) -> Hashable:
     token = _in_rule.set(True)
     try:
         return key_of(jax.make_jaxpr(pulled)(*(atom.aval for atom in eqn.invars)))
+    except NoDerivative as refusal:
+        return str(refusal)
     except (NotImplementedError, TypeError, ValueError):
         return object()
     finally:
