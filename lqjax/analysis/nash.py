@@ -81,7 +81,7 @@ def _require_match(game: Model, solution: Solution) -> None:
 def _panels(game: LinearQuadratic, solved: LinearQuadratic, panels: int) -> Times:
     """Their edges. Each costs eight solves, so empty ones are dropped where they can be seen."""
     # A panel follows a ramp for one of its widths.
-    plan = VARIABLE_STEPS._replace(density=1)
+    plan = VARIABLE_STEPS._replace(density=1, persistent=False)
     if is_staging() or is_traced((game, solved)):
         return _edges(game, solved, panels, plan._replace(switches=4 * panels, marks=panels))
     edges = np.asarray(_edges(game, solved, panels, plan))
@@ -101,7 +101,7 @@ def _edges(game: LinearQuadratic, solved: LinearQuadratic, panels: int, plan: Pl
     inner = jnp.concatenate(
         [system.t0 + (system.T - system.t0) * graded, jnp.clip(breaks, system.t0, system.T)]
     )
-    crowded = jnp.array([own.crowded for own in (system, other) if own.crowded is not None]).any()
+    crowded = jnp.array([own.unlisted.exist for own in (system, other) if own.unlisted]).any()
     return jnp.where(crowded, jnp.nan, jnp.append(jnp.sort(inner), system.T))
 
 

@@ -74,8 +74,8 @@ def _with_unseen(report: Report, problem: Transcription, result: Result, rtol: S
     if plant._free_horizon and plant._watch.parts:
         fraction = switch_on_free_horizon(on, state.now, state.scales, rtol)
         report = blamed(report, Cause.SWITCH, fraction, report.ok | report.unconverged)
-    if (crowded := plant._found_breaks().crowded) is not None:
-        report = blamed(report, Cause.CROWDED, 0 * rtol, crowded)
+    if (unlisted := plant._found_breaks().unlisted) is not None:
+        report = blamed(report, Cause.CROWDED, 0 * rtol, unlisted.exist)
     return report
 
 
@@ -118,6 +118,10 @@ _MESSAGES = {
         "{name} must hold over a stretch of time; it applies at the instant t = {time:.9g} alone, "
         "as with t == {time:.9g}, and is broken there by {distance:.3g}. Give it a window, as in "
         "abs(t - {time:.9g}) < 0.01."
+    ),
+    Cause.CROWDED: (
+        "The solve did not converge: its functions switch more often than its mesh has room for. "
+        "Ask for more `steps`, each of which makes room for four, or shorten the horizon."
     ),
     Cause.SWITCH: (
         "The solve did not converge to a minimum: with T_min or T_max, no function may jump in t "

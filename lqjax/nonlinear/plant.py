@@ -1,5 +1,6 @@
 """A nonlinear model's functions, recorded and checked."""
 
+import copy
 from typing import Self
 
 import equinox as eqx
@@ -17,6 +18,8 @@ from lqjax.shapes import Scalar, Vector
 # Each break that a mesh has room for costs memory and time. No stage lies at the start of a step,
 # so even a lone ramp can be missed there.
 _MESH = Plan(switches=512, marks=128, lone_ramps=True)
+# On a free horizon they are only checked, which takes no room in the mesh.
+_FREE = VARIABLE_STEPS._replace(lone_ramps=True, persistent=False)
 # In roundings: half of a step this long still has all its stages inside it.
 _APART = 1024
 
@@ -34,6 +37,7 @@ class Plant(Model):
     constraints: Constraints
     equilibrium: str = eqx.field(static=True)
     curvature: str = eqx.field(static=True)
+    _plan: Plan = eqx.field(static=True, default=_MESH)
 
     @property
     def _feedback(self) -> bool:
@@ -56,12 +60,21 @@ class Plant(Model):
     def _knots(self) -> list[Array]:
         return [knots for function in self._functions for knots in function.knots]
 
+    def _for_steps(self, most: int) -> Self:
+        """This model, with room for switches to match a mesh of so many steps."""
+        plan = _MESH._replace(
+            switches=max(_MESH.switches, 2 * most), marks=max(_MESH.marks, most // 2)
+        )
+        if plan == self._plan or not self._watch.unlimited:
+            return self
+        # Equinox has no way to replace a static field of a module with its own constructor.
+        roomier = copy.copy(self)
+        object.__setattr__(roomier, "_plan", plan)
+        return roomier
+
     @property
     def _watch(self) -> Watch:
-        return Watch.of(
-            self._functions,
-            VARIABLE_STEPS._replace(lone_ramps=True) if self._free_horizon else _MESH,
-        )
+        return Watch.of(self._functions, _FREE if self._free_horizon else self._plan)
 
     @property
     def _break_count(self) -> int:
@@ -72,7 +85,7 @@ class Plant(Model):
         """No mesh can keep an edge on a switch while a free horizon stretches it."""
         functions = [] if self._free_horizon else self._functions
         horizon = (jnp.asarray(self.t0), jnp.asarray(self.T))
-        return find_breaks(functions, self.breakpoints, self._knots, horizon, _MESH)
+        return find_breaks(functions, self.breakpoints, self._knots, horizon, self._plan)
 
     def _breaks(self) -> Array:
         return self._found_breaks().times

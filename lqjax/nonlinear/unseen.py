@@ -19,7 +19,7 @@ from lqjax.shapes import Count, Scalar, Vector
 from lqjax.tracing.flow import fori_loop
 from lqjax.tracing.trees import select
 
-_INSTANTS = VARIABLE_STEPS._replace(instants=True)
+_INSTANTS = VARIABLE_STEPS._replace(instants=True, persistent=False)
 # So many numbers on either side of a root are tried, since it was found with rounding.
 _NEIGHBOURS = 2
 
@@ -95,4 +95,4 @@ def switch_on_free_horizon(on: Collocation, now: Iterate, scales: Scales, rtol: 
         return jnp.where(unseen & (worst == NEVER), late, worst)
 
     worst = fori_loop(count + 1, check, jnp.full_like(rtol, NEVER))
-    return jnp.where(found.crowded, edges[-2], worst)
+    return jnp.where(found.unlisted.exist, edges[-2], worst)

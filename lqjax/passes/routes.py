@@ -50,10 +50,11 @@ def automatic_pass(
 
 
 def unless_crowded(system: System, report: Report) -> Report:
-    """`report`, unless some switches found no room: then that is the cause of whatever happened."""
-    if system.crowded is None:
+    """`report`, unless switches that found no room may have been missed, or have made it fail."""
+    if (unlisted := system.unlisted) is None:
         return report
-    return report._replace(cause=jnp.where(system.crowded, code(Cause.CROWDED), report.cause))
+    crowded = (unlisted.gap == 0) | (unlisted.exist & report.unconverged & ~report.deferred)
+    return report._replace(cause=jnp.where(crowded, code(Cause.CROWDED), report.cause))
 
 
 def _find_poles(system: System) -> Report:

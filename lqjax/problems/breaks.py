@@ -7,12 +7,13 @@ import jax
 import jax.numpy as jnp
 
 from lqjax.problems.functions import TimeFunction
-from lqjax.problems.switches import fenced, find_switches, with_declared
+from lqjax.problems.switches import Unlisted, fenced, find_switches, with_declared
 from lqjax.problems.watch import Plan, Watch
-from lqjax.shapes import Flag, Scalar, Times, Tree
+from lqjax.shapes import Scalar, Times, Tree
+from lqjax.tracing.rules import is_perturbed
 
 #: For error-controlled steps, to which spare room costs next to nothing.
-VARIABLE_STEPS = Plan(switches=8192, marks=4096)
+VARIABLE_STEPS = Plan(switches=8192, marks=4096, persistent=True)
 #: The room that most problems with switches stay within.
 _USUAL = 32
 
@@ -38,8 +39,8 @@ def room_for(watch: Watch, listed: int) -> int:
 class Breaks(NamedTuple):
     #: Sorted; they may repeat, and lie outside the horizon.
     times: Times
-    #: Whether some switches found no room. None if none were sought.
-    crowded: Flag | None = None
+    #: None if no switches were sought.
+    unlisted: Unlisted | None = None
     #: How many of the last are seldom inside the horizon.
     spare: int = 0
 
@@ -60,6 +61,10 @@ def find_breaks(
     found = find_switches(watch, *horizon, room)
     usual = watch.with_plan(plan._replace(switches=_USUAL)).room(ramps=False)
     times = with_declared(found, declared, *horizon)
+    # Error control finds a jump that has no break, but not how it moves against the steps.
+    moves = jnp.stack([is_perturbed(t) for t in (times, *horizon)]).any()
+    lost = moves & found.unlisted.jumps
+    unlisted = found.unlisted._replace(gap=jnp.where(lost, 0, found.unlisted.gap))
     if plan.fenced:
-        return Breaks(fenced(times, found, *horizon), found.crowded, 3 * (room - usual))
-    return Breaks(times, found.crowded, room - usual)
+        return Breaks(fenced(times, found, *horizon), unlisted, 3 * (room - usual))
+    return Breaks(times, unlisted, room - usual)

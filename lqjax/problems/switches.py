@@ -19,7 +19,7 @@ from lqjax.tracing.flow import while_loop
 from lqjax.tracing.rules import arrays, moving, no_tangent
 from lqjax.tracing.sharding import varying
 from lqjax.tracing.signals import Kind
-from lqjax.tracing.trees import lenient, pick, put, select
+from lqjax.tracing.trees import lenient, pick, put, select, take
 
 # Bounds can be too wide to clear any cell. One below this share of the horizon is then judged by
 # its ends alone, after so many tries.
@@ -28,8 +28,22 @@ _NARROW, _PATIENCE = 2.0**-14, 256
 _LOCATED, _TOGETHER = 2, 6
 # A secant's root is taken to be this near the true one, as a share of its cell.
 _AIM = 2.0**-9
+# No pass could take steps that are shorter than this share of the horizon throughout.
+_LEAST_GAP = 2.0**-19
 #: How many roundings a function's own switch may be away from the time that stands for it.
 MARGIN = 8
+
+
+class Unlisted(NamedTuple):
+    """The switches that found no room."""
+
+    #: The least time between two. It is infinite if there are none, and zero if it is not known.
+    gap: Scalar
+    jumps: Flag
+
+    @property
+    def exist(self) -> Flag:
+        return self.gap < jnp.inf
 
 
 class Switches(NamedTuple):
@@ -38,8 +52,7 @@ class Switches(NamedTuple):
     jumps: Array
     #: The numbers nearest to where the signals are at their levels. They have no derivative.
     roots: Times
-    #: Whether there are more than these.
-    crowded: Flag
+    unlisted: Unlisted
 
 
 class _Sweep(NamedTuple):
@@ -144,27 +157,33 @@ def _advance(watch: Watch, horizon: _Horizon, now: _Sweep) -> tuple[_Sweep, _Fou
     return after, found, now.located & changed.any()
 
 
-def _sweep(watch: Watch, horizon: _Horizon, room: int) -> tuple[_Found, Count]:
-    """The switches, and their number. That is one more than the `room` if they do not fit."""
+class _Tally(NamedTuple):
+    #: The last row takes all that find no room.
+    table: _Found
+    listed: Count
+    unlisted: Unlisted
+
+
+def _sweep(watch: Watch, horizon: _Horizon, room: int) -> _Tally:
     t0, T = horizon.t0 + MARGIN * horizon.rounding, horizon.T - MARGIN * horizon.rounding
-    sound = jnp.isfinite(horizon.span) & (horizon.rounding > 0)
+    sound, least = jnp.isfinite(horizon.span) & (horizon.rounding > 0), _LEAST_GAP * horizon.span
 
-    def step(state: tuple[_Sweep, _Found, Count]) -> tuple[_Sweep, _Found, Count]:
-        now, table, count = state
+    def step(state: tuple[_Sweep, _Tally]) -> tuple[_Sweep, _Tally]:
+        now, (table, count, unlisted) = state
         after, found, counts = _advance(watch, horizon._replace(T=T), now)
-        write = lambda column, a: lax.dynamic_update_index_in_dim(
-            column, a.astype(column.dtype), count, 0
-        )
-        return after, jax.tree.map(write, table, found), count + counts
-
-    def running(state: tuple[_Sweep, _Found, Count]) -> Flag:
-        return sound & (state[0].t < T) & (state[2] <= room)
+        table = jax.tree.map(lambda a, b: a.at[count].set(b.astype(a.dtype)), table, found)
+        gap = jnp.minimum(unlisted.gap, after.last_switch - now.last_switch)
+        gap = jnp.where(watch.plan.persistent & (gap > least), gap, 0)
+        jumps = unlisted.jumps | (jnp.asarray(watch.kinds)[found.signal] >= Kind.JUMP)
+        unlisted = select(counts & (count == room), Unlisted(gap, jumps), unlisted)
+        return after, _Tally(table, jnp.minimum(count + counts, room), unlisted)
 
     no, zero = jnp.asarray(False), jnp.int32(0)
     first = _Sweep(t0, watch.values(t0), horizon.span, 0 * t0, no, zero, t0)
     table = _Found(*(jnp.zeros(room + 1, dtype) for dtype in (T.dtype, T.dtype, jnp.int32, bool)))
-    _, table, count = while_loop(running, step, (first, table, zero))
-    return jax.tree.map(lambda column: column[:room], table), count
+    tally = _Tally(table, zero, Unlisted(jnp.full_like(T, jnp.inf), no))
+    running = lambda state: sound & (state[0].t < T) & (state[1].unlisted.gap > 0)
+    return while_loop(running, step, (first, tally))[1]
 
 
 @jax.custom_jvp
@@ -192,14 +211,15 @@ def _roots_rule(primals: Tree, tangents: Tree) -> tuple[Times, Any]:
 def find_switches(watch: Watch, t0: Scalar, T: Scalar, room: int) -> Switches:
     """The first `room` switches inside the horizon."""
     frozen, horizon = lax.stop_gradient((watch, _Horizon(t0, T)))
-    found, count = _sweep(frozen, horizon, room)
-    real, width = np.arange(room) < count, _TOGETHER * horizon.rounding
+    table, count, unlisted = _sweep(frozen, horizon, room)
+    found = take(table, slice(room))
+    real, width = jnp.arange(room) < count, _TOGETHER * horizon.rounding
     jumps = real & (jnp.asarray(watch.kinds)[found.signal] >= Kind.JUMP)
     # The padding is read at some ordinary time.
     beside = jnp.where(real, found.early + found.moves_after * width, horizon.t0 + horizon.span / 3)
     # Of two breaks that are roundings apart the later one bears a jump, so a jump's is late.
     times = _roots(beside, found.signal, watch) + (found.early + jumps * width - beside)
-    return Switches(jnp.where(real, times, horizon.T), jumps, found.root, count > room)
+    return Switches(jnp.where(real, times, horizon.T), jumps, found.root, unlisted)
 
 
 def fenced(breaks: Times, found: Switches, t0: Scalar, T: Scalar) -> Times:

@@ -25,7 +25,7 @@ from lqjax.problems.reductions import (
     stackelberg_weight,
     zero_sum_terms,
 )
-from lqjax.problems.switches import MARGIN
+from lqjax.problems.switches import MARGIN, Unlisted
 from lqjax.problems.terms import Terms, stacked
 from lqjax.problems.ties import untied
 from lqjax.problems.watch import Plan
@@ -128,8 +128,8 @@ class System(eqx.Module):
     #: If a coefficient cannot be read: the times whose derivatives move those at which it is
     #: sampled. A switch's does not, since it is fenced in by two breaks that stand still.
     clock: tuple[Array, ...] | None = None
-    #: Whether some switches found no room among the breaks. None if none were sought.
-    crowded: Flag | None = None
+    #: The switches that found no room among the breaks. None if none were sought.
+    unlisted: Unlisted | None = None
     #: How many of the last breaks are seldom inside the horizon.
     spare_breaks: int = eqx.field(static=True, default=0)
 
@@ -146,7 +146,9 @@ class System(eqx.Module):
         return self if self.clock is None or ts is None else self.replace(clock=(*self.clock, ts))
 
     def with_breaks(self, breaks: Breaks) -> "System":
-        return self.replace(breaks=breaks.times, crowded=breaks.crowded, spare_breaks=breaks.spare)
+        return self.replace(
+            breaks=breaks.times, unlisted=breaks.unlisted, spare_breaks=breaks.spare
+        )
 
     def apart_from(self, knots: Times) -> "System":
         """With moving breaks a rounding after any knot that they are on, since the end of a step
@@ -161,7 +163,7 @@ class System(eqx.Module):
     @property
     def break_count(self) -> Count | int:
         """The number of breaks, less the room that no switch has taken."""
-        return len(self.breaks) if self.crowded is None else _before(self.breaks, self.T)
+        return len(self.breaks) if self.unlisted is None else _before(self.breaks, self.T)
 
     def without_spare_breaks(self) -> "System":
         return self.replace(breaks=self.breaks[: -self.spare_breaks or None], spare_breaks=0)

@@ -29,6 +29,7 @@ Function = TimeFunction | Sampled
 
 # The shifts are from one to so many spacings, and none is above this share of its number.
 _SHIFTS, _MOST = 31, 1e-10
+_LISTED = VARIABLE_STEPS._replace(persistent=False)
 
 
 def _is_function(node: Any) -> bool:
@@ -110,7 +111,7 @@ def _has_sound_gaps(
     functions = _functions(model)
     recorded = [f for f in functions if isinstance(f, TimeFunction)]
     knots = [k for f in functions for k in ([f.ts] if isinstance(f, Sampled) else f.knots)]
-    breaks = find_breaks(recorded, model.breakpoints, knots, horizon, VARIABLE_STEPS).times
+    breaks = find_breaks(recorded, model.breakpoints, knots, horizon, _LISTED).times
     early, late = breaks[:-1], breaks[1:]
     gaps = (early < late) & (late - early < width) & (horizon[0] < early) & (late < horizon[1])
     middles = jnp.sort(jnp.where(gaps, (early + late) / 2, jnp.inf))

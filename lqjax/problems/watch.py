@@ -37,6 +37,8 @@ class Plan(NamedTuple):
     instants: bool = False
     #: Whether no step may move with a switch but for a very short one on either side.
     fenced: bool = False
+    #: Whether the search goes on when the room is full, to measure the gaps between the rest.
+    persistent: bool = False
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,6 +5,8 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+from jax import Array
+from jax.ad_checkpoint import checkpoint_name
 
 from lqjax.tracing.jaxprs import body_of, calls_back
 
@@ -36,6 +38,12 @@ _BINARY = _names("atan2 div mul pow sub")
 
 #: The marks on the time that enters, and on the value that leaves, a function with known knots.
 ENTERS, LEAVES = "lqjax_enters_knots", "lqjax_leaves_knots"
+UNWATCHED = "lqjax_unwatched"
+
+
+def unwatched(t: Array) -> Array:
+    """t, for a function whose switches are not worth a break, as the joints of a solved path."""
+    return checkpoint_name(t, UNWATCHED)
 
 
 def name_of(eqn: Any) -> str:
@@ -90,6 +98,8 @@ def through(eqn: Any, inputs: Sequence[Dependence]) -> Dependence:
     result, name = joined(inputs), name_of(eqn)
     if result.constant:
         return result
+    if name == "name" and eqn.params["name"] == UNWATCHED:
+        return result._replace(timed=False, on_vectors=True)
     if is_opaque(eqn):
         return result._replace(degree=math.inf, affine=False, hidden=True)
     if name in ("gather", "dynamic_slice") and not joined(inputs[1:]).constant:

@@ -68,7 +68,8 @@ def _mend(name: str, eqn: Any, inputs: list[Any]) -> list[Array]:
         if rule_of(eqn) == "jvp":
             return _with_jacobian(name, value, own, _forward)(*inputs)
         return value(*inputs)
-    inner = lambda part: tuple(map(inner, part)) if isinstance(part, tuple) else mended(part, name)
+    one = partial(mended, name=name)
+    inner = lambda part: tuple(map(one, part)) if isinstance(part, tuple) else one(part)
     params = {key: inner(eqn.params[key]) for key in _HOLDERS.get(eqn.primitive.name, ())}
     value = lambda *inputs: bind(eqn.replace(params=eqn.params | params), list(inputs))
     if eqn.primitive is primitives.while_p:

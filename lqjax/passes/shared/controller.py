@@ -54,8 +54,12 @@ class Progress(NamedTuple):
 
 
 def _longest_step(system: System) -> Scalar:
-    """Short enough that a pulse that could not be read is unlikely to fall between the stages."""
-    return system.span / (128 if system.blind else FEWEST_STEPS)
+    """Short enough that a pulse without breaks is unlikely to fall between the stages."""
+    longest = system.span / (128 if system.blind else FEWEST_STEPS)
+    if system.unlisted is None:
+        return longest
+    gap = system.unlisted.gap
+    return jnp.where(gap > 0, jnp.minimum(longest, 2 * gap), longest)
 
 
 def _shortest_step(system: System) -> Scalar:
