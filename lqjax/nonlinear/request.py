@@ -69,6 +69,7 @@ class Request(eqx.Module):
         )
 
     def _once(self, plant: Plant) -> Solution:
+        plant = plant._for_steps(self.budget.most)
         room = self.budget.room(0 if plant._free_horizon else plant._break_count)
         settings, guess = Settings(self.ts, self.rtol, self.budget), outset(plant, self.guess, room)
         return dataclasses.replace(solved(plant, settings, guess), _problem=plant)
@@ -100,14 +101,15 @@ def _most_steps(plant: Plant, guess: Guess) -> int:
     problem = Transcription(plant)
     kinked = problem.layout.is_game and (problem.rough or problem.layout.inequalities)
     most = DEFAULT_STEPS * (2 if kinked else 1)
-    while isinstance(guess, Earlier) and 2 * _GROWTH * most <= guess.path.mesh.room:
+    room = lambda most: Budget(0, most).room(plant._for_steps(most)._break_count)
+    while isinstance(guess, Earlier) and room(_GROWTH * most) <= guess.path.mesh.room:
         most *= _GROWTH
     return min(most, _MOST_STEPS)
 
 
 @compilation.jit()
 def _is_too_coarse(report: Report) -> Flag:
-    return report.cause == Cause.INACCURATE.value
+    return (report.cause == Cause.INACCURATE.value) | (report.cause == Cause.CROWDED.value)
 
 
 def _counted_on(solution: Solution, before: Stats) -> Solution:

@@ -117,7 +117,7 @@ def solved(plant: Plant, settings: Settings, guess: Outset) -> Solution:
 def _solved(given: Plant, settings: Settings, guess: Outset) -> Solution:
     ts = None if settings.ts is None else jnp.asarray(settings.ts, given._dtype)
     t0, T, timely = sound_times(given.t0, given.T, given._breaks(), ts)
-    problem = Transcription(given._with(t0=t0, T=T))
+    problem = Transcription(given._with(t0=t0, T=T)._with_jumps_apart())
     rtol, valid = tolerance(given, settings.rtol, problem.layout.inequalities > 0)
     breaks = distinct(problem.breaks())
     frozen = lax.stop_gradient((problem, settings, guess, breaks, rtol))
@@ -182,7 +182,7 @@ def evaluate(plant: Plant, record: Record, t: Any) -> Values:
 
 
 def _evaluate_at(asked: Scalar, plant: Plant, record: Record) -> tuple[Flag, tuple]:
-    problem, earlier, knots = Transcription(plant), record.earlier, record.knots
+    problem, earlier, knots = Transcription(plant._with_jumps_apart()), record.earlier, record.knots
     path, t0, span = earlier.path, earlier.t0, earlier.span
     on = Collocation.of(problem, path.mesh).differentiable()
     about = on.linearised(record.now, jnp.ones_like(span))
