@@ -19,6 +19,7 @@ from lqjax.problems.functions import TimeFunction, record
 from lqjax.shapes import Flag, Scalar, Vector
 from lqjax.solving.solution import Solution
 from lqjax.tracing import compilation
+from lqjax.tracing.dependence import unwatched
 
 
 def gaps(game: Plant, solution: Solution) -> Array:
@@ -92,7 +93,7 @@ def _gaps(game: Plant, solved: Plant, found: Any) -> Array:
     """
     layout, budget = Transcription(game).layout, Budget(2 * FIRST_STEPS, 2 * DEFAULT_STEPS)
     guess = record(lambda t: played(solved, found, t), game._dtype, lift=False)
-    hard, others = len(layout.bounded), lambda t: guess(t)[game.n :]
+    hard, others = len(layout.bounded), lambda t: guess(unwatched(t))[game.n :]
     sizes = found.scales.rows[len(found.scales.layout.bounded) :]
     margin = found.rtol * sizes
     if len(sizes) != layout.path_rows:
