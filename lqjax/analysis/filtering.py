@@ -24,7 +24,7 @@ from lqjax.problems.extensions import with_noise
 from lqjax.problems.functions import record
 from lqjax.problems.games import players_of
 from lqjax.problems.reader import Reader
-from lqjax.problems.system import System, build_system
+from lqjax.problems.system import System, build_system, with_jumps_apart
 from lqjax.shapes import Count, Flag, Scalar
 from lqjax.solving import options
 from lqjax.solving.failures import InvalidSolve, raise_first
@@ -177,7 +177,7 @@ class _Polynomials(NamedTuple):
     def of(cls, system: System) -> "_Polynomials":
         rows = int(np.clip(_TABLE_BYTES / (8 * Piece.width(system.QT)), 512, 8192))
         rtol = jnp.asarray(default_rtol(system) / 10, system.dtype)
-        floor = ErrorEstimator.of(system, system.breaks, rtol).P_floor()
+        floor = ErrorEstimator.of(system, jnp.stack([system.t0, system.T]), rtol).P_floor()
         return cls(system, riccati_pieces(system, rtol, jnp.int32(rows), rows, floor))
 
     def edges(self) -> Array:
@@ -205,6 +205,7 @@ def _expected_cost(
     The integral needs P, which runs backward, and Σ, which runs forward, at the same times. So both
     are kept as piecewise polynomials, and it is summed between all their joints.
     """
+    game, dual = with_jumps_apart(game), with_jumps_apart(dual)
     control = _Polynomials.of(with_noise(build_system(game), game).unstarted())
     error = _Polynomials.of(build_system(dual).unstarted())
     system = control.system

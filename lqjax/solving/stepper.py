@@ -16,6 +16,7 @@ from lqjax.passes.fixed.grid import Grid, Run, equal_time, pass_on
 from lqjax.passes.shared.report import NEVER, Cause, Report, status_of
 from lqjax.problems.arrays import as_real
 from lqjax.problems.base import LinearQuadratic
+from lqjax.problems.system import with_jumps_apart
 from lqjax.shapes import Count, Flag, PerPlayer, Scalar
 from lqjax.solving import options
 from lqjax.solving.failures import raise_first
@@ -120,13 +121,13 @@ def _make_plan(problem: LinearQuadratic, method: Method, steps: int) -> tuple[_P
 
 
 def _planned(problem: LinearQuadratic, method: Method, steps: int) -> tuple[_Plan, Flag]:
-    system, timely = sound_system(problem)
+    system, timely = sound_system(with_jumps_apart(problem), steps=steps)
     method._check(system)
     grid, spacing = Grid.of(system, steps), method._spacing
     rtol, count = jnp.asarray(routes.default_rtol(system), system.dtype), len(grid.times)
     kept = jnp.arange(0, count, spacing or count)
     trace = trace_grid(system, method, grid.times, kept, rtol)
-    path, nodes = trace.path(system, method, count - 1, jnp.asarray(False)), trace.nodes
+    path, nodes = trace.path(system, method, grid.steps(system), jnp.asarray(False)), trace.nodes
     path = path._replace(report=routes.locate_poles(system, method, path.report))
     report = overruled(
         routes.checked(system, path, jnp.inf, Cause.INACCURATE), system, timely, NEVER

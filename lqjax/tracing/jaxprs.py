@@ -16,6 +16,10 @@ _CUSTOM = (primitives.custom_jvp_call_p, primitives.custom_vjp_call_p)
 _in_rule: ContextVar[bool] = ContextVar("in_rule", default=False)
 
 
+class NoDerivative(ValueError):
+    """A user's function lacks a derivative that a solve needs."""
+
+
 def bind(operation: Any, inputs: list[Any]) -> list[Array]:
     primitive = operation.primitive
     result = primitive.bind(*inputs, **primitive.get_bind_params(operation.params))
@@ -33,10 +37,14 @@ def traced_once(function: Callable[..., Tree], *args: Tree) -> tuple[Callable[..
 
 
 def needed(jaxpr: Any) -> list[Any]:
-    """The equations that the results depend on."""
-    live, equations = set(map(id, jaxpr.outvars)), []
-    for eqn in reversed(jaxpr.eqns):
-        if eqn.effects or not live.isdisjoint(map(id, eqn.outvars)):
+    """The equations that the results depend on, and those that have effects."""
+    return needed_for(jaxpr.eqns, jaxpr.outvars, effects=True)
+
+
+def needed_for(eqns: Sequence[Any], results: Sequence[Any], effects: bool = False) -> list[Any]:
+    live, equations = set(map(id, results)), []
+    for eqn in reversed(eqns):
+        if (effects and eqn.effects) or not live.isdisjoint(map(id, eqn.outvars)):
             equations.append(eqn)
             live.update(map(id, eqn.invars))
     return equations[::-1]
@@ -54,16 +62,47 @@ def opened(jaxpr: Any) -> Any:
     return getattr(jaxpr, "jaxpr", jaxpr)
 
 
-def body_of(eqn: Any) -> Any:
-    """The program that an operation only calls on its inputs, or None if it does more."""
-    if eqn.primitive is primitives.jit_p:
-        return opened(eqn.params["jaxpr"])
+def called_by(eqn: Any) -> Any:
+    """The program that an operation only calls on its inputs, with any constants; or None."""
+    if eqn.primitive in (primitives.jit_p, primitives.remat_p):
+        return eqn.params["jaxpr"]
     if "call_jaxpr" in eqn.params:
-        return opened(eqn.params["call_jaxpr"])
+        return eqn.params["call_jaxpr"]
     if not _is_composite(eqn):
         return None
     traced = jax.jit(lambda *inputs: bind(eqn, list(inputs))).trace(*(a.aval for a in eqn.invars))
-    return opened(traced.lojax.jaxpr)
+    return traced.lojax.jaxpr
+
+
+def body_of(eqn: Any) -> Any:
+    """`called_by`, less its constants."""
+    return opened(called_by(eqn))
+
+
+def evaluate(closed: Any, inputs: Sequence[Any], run: Callable[[Any, list], Sequence]) -> list:
+    """The results of a program, each of whose operations is done by `run(eqn, inputs)`."""
+    jaxpr, consts = opened(closed), getattr(closed, "consts", ())
+    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*consts, *inputs], strict=True))
+    read = lambda atoms: [a.val if isinstance(a, Literal) else values[a] for a in atoms]
+    for eqn in jaxpr.eqns:
+        values.update(zip(eqn.outvars, run(eqn, read(eqn.invars)), strict=True))
+    return read(jaxpr.outvars)
+
+
+def marks_varying(eqn: Any) -> bool:
+    """Whether an operation only tells `shard_map` that a value may differ between devices."""
+    if "axes" not in eqn.params or not len(eqn.invars) == len(eqn.outvars) == 1:
+        return False
+    before, after = (atom.aval.manual_axis_type.varying for atom in (*eqn.invars, *eqn.outvars))
+    return before < after
+
+
+def rule_of(eqn: Any) -> str | None:
+    """ "jvp" or "vjp", if this calls a function with a custom rule of that kind."""
+    name = eqn.primitive.name
+    if _is_composite(eqn):
+        name = " ".join(type(value).__name__ for value in eqn.params.values()).lower()
+    return next((rule for rule in ("vjp", "jvp") if f"custom{rule}" in name.replace("_", "")), None)
 
 
 def _is_composite(eqn: Any) -> bool:
@@ -73,7 +112,7 @@ def _is_composite(eqn: Any) -> bool:
     return opaque and eqn.primitive.is_high(*avals, **eqn.params)
 
 
-def _nested(equations: Sequence[Any]) -> Iterator[Any]:
+def nested(equations: Sequence[Any]) -> Iterator[Any]:
     """These equations, and those of all programs inside them."""
     pending, seen = list(equations), set[int]()
     while pending:
@@ -83,20 +122,30 @@ def _nested(equations: Sequence[Any]) -> Iterator[Any]:
         seen.update(inner)
 
 
+def size_of(jaxpr: Any) -> int:
+    """The number of operations in a program, at any depth."""
+    return sum(1 for _ in nested(opened(jaxpr).eqns))
+
+
 def largest_array(jaxpr: Any) -> int:
     """The bytes of the largest value anywhere in a program."""
-    values = (out.aval for eqn in _nested(opened(jaxpr).eqns) for out in eqn.outvars)
+    values = (out.aval for eqn in nested(opened(jaxpr).eqns) for out in eqn.outvars)
     return max((value.size * value.dtype.itemsize for value in values), default=0)
 
 
 def calls_lapack(equations: Sequence[Any]) -> bool:
     linalg = {value for value in vars(jax.lax.linalg).values() if isinstance(value, Primitive)}
-    return any(eqn.primitive in linalg for eqn in _nested(equations))
+    return any(eqn.primitive in linalg for eqn in nested(equations))
+
+
+def is_callback(eqn: Any) -> bool:
+    """Whether this operation gets its results from outside JAX."""
+    return "vmap_method" in eqn.params or ("callback" in eqn.params and bool(eqn.outvars))
 
 
 def calls_back(equations: Sequence[Any]) -> bool:
     """Whether one leaves JAX, and so may have no derivative."""
-    return any("vmap_method" in eqn.params for eqn in _nested(equations))
+    return any(map(is_callback, nested(equations)))
 
 
 def key_of(value: Any) -> Hashable:
@@ -133,6 +182,8 @@ def _derivative(eqn: Any) -> Hashable:
     token = _in_rule.set(True)
     try:
         return key_of(jax.make_jaxpr(pulled)(*(atom.aval for atom in eqn.invars)))
+    except NoDerivative as refusal:
+        return str(refusal)
     except (NotImplementedError, TypeError, ValueError):
         return object()
     finally:
