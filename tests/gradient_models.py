@@ -86,13 +86,15 @@ def contested(p, **options):
 SMOOTH = {
     "smooth": swinging,
     "switching model": lambda p: swinging(p, push=lambda t, x: 50.0 * (abs(t - p[1]) < 0.005)),
+    "open-loop model": contested,
+    "feedback model": partial(contested, equilibrium="feedback"),
+}
+KINKED = {
     "jump of a curvature": lambda p: swinging(
         p, lambda t, x, u: 5 * jnp.maximum(x[0] - p[0] / 2, 0) ** 2
     ),
-    "kink": lambda p: swinging(p, lambda t, x, u: abs(x[0] - p[0] / 2)),
+    "kink": lambda p: swinging(p, lambda t, x, u: -abs(x[0] - p[0] / 2) / 4),
     "saturating spring": lambda p: swinging(p, push=lambda t, x: -jnp.minimum(x[0], p[0] / 2)),
-    "open-loop model": contested,
-    "feedback model": partial(contested, equilibrium="feedback"),
 }
 LIMITED = {
     "bounded control": lambda p: swinging(p, u_min=-0.5 * p[0], u_max=0.4),

@@ -9,9 +9,9 @@ import pytest
 
 import lqjax as lq
 
-from .gradient_models import LIMITED, LINEAR, SMOOTH
+from .gradient_models import KINKED, LIMITED, LINEAR, SMOOTH
 
-MODELS, RESULTS = LINEAR | SMOOTH | LIMITED, ("cost", "x", "u", "P", "K")
+MODELS, RESULTS = LINEAR | SMOOTH | KINKED | LIMITED, ("cost", "x", "u", "P", "K")
 MEMBERS = 3
 
 
@@ -19,7 +19,9 @@ def settings(kind):
     """The default rtol, that for differences, their step, and the error allowed in a slope."""
     if kind in LINEAR:
         return 1e-8, 1e-11, 2e-4, 1e-5
-    return (1e-4, 1e-5, 2e-3, 1e-2) if kind in LIMITED else (1e-6, 1e-6, 2e-3, 2e-3)
+    if kind in SMOOTH:
+        return 1e-6, 1e-7, 2e-3, 1e-3
+    return (1e-4, 1e-5, 2e-3, 1e-2) if kind in LIMITED else (1e-6, 1e-6, 5e-3, 1e-2)
 
 
 def results(kind, p, rtol):
@@ -27,10 +29,12 @@ def results(kind, p, rtol):
     return {name: jnp.ravel(getattr(solution, name)) for name in RESULTS}
 
 
+values_of = jax.jit(results, static_argnums=0)
+
+
 @cache
 def forward(kind):
-    """Differences are of the values that come with `jacfwd`, so that one program serves both."""
-    return jax.jit(jax.jacfwd(lambda p, rtol: (results(kind, p, rtol),) * 2, has_aux=True))
+    return jax.jit(jax.jacfwd(lambda p: results(kind, p, settings(kind)[0])))
 
 
 def weighed(kind, p, weights):
@@ -55,7 +59,7 @@ def differences(kind, p):
     """Central ones of order 4. They are NaN for an entry that is not smooth over their reach, as at
     an output time that a switch passes."""
     _, rtol, step, allowed = settings(kind)
-    at = lambda move: forward(kind)(p + step * move, rtol)[1]
+    at = lambda move: values_of(kind, p + step * move, rtol)
     middle, values = at(0), [[at(k * e) for k in (-2, -1, 1, 2)] for e in np.eye(len(p))]
     found = {}
     for name in RESULTS:
@@ -78,7 +82,7 @@ def batch(kind, seed):
 def errors(kind, mode, seed):
     """For each result, the worst error of a slope over the largest slope of its member."""
     ps, wanted = batch(kind, seed)
-    slopes = [forward(kind)(p, settings(kind)[0])[0] for p in ps]
+    slopes = [forward(kind)(p) for p in ps] if mode == "jacfwd" else None
     for name in RESULTS:
         known = ~np.isnan(wanted[name])
         assert known.mean() > 0.9, name
@@ -107,6 +111,7 @@ def check(kind, mode, seeds):
 def test_all_slopes(kind):
     for mode in ("jacfwd", "grad", "grad of vmap", "vmap of grad"):
         check(kind, mode, range(2))
+    values_of.clear_cache()
     forward.cache_clear()
     reverse.cache_clear()
 

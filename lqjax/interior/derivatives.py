@@ -13,10 +13,13 @@ from jax.flatten_util import ravel_pytree
 from lqjax.interior.acceleration import accelerated
 from lqjax.interior.condensing import condense
 from lqjax.interior.conditions import Collocation, Iterate, Linearised, with_reactions
+from lqjax.interior.crossings import Kinks, bang_bang_stiffness
 from lqjax.interior.direction import direction
 from lqjax.interior.feedback import gains_about
+from lqjax.interior.iteration import State
 from lqjax.interior.junctions import Junctions
 from lqjax.interior.law import for_law
+from lqjax.interior.merit import Subproblem
 from lqjax.interior.problem import Problem
 from lqjax.interior.regularisation import give, shifted
 from lqjax.interior.round import Result
@@ -65,21 +68,18 @@ def _refined(approximate: Callable, apply: Callable, b: Array) -> Array:
     return fori_loop(_REFINEMENTS, improve, jnp.zeros_like(b))
 
 
-def _shared(on: Collocation, now: Iterate, about: Linearised, scales: Scales) -> Iterate:
-    """`now`, with slacks that leave a stage beside a junction free for its share of the time.
-
-    Were it free or held throughout, derivatives would be right only to the length of a step.
-    """
+def _with_moving_junctions(
+    on: Collocation, now: Iterate, about: Linearised, scales: Scales, breaks: Times
+) -> Iterate:
+    """`now`, with slacks that let the junctions of the controls with their bounds move."""
     if (junctions := Junctions.of(on, now, about, scales)) is None:
         return now
-    held, (multiplier, final) = junctions.held_shares(), on.split(now.multiplier)
-    slack = multiplier[..., : held.shape[-1]] * (1 - held) / (held * junctions.curvature)
-    n, m = on.problem.layout.costates, on.problem.layout.controls
-    convex = jnp.tile(about.diagonal[..., n:] > 0, held.shape[-1] // m)
-    slack = jnp.where((held > 0) & (held < 1) & convex, slack, 0)
-    slack = jnp.pad(slack, ((0, 0), (0, 0), (0, multiplier.shape[-1] - held.shape[-1])))
-    slack = on.joined(slack, jnp.zeros_like(final))
-    return now._replace(slack=jnp.where(slack > 0, slack, now.slack))
+    stiffness, (multiplier, final) = junctions.stiffness(), on.split(now.multiplier)
+    if stiffness.shape[-1] == 2 * on.problem.layout.controls:
+        stiffness += bang_bang_stiffness(on, now, about, scales, breaks)
+    others = multiplier.shape[-1] - stiffness.shape[-1]
+    stiffness = on.joined(jnp.pad(stiffness, ((0, 0), (0, 0), (0, others))), jnp.zeros_like(final))
+    return now._replace(slack=jnp.where(stiffness > 0, now.multiplier / stiffness, now.slack))
 
 
 def _with_bounds_priced(on: Collocation, now: Iterate, about: Linearised) -> Linearised:
@@ -103,46 +103,68 @@ def _moves_of_touches(on: Collocation, now: Iterate, about: Linearised) -> Times
     return jnp.pad(moves - lax.stop_gradient(moves), (1, 0))
 
 
+class _Newton(NamedTuple):
+    """What Newton's matrix at a solution is made from. None of it is differentiated."""
+
+    problem: Subproblem
+    #: The solution, with the slacks of `_with_moving_junctions`.
+    now: Iterate
+    about: Linearised
+    kinks: Kinks | None
+
+    @classmethod
+    def at(cls, problem: Subproblem, result: Result, breaks: Times) -> "_Newton":
+        on, now, about = problem.on, result.state.now, result.found.about
+        kinks = Kinks.of(on, now, problem.scales) if on.problem.kinked else None
+        now = _with_moving_junctions(on, now, about, problem.scales, breaks)
+        return cls(problem, now, kinks.added_to(on, about) if kinks else about, kinks)
+
+    def inverse(self, shift: Scalar) -> Callable[[Array], Array]:
+        """That of the matrix, but for its regularisation, on flat vectors."""
+        (problem, now, about, _), zero = self, 0 * shift
+        matrix = condense(problem.on, now, about, problem.objective, give(problem, now, zero))
+        factors = shifted(problem, matrix, shift, jnp.asarray(False), zero)
+        known = problem.on.differentiable(), now, about, matrix, factors
+        as_residual = ravel_pytree(problem.residual(now, about))[1]
+
+        def inverse(b: Array) -> Array:
+            change = direction(*known, as_residual(b), exact=True)
+            return -ravel_pytree(change._replace(z=with_reactions(change.z, problem.on.gains)))[0]
+
+        return inverse
+
+
+def _residual(on: Collocation, now: Iterate, state: State, newton: _Newton, rtol: Scalar) -> Array:
+    """That of the conditions, with the terms by which junctions and kinks move."""
+    laws = state.laws
+    gains = laws and gains_about(on, now, state.scales, rtol, laws.tactics.curvature, moving=True)
+    about = on._replace(gains=gains).linearised(now, jnp.ones_like(rtol))
+    own = state.subproblem(on).residual(now, about)
+    balance = own.complementarity + (newton.now.slack - state.now.slack) * now.multiplier
+    by_z = own.by_z + newton.kinks.forces(on, now) if newton.kinks else own.by_z
+    return ravel_pytree(own._replace(by_z=by_z, complementarity=balance))[0]
+
+
 def _as_root(args: tuple[Problem, Times, Result, Scalar]) -> Solved:
     problem, breaks, result, rtol = args
-    mesh, state, found = result.mesh, result.state, result.found
+    mesh, state = result.mesh, result.state
     on = Collocation.of(problem, mesh._replace(edges=_moving_edges(mesh.edges, breaks)))
     on = on._replace(flatness=result.flatness)
-    frozen, on = lax.stop_gradient(state.subproblem(on)), on.differentiable()
-    moving, one = state.subproblem(on), jnp.ones_like(state.barrier)
-    flat, unflatten = ravel_pytree(state.now)
-    shared = _shared(frozen.on, state.now, found.about, state.scales)
+    newton = _Newton.at(*lax.stop_gradient((state.subproblem(on), result, breaks)))
+    on, (flat, unflatten) = on.differentiable(), ravel_pytree(state.now)
     fixed = problem.layout.states - problem.layout.free_horizon
 
     def iterate(flat: Array) -> Iterate:
         now = unflatten(flat)
         return now._replace(start=jnp.concatenate([problem.start()[:fixed], now.start[fixed:]]))
 
-    def residual(flat: Array) -> Array:
-        now = iterate(flat)
-        laws = state.laws
-        gains = laws and gains_about(on, now, state.scales, rtol, laws.tactics.curvature, True)
-        about = on._replace(gains=gains).linearised(now, one)
-        own = moving.residual(now, about)
-        balance = own.complementarity + (shared.slack - state.now.slack) * now.multiplier
-        return ravel_pytree(own._replace(complementarity=balance))[0]
-
-    matrix = condense(
-        frozen.on, shared, found.about, frozen.objective, give(frozen, shared, 0 * one)
-    )
-    factors = shifted(frozen, matrix, state.last.shifts.last, jnp.asarray(False), 0 * one)
-
-    as_residual = ravel_pytree(frozen.residual(state.now, found.about))[1]
-
-    def inverse(b: Array) -> Array:
-        known = frozen.on.differentiable(), shared, found.about, matrix, factors
-        change = direction(*known, as_residual(b), exact=True)
-        return -ravel_pytree(change._replace(z=with_reactions(change.z, frozen.on.gains)))[0]
-
+    residual = lambda flat: _residual(on, iterate(flat), state, newton, rtol)
+    inverse = newton.inverse(state.last.shifts.last)
     transposed = lambda c: jax.vjp(inverse, jnp.zeros_like(c))[1](c)[0]
     improved = _refined if state.laws is None else accelerated
     forward, backward = (partial(improved, own) for own in (inverse, transposed))
     now = iterate(implicit_root(residual, flat, forward, backward)[0])
-    about = on._replace(flatness=None).linearised(for_law(on, now, found.about), one)
+    priced = for_law(on, now, result.found.about)
+    about = on._replace(flatness=None).linearised(priced, jnp.ones_like(rtol))
     touching = on.mesh.edges + _moves_of_touches(on, now, about)
     return Solved(on.mesh.edges, now, _with_bounds_priced(on, now, about), touching)

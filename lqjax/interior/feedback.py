@@ -44,7 +44,7 @@ def gains_about(
     stages, mesh = jnp.concatenate([now.z, now.costate], axis=-1), on.mesh
     path = Path.through(mesh, now.start, stages, now.multiplier)
     around = Surroundings(on.problem, path, scales, curvature)
-    system, rtol = blurred(around) if moving and on.problem.rough else (local_game(around), rtol)
+    system, rtol = blurred(around) if moving and on.problem.kinked else (local_game(around), rtol)
     gains = riccati_at(system, mesh.points().ravel(), scales, rtol, STAGES * mesh.steps).K
     gains = jax.vmap(lambda K: joined(scales.layout, K))(gains)
     return gains.reshape(mesh.room, STAGES, *gains.shape[1:])

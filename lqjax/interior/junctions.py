@@ -53,10 +53,11 @@ def _switching(on: Collocation, now: Iterate, about: Linearised, scales: Scales)
     applies = jnp.any(G[..., :rows, :] != 0, -1) & ~each_side(scales.linear)
     held = applies & (slack * each_side(jnp.maximum(diagonal(M), least)) < multiplier)
     free = ~held.reshape(*held.shape[:2], sides, -1).any(2) & (diagonal(M) > least) & ~scales.linear
-    curvature = jnp.where(applies, each_side(jnp.fmax(on.mesh.map(_schur, M, free), least)), 1)
+    own = on.mesh.map(_schur, M, free)
+    curvature = jnp.where(applies, each_side(jnp.fmax(own, least)), 1)
     # With this much of the barrier's own distance, a control that merely rests on a bound is free.
     margin = lax.stop_gradient(jnp.sqrt(slack * multiplier / curvature)) / 100
-    return jnp.where(applies, slack - multiplier / curvature + margin, 1), curvature
+    return jnp.where(applies, slack - multiplier / curvature + margin, 1), each_side(own)
 
 
 def _roots(inside: Array, before: Array) -> Array:
@@ -104,13 +105,17 @@ class Junctions(NamedTuple):
         before, inside = (jnp.where(on.mesh.used[:, None, None], a, 1) for a in (before, inside))
         return cls(Mesh(*on.mesh), before < 0, inside < 0, _roots(inside, before), curvature)
 
-    def held_shares(self) -> Array:
-        """Of the time that each stage stands for, the share in which each bound holds."""
+    def stiffness(self) -> Array:
+        """That of the bounds at a stage beside a junction, which leaves it free for its share of
+        the time; elsewhere zero. Were it free or held throughout, derivatives would be right only
+        to the length of a step."""
         cells, crosses = _column(_CELLS, self.theta), self.before != self.after
         early = jnp.where(crosses, jnp.maximum(self.theta - cells[:-1], 0), 0)
         late = jnp.where(crosses, jnp.maximum(cells[:-1] - self.theta, 0), 0)
         other = (early + jnp.roll(late, -1, 1)) / _column(WEIGHTS, self.theta)
-        return jnp.where(self.after, 1 - other, other)
+        held = jnp.where(self.after, 1 - other, other)
+        shared = (held > 0) & (held < 1) & (self.curvature > 0)
+        return jnp.where(shared, self.curvature * held / (1 - held), 0)
 
     def _ramps(self) -> tuple[Array, Array]:
         """The middle and the half-width of a short time around each, as fractions of the horizon.

@@ -62,14 +62,14 @@ class LocalLaw(NamedTuple):
 
     def system(self) -> System:
         problem = self.around.problem
-        if problem.layout.is_game or problem.rough:
+        if problem.layout.is_game or problem.kinked:
             return local_game(self.around)
         return local_problem(self.around, self.about)
 
     def riccati(self, knots: Times, later: PerPlayer | None, rtol: Scalar, wanted: Flag) -> Array:
         """P at `knots`. At the last it is `later`, or by default the final weight."""
         scales = self.around.scales
-        if not self.around.problem.rough:
+        if not self.around.problem.kinked:
             return _riccati(self.system(), knots, later, scales, rtol, wanted)
         P = _riccati(*lax.stop_gradient((self.system(), knots, later, scales, rtol, wanted)))
         return known_as(P, _with_moving_jumps, (self.around, knots, later, wanted))

@@ -40,6 +40,15 @@ class Problem(eqx.Module):
 
     @property
     @abc.abstractmethod
+    def kinked(self) -> bool:
+        """Whether one can do so in x or u."""
+
+    @abc.abstractmethod
+    def signals(self, fraction: Scalar, z: Vector) -> Vector:
+        """A vector whose zeros are where it does."""
+
+    @property
+    @abc.abstractmethod
     def can_touch(self) -> bool:
         """Whether there are path rows, and all functions have derivatives by time."""
 

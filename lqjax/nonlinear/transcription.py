@@ -13,6 +13,7 @@ from lqjax.interior.problem import Ending, Problem, Rates
 from lqjax.linalg.products import matvec
 from lqjax.nonlinear.constraints import row_count
 from lqjax.nonlinear.plant import Plant
+from lqjax.problems.functions import TimeFunction
 from lqjax.problems.switches import MARGIN
 from lqjax.shapes import Matrix, Scalar, Vector
 
@@ -87,6 +88,19 @@ class Transcription(Problem):
     @property
     def rough(self) -> bool:
         return any(function.program.rough for function in self.plant._functions)
+
+    @property
+    def _kinked_functions(self) -> list[TimeFunction]:
+        functions = self.plant.dynamics, *self.plant.costs, self.plant.constraints.path
+        return [f for f in functions if f is not None and f.reading.kinks_in_vectors]
+
+    @property
+    def kinked(self) -> bool:
+        return bool(self._kinked_functions)
+
+    def signals(self, fraction: Scalar, z: Vector) -> Vector:
+        at = self._arguments(t := self.time(fraction, z), z)
+        return jnp.concatenate([f.signals(t, at.x, at.u) for f in self._kinked_functions])
 
     @property
     def can_touch(self) -> bool:

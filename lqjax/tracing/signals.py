@@ -247,6 +247,10 @@ class Reading:
         signals = [signal for signal in self.signals if Kind.RAMP < signal.kind < Kind.INSTANT]
         return signals, *self.values(signals)
 
+    @property
+    def kinks_in_vectors(self) -> bool:
+        return any(Kind.RAMP < s.kind < Kind.INSTANT and s.of.on_vectors for s in self.signals)
+
     def zeros(self, inputs: Sequence[Array]) -> Array:
         """A vector whose zeros are the jumps and kinks."""
         signals, program, taken = self._sharp
