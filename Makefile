@@ -6,7 +6,7 @@ BIN := $(VENV)/bin
 PIP_FLAGS := --quiet --no-compile
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-accuracy test-slow newest test-newest lint docs notebooks wheel benchmark
+.PHONY: demo test test-accuracy test-slow test-full newest test-newest test-oldest lint docs notebooks wheel benchmark
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
@@ -26,10 +26,15 @@ test: $(VENV)/.with-test
 	$(BIN)/python $(PYTEST) --unoptimised -m "not slow"
 
 test-accuracy: $(VENV)/.with-test
-	$(BIN)/python $(PYTEST) -m accuracy
+	$(BIN)/python $(PYTEST) -m "accuracy and not full"
 
 test-slow: $(VENV)/.with-test
-	$(BIN)/python $(PYTEST) --unoptimised -m "slow and not accuracy and not newest"
+	$(BIN)/python $(PYTEST) --unoptimised -m "slow and not accuracy and not newest and not full"
+
+# Every test, with the long campaigns of which the other targets run a sample.
+test-full: test test-accuracy test-slow test-newest test-oldest
+	$(BIN)/python $(PYTEST) -m "full and accuracy"
+	$(BIN)/python $(PYTEST) --unoptimised -m "full and not accuracy"
 
 # The newest JAX needs a newer Python than lqjax does.
 NEWEST ?= $(shell for python in python3.13 python3.12 $$(ls -d $$HOME/.pyenv/versions/3.1[2-9]*/bin/python 2>/dev/null) python3; \
@@ -40,7 +45,16 @@ newest:
 	$(VENV)-newest/bin/python -m pip install $(PIP_FLAGS) --upgrade jax jaxlib --editable ".[test]"
 
 test-newest: newest
-	$(VENV)-newest/bin/python $(PYTEST) --unoptimised -m newest
+	$(VENV)-newest/bin/python $(PYTEST) --unoptimised -m "newest and not full"
+
+# The lower bounds that the package declares.
+OLDEST = $(shell $(PYTHON) -c "import tomllib; \
+	print(*tomllib.load(open('pyproject.toml', 'rb'))['project']['dependencies'])" | sed 's/>=/==/g')
+
+test-oldest:
+	$(PYTHON) -m venv $(VENV)-oldest
+	$(VENV)-oldest/bin/python -m pip install $(PIP_FLAGS) $(OLDEST) --editable ".[test]"
+	$(VENV)-oldest/bin/python $(PYTEST) --unoptimised -m "newest or not slow"
 
 lint: $(VENV)/.with-dev
 	$(BIN)/ruff check .

@@ -114,7 +114,15 @@ class _Search:
             return jnp.where(deferred, jnp.finfo(loss.dtype).min, loss)
 
         slope = jax.tree.map(lambda g: g / self._scale, slope)
-        return self.optimizer.update(slope, state, params, value=loss, grad=slope, value_fn=value)
+        try:
+            return self.optimizer.update(
+                slope, state, params, value=loss, grad=slope, value_fn=value
+            )
+        except (AttributeError, TypeError, ValueError) as error:
+            raise ValueError(
+                "optimizer must update the parameters as they are, from their gradient and optax's "
+                f"value, grad and value_fn. Its update raised {type(error).__name__}: {error}"
+            ) from error
 
     def step(self, point: _Point) -> _Point | None:
         """The next point, or None if none can be found."""
@@ -181,7 +189,8 @@ def tune(
         make_problem: Builds a problem from the parameters. JAX traces it.
         params: Any pytree. Its numbers are tuned; wrap weights in `PositiveDefinite`.
         loss: A scalar function of the `Solution`.
-        optimizer: Any optax optimiser. The default, L-BFGS, needs no learning rate.
+        optimizer: An optax optimiser that needs only the gradient and the loss. The default,
+            L-BFGS, needs no learning rate.
         iterations: The most optimiser steps.
         progress: Show a progress bar.
         **solve_options: `method`, `steps`, `rtol`, `ts` and `guess`, as for `solve`.

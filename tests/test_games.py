@@ -314,3 +314,21 @@ def test_a_constrained_team_keeps_its_players_costs():
     assert held.player(1).cost == pytest.approx(second, rel=1e-4)
     assert held.cost == pytest.approx(first + 2 * second, rel=1e-4)
     assert held.player(1).u.shape == (101, 1)
+
+
+@pytest.mark.slow
+def test_the_default_falls_back_only_where_the_whole_curvature_has_no_solution():
+    """The path is at rest, and the second state collects a weight of −bend on the first."""
+
+    def game(bend):
+        rates = lambda t, x, u: jnp.array([u[0] + u[1], -bend * x[0] ** 2])
+        costs = [lambda t, x, u, i=i: x[0] ** 2 + u[i] ** 2 for i in range(2)]
+        given = dict(controls=[1, 1], T=2, x0=[0, 0], equilibrium="feedback")
+        return lq.NonlinearGame(rates, costs, final_costs=[lambda x: x[1]] * 2, **given)
+
+    # P′ = 3P² − q, where q is 1 − bend with the whole curvature and 1 with the costs'.
+    gain = lambda q: (q / 3) ** 0.5 * np.tanh(2 * (3 * q) ** 0.5)
+    for bend, curvature, q in ((0.5, lq.Curvature.WHOLE, 0.5), (1.4, lq.Curvature.COSTS, 1)):
+        solution = lq.solve(game(bend))
+        assert solution.curvature == curvature
+        assert solution.K[0, 0, 0] == pytest.approx(gain(q), rel=1e-6)

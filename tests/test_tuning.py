@@ -110,3 +110,10 @@ def test_a_given_optimiser_still_stops_at_the_minimum(optimizer):
     result = lq.tune(lambda Q: scalar_problem(Q=Q), 2.0, loss, **options)
     assert result.converged and len(result.history) < 100
     assert result.params == pytest.approx(1, abs=1e-6)
+
+
+@pytest.mark.slow
+def test_an_optimiser_that_needs_more_than_the_loss_is_named():
+    make, optimizer = lambda Q: scalar_problem(Q=Q), optax.contrib.sophia(0.1)
+    with pytest.raises(ValueError, match="optimizer must update .* obj_fn"):
+        lq.tune(make, 1.0, lambda s: s.cost, optimizer=optimizer, **QUICK)

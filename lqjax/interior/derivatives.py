@@ -11,13 +11,14 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from lqjax.interior.acceleration import accelerated
+from lqjax.interior.bang_bang import bang_bang_stiffness
 from lqjax.interior.condensing import condense
 from lqjax.interior.conditions import Collocation, Iterate, Linearised, with_reactions
-from lqjax.interior.crossings import Kinks, bang_bang_stiffness
 from lqjax.interior.direction import direction
 from lqjax.interior.feedback import gains_about
 from lqjax.interior.iteration import State
 from lqjax.interior.junctions import Junctions
+from lqjax.interior.kinks import Kinks
 from lqjax.interior.law import for_law
 from lqjax.interior.merit import Subproblem
 from lqjax.interior.problem import Problem
