@@ -81,7 +81,7 @@ def _require_match(game: Model, solution: Solution) -> None:
 def _panels(game: LinearQuadratic, solved: LinearQuadratic, panels: int) -> Times:
     """Their edges. Each costs eight solves, so empty ones are dropped where they can be seen."""
     # A panel follows a ramp for one of its widths.
-    plan = VARIABLE_STEPS._replace(density=1, persistent=False)
+    plan = VARIABLE_STEPS._replace(density=1, tails=True, persistent=False)
     if is_staging() or is_traced((game, solved)):
         return _edges(game, solved, panels, plan._replace(switches=4 * panels, marks=panels))
     edges = np.asarray(_edges(game, solved, panels, plan))

@@ -19,7 +19,7 @@ from lqjax.shapes import Scalar, Vector
 # so even a lone ramp can be missed there.
 _MESH = Plan(switches=512, marks=128, lone_ramps=True)
 # On a free horizon they are only checked, which takes no room in the mesh.
-_FREE = VARIABLE_STEPS._replace(lone_ramps=True, persistent=False)
+_FREE = VARIABLE_STEPS._replace(lone_ramps=True, tails=True, persistent=False)
 # In roundings: half of a step this long still has all its stages inside it.
 _APART = 1024
 

@@ -13,7 +13,7 @@ from lqjax.shapes import Scalar, Times, Tree
 from lqjax.tracing.rules import is_perturbed
 
 #: For error-controlled steps, to which spare room costs next to nothing.
-VARIABLE_STEPS = Plan(switches=8192, marks=4096, persistent=True)
+VARIABLE_STEPS = Plan(switches=8192, marks=4096, tails=False, persistent=True)
 #: The room that most problems with switches stay within.
 _USUAL = 32
 

@@ -33,6 +33,9 @@ class Plan(NamedTuple):
     gentle: int = 64
     #: Whether a ramp that only rises or falls needs them too. No sampling can miss it.
     lone_ramps: bool = False
+    #: Whether a step, such as tanh, has marks far out in its tails. They are mostly rounding, which
+    #: an error control that starts from zero would try to resolve before it saw the step's height.
+    tails: bool = True
     #: Whether the instants that == singles out are wanted, in place of the ramps.
     instants: bool = False
     #: Whether no step may move with a switch but for a very short one on either side.
@@ -96,6 +99,11 @@ class Watch(eqx.Module):
     def kinds(self) -> np.ndarray:
         return self._per_entry(lambda signal: signal.kind.value)
 
+    def _reach(self, signal: Signal) -> float:
+        if signal.kind != Kind.RAMP:
+            return math.inf
+        return REACH if self.plan.tails or signal.is_exponent else REACH / 2
+
     def _density(self, signal: Signal) -> float:
         return min(self.plan.density, 1) if signal.of.degree == math.inf else self.plan.density
 
@@ -124,7 +132,7 @@ class Watch(eqx.Module):
         sharp = [(s, size) for s, size in self._signals if s.kind != Kind.RAMP]
         smooth = [(s, size) for s, size in self._signals if s.kind == Kind.RAMP and ramps]
         switches = _limited([size * _crossings(s) for s, size in sharp], self.plan.switches)
-        levels = lambda s: 2 * math.floor(REACH * self._density(s) + 0.5)
+        levels = lambda s: 2 * math.floor(self._reach(s) * self._density(s) + 0.5)
         marks = [size * s.of.degree * levels(s) for s, size in smooth]
         # A signal that is looked up may cross a level in each interval of its table.
         looked_up = frozenset().union(*(s.of.tables for s, _ in sharp + smooth))
@@ -149,7 +157,8 @@ class Watch(eqx.Module):
         parts = jnp.split(values, np.cumsum([size for _, size in signals])[:-1])
         levels = (s.level(v).astype(v.dtype) for (s, _), v in zip(signals, parts, strict=True))
         joined = jnp.concatenate(list(levels))
-        return jnp.where(self.kinds == Kind.RAMP, jnp.clip(joined, -REACH, REACH), joined)
+        reach = self._per_entry(self._reach).astype(joined.dtype)
+        return jnp.clip(joined, -reach, reach)
 
 
 def _crossings(signal: Signal) -> float:

@@ -56,6 +56,11 @@ class Signal(NamedTuple):
     level: Callable[[Array], Array]
     of: Dependence = Dependence()
 
+    @property
+    def is_exponent(self) -> bool:
+        """Whether this ramp's tail is small by itself, and not as a difference from its limit."""
+        return self.level is _root
+
 
 def _same(v: Array) -> Array:
     return v

@@ -151,6 +151,8 @@ class Explicit(Engine, AdaptivePass[_Carry, _Control, Any]):
         least: Scalar | float = 2 * system.eps
         if system.rough:
             least = jnp.fmax(least, _time_rounding(system, P, step.to_go.P, h))
+        if system.unlisted is not None:
+            least = jnp.fmax(least, _steep_rounding(*lax.stop_gradient((system, step))))
         at_end = size.end / jnp.maximum(self.slack * rtol * share, least)
         # Errors inside steps do not add up, but the worst must leave room for the others.
         inside = size.inside / jnp.maximum(rtol / 3, least)
@@ -183,6 +185,21 @@ def _time_rounding(system: System, before: PerPlayer, after: PerPlayer, h: Scala
     old, new = player_sizes(before), player_sizes(after)
     rise = jnp.where(new > old, 1 - ratio(old, new), 0).max()
     return jnp.minimum(16 * system.eps * system.time_scale * ratio(rise, h), 1e4 * system.eps)
+
+
+def _steep_rounding(system: System, step: Step) -> Scalar:
+    """The relative error that steep coefficients give a step, since its times are rounded."""
+    stages, rk = step.stages, step.stages.butcher
+    late, early = (
+        system.field(stages.terms[i], stages.start) for i in (0, int(rk.c[: rk.stages].argmax()))
+    )
+    change, sizes = (
+        player_sizes(early - late),
+        jnp.maximum(player_sizes(stages.start[1:]), player_sizes(step.to_go.P)),
+    )
+    return (
+        8 * system.eps * system.time_scale * jnp.maximum(change[0], ratio(change[1:], sizes).max())
+    )
 
 
 def explicit_pass(
