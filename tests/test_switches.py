@@ -214,6 +214,14 @@ def test_a_mesh_grows_to_hold_its_switches_or_says_so():
     assert jax.jit(lambda p: lq.solve(model(p)).status)(period) == lq.Status.NOT_CONVERGED
 
 
+@slow
+def test_an_early_piece_of_the_horizon_stays_on_its_side_of_a_jump():
+    # Its own times are rounded far more finely than those of the whole horizon.
+    stepper = lq.Stepper(kicked(until(0.013), QT=0), None, 500)
+    x = stepper.step(stepper.init())[0].x[0]
+    assert x == pytest.approx(drift_of_window(0, 0.013) * np.exp(RATE * (0.02 - T)), rel=1e-9)
+
+
 @pytest.mark.parametrize(
     "route",
     [
@@ -321,13 +329,16 @@ def test_smooth_coefficients_keep_their_equal_steps():
     assert lq.solve(kicked(c), steps=40).stats.steps == 40
 
 
-def _outside(function, *numbers):
-    return jax.pure_callback(function, jax.ShapeDtypeStruct((), float), *numbers)
+def _outside(function, *numbers, **options):
+    return jax.pure_callback(function, jax.ShapeDtypeStruct((), float), *numbers, **options)
 
 
-def _hidden_pulse(start):
-    inside = lambda t, start: np.float64(start < t < start + T / 100)
-    return lambda t: lax.cond(t < 20, lambda: _outside(inside, t, start), lambda: 0.0)
+def _inside(t, start):
+    return np.float64((np.asarray(start) < t) & (np.asarray(t) < start + T / 100))
+
+
+def _hidden_pulse(start, **options):
+    return lambda t: lax.cond(t < 20, lambda: _outside(_inside, t, start, **options), lambda: 0.0)
 
 
 @pytest.mark.parametrize(
@@ -342,7 +353,9 @@ def _hidden_pulse(start):
 def test_a_pulse_in_a_callback_is_found_everywhere(route):
     for start in np.linspace(0.13, 9.7, 20):
         exact = cost_of_drift(drift_of_window(start, start + T / 100))
-        assert route(_hidden_pulse(start)).cost == pytest.approx(exact, rel=2e-3)
+        assert route(_hidden_pulse(start, vmap_method="broadcast_all")).cost == pytest.approx(
+            exact, rel=2e-3
+        )
 
 
 @slow

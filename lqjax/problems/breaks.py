@@ -7,15 +7,13 @@ import jax
 import jax.numpy as jnp
 
 from lqjax.problems.functions import TimeFunction
-from lqjax.problems.switches import Unlisted, fenced, find_switches, with_declared
+from lqjax.problems.switches import USUAL, Unlisted, fenced, find_switches, with_declared
 from lqjax.problems.watch import Plan, Watch
 from lqjax.shapes import Scalar, Times, Tree
 from lqjax.tracing.rules import is_perturbed
 
 #: For error-controlled steps, to which spare room costs next to nothing.
 VARIABLE_STEPS = Plan(switches=8192, marks=4096, tails=False, persistent=True)
-#: The room that most problems with switches stay within.
-_USUAL = 32
 
 
 def fixed_steps(steps: int) -> Plan:
@@ -59,7 +57,7 @@ def find_breaks(
     if any(function.program.calls_back for function in functions):
         watch = watch.moving_with_jumps()
     found = find_switches(watch, *horizon, room)
-    usual = watch.with_plan(plan._replace(switches=_USUAL)).room(ramps=False)
+    usual = watch.with_plan(plan._replace(switches=USUAL)).room(ramps=False)
     times = with_declared(found, declared, *horizon)
     # Error control finds a jump that has no break, but not how it moves against the steps.
     moves = jnp.stack([is_perturbed(t) for t in (times, *horizon)]).any()

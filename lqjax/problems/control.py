@@ -25,7 +25,8 @@ class Problem(LinearQuadratic):
         c: The drift, `(n,)`.
         x_ref: The state to track, `(n,)`.
         u_ref: The control to track, `(r,)`.
-        breakpoints: Times at which a coefficient jumps or kinks. No step crosses one.
+        breakpoints: Times at which a callback jumps or kinks. No step crosses one. The switches
+            of other functions are found without them.
         q: Adds 2qᵀx to the running cost, `(n,)`.
         r: Adds 2rᵀu to the running cost, `(r,)`.
         qT: Adds 2qTᵀx(T) to the final cost, `(n,)`.

@@ -15,7 +15,7 @@ from jax import Array, lax
 
 from lqjax.problems.watch import Watch
 from lqjax.shapes import Count, Flag, Scalar, Times, Tree, Vector
-from lqjax.tracing.flow import while_loop
+from lqjax.tracing.flow import if_any, while_loop
 from lqjax.tracing.rules import arrays, moving, no_tangent
 from lqjax.tracing.sharding import varying
 from lqjax.tracing.signals import Kind
@@ -30,6 +30,8 @@ _LOCATED, _TOGETHER = 2, 6
 _AIM = 2.0**-9
 # No pass could take steps that are shorter than this share of the horizon throughout.
 _LEAST_GAP = 2.0**-19
+#: Most problems have no more switches than this.
+USUAL = 32
 #: How many roundings a function's own switch may be away from the time that stands for it.
 MARGIN = 8
 
@@ -92,7 +94,7 @@ class _Horizon(NamedTuple):
         return jnp.finfo(self.T.dtype).eps * jnp.maximum(jnp.abs(self.t0), jnp.abs(self.T))
 
 
-def _differ(watch: Watch, first: Vector, second: Vector, share: Scalar) -> Array:
+def _differ(watch: Watch, first: Vector, second: Vector, share: Scalar | float) -> Array:
     """Which signals switch between these values, which they take in a `share` of the horizon."""
     a, b = watch.levels(first), watch.levels(second)
     changed = (a != b) & ~(jnp.isnan(a) & jnp.isnan(b))
@@ -103,9 +105,10 @@ def _differ(watch: Watch, first: Vector, second: Vector, share: Scalar) -> Array
     return jnp.where(watch.kinds == Kind.RAMP, steep & (mark(a) != mark(b)), changed)
 
 
-def _may_switch(watch: Watch, early: Scalar, late: Scalar, share: Scalar) -> Flag:
+def _may_switch(watch: Watch, early: Scalar, late: Scalar) -> Flag:
+    """A ramp that goes less than one width hides nothing between the ends, however short."""
     low, high = watch.bounds(early, late)
-    return jnp.any(_differ(watch, low, high, share) | jnp.isnan(low) | jnp.isnan(high))
+    return jnp.any(_differ(watch, low, high, 1.0) | jnp.isnan(low) | jnp.isnan(high))
 
 
 def _secant(kind: Array, ends: Vector) -> Scalar:
@@ -134,7 +137,7 @@ def _advance(watch: Watch, horizon: _Horizon, now: _Sweep) -> tuple[_Sweep, _Fou
     changed = _differ(watch, now.values, values, share)
     wide, shortest = width > narrow, width <= _LOCATED * rounding
     bounded = (wide | (now.tries < _PATIENCE)) & ~shortest
-    clear = ~changed.any() & ~(bounded & _may_switch(watch, now.t, late, share))
+    clear = ~changed.any() & ~(bounded & _may_switch(watch, now.t, late))
 
     # Of several, the first jump is the cause of the others.
     signal = jnp.argmax(jnp.where(changed, np.minimum(watch.kinds, Kind.JUMP), -1))
@@ -187,23 +190,31 @@ def _sweep(watch: Watch, horizon: _Horizon, room: int) -> _Tally:
 
 
 @jax.custom_jvp
-def _roots(ts: Times, signals: Array, watch: Watch) -> Times:
-    """The times `ts`, which move so that each of these `signals` stays at its level."""
+def _roots(ts: Times, signals: Array, count: Count, watch: Watch) -> Times:
+    """The times `ts`. The first `count` move so that each of these `signals` stays at its level."""
     return ts
 
 
 @partial(_roots.defjvp, symbolic_zeros=True)
 @lenient
 def _roots_rule(primals: Tree, tangents: Tree) -> tuple[Times, Any]:
-    (_, signals, watch), ts, mask = arrays(primals), _roots(*primals), moving(tangents[2])
+    (_, signals, count, watch), ts, mask = arrays(primals), _roots(*primals), moving(tangents[3])
     if not any(mask):
         return ts, no_tangent(ts)
-    own = lambda watch, ts: jax.vmap(lambda t, k: watch.values(t)[k])(ts, signals)
-    rate = jax.jvp(partial(own, watch), (ts,), (jnp.ones_like(ts),))[1]
-    moved = lambda numbers: own(put(watch, numbers, mask), ts)
-    change = jax.jvp(moved, (pick(watch, mask),), (pick(tangents[2], mask),))[1]
-    crosses = jnp.abs(rate) > 0
-    return ts, varying(jnp.where(crosses, -change, 0) / jnp.where(crosses, rate, 1))
+
+    def shifts(part: slice, ts: Times, watch: Watch, changes: list[Array]) -> Times:
+        own = lambda watch, ts: jax.vmap(lambda t, k: watch.values(t)[k])(ts, signals[part])
+        rate = jax.jvp(partial(own, watch), (ts[part],), (jnp.ones_like(ts[part]),))[1]
+        moved = lambda numbers: own(put(watch, numbers, mask), ts[part])
+        change, crosses = jax.jvp(moved, (pick(watch, mask),), (changes,))[1], jnp.abs(rate) > 0
+        return varying(jnp.where(crosses, -change, 0) / jnp.where(crosses, rate, 1))
+
+    given = ts, watch, pick(tangents[3], mask)
+    if len(ts) <= 8 * USUAL:
+        return ts, shifts(slice(None), *given)
+    others = lambda: jax.checkpoint(partial(shifts, slice(USUAL, None)))(*given)
+    rest = if_any(count > USUAL, others, jnp.zeros_like(ts[USUAL:]))
+    return ts, jnp.concatenate([shifts(slice(USUAL), *given), rest])
 
 
 @partial(jax.jit, static_argnums=3)
@@ -218,7 +229,7 @@ def find_switches(watch: Watch, t0: Scalar, T: Scalar, room: int) -> Switches:
     # The padding is read at some ordinary time.
     beside = jnp.where(real, found.early + found.moves_after * width, horizon.t0 + horizon.span / 3)
     # Of two breaks that are roundings apart the later one bears a jump, so a jump's is late.
-    times = _roots(beside, found.signal, watch) + (found.early + jumps * width - beside)
+    times = _roots(beside, found.signal, count, watch) + (found.early + jumps * width - beside)
     return Switches(jnp.where(real, times, horizon.T), jumps, found.root, unlisted)
 
 

@@ -130,6 +130,8 @@ class System(eqx.Module):
     clock: tuple[Array, ...] | None = None
     #: The switches that found no room among the breaks. None if none were sought.
     unlisted: Unlisted | None = None
+    #: The `time_scale` at which they were sought. A piece of the horizon may have a smaller one.
+    search_scale: Scalar | None = None
     #: How many of the last breaks are seldom inside the horizon.
     spare_breaks: int = eqx.field(static=True, default=0)
 
@@ -147,7 +149,10 @@ class System(eqx.Module):
 
     def with_breaks(self, breaks: Breaks) -> "System":
         return self.replace(
-            breaks=breaks.times, unlisted=breaks.unlisted, spare_breaks=breaks.spare
+            breaks=breaks.times,
+            unlisted=breaks.unlisted,
+            search_scale=None if breaks.unlisted is None else self.time_scale,
+            spare_breaks=breaks.spare,
         )
 
     def apart_from(self, knots: Times) -> "System":
@@ -267,7 +272,8 @@ class System(eqx.Module):
             breaks = lax.dynamic_slice_in_dim(breaks, first, 2)
         before = jnp.max(jnp.where(breaks < step_end, breaks, -jnp.inf), initial=t0)
         after = jnp.min(jnp.where(breaks >= step_end, breaks, jnp.inf), initial=T)
-        margin = MARGIN * self.eps * self.time_scale
+        scale = self.time_scale if self.search_scale is None else self.search_scale
+        margin = MARGIN * self.eps * scale
         return self.terms(t + (jnp.clip(now, before + margin, after - margin) - now))
 
     @property

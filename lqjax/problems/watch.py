@@ -24,7 +24,7 @@ SPARSE = 3 / 11
 class Plan(NamedTuple):
     """What a solver wants to know of the switches."""
 
-    #: The room for switches, and for marks on ramps, where the operations set them no limit.
+    #: The room for switches, and for marks on ramps, where the operations allow more.
     switches: int
     marks: int
     #: The marks for each width of a ramp. A ramp that repeats gets one at most.
@@ -124,16 +124,17 @@ class Watch(eqx.Module):
 
     @property
     def unlimited(self) -> bool:
-        """Whether the operations set no limit on the number of switches."""
-        return any(s.kind == Kind.STAIR or s.of.degree == math.inf for s, _ in self._signals)
+        """Whether the plan limits the room, since the operations allow more."""
+        more = self.plan._replace(switches=self.plan.switches + 1, marks=self.plan.marks + 1)
+        return self.with_plan(more).room() > self.room()
 
     def room(self, ramps: bool = True) -> int:
         """How many switches there can be, by the operations, or else by the plan."""
         sharp = [(s, size) for s, size in self._signals if s.kind != Kind.RAMP]
         smooth = [(s, size) for s, size in self._signals if s.kind == Kind.RAMP and ramps]
-        switches = _limited([size * _crossings(s) for s, size in sharp], self.plan.switches)
+        switches = _limited([(size, _crossings(s)) for s, size in sharp], self.plan.switches)
         levels = lambda s: 2 * math.floor(self._reach(s) * self._density(s) + 0.5)
-        marks = [size * s.of.degree * levels(s) for s, size in smooth]
+        marks = [(size, s.of.degree * levels(s)) for s, size in smooth]
         # A signal that is looked up may cross a level in each interval of its table.
         looked_up = frozenset().union(*(s.of.tables for s, _ in sharp + smooth))
         if any(s.kind == Kind.STAIR for s, _ in sharp):
@@ -168,6 +169,8 @@ def _crossings(signal: Signal) -> float:
     return signal.of.degree * (2 if signal.of.degree > 1 else 1)
 
 
-def _limited(counts: Sequence[float], unlimited: int) -> int:
-    finite = [count for count in counts if count < math.inf]
-    return int(sum(finite)) + unlimited * (len(finite) < len(counts))
+def _limited(counts: Sequence[tuple[int, float]], most: int) -> int:
+    """The total for signals with so many entries, and crossings for each. Only a single crossing
+    is sure to be no overestimate: in a neural network the bound grows with every layer."""
+    single = sum(size for size, crossings in counts if crossings == 1)
+    return single + int(min(sum(size * c for size, c in counts if c != 1 and size), most))

@@ -36,7 +36,7 @@ _MESSAGES = {
     Cause.BAD_OPTION: "rtol must be a positive, finite number.",
     Cause.STALLED: (
         "The solve did not converge: the step size collapsed near t = {time:.9g}. If a "
-        "coefficient jumps there, declare the time in `breakpoints`; if it is singular or noisy, "
+        "callback jumps there, declare the time in `breakpoints`; if it is singular or noisy, "
         "smooth it, or raise rtol."
     ),
     Cause.CROWDED: (
