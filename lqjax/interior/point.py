@@ -31,7 +31,7 @@ class Point(NamedTuple):
         earlier = lambda a, b: jnp.roll(lax.collapse(a, 0, 2), 1, 0).at[0].set(b).reshape(a.shape)
         return cls(*map(earlier, own, first))
 
-    def moved(self, change: "Point", share: Scalar) -> "Point":
+    def moved(self, change: "Point", share: Scalar | int) -> "Point":
         return Point(*(a + share * b for a, b in zip(self, change, strict=True)))
 
     def forces(self, problem: Problem) -> Vector:

@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any, Literal, Self
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -238,7 +239,7 @@ class NonlinearGame(_Nonlinear):
 class Team(NonlinearProblem):
     """The least weighted sum of the costs of a `game`, under limits of its own."""
 
-    game: NonlinearGame
+    game: NonlinearGame = eqx.field(kw_only=True)
 
     def __init__(self, game: NonlinearGame, weights: Array, **given: Any) -> None:
         summed = lambda costs: lambda *args: combine(weights, jnp.stack([f(*args) for f in costs]))
