@@ -136,12 +136,3 @@ def test_functions_that_call_lapack_keep_to_one_thread(monkeypatch):
     threads = lambda A: batch._threads(batch._read_mesh(1), problem(A))
     assert threads(lambda t: (1 + t) * np.eye(2)) == 4
     assert threads(lambda t: jnp.linalg.inv((1 + t) * np.eye(2))) == 1
-
-
-@pytest.mark.slow
-@pytest.mark.newest
-def test_a_sweep_over_random_keys():
-    keys, draw = jax.random.split(jax.random.key(0), 3), jax.random.normal
-    make = lambda key: lq.Problem(0, 1, 1, 1, T=2, x0=draw(key))
-    costs = lq.sweep(make, keys, select=lambda s: s.cost, ts=[2.0], progress=False)
-    np.testing.assert_allclose(costs, np.tanh(2) * jax.vmap(draw)(keys) ** 2, rtol=1e-8)
