@@ -122,3 +122,15 @@ def test_a_kink_before_the_first_stage_of_a_step_is_not_missed():
         solution = lq.solve(KINKED["kink"](p))
         path = shot_across_the_kink(p, [4, -float(solution.u[0, 0]) * p[1] / 2.5])
         assert distance(solution.x, [path(t)[:2] for t in np.asarray(solution.ts)]) < 3e-6
+
+
+@pytest.mark.full
+def test_P_follows_a_break_that_is_on_an_output_time():
+    def plant(s):
+        Q = lambda t: jnp.where(t < s, 1.0, 4.0)
+        return lq.Problem(0, 1, Q, 1, T=2, x0=1, breakpoints=jnp.array([s]))
+
+    # P is 2 tanh 2(2 − t) after the break, and a coth before it.
+    exact = lambda s: 1 / jnp.tanh(s + jnp.arctanh(0.5 / jnp.tanh(4 - 2 * s)))
+    slope = jax.jit(jax.jacfwd(lambda s: lq.solve(lq.constrained(plant(s), u_min=-9)).P[0, 0, 0]))
+    assert slope(1.0) == pytest.approx(float(jax.grad(exact)(1.0)), rel=1e-4)

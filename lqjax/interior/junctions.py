@@ -89,6 +89,7 @@ class Junctions(NamedTuple):
     after: Array
     #: Where these differ, the fraction of the step at which that changes.
     theta: Array
+    #: That of the Hamiltonian in the control.
     curvature: Array
 
     @classmethod
@@ -137,9 +138,8 @@ class Junctions(NamedTuple):
         ends = listed(middle, 1) + np.array([[-1], [1]], np.int8) * listed(half, 0)
         # Those that have no room are found by the error control, which cannot see them move.
         seen = jnp.where(crosses.sum() <= room, 1, jnp.nan).astype(middle.dtype)
-        middle = known_as(
-            lax.stop_gradient(middle), lambda both: jnp.multiply(*both), (middle, seen)
-        )
+        spoilt = lambda both: jnp.multiply(*both)
+        middle = known_as(lax.stop_gradient(middle), spoilt, (middle, seen))
         return Ramps(self.mesh, self.before, self.after, middle, half, ends.ravel())
 
 

@@ -91,7 +91,7 @@ def _riccati(
 ) -> Array:
     system = system if later is None else system.replace(T=knots[-1], QT=later)
     if system.form != "open_loop":
-        return riccati_at(system, knots, scales, rtol / 10, wanted * len(knots)).P
+        return riccati_at(system.apart_from(knots), knots, scales, rtol / 10, wanted * len(knots)).P
     # An open-loop equilibrium goes on through a pole of P, and so does this pass.
     loop = explicit_pass(
         system.replace(t0=knots[0]), knots, rtol / 4, DormandPrince(5), wanted=wanted

@@ -111,6 +111,25 @@ def _searched(
     return search(Task(problem, start, breaks, rtol), settings.budget)
 
 
+def _outputs(
+    problem: Transcription, span: Scalar, ts: Times | None, timely: Flag
+) -> tuple[Times, Times]:
+    """The output times as fractions of the horizon, with 1 added to those that are named; and as
+    they are."""
+    t0, T, zero = problem.plant.t0, problem.plant.T, jnp.zeros_like(span)
+    if ts is not None:
+        return (knots_for(t0, T, ts, 0, timely)[1:] - t0) / span, ts
+    end, steps = t0 + span if problem.layout.free_horizon else T, DEFAULT_OUTPUTS - 1
+    return equal_times(zero, zero + 1, steps), equal_times(t0, end, steps)
+
+
+def _own_costs(team: Transcription, mesh: Mesh, now: Iterate) -> Array:
+    """Those of the players of a team."""
+    game = players_of(team.plant)._with(t0=team.plant.t0, T=team.plant.T)
+    each = Collocation.of(Transcription(game), mesh).differentiable()
+    return each.cost(each.values(now))
+
+
 @compilation.jit()
 def solved(plant: Plant, settings: Settings, guess: Outset) -> Solution:
     """The solution, less its model."""
@@ -134,39 +153,26 @@ def _solved(given: Plant, settings: Settings, guess: Outset) -> Solution:
     report = report._replace(cause=jnp.where(invalid > 0, invalid, report.cause))
 
     edges, now, about, touching = differentiable(problem, breaks, found.result, rtol / 10)
-    on, scales = (
-        Collocation.of(problem, Mesh(edges, found.result.mesh.steps)),
-        found.result.state.scales,
-    )
+    on, state = Collocation.of(problem, Mesh(edges, found.result.mesh.steps)), found.result.state
+    scales, curvature = state.scales, None if state.laws is None else state.laws.tactics.curvature
     path, span = Path.of(on, now, about, scales), problem.span(now.start)
-    zero = jnp.zeros_like(span)
-    if ts is None:
-        knots = equal_times(zero, zero + 1, DEFAULT_OUTPUTS - 1)
-        times = equal_times(t0, t0 + span if problem.layout.free_horizon else T, len(knots) - 1)
-    else:
-        knots, times = (knots_for(t0, T, ts, 0, timely)[1:] - t0) / span, ts
-    laws = found.result.state.laws
-    curvature = None if laws is None else laws.tactics.curvature
-    law = LocalLaw.of(
-        on, now, about, Surroundings(problem, path, scales, curvature, edges=touching)
-    )
+    around = Surroundings(problem, path, scales, curvature, edges=touching)
+    law, (knots, times) = LocalLaw.of(on, now, about, around), _outputs(problem, span, ts, timely)
     system, P = law.system(), law.riccati(knots, None, rtol, report.ok)
     earlier = Earlier(path, scales.z, t0, span, found.result.touches)
     at = lambda fraction, P: _values(problem, earlier, system, fraction, P)
     values, cost = jax.vmap(at)(knots[: len(times)], P[: len(times)]), on.cost(about.values)
 
-    results = values._asdict() | dict(cost=shown(given, cost), player_costs=cost)
-    if (game := players_of(given)) is not given:
-        each = Collocation.of(Transcription(game._with(t0=t0, T=T)), on.mesh).differentiable()
-        results["player_costs"] = each.cost(each.values(now))
-    results["defect"] = jnp.zeros_like(values.P[0])
+    results = values._asdict() | dict(cost=shown(given, cost), defect=jnp.zeros_like(values.P[0]))
+    is_team = players_of(given) is not given
+    results["player_costs"] = _own_costs(problem, on.mesh, now) if is_team else cost
     # The costate of a linear-quadratic problem is half the gradient of its cost.
     results["multiplier"] = path.final_multiplier / 2 if problem.layout.final_rows else None
     del results["t"]
     if problem.layout.free_horizon:
         results["ts"] = times
-    now = for_law(on, now, about)
-    results, now, P = void_unless(report.ok, (results, now, P), pick((given, ts)))
+    known = results, for_law(on, now, about), P
+    results, now, P = void_unless(report.ok, known, pick((given, ts)))
     earlier = _kept(earlier, frozen[2], jnp.isfinite(found.result.error))
     return Solution(
         **{"ts": times} | results,
