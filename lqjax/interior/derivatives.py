@@ -33,6 +33,8 @@ from lqjax.tracing.rules import known_as
 
 # Each gains the digits that the dual regularisation leaves: about half of all.
 _REFINEMENTS = 3
+# Edges within this share of the horizon move with a break.
+_REACH = 1 / 32
 
 
 class Solved(NamedTuple):
@@ -57,11 +59,17 @@ def differentiable(problem: Problem, breaks: Times, result: Result, rtol: Scalar
 
 
 def _moving_edges(edges: Times, breaks: Times) -> Times:
+    """A break takes the edges near it along. A constraint that begins there first holds at the next
+    stage, which must keep up; and a steep pulse between two breaks must keep its steps."""
     if not len(breaks):
         return edges
+    breaks = jnp.pad(breaks, 1, constant_values=(0, 1))
     frozen = lax.stop_gradient(breaks)
-    nearest = jnp.minimum(jnp.searchsorted(frozen, edges), len(breaks) - 1)
-    return edges + jnp.where(frozen[nearest] == edges, (breaks - frozen)[nearest], 0)
+    after = jnp.clip(jnp.searchsorted(frozen, edges), 1, len(breaks) - 1)
+    sides = jnp.stack([after - 1, after])
+    reach = jnp.minimum(frozen[after] - frozen[after - 1], _REACH)
+    shares = jnp.maximum(1 - jnp.abs(edges - frozen[sides]) / reach, 0)
+    return edges + jnp.sum(shares * (breaks - frozen)[sides], axis=0)
 
 
 def _refined(approximate: Callable, apply: Callable, b: Array) -> Array:
