@@ -457,6 +457,13 @@ def test_a_constraint_in_a_narrow_window_is_kept():
     np.testing.assert_allclose(cost(25.0), [25 / (25 - WIDTH), -25 / (25 - WIDTH) ** 2], 1e-3)
 
 
+@full
+def test_a_bound_holds_from_the_time_at_which_it_tightens():
+    for s in (7.7, 25.0, 41.0):
+        solution = lq.solve(_limited(lambda t, s=s: jnp.where(t > s, -4.0, 9)))
+        assert solution.cost == pytest.approx(25 / s, rel=1e-4)
+
+
 JUMPS = [
     lambda v: v[0] / abs(v[0]),
     lambda v: abs(v[0]) / v[0],

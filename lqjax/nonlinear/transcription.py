@@ -1,5 +1,6 @@
 """A nonlinear model in the form that the interior-point method solves."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -14,7 +15,10 @@ from lqjax.linalg.products import matvec
 from lqjax.nonlinear.constraints import row_count
 from lqjax.nonlinear.plant import Plant
 from lqjax.problems.functions import TimeFunction
+from lqjax.problems.breaks import VARIABLE_STEPS
+from lqjax.problems.functions import TimeFunction
 from lqjax.problems.switches import MARGIN
+from lqjax.problems.watch import Watch
 from lqjax.shapes import Matrix, Scalar, Vector
 
 
@@ -124,8 +128,7 @@ class Transcription(Problem):
         if not (self.rough or len(plant.breakpoints) or plant._knots):
             return t
         # A step's last stage is to see a function as it was before a jump there.
-        margin = 2 * MARGIN * jnp.finfo(t.dtype).eps * (jnp.abs(plant.t0) + span)
-        return t - lax.stop_gradient(jnp.clip(t - plant.t0, 0, margin))
+        return t - lax.stop_gradient(jnp.clip(t - plant.t0, 0, self._margin(span)))
 
     def _span_bounds(self) -> tuple[Vector, Vector]:
         bounds = self.plant.constraints.T_bounds
@@ -166,11 +169,25 @@ class Transcription(Problem):
 
     def _path_rows(self, t: Scalar, at: _Arguments) -> Vector:
         own, rows = self.plant.constraints, [jnp.zeros(0, at.x.dtype)]
-        if own.x_bounds is not None:
-            rows += [_excess(at.x, own.x_bounds(t)[s > 0], s) for _, s in _sides(self.plant, "x")]
-        if own.path is not None:
-            rows.append(own.path(t, at.x, at.u))
+        if (bounds := own.x_bounds) is not None:
+            of_side = lambda s: lambda t: _excess(at.x, bounds(t)[s > 0], s)
+            rows += [self._on_x(bounds, of_side(s), t) for _, s in _sides(self.plant, "x")]
+        if (path := own.path) is not None:
+            of_path = lambda t: path(t, at.x, at.u)
+            rows.append(of_path(t) if path.program.reads(2) else self._on_x(path, of_path, t))
         return jnp.concatenate(rows)
+
+    def _on_x(self, function: TimeFunction, rows: Callable[[Scalar], Vector], t: Scalar) -> Vector:
+        """Rows that no control enters. x is continuous, so at a jump both sides' must hold."""
+        if self.layout.free_horizon or not Watch.of([function], VARIABLE_STEPS).may_jump:
+            return rows(t)
+        margin = lax.stop_gradient(self._margin(self.span(t)))
+        now, later = rows(t), rows(jnp.where(t < self.plant.T - 3 * margin, t + 2 * margin, t))
+        return jnp.where(later > now, later, now)
+
+    def _margin(self, span: Scalar) -> Scalar:
+        """How far a function's own jump may be from the break that stands for it."""
+        return 2 * MARGIN * jnp.finfo(self.plant._dtype).eps * (jnp.abs(self.plant.t0) + span)
 
     def path_rows_at(self, t: Scalar, z: Vector) -> Vector:
         return self._path_rows(t, self._arguments(t, z))

@@ -13,7 +13,7 @@ from lqjax.nonlinear.plant import Plant
 from lqjax.nonlinear.transcription import Transcription
 from lqjax.passes.shared.report import NEVER
 from lqjax.problems.breaks import VARIABLE_STEPS
-from lqjax.problems.switches import MARGIN, Switches, find_switches
+from lqjax.problems.switches import Switches, find_switches
 from lqjax.problems.watch import Watch
 from lqjax.shapes import Count, Scalar, Vector
 from lqjax.tracing.flow import fori_loop
@@ -27,10 +27,6 @@ _NEIGHBOURS = 2
 def _switches(watch: Watch, t0: Scalar, span: Scalar) -> tuple[Switches, Count]:
     found = find_switches(watch, t0, t0 + span, watch.room())
     return found, jnp.sum(found.times < t0 + span, dtype=jnp.int32)
-
-
-def _margin(t0: Scalar, span: Scalar) -> Scalar:
-    return 2 * MARGIN * jnp.finfo(t0.dtype).eps * (jnp.abs(t0) + span)
 
 
 def instants_of(plant: Plant) -> Watch:
@@ -52,7 +48,7 @@ def broken_instant(
         z = path.at(fraction)[: layout.states + layout.controls]
         z = jnp.clip(z, *problem.box(fraction, z))
         near = t + jnp.spacing(t) * np.arange(-_NEIGHBOURS, _NEIGHBOURS + 1, dtype=t.dtype)
-        beside = t + _margin(t0, span) * np.array([-1, 1], t.dtype)
+        beside = t + problem._margin(span) * np.array([-1, 1], t.dtype)
         rows = jax.vmap(problem.path_rows_at, (0, None))(jnp.concatenate([beside, near]), z)
         within = lambda ts: ((t0 <= ts) & (ts <= t0 + span))[:, None]
         usual = jnp.max(rows[:2], axis=0, where=within(beside), initial=0)
@@ -74,7 +70,7 @@ def switch_on_free_horizon(on: Collocation, now: Iterate, scales: Scales, rtol: 
     t0, span, stages = problem.plant.t0, problem.span(now.start), on.mesh.points().ravel()
     found, count = _switches(problem.plant._watch, t0, span)
     edges = jnp.concatenate([t0[None], found.times, (t0 + span)[None]])
-    edges, margin = (edges - t0) / span, 2 * _margin(t0, span) / span
+    edges, margin = (edges - t0) / span, 2 * problem._margin(span) / span
 
     def departure(stage: Count, fraction: Scalar, others: Vector, weight: Scalar | float) -> Array:
         """How far the rates at a `fraction` lie outside those at two `others`."""

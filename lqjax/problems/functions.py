@@ -104,6 +104,11 @@ class Program:
             values += run(operation.equation, [read(slot) for slot in operation.inputs])
         return [jnp.asarray(read(slot)) for slot in self.outputs]
 
+    def reads(self, position: int) -> bool:
+        """Whether a result may depend on this entry of the list [t, *arguments]."""
+        slots = (*self.outputs, *(s for one in self.operations or () for s in one.inputs))
+        return any(isinstance(slot, int) and slot == position for slot in slots)
+
     @property
     def constant(self) -> bool:
         return not any(self.varies)

@@ -45,8 +45,7 @@ def _thresholds(function: Function) -> list[Array]:
     if isinstance(function, Sampled):
         return [function.ts] * (function.kind == "hold")
     watch = Watch.of([function], VARIABLE_STEPS)
-    jumps = watch.parts and np.any(watch.kinds >= Kind.JUMP)
-    return list(filter(is_float, jax.tree.leaves(watch.captured))) if jumps else []
+    return list(filter(is_float, jax.tree.leaves(watch.captured))) if watch.may_jump else []
 
 
 def _jump_count(function: Function) -> int:

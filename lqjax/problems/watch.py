@@ -99,6 +99,10 @@ class Watch(eqx.Module):
     def kinds(self) -> np.ndarray:
         return self._per_entry(lambda signal: signal.kind.value)
 
+    @property
+    def may_jump(self) -> bool:
+        return any(signal.kind >= Kind.JUMP for signal, _ in self._signals)
+
     def _reach(self, signal: Signal) -> float:
         if signal.kind != Kind.RAMP:
             return math.inf
