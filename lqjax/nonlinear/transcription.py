@@ -14,7 +14,6 @@ from lqjax.interior.problem import Ending, Problem, Rates
 from lqjax.linalg.products import matvec
 from lqjax.nonlinear.constraints import row_count
 from lqjax.nonlinear.plant import Plant
-from lqjax.problems.functions import TimeFunction
 from lqjax.problems.breaks import VARIABLE_STEPS
 from lqjax.problems.functions import TimeFunction
 from lqjax.problems.switches import MARGIN
