@@ -1,5 +1,6 @@
 """Stiff, long, badly scaled and switched problems."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -154,8 +155,11 @@ def test_undeclared_switch_is_resolved_or_shows_in_the_estimate(switch):
     P, x = piecewise([0, switch, 2])
     error = lambda solution: max(distance(solution.P[0], P), np.abs(solution.x[-1] - x).max())
     assert error(lq.solve(problem)) < 1e-8
-    fixed = lq.solve(problem, steps=23, rtol=1e-6, throw=False)
-    assert fixed.status == lq.Status.NOT_CONVERGED
+    assert error(lq.solve(problem, steps=23, rtol=1e-6)) < 1e-8
+    # A comparison in a while loop cannot be read.
+    early = lambda t: jax.lax.while_loop(lambda k: (k == 0) & (t < switch), lambda k: k + 1, 0)
+    hidden = lq.Problem(lambda t: jnp.where(early(t), *MODES), [0, 1], np.eye(2), 1, T=2, x0=[1, 0])
+    assert lq.solve(hidden, steps=23, rtol=1e-6, throw=False).status == lq.Status.NOT_CONVERGED
 
 
 @pytest.mark.slow
