@@ -423,7 +423,7 @@ def test_such_functions_serve_in_models(sine):
         linear = lq.Problem(lambda t: sine(p * t), 1, 1, 1, T=2, x0=1)
         return lq.solve(model).cost + lq.solve(linear).cost
 
-    slope = (costs(0.7001, jnp.sin) - costs(0.6999, jnp.sin)) / 2e-4
+    slope = float(costs(0.7001, jnp.sin) - costs(0.6999, jnp.sin)) / 2e-4
     assert jax.grad(costs)(0.7, sine) == pytest.approx(slope, rel=1e-5)
 
 
