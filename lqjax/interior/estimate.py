@@ -48,6 +48,12 @@ class Sizes(NamedTuple):
         cost = jnp.maximum(jnp.abs(cost), scales.costs / 1000)
         return cls(sizes, scales.rows, cost, averaged, jumping.any(1))
 
+    def extent(self, mesh: Mesh, moved: Array) -> Vector:
+        """How far each variable has `moved` at the stages: at most, or else on average."""
+        averages = self.averaged[:, None]
+        means = mesh.mean(jnp.where(averages, moved, 0))
+        return jnp.maximum(largest(jnp.where(averages, 0, moved), (0, 1)), means)
+
 
 def in_pairs(of_steps: Array) -> Array:
     """The larger entry of each two steps, for the mesh that was halved."""
@@ -207,6 +213,4 @@ def breaches(on: Collocation, path: Path, sizes: Sizes) -> Breaches:
 def change(on: Collocation, before: Array, after: Array, sizes: Sizes) -> Scalar:
     """The relative change between two values of z at the stages."""
     moved = on.mesh.only_used(jnp.abs(clipped(on.problem, on.mesh.points(), after) - before))
-    averages, moved = sizes.averaged[:, None], moved / sizes.z
-    means = on.mesh.mean(jnp.where(averages, moved, 0))
-    return jnp.maximum(largest(jnp.where(averages, 0, moved)), largest(means))
+    return largest(sizes.extent(on.mesh, moved) / sizes.z)

@@ -37,7 +37,7 @@ class Factors(NamedTuple):
 class Workspace(NamedTuple):
     """The large arrays of the last direction, for the next to overwrite."""
 
-    steps: CondensedStep
+    matrix: Condensed
     factors: Factors
 
     @classmethod
@@ -47,7 +47,9 @@ class Workspace(NamedTuple):
         in_v = zeros(k + STAGES * m, n + STAGES * m)
         curvature, response = zeros(STAGES, k + m, n + m), zeros(STAGES, n + m, n + STAGES * m)
         steps = CondensedStep(curvature, zeros(STAGES * n, STAGES * n), response, in_v)
-        return cls(steps, Factors(zeros(k, n), in_v, no, no if layout.is_game else None))
+        rows = jnp.zeros_like(on.row_weights)
+        matrix = Condensed(steps, jnp.zeros((k, n), dtype), rows, rows)
+        return cls(matrix, Factors(zeros(k, n), in_v, no, no if layout.is_game else None))
 
 
 def _swept(H: Matrix, n: int) -> Matrix:

@@ -266,7 +266,7 @@ def solve_on(
     first: Vector,
     goal: Goal,
     tactics: Tactics,
-) -> tuple[State, Findings]:
+) -> tuple[State, Findings, Workspace]:
     """Iterate from `start`, whose slacks are ignored. `first` are the scales of the guess."""
     yes, zero, none = jnp.asarray(True), jnp.zeros_like(barrier), jnp.int32(0)
     flags = dict(fresh=yes, forgets=yes, raised=~yes, restoring=zero)
@@ -280,4 +280,4 @@ def solve_on(
     turn = lambda last: _turn(on, goal, first, last.state, last.found.about, last.work)
     running = lambda last: last.state.outcome == Outcome.RUNNING.value
     blank = Findings(about, scales, zero, zero, zero), Workspace.blank(on, zero.dtype)
-    return while_loop(running, turn, _Turn(state, *blank))[:2]
+    return while_loop(running, turn, _Turn(state, *blank))

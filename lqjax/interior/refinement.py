@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from lqjax.interior.estimate import Unresolved
@@ -16,6 +17,8 @@ FIRST_STEPS = 16
 _ROUGH_ORDER, _ROUGH_PIECES, _SMOOTH_PIECES = 1.5, 4, 8
 # A round refines the steps whose errors are within this factor of the worst.
 _SPILL = 1000
+# Two steps are joined only if that leaves less than this share of the error that is allowed.
+_JOINED = 0.25
 
 
 class Budget(NamedTuple):
@@ -49,6 +52,23 @@ def _pieces(found: Unresolved, allowed: Unresolved) -> Array:
     return jnp.where(found.lasting > 0, rough, jnp.minimum(excess ** (1 / STAGES), _SMOOTH_PIECES))
 
 
+def _spare(mesh: Mesh, found: Unresolved, allowed: Unresolved, whole: Array) -> Array:
+    """The steps that can join a neighbour, two and two, and still be well within what is allowed.
+
+    Closing in on a kink leaves many behind, and so does a kink that has moved.
+    """
+    h, index = mesh.widths, np.arange(mesh.room)
+    joint = h + jnp.roll(h, -1)
+    calm = mesh.used & (whole == 1) & (found.lasting == 0)
+    excess = jnp.where(calm, found.local / allowed.local, jnp.inf)
+    grown = lambda by: jnp.roll(excess, by) * (joint / jnp.roll(h, by)) ** STAGES
+    joins = (jnp.maximum(grown(0), grown(-1)) < _JOINED) & (joint * FIRST_STEPS < 1.01)
+    joins &= index < mesh.steps - 1
+    even = joins & (index % 2 == 0)
+    first = even | (joins & ~jnp.roll(even, 1) & ~jnp.roll(even, -1))
+    return first | jnp.roll(first, 1)
+
+
 def refined(
     mesh: Mesh, found: Unresolved, allowed: Unresolved, suspects: Array, budget: Budget
 ) -> tuple[Mesh, Count]:
@@ -59,6 +79,8 @@ def refined(
     pieces = jnp.maximum(_pieces(found, allowed), 3 * suspects)
     whole = jnp.where(suspects | (found.over(allowed) > 1), jnp.ceil(pieces), 1)
     whole = jnp.maximum(whole, (budget.least + mesh.steps - 1) // mesh.steps)
+    full = total(mesh.only_used(whole)) > mesh.room // 2
+    whole = jnp.where(full & _spare(mesh, found, allowed, whole), 0.5, whole)
     wanted = total(mesh.only_used(whole)).astype(jnp.int32)
     fits = wanted <= mesh.room // 2
     # A move makes no step more than about twice as wide.

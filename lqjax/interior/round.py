@@ -7,10 +7,11 @@ import numpy as np
 from jax import Array
 
 from lqjax.interior import barrier as barriers
-from lqjax.interior import estimate
+from lqjax.interior import bias, estimate
 from lqjax.interior.angles import unwrapped
 from lqjax.interior.conditions import Collocation, Iterate
 from lqjax.interior.estimate import Sizes, Unresolved
+from lqjax.interior.factors import Workspace
 from lqjax.interior.infeasibility import Broken, worst_row
 from lqjax.interior.iteration import Findings, Goal, Outcome, State, solve_on
 from lqjax.interior.mesh import STAGES, Mesh
@@ -37,6 +38,8 @@ class Start(NamedTuple):
     mesh: Mesh
     barrier: Scalar
     scales: Vector
+    #: The sizes that the model itself suggests, for variables that stay at zero.
+    natural: Vector
 
 
 class Task(NamedTuple):
@@ -92,6 +95,8 @@ class Round(NamedTuple):
     #: The steps at which it has parted most from the round before.
     suspects: Array
     impulsive: Flag
+    #: The error that is due to the barrier.
+    bias: Scalar
 
 
 def _goal(task: Task, plan: Plan) -> Goal:
@@ -119,11 +124,35 @@ def _gain(problem: Problem) -> int:
     return 1 if problem.rough or problem.layout.inequalities else 2**STAGES // 2
 
 
+def _sizes(
+    task: Task,
+    plan: Plan,
+    on: Collocation,
+    path: Path,
+    state: State,
+    found: Findings,
+    work: Workspace,
+) -> tuple[Sizes, Scalar]:
+    """What errors are measured against, and the barrier's error against each variable's own size.
+
+    A variable that only the barrier keeps from zero has no size of its own for a mesh to resolve.
+    A check allows for that only once the barrier can fall no further.
+    """
+    sizes = Sizes.of(path, state.now.z, on.cost(found.about.values), found.scales, task.rtol)
+    if not on.problem.layout.inequalities:
+        return sizes, jnp.zeros_like(task.rtol)
+    held = sizes.extent(on.mesh, bias.shift(on, state, found, work))
+    # The round that is checked had ten times the barrier.
+    of_check = jnp.where(plan.goal < bias.least_barrier(held.dtype) / 2, 10, 0)
+    least = bias.resolvable(jnp.where(plan.verifies, of_check, 1) * held, task.start.natural, task.rtol)
+    return sizes._replace(z=jnp.maximum(sizes.z, least)), largest(held / sizes.z)
+
+
 def _errors(
     task: Task,
     plan: Plan,
     on: Collocation,
-    state: State,
+    sizes: Sizes,
     found: Findings,
     path: Path,
     before: Array,
@@ -131,7 +160,6 @@ def _errors(
 ) -> tuple[Scalar, Unresolved]:
     """That of `path`, if it verifies what was `before` at its stages; and its steps' own."""
     cost, gain, width = on.cost(found.about.values), _gain(on.problem), len(plan.scales.z)
-    sizes = Sizes.of(path, state.now.z, cost, found.scales, task.rtol)
     before = clipped(on.problem, on.mesh.points(), before[..., :width])
     change = estimate.change(on, before, path.table[:, 1:, :width], sizes)
     change = jnp.maximum(change, largest((cost - plan.cost) / sizes.cost))
@@ -166,7 +194,13 @@ def _outset(task: Task, plan: Plan) -> tuple[Collocation, Array, Iterate]:
 
 
 def _review(
-    task: Task, plan: Plan, on: Collocation, before: Array, state: State, found: Findings
+    task: Task,
+    plan: Plan,
+    on: Collocation,
+    before: Array,
+    state: State,
+    found: Findings,
+    work: Workspace,
 ) -> Round:
     now, active = (
         unwrapped(on, state.now, found.scales),
@@ -174,7 +208,8 @@ def _review(
     )
     touches, now = taken_out(on, now, active) if task.problem.can_touch else (None, now)
     path = Path.of(on, now, found.about, state.scales)
-    error, unresolved = _errors(task, plan, on, state, found, path, before, active)
+    sizes, held = _sizes(task, plan, on, path, state, found, work)
+    error, unresolved = _errors(task, plan, on, sizes, found, path, before, active)
     concave = estimate.impulses(found.about, unresolved, found.scales)
     u = now.z[..., task.problem.layout.states :]
     impulses = concave | estimate.spikes(on.mesh, u, found.about, unresolved, found.scales)
@@ -188,7 +223,8 @@ def _review(
     suspects = estimate.suspects(path, before, found.scales)
     if task.problem.layout.is_game:
         path = _calmed(path, concave, task.problem.layout.states)
-    return Round(result, path, on.cost(found.about.values), unresolved, suspects, impulses.any())
+    cost = on.cost(found.about.values)
+    return Round(result, path, cost, unresolved, suspects, impulses.any(), held)
 
 
 def take_round(task: Task, plan: Plan) -> Round:

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 
 from lqjax.interior import barrier as barriers
+from lqjax.interior.bias import least_barrier
 from lqjax.interior.estimate import AMPLIFICATION, Unresolved, in_pairs
 from lqjax.interior.iteration import Outcome
 from lqjax.interior.mesh import STAGES, Mesh
@@ -28,6 +29,8 @@ from lqjax.tracing.trees import select, zeros_like
 _ROUNDS, _TRIES, _CHECKS, _CROWDED, _IMPULSES = 40, 3, 5, 3, 3
 # The share of its scale by which a control is moved off a point where the iteration has stalled.
 _NUDGE = 0.05
+# The share of rtol that the barrier may take, to first order.
+_BIAS = 0.3
 
 
 class Tally(NamedTuple):
@@ -50,6 +53,8 @@ class Search(NamedTuple):
     result: Result
     #: The errors that a step may have.
     allowed: Unresolved
+    #: The barrier at which a path is checked.
+    final: Scalar
     #: What the last check found, over rtol.
     shortfall: Scalar
     tally: Tally
@@ -82,11 +87,19 @@ def _first_plan(task: Task, mesh: Mesh, barrier: Scalar, nudge: Scalar, stubborn
     )
 
 
+def _final_barrier(task: Task, now: Search, last: Round, fails: Flag) -> Scalar:
+    """One whose bias leaves most of rtol to the mesh. The bias falls at best as the barrier does,
+    and at worst as its root."""
+    barrier, excess = now.plan.goal, last.bias / (_BIAS * task.rtol)
+    lower = barrier / jnp.where(barrier > now.final, excess, (2 * excess) ** 1.5)
+    final = jnp.minimum(jnp.where(excess > 1, lower, jnp.inf), now.final / jnp.where(fails, 10, 1))
+    return jnp.maximum(final, jnp.minimum(least_barrier(final.dtype), task.last_barrier))
+
+
 def _next_plan(
-    task: Task, plan: Plan, last: Round, mesh: Mesh, kept: Flag, worst: Scalar, checks: Count
+    task: Task, plan: Plan, last: Round, mesh: Mesh, kept: Flag, worst: Scalar, final: Scalar
 ) -> Plan:
     """On a `mesh` that is `kept`, the barrier falls to its last value, and then steps halve."""
-    final = task.last_barrier / 10**checks
     verifies = kept & (plan.goal <= final)
     # A low barrier is slow to leave a wrong path, so it falls only as the errors do.
     fitting = jnp.minimum((worst / 10) ** 2, _first_goal(task))
@@ -111,8 +124,11 @@ def _after_success(task: Task, budget: Budget, now: Search, last: Round) -> Sear
     checked, tally, shortfall = now.plan.verifies, now.tally, last.result.error / task.rtol
     mesh = select(checked, now.plan.mesh.paired(), now.plan.mesh)
     found = select(checked, last.unresolved.paired(), last.unresolved)
-    allowed = stricter(now.allowed, found, jnp.clip(shortfall, 1, 1e3))
-    allowed, checks = select(checked, allowed, now.allowed), tally.checks + checked
+    # What the halved steps show of their own errors needs no stricter measure.
+    unexplained = shortfall / jnp.maximum(largest(found.over(now.allowed)), 1)
+    allowed = stricter(now.allowed, found, jnp.clip(unexplained, 1, 1e3))
+    allowed = select(checked & (unexplained > 1), allowed, now.allowed)
+    checks, final = tally.checks + checked, _final_barrier(task, now, last, checked)
     # An error that stays as it was is amplified from where the path is small and steps are wide.
     widest = mesh.widths > largest(mesh.widths) / 3
     suspects = jnp.where(shortfall > 0.8 * now.shortfall, widest, in_pairs(last.suspects))
@@ -123,7 +139,8 @@ def _after_success(task: Task, budget: Budget, now: Search, last: Round) -> Sear
     mesh = select(kept, mesh, _fitted(finer, last.result.touches, task))
     crowded = tally.crowded + (wanted > mesh.room // 2)
     return now._replace(
-        plan=_next_plan(task, now.plan, last, mesh, kept, found.worst(), checks),
+        plan=_next_plan(task, now.plan, last, mesh, kept, found.worst(), final),
+        final=final,
         allowed=allowed,
         shortfall=jnp.where(checked, shortfall, now.shortfall),
         tally=tally._replace(wanted=wanted, checks=checks, crowded=crowded),
@@ -193,25 +210,33 @@ def _recorded(now: Search, result: Result) -> Search:
     return now._replace(result=result._replace(outcome=outcome, worst=worst), tally=tally)
 
 
-def search(task: Task, budget: Budget) -> Search:
-    round_, layout = jax.jit(take_round), task.problem.layout
-    cold = task.start.barrier >= barriers.FIRST
+def _after_round(task: Task, budget: Budget, now: Search, last: Round) -> Search:
+    now, last = _with_impulses(now, last)
+    now = _recorded(now, last.result)
+    following = (after(task, budget, now, last) for after in (_after_success, _after_failure))
+    after = select(last.result.outcome == Outcome.CONVERGED.value, *following)
+    after = _with_other_laws(now, after, last) if task.problem.layout.feedback else after
+    return after._replace(done=after.done | last.result.worst.hopeless)
 
-    def advance(now: Search) -> Search:
-        now, last = _with_impulses(now, round_(task, now.plan))
-        now = _recorded(now, last.result)
-        following = (after(task, budget, now, last) for after in (_after_success, _after_failure))
-        after = select(last.result.outcome == Outcome.CONVERGED.value, *following)
-        after = _with_other_laws(now, after, last) if layout.feedback else after
-        return after._replace(done=after.done | last.result.worst.hopeless)
 
-    # A straight guess through the middle of an obstacle would have no side to leave by. Players
-    # need more, or they would drift alike before they part. The sign picks between mirror images.
+def _opening(task: Task) -> Plan:
+    """A straight guess through the middle of an obstacle would have no side to leave by. Players
+    need more, or they would drift alike before they part. The sign picks between mirror images."""
+    layout, cold = task.problem.layout, task.start.barrier >= barriers.FIRST
     share = -_NUDGE / 2 if layout.is_game else _NUDGE / 5 * layout.constrained
     nudge = jnp.where(cold, share, 0 * task.rtol)
-    plan = _first_plan(task, task.start.mesh, task.start.barrier, nudge, jnp.asarray(False))
-    blank = zeros_like(round_.eval_shape(task, plan).result)
+    return _first_plan(task, task.start.mesh, task.start.barrier, nudge, jnp.asarray(False))
+
+
+def _begun(task: Task, plan: Plan, blank: Result) -> Search:
     allowed = Unresolved(task.rtol, task.rtol / AMPLIFICATION)
     tally = Tally._make(jnp.int32(0) for _ in Tally._fields)
-    first = Search(plan, blank, allowed, task.rtol + jnp.inf, tally, jnp.asarray(False))
+    final, shortfall = task.last_barrier, task.rtol + jnp.inf
+    return Search(plan, blank, allowed, final, shortfall, tally, jnp.asarray(False))
+
+
+def search(task: Task, budget: Budget) -> Search:
+    round_, plan = jax.jit(take_round), _opening(task)
+    first = _begun(task, plan, zeros_like(round_.eval_shape(task, plan).result))
+    advance = lambda now: _after_round(task, budget, now, round_(task, now.plan))
     return while_loop(lambda now: ~now.done, advance, first)

@@ -64,7 +64,8 @@ def take_step(
 ) -> tuple[Iterate, Step, Workspace]:
     """The next iterate, or the same if no step is acceptable. A filter that `forgets` restarts."""
     on, violation = problem.on, problem.violation(residual.defects, residual.rows)
-    matrix = condense(on, now, about, problem.objective, give(problem, now, violation), work.steps)
+    gives = give(problem, now, violation)
+    matrix = condense(on, now, about, problem.objective, gives, work.matrix.steps)
     bold = None if last.play is None else last.play.bold
     shift, factors = convexified(
         problem, matrix, last.shifts, stationary, violation, bold, work.factors
@@ -97,4 +98,4 @@ def take_step(
         filter=filter_,
         play=play,
     )
-    return select(trial.accepted, after, now), step, Workspace(matrix.steps, factors)
+    return select(trial.accepted, after, now), step, Workspace(matrix, factors)

@@ -93,4 +93,5 @@ def cold_start(problem: Transcription, sketch: Sketch, budget: Budget, room: int
     table = lambda z: jnp.pad(z, ((0, 0), (0, 0), (0, sum(Columns.widths(layout)[1:]))))
     path = lambda z: Path(mesh, table(z), jnp.zeros(layout.final_rows, dtype)).with_room(room)
     first, barrier = Mesh.even(budget.first, room, dtype), jnp.asarray(barriers.FIRST, dtype)
-    return Start(path(z), path(other), Touches.none(problem, dtype), first, barrier, scales)
+    touches = Touches.none(problem, dtype)
+    return Start(path(z), path(other), touches, first, barrier, scales, scales)

@@ -137,4 +137,4 @@ def start_from(problem: Transcription, given: Outset, budget: Budget) -> Start:
         problem, earlier._replace(span=jnp.where(exists, earlier.span, 1)), budget, room
     )
     usable = exists & jnp.isfinite(largest(warm.path.table))
-    return select(usable, warm._replace(other=cold.path), cold)
+    return select(usable, warm._replace(other=cold.path, natural=cold.natural), cold)

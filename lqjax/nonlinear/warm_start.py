@@ -86,4 +86,4 @@ def warm_start(problem: Transcription, earlier: Earlier, budget: Budget, room: i
         table = _without_masses(problem, table, touches)
     path = Path(mesh, table, earlier.path.final_multiplier)
     barrier = jnp.where(coarse, barriers.COARSE, _WARM).astype(table.dtype)
-    return Start(path, path, touches, mesh, barrier, earlier.scales)
+    return Start(path, path, touches, mesh, barrier, earlier.scales, earlier.scales)

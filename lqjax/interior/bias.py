@@ -1,0 +1,48 @@
+"""How far the barrier holds a path from the solution.
+
+That is about μ over a bound's multiplier. Where the multiplier vanishes, as at the end of an arc
+or for a variable that rests on its bound, it is √μ, and no finer mesh reduces it.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax.typing import DTypeLike
+
+from lqjax.interior.conditions import Collocation, Iterate, Residual
+from lqjax.interior.direction import direction
+from lqjax.interior.factors import Workspace
+from lqjax.interior.iteration import Findings, State
+from lqjax.interior.path import Path, clipped
+from lqjax.shapes import Scalar, Vector
+from lqjax.tracing.trees import zeros_like
+
+
+def least_barrier(dtype: DTypeLike) -> float:
+    """A check takes a tenth of this, at which slacks are still well above rounding."""
+    return 10 * float(jnp.finfo(dtype).eps) ** 0.9
+
+
+def _predicted(on: Collocation, state: State, found: Findings, work: Workspace) -> Iterate:
+    """The iterate at μ = 0 to first order: Mehrotra's predictor, with the last step's factors."""
+    now, relaxation = state.now, state.subproblem(on).objective.relaxation
+    met = zeros_like((now.start, found.about.diagonal, now.states()))
+    residual = Residual(*met, complementarity=now.slack * now.multiplier, rows=relaxation)
+    change = direction(on, now, found.about, work.matrix, work.factors, residual, exact=True)
+    return jax.tree.map(jnp.add, now, change)
+
+
+def shift(on: Collocation, state: State, found: Findings, work: Workspace) -> jax.Array:
+    """What that changes in x and u at the stages, as they are reported."""
+    width = len(state.scales.z)
+
+    def reported(now: Iterate) -> jax.Array:
+        table = Path.of(on, now, found.about, state.scales).table
+        return clipped(on.problem, on.mesh.points(), table[:, 1:, :width])
+
+    moved = reported(_predicted(on, state, found, work)) - reported(state.now)
+    return on.mesh.only_used(jnp.where(jnp.isfinite(moved), jnp.abs(moved), 0))
+
+
+def resolvable(bias: Vector, natural: Vector, rtol: Scalar) -> Vector:
+    """The least sizes against which this `bias` leaves room for `rtol`, up to `natural` ones."""
+    return jnp.minimum(2 * bias / rtol, natural)
