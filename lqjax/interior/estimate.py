@@ -210,7 +210,10 @@ def breaches(on: Collocation, path: Path, sizes: Sizes) -> Breaches:
     return found._replace(anywhere=jnp.where(sizes.jumping, mesh.widths, 1) * found.anywhere)
 
 
-def change(on: Collocation, before: Array, after: Array, sizes: Sizes) -> Scalar:
-    """The relative change between two values of z at the stages."""
+def change(on: Collocation, before: Array, after: Array, sizes: Sizes) -> tuple[Scalar, Array]:
+    """The relative change between two values of z at the stages; and the steps in which it peaks,
+    if they are few. A control's error can hide there from `unresolved`."""
     moved = on.mesh.only_used(jnp.abs(clipped(on.problem, on.mesh.points(), after) - before))
-    return largest(sizes.extent(on.mesh, moved) / sizes.z)
+    whole = largest(sizes.extent(on.mesh, moved) / sizes.z)
+    peaks = largest(jnp.where(sizes.averaged[:, None], 0, moved) / sizes.z, (1, 2)) > whole / 3
+    return whole, peaks & (8 * peaks.sum() <= on.mesh.steps)

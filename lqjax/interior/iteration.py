@@ -211,7 +211,10 @@ def _progress(
     residual = jnp.where(found.residual <= noise, 0, found.residual)
     # A residual that is small against scales that are too large says nothing.
     fitting = problem.restoring | (_changes(found.scales, state.scales).min() >= 1 / _OUTGROWN)
-    falls = ~arrived & ~state.fresh & (residual <= barriers.CENTRED * state.barrier)
+    # Rounding can keep the residual above a very low barrier.
+    rounded = jnp.where(problem.restoring, 0, goal.residual / 10)
+    centred = residual <= jnp.maximum(barriers.CENTRED * state.barrier, rounded)
+    falls = ~arrived & ~state.fresh & centred
     barrier = jnp.where(falls, barriers.lowered(state.barrier, last), state.barrier)
     return arrived & fitting & (residual <= allowed), barrier
 

@@ -40,6 +40,8 @@ class Start(NamedTuple):
     scales: Vector
     #: The sizes that the model itself suggests, for variables that stay at zero.
     natural: Vector
+    #: Whether the search may fall back on the start that it would have without a guess; and that.
+    without: "tuple[Flag, Start] | None" = None
 
 
 class Task(NamedTuple):
@@ -142,9 +144,10 @@ def _sizes(
     if not on.problem.layout.inequalities:
         return sizes, jnp.zeros_like(task.rtol)
     held = sizes.extent(on.mesh, bias.shift(on, state, found, work))
+    natural = jnp.maximum(found.scales.telling, task.start.natural)
     # The round that is checked had ten times the barrier.
     of_check = jnp.where(plan.goal < bias.least_barrier(held.dtype) / 2, 10, 0)
-    least = bias.resolvable(jnp.where(plan.verifies, of_check, 1) * held, task.start.natural, task.rtol)
+    least = bias.resolvable(jnp.where(plan.verifies, of_check, 1) * held, natural, task.rtol)
     return sizes._replace(z=jnp.maximum(sizes.z, least)), largest(held / sizes.z)
 
 
@@ -157,11 +160,13 @@ def _errors(
     path: Path,
     before: Array,
     active: Array,
-) -> tuple[Scalar, Unresolved]:
-    """That of `path`, if it verifies what was `before` at its stages; and its steps' own."""
+) -> tuple[Scalar, Unresolved, Array]:
+    """That of `path`, if it verifies what was `before` at its stages; its steps' own; and the steps
+    that are suspected of the former."""
     cost, gain, width = on.cost(found.about.values), _gain(on.problem), len(plan.scales.z)
+    suspects = estimate.suspects(path, before, found.scales)
     before = clipped(on.problem, on.mesh.points(), before[..., :width])
-    change = estimate.change(on, before, path.table[:, 1:, :width], sizes)
+    change, peaks = estimate.change(on, before, path.table[:, 1:, :width], sizes)
     change = jnp.maximum(change, largest((cost - plan.cost) / sizes.cost))
     local, lasting = estimate.unresolved(on, path, sizes, task.breaks, estimate.switches(active))
     own, breaches = Unresolved(local / gain, lasting), estimate.breaches(on, path, sizes)
@@ -170,7 +175,11 @@ def _errors(
     lasting = jnp.maximum(lasting, 2 * (breaches.anywhere - 1.5 * breaches.at_stages))
     if on.problem.rough:
         lasting = jnp.maximum(lasting, estimate.kinks(path, found.scales, active))
-    return jnp.stack(errors).max(), own._replace(lasting=lasting)
+    return (
+        jnp.stack(errors).max(),
+        own._replace(lasting=lasting),
+        suspects | (peaks & (change > task.rtol)),
+    )
 
 
 def _calmed(path: Path, impulses: Array, states: int) -> Path:
@@ -209,7 +218,7 @@ def _review(
     touches, now = taken_out(on, now, active) if task.problem.can_touch else (None, now)
     path = Path.of(on, now, found.about, state.scales)
     sizes, held = _sizes(task, plan, on, path, state, found, work)
-    error, unresolved = _errors(task, plan, on, sizes, found, path, before, active)
+    error, unresolved, suspects = _errors(task, plan, on, sizes, found, path, before, active)
     concave = estimate.impulses(found.about, unresolved, found.scales)
     u = now.z[..., task.problem.layout.states :]
     impulses = concave | estimate.spikes(on.mesh, u, found.about, unresolved, found.scales)
@@ -220,7 +229,6 @@ def _review(
     worst = worst_row(on, state.now, found.about, found.scales, task.rtol)
     outcome = jnp.where(worst.hopeless, jnp.int32(Outcome.INFEASIBLE.value), state.outcome)
     result = Result(plan.mesh, on.flatness, touches, state, found, error, outcome, worst)
-    suspects = estimate.suspects(path, before, found.scales)
     if task.problem.layout.is_game:
         path = _calmed(path, concave, task.problem.layout.states)
     cost = on.cost(found.about.values)
@@ -229,5 +237,5 @@ def _review(
 
 def take_round(task: Task, plan: Plan) -> Round:
     on, before, start = _outset(task, plan)
-    known = plan.barrier, plan.scales, task.start.scales, _goal(task, plan), plan.tactics
+    known = plan.barrier, plan.scales, task.start.natural, _goal(task, plan), plan.tactics
     return _review(task, plan, on, before, *solve_on(on, start, *known))

@@ -37,13 +37,15 @@ class Scales(NamedTuple):
     final_rows: Vector
     #: The Hamiltonian's largest curvature in each control.
     curvature: Vector
+    #: The size at which each variable would tell in the cost, or its own if that is larger.
+    telling: Vector
 
     @classmethod
     def given(cls, problem: Problem, z: Vector) -> "Scales":
         """From those of the variables alone."""
         layout, ones = problem.layout, lambda *shape: jnp.ones(shape, z.dtype)
         of_rows = ones(layout.rows), ones(layout.final_rows)
-        return cls(layout, z, ones(layout.players), *of_rows, 0 * ones(layout.controls))
+        return cls(layout, z, ones(layout.players), *of_rows, 0 * ones(layout.controls), z)
 
     @property
     def cost(self) -> Scalar:
@@ -60,8 +62,12 @@ class Scales(NamedTuple):
 
     @property
     def linear(self) -> Array:
-        """Which controls enter the Hamiltonian linearly, and so may jump or be singular."""
-        return self.curvature * self.controls**2 < _LINEAR * self.control_costs
+        """Which controls enter the Hamiltonian linearly, and so may jump or be singular.
+
+        One that costs little only because it is idle does not.
+        """
+        sizes = self.telling[self.layout.states :]
+        return self.curvature * sizes**2 < _LINEAR * self.control_costs
 
     def smoothing(self) -> Vector:
         return jnp.where(self.linear, self.control_costs / self.controls**2, 0)
@@ -158,16 +164,26 @@ def _duty(actual: Array, at_peak: Array, states: int) -> Array:
 
 
 def _sizes(
-    mesh: Mesh, about: Linearised, before: Vector, moves: Vector, duty: Vector
+    F: Matrix, about: Linearised, before: Vector, moves: Vector, duty: Vector
 ) -> tuple[Vector, Vector]:
     """Those of the variables: as the path shows them, and if it is a guess."""
-    F = mesh.peak(about.slopes.rates.dynamics)
     n = len(F)
     influence, drift = _influence(F), _or(_peak(about.values.rates.dynamics) * _times(F), 0)
     reach = matvec(jnp.minimum(influence, F * duty), jnp.maximum(moves, before))
     terms = [reach, _to_move(influence, moves[:n])[n:]]
     shown = _or(jnp.maximum(moves, _CANCELLED * _or(jnp.concatenate(terms), 0)), before)
     return shown, jnp.maximum(jnp.maximum(moves, before), jnp.pad(drift, (0, len(moves) - n)))
+
+
+def _telling(F: Matrix, price: Matrix, bend: Matrix, z: Vector) -> Vector:
+    """From the `price` of each state and the `bend` in each variable, as shares of each cost.
+
+    A control also tells once it moves a state that far.
+    """
+    n, by_bend = len(F), largest(bend, 0) ** -0.5
+    x = jnp.maximum(jnp.minimum(by_bend[:n], 1 / largest(price, 0)), z[:n])
+    u = jnp.minimum(by_bend[n:], _to_move(_influence(F), x)[n:])
+    return jnp.maximum(_or(jnp.concatenate([x, u]), 0), z)
 
 
 def _of_rows(
@@ -196,7 +212,8 @@ def measure(
     visible = jnp.maximum(moves, eps**0.25 * jnp.abs(origin))
     u = now.z[..., n:]
     lasting = _duty(on.mesh.mean(u), moves[n:], n)
-    shown, guessed = _sizes(on.mesh, about, before.z, visible, lasting)
+    F = on.mesh.peak(about.slopes.rates.dynamics)
+    shown, guessed = _sizes(F, about, before.z, visible, lasting)
 
     layout, bends = before.layout, about.diagonal
     at_end = lambda a: jnp.pad(jnp.abs(a).reshape(layout.players, n), ((0, 0), (0, m)))
@@ -208,6 +225,9 @@ def measure(
     first *= jnp.minimum(_or(largest(shares), 1), 1)
     costless = largest(slope * shown, 1) < eps * largest((bend * first**2)[:, n:], 1)
     blank = (largest(now.costate) == 0) | jnp.all(moves < eps**0.5 * first) | costless
+    if layout.inequalities:
+        # Between rows that leave it no room, a variable and its rows would shrink each other's.
+        shown = jnp.maximum(shown, eps**0.5 * first)
     z = jnp.where(blank.all(), guessed, shown)
     in_u = jnp.where(blank[:, None] & (np.arange(n + m) >= n), bend * z, 0)
     # Rounding in z leaves a gradient, which must be small against the cost.
@@ -215,4 +235,7 @@ def measure(
     least = eps**0.5 * largest(whole * z * (z + jnp.abs(origin)), 1)
     costs = _or(jnp.maximum(largest((slope + in_u) * z, 1), least), before.costs)
     curvature = _peak(bends[..., layout.costates :])
-    return Scales(layout, z, costs, *_of_rows(on, about, z, before), curvature)
+    price = on.mesh.mean(now.costate).reshape(layout.players, n)
+    telling = _telling(F, price / costs[:, None], whole / costs[:, None], z)
+    telling = jnp.where(blank.all(), z, telling)
+    return Scales(layout, z, costs, *_of_rows(on, about, z, before), curvature, telling)

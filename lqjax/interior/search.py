@@ -23,14 +23,16 @@ from lqjax.interior.touches import Touches
 from lqjax.linalg.entries import largest
 from lqjax.shapes import Count, Flag, Scalar
 from lqjax.tracing.flow import while_loop
-from lqjax.tracing.trees import select, zeros_like
+from lqjax.tracing.trees import present, select, zeros_like
 
 # The most rounds in all; and that may fail, fail their check, lack room or show an impulse.
 _ROUNDS, _TRIES, _CHECKS, _CROWDED, _IMPULSES = 40, 3, 5, 3, 3
 # The share of its scale by which a control is moved off a point where the iteration has stalled.
 _NUDGE = 0.05
 # The share of rtol that the barrier may take, to first order.
-_BIAS = 0.3
+_BIAS = 0.4
+# A path with larger errors may be wrong in kind, and a low barrier would be slow to leave it.
+_ASTRAY = 0.02
 
 
 class Tally(NamedTuple):
@@ -46,6 +48,8 @@ class Tally(NamedTuple):
     impulsive_tries: Count
     #: The steps that the last result asks for.
     wanted: Count
+    #: How often the search has dropped its guess.
+    restarts: Count
 
 
 class Search(NamedTuple):
@@ -89,10 +93,11 @@ def _first_plan(task: Task, mesh: Mesh, barrier: Scalar, nudge: Scalar, stubborn
 
 def _final_barrier(task: Task, now: Search, last: Round, fails: Flag) -> Scalar:
     """One whose bias leaves most of rtol to the mesh. The bias falls at best as the barrier does,
-    and at worst as its root."""
+    and at worst as its root. Only a mesh that has nearly resolved the path shows it."""
     barrier, excess = now.plan.goal, last.bias / (_BIAS * task.rtol)
     lower = barrier / jnp.where(barrier > now.final, excess, (2 * excess) ** 1.5)
-    final = jnp.minimum(jnp.where(excess > 1, lower, jnp.inf), now.final / jnp.where(fails, 10, 1))
+    lower = jnp.where((excess > 1) & (last.unresolved.worst() < 3 * task.rtol), lower, jnp.inf)
+    final = jnp.minimum(lower, now.final / jnp.where(fails, 10, 1))
     return jnp.maximum(final, jnp.minimum(least_barrier(final.dtype), task.last_barrier))
 
 
@@ -101,8 +106,9 @@ def _next_plan(
 ) -> Plan:
     """On a `mesh` that is `kept`, the barrier falls to its last value, and then steps halve."""
     verifies = kept & (plan.goal <= final)
-    # A low barrier is slow to leave a wrong path, so it falls only as the errors do.
+    # The barrier falls only as the errors do.
     fitting = jnp.minimum((worst / 10) ** 2, _first_goal(task))
+    fitting = jnp.where(worst < _ASTRAY, jnp.minimum(fitting, plan.goal), fitting)
     goal = jnp.where(verifies, final / 10, jnp.where(kept, final, jnp.maximum(fitting, final)))
     goal = goal if task.problem.layout.inequalities else final
     return Plan(
@@ -131,7 +137,7 @@ def _after_success(task: Task, budget: Budget, now: Search, last: Round) -> Sear
     checks, final = tally.checks + checked, _final_barrier(task, now, last, checked)
     # An error that stays as it was is amplified from where the path is small and steps are wide.
     widest = mesh.widths > largest(mesh.widths) / 3
-    suspects = jnp.where(shortfall > 0.8 * now.shortfall, widest, in_pairs(last.suspects))
+    suspects = in_pairs(last.suspects) | (widest & (shortfall > 0.8 * now.shortfall))
     finer, wanted = refined(mesh, found, allowed, checked & suspects, budget)
 
     spent = (tally.crowded >= _CROWDED) | (tally.rounds >= _ROUNDS)
@@ -167,6 +173,7 @@ def _after_failure(task: Task, budget: Budget, now: Search, last: Round) -> Sear
     anew = anew._replace(path=path, nudge=jnp.where(stubborn & feedback, 0, anew.nudge))
     return now._replace(
         plan=select(outcome == Outcome.SADDLE.value, aside, anew),
+        final=task.last_barrier,
         tally=now.tally._replace(failures=failures, crowded=0 * failures),
         done=failures >= _TRIES,
     )
@@ -210,12 +217,24 @@ def _recorded(now: Search, result: Result) -> Search:
     return now._replace(result=result._replace(outcome=outcome, worst=worst), tally=tally)
 
 
+def _without_guess(task: Task, now: Search) -> Search:
+    """A guess that has led to a mesh with no room must do no harm, so the search starts over."""
+    allowed, start = present(task.start.without)
+    cold, tally = task._replace(start=start), now.tally
+    anew = _begun(cold, _opening(cold), now.result)
+    counts = dict(iterations=tally.iterations, evaluations=tally.evaluations)
+    anew = anew._replace(tally=anew.tally._replace(**counts, restarts=tally.restarts + 1))
+    inaccurate = (now.result.outcome == Outcome.CONVERGED.value) & (now.result.error > task.rtol)
+    return select(allowed & now.done & inaccurate & (tally.restarts == 0), anew, now)
+
+
 def _after_round(task: Task, budget: Budget, now: Search, last: Round) -> Search:
     now, last = _with_impulses(now, last)
     now = _recorded(now, last.result)
     following = (after(task, budget, now, last) for after in (_after_success, _after_failure))
     after = select(last.result.outcome == Outcome.CONVERGED.value, *following)
     after = _with_other_laws(now, after, last) if task.problem.layout.feedback else after
+    after = after if task.start.without is None else _without_guess(task, after)
     return after._replace(done=after.done | last.result.worst.hopeless)
 
 

@@ -21,7 +21,7 @@ from lqjax.nonlinear.warm_start import Earlier, warm_start
 from lqjax.problems.arrays import as_real, concrete
 from lqjax.problems.functions import TimeFunction, record
 from lqjax.problems.reader import trace_function
-from lqjax.shapes import Scalar
+from lqjax.shapes import Flag, Scalar
 from lqjax.solving.solution import Solution
 from lqjax.tracing import compilation
 from lqjax.tracing.trees import is_float, is_staging, select
@@ -34,6 +34,8 @@ class Outset(NamedTuple):
 
     sketch: Sketch
     earlier: Earlier | None
+    #: Whether no larger mesh will follow if this one proves too small.
+    last: Flag
 
 
 def read_guess(guess: Any, plant: Plant) -> Guess:
@@ -112,17 +114,18 @@ def _with_room(earlier: Earlier, room: int) -> Earlier:
     return earlier._replace(path=earlier.path.with_room(room))
 
 
-def outset(plant: Plant, guess: Guess, room: int) -> Outset:
+def outset(plant: Plant, guess: Guess, room: int, last: bool) -> Outset:
     if isinstance(guess, TimeFunction):
         sketch = _sketched(*lax.stop_gradient((plant, guess)), room)
     else:
         shape = min(room, SKETCH_STEPS), len(WITH_START), plant.n + sum(plant.control_sizes)
         sketch = Sketch(np.zeros(shape, plant._dtype), np.False_, np.False_)  # type: ignore[arg-type]
     if isinstance(guess, Earlier):
-        return Outset(sketch, _with_room(guess, room) if guess.path.mesh.room < room else guess)
+        earlier = _with_room(guess, room) if guess.path.mesh.room < room else guess
+        return Outset(sketch, earlier, np.bool_(last))  # type: ignore[arg-type]
     # Inside a larger program there is nothing to share.
     none = None if is_staging() else Earlier.none(Transcription(plant), room)
-    return Outset(sketch, none)
+    return Outset(sketch, none, np.bool_(last))  # type: ignore[arg-type]
 
 
 def start_from(problem: Transcription, given: Outset, budget: Budget) -> Start:
@@ -137,4 +140,5 @@ def start_from(problem: Transcription, given: Outset, budget: Budget) -> Start:
         problem, earlier._replace(span=jnp.where(exists, earlier.span, 1)), budget, room
     )
     usable = exists & jnp.isfinite(largest(warm.path.table))
-    return select(usable, warm._replace(other=cold.path, natural=cold.natural), cold)
+    start = select(usable, warm._replace(other=cold.path, natural=cold.natural), cold)
+    return start._replace(without=(usable & given.last, cold))

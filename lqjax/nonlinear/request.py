@@ -68,27 +68,29 @@ class Request(eqx.Module):
             self, budget=self.budget._replace(most=min(_GROWTH * self.budget.most, _MOST_STEPS))
         )
 
-    def _once(self, plant: Plant) -> Solution:
+    def _once(self, plant: Plant, last: bool) -> Solution:
         plant = plant._for_steps(self.budget.most)
         room = self.budget.room(0 if plant._free_horizon else plant._break_count)
-        settings, guess = Settings(self.ts, self.rtol, self.budget), outset(plant, self.guess, room)
+        settings = Settings(self.ts, self.rtol, self.budget)
+        guess = outset(plant, self.guess, room, last)
         return dataclasses.replace(solved(plant, settings, guess), _problem=plant)
 
     def solve(self, plant: Plant) -> Solution:
         """A mesh that is too small grows from its last result, if that can be read back."""
-        request, solution = self, self._once(plant)
+        request, solution = self, self._once(plant, is_staging() or not self.grows)
         with contextlib.suppress(jax.errors.ConcretizationTypeError):
             while self.grows and not is_staging() and request.budget.most < _MOST_STEPS:
                 if not batch_max(_is_too_coarse(solution._record.report)):
                     break
                 earlier = lax.stop_gradient(solution._record.earlier)  # type: ignore[attr-defined]
                 request = dataclasses.replace(request._larger(), guess=earlier)
-                solution = _counted_on(request._once(plant), solution.stats)
+                solution = _counted_on(request._once(plant, False), solution.stats)
         return solution
 
     def attempt(self, plant: Plant, complete: bool) -> tuple[Solution, Flag]:
         """The solution, and whether it needs the larger mesh that a `complete` solve has."""
-        solution = (self._larger() if complete and self.grows else self)._once(plant)
+        request = self._larger() if complete and self.grows else self
+        solution = request._once(plant, complete or not self.grows)
         return solution, _is_too_coarse(solution._record.report) & (self.grows and not complete)
 
     def uniform(self) -> "Request":

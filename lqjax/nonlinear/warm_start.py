@@ -17,6 +17,8 @@ from lqjax.shapes import Scalar, Vector
 
 # The barrier with which to leave an earlier solution.
 _WARM = 1e-5
+# From another start, one in so many edges of a checked mesh is kept.
+_THINNED = 6
 
 
 class Earlier(NamedTuple):
@@ -70,13 +72,16 @@ def warm_start(problem: Transcription, earlier: Earlier, budget: Budget, room: i
         stretch = 1 - offset
     whole = _carried(earlier.path.mesh, offset, stretch)
     touches, coarse = Touches.none(problem, plant._dtype), jnp.asarray(False)
+    moved = (offset != 0) | jnp.any(plant.x0 != earlier.path.table[0, 0, : plant.n])
     if touches is not None and earlier.touches is not None:
         touches = earlier.touches.shifted(offset, stretch)
         # From another start they come at other times. Each iteration moves one by about a stage,
         # so they get there far sooner on few steps.
-        moved = (offset != 0) | jnp.any(plant.x0 != earlier.path.table[0, 0, : plant.n])
         coarse = moved & jnp.any(touches.flatness > 0)
-    steps = jnp.where(coarse, budget.first, jnp.clip(whole.steps // 2, *budget))
+    # So do the ends of arcs, and the steps that closed in on the old ones would only fill the room.
+    thins = moved & (problem.layout.inequalities > 0)
+    steps = jnp.clip(whole.steps // jnp.where(thins, _THINNED, 2), *budget)
+    steps = jnp.where(coarse, budget.first, steps)
     mesh = whole.divided(jnp.ones_like(whole.widths), steps, room)
     source = jnp.clip(offset + stretch * mesh.points(WITH_START), 0, 1)
     table = earlier.path.at(source.at[:, 0].add(1e-6 * (source[:, 1] - source[:, 0])))
@@ -85,5 +90,5 @@ def warm_start(problem: Transcription, earlier: Earlier, budget: Budget, room: i
     if touches is not None:
         table = _without_masses(problem, table, touches)
     path = Path(mesh, table, earlier.path.final_multiplier)
-    barrier = jnp.where(coarse, barriers.COARSE, _WARM).astype(table.dtype)
+    barrier = jnp.where(thins, barriers.COARSE, _WARM).astype(table.dtype)
     return Start(path, path, touches, mesh, barrier, earlier.scales, earlier.scales)
