@@ -4,8 +4,11 @@ That is about μ over a bound's multiplier. Where the multiplier vanishes, as at
 or for a variable that rests on its bound, it is √μ, and no finer mesh reduces it.
 """
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
+from jax import Array
 from jax.typing import DTypeLike
 
 from lqjax.interior.conditions import Collocation, Iterate, Residual
@@ -13,7 +16,6 @@ from lqjax.interior.direction import direction
 from lqjax.interior.factors import Workspace
 from lqjax.interior.iteration import Findings, State
 from lqjax.interior.path import Path, clipped
-from lqjax.shapes import Scalar, Vector
 from lqjax.tracing.trees import zeros_like
 
 
@@ -31,18 +33,20 @@ def _predicted(on: Collocation, state: State, found: Findings, work: Workspace) 
     return jax.tree.map(jnp.add, now, change)
 
 
-def shift(on: Collocation, state: State, found: Findings, work: Workspace) -> jax.Array:
-    """What that changes in x and u at the stages, as they are reported."""
+class Shift(NamedTuple):
+    """What that changes in x and u at the stages."""
+
+    own: Array
+    #: In a control as it is reported, from which most of the bias drops out; see `unclipped`.
+    reported: Array
+
+
+def shift(on: Collocation, state: State, found: Findings, work: Workspace) -> Shift:
     width = len(state.scales.z)
 
-    def reported(now: Iterate) -> jax.Array:
+    def both(now: Iterate) -> Shift:
         table = Path.of(on, now, found.about, state.scales).table
-        return clipped(on.problem, on.mesh.points(), table[:, 1:, :width])
+        return Shift(now.z, clipped(on.problem, on.mesh.points(), table[:, 1:, :width]))
 
-    moved = reported(_predicted(on, state, found, work)) - reported(state.now)
-    return on.mesh.only_used(jnp.where(jnp.isfinite(moved), jnp.abs(moved), 0))
-
-
-def resolvable(bias: Vector, natural: Vector, rtol: Scalar) -> Vector:
-    """The least sizes against which this `bias` leaves room for `rtol`, up to `natural` ones."""
-    return jnp.minimum(2 * bias / rtol, natural)
+    moved = map(jnp.subtract, both(_predicted(on, state, found, work)), both(state.now))
+    return Shift(*(on.mesh.only_used(jnp.where(jnp.isfinite(a), jnp.abs(a), 0)) for a in moved))

@@ -143,12 +143,14 @@ def _sizes(
     sizes = Sizes.of(path, state.now.z, on.cost(found.about.values), found.scales, task.rtol)
     if not on.problem.layout.inequalities:
         return sizes, jnp.zeros_like(task.rtol)
-    held = sizes.extent(on.mesh, bias.shift(on, state, found, work))
-    natural = jnp.maximum(found.scales.telling, task.start.natural)
+    own, reported = (sizes.extent(on.mesh, a) for a in bias.shift(on, state, found, work))
     # The round that is checked had ten times the barrier.
-    of_check = jnp.where(plan.goal < bias.least_barrier(held.dtype) / 2, 10, 0)
-    least = bias.resolvable(jnp.where(plan.verifies, of_check, 1) * held, natural, task.rtol)
-    return sizes._replace(z=jnp.maximum(sizes.z, least)), largest(held / sizes.z)
+    of_check = jnp.where(plan.goal < bias.least_barrier(own.dtype) / 2, 10, 0)
+    least = jnp.where(plan.verifies, of_check, 1) * 2 * jnp.maximum(own, reported) / task.rtol
+    least = jnp.minimum(least, jnp.maximum(found.scales.telling, task.start.natural))
+    # A control that is reported on its bound shows no bias, and yet has only the barrier's size.
+    resting = jnp.where(own > sizes.z / 4, own, reported)
+    return sizes._replace(z=jnp.maximum(sizes.z, least)), largest(resting / sizes.z)
 
 
 def _errors(

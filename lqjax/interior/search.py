@@ -32,7 +32,8 @@ _NUDGE = 0.05
 # The share of rtol that the barrier may take, to first order.
 _BIAS = 0.4
 # A path with larger errors may be wrong in kind, and a low barrier would be slow to leave it.
-_ASTRAY = 0.02
+# So the barrier may then rise again, by this factor.
+_ASTRAY, _RISE = 0.02, 1e4
 
 
 class Tally(NamedTuple):
@@ -108,7 +109,7 @@ def _next_plan(
     verifies = kept & (plan.goal <= final)
     # The barrier falls only as the errors do.
     fitting = jnp.minimum((worst / 10) ** 2, _first_goal(task))
-    fitting = jnp.where(worst < _ASTRAY, jnp.minimum(fitting, plan.goal), fitting)
+    fitting = jnp.minimum(fitting, plan.goal * jnp.where(worst < _ASTRAY, 1, _RISE))
     goal = jnp.where(verifies, final / 10, jnp.where(kept, final, jnp.maximum(fitting, final)))
     goal = goal if task.problem.layout.inequalities else final
     return Plan(
