@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -19,6 +20,8 @@ _ROUGH_ORDER, _ROUGH_PIECES, _SMOOTH_PIECES = 1.5, 4, 8
 _SPILL = 1000
 # Two steps are joined only if that leaves less than this share of the error that is allowed.
 _JOINED = 0.25
+# The factors by which a full mesh may ease what is allowed, for one round.
+_EASINGS = 3.0 ** np.arange(6)
 
 
 class Budget(NamedTuple):
@@ -69,23 +72,39 @@ def _spare(mesh: Mesh, found: Unresolved, allowed: Unresolved, whole: Array) -> 
     return first | jnp.roll(first, 1)
 
 
+def _whole_pieces(
+    mesh: Mesh, found: Unresolved, allowed: Unresolved, suspects: Array, budget: Budget
+) -> Array:
+    """Those of each step, which keep its edges. If they do not fit, spare steps count a half."""
+    pieces = jnp.ceil(jnp.maximum(_pieces(found, allowed), 3 * suspects))
+    whole = jnp.where(suspects | (found.over(allowed) > 1), pieces, 1)
+    whole = mesh.only_used(jnp.maximum(whole, (budget.least + mesh.steps - 1) // mesh.steps))
+    return jnp.where(
+        (total(whole) > mesh.room // 2) & _spare(mesh, found, allowed, whole), 0.5, whole
+    )
+
+
 def refined(
     mesh: Mesh, found: Unresolved, allowed: Unresolved, suspects: Array, budget: Budget
 ) -> tuple[Mesh, Count]:
-    """A mesh with the errors that are `allowed`, as far as it has room; and the steps it wants."""
-    # The worst errors spill into other steps, which therefore wait.
+    """A mesh with the errors that are `allowed`, as far as it has room; and the steps it wants.
+
+    A move would lose every kink that the mesh has closed in on. So where there are kinks, and the
+    worst steps alone can be divided, the others wait.
+    """
+    # The worst errors spill into other steps, which therefore wait too.
     patience = jnp.maximum(largest(found.over(allowed)) / _SPILL, 1)
-    allowed = Unresolved(*(patience * error for error in allowed))
-    pieces = jnp.maximum(_pieces(found, allowed), 3 * suspects)
-    whole = jnp.where(suspects | (found.over(allowed) > 1), jnp.ceil(pieces), 1)
-    whole = jnp.maximum(whole, (budget.least + mesh.steps - 1) // mesh.steps)
-    full = total(mesh.only_used(whole)) > mesh.room // 2
-    whole = jnp.where(full & _spare(mesh, found, allowed, whole), 0.5, whole)
-    wanted = total(mesh.only_used(whole)).astype(jnp.int32)
-    fits = wanted <= mesh.room // 2
+    eased = lambda factor: Unresolved(*(factor * patience * error for error in allowed))
+    divide = lambda factor: _whole_pieces(mesh, found, eased(factor), suspects, budget)
+    choices = jax.vmap(divide)(_EASINGS.astype(patience.dtype))
+    counts = choices.sum(1).astype(jnp.int32)
+    helps = (choices.max(1) > 1) & (largest(found.lasting) > 0)
+    usable = (counts <= mesh.room // 2) & (helps | (_EASINGS == 1))
+    best, fits, wanted = jnp.argmax(usable), usable.any(), counts[0]
     # A move makes no step more than about twice as wide.
-    pieces = jnp.where(fits, whole, jnp.maximum(pieces, wanted / (2 * budget.most)))
-    return mesh.divided(pieces, jnp.where(fits, wanted, budget.most), mesh.room), wanted
+    moved = jnp.maximum(_pieces(found, eased(1)), 3 * suspects)
+    pieces = jnp.where(fits, choices[best], jnp.maximum(moved, wanted / (2 * budget.most)))
+    return mesh.divided(pieces, jnp.where(fits, counts[best], budget.most), mesh.room), wanted
 
 
 def distinct(breaks: Times) -> Times:

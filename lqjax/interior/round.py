@@ -40,8 +40,10 @@ class Start(NamedTuple):
     scales: Vector
     #: The sizes that the model itself suggests, for variables that stay at zero.
     natural: Vector
-    #: Whether the search may fall back on the start that it would have without a guess; and that.
-    without: "tuple[Flag, Start] | None" = None
+    #: Whether no larger mesh will follow if this one proves too small.
+    last: Flag | bool = False
+    #: The start that there would be without a guess.
+    without: "Start | None" = None
 
 
 class Task(NamedTuple):

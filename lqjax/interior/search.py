@@ -141,7 +141,9 @@ def _after_success(task: Task, budget: Budget, now: Search, last: Round) -> Sear
     suspects = in_pairs(last.suspects) | (widest & (shortfall > 0.8 * now.shortfall))
     finer, wanted = refined(mesh, found, allowed, checked & suspects, budget)
 
-    spent = (tally.crowded >= _CROWDED) | (tally.rounds >= _ROUNDS)
+    # A larger mesh is the quicker cure, where one can follow.
+    patience = jnp.where(task.start.last, 2, 1)
+    spent = (tally.crowded >= patience * _CROWDED) | (tally.rounds >= patience * _ROUNDS)
     kept = ((largest(found.over(allowed)) <= 1) | spent) & (mesh.steps >= budget.least) & ~checked
     mesh = select(kept, mesh, _fitted(finer, last.result.touches, task))
     crowded = tally.crowded + (wanted > mesh.room // 2)
@@ -151,7 +153,7 @@ def _after_success(task: Task, budget: Budget, now: Search, last: Round) -> Sear
         allowed=allowed,
         shortfall=jnp.where(checked, shortfall, now.shortfall),
         tally=tally._replace(wanted=wanted, checks=checks, crowded=crowded),
-        done=checked & ((shortfall <= 1) | spent | (checks >= _CHECKS)),
+        done=checked & ((shortfall <= 1) | spent | (checks >= patience * _CHECKS)),
     )
 
 
@@ -220,8 +222,8 @@ def _recorded(now: Search, result: Result) -> Search:
 
 def _without_guess(task: Task, now: Search) -> Search:
     """A guess that has led to a mesh with no room must do no harm, so the search starts over."""
-    allowed, start = present(task.start.without)
-    cold, tally = task._replace(start=start), now.tally
+    cold, tally = task._replace(start=present(task.start.without)), now.tally
+    allowed = task.start.last & (task.start.barrier < barriers.FIRST)
     anew = _begun(cold, _opening(cold), now.result)
     counts = dict(iterations=tally.iterations, evaluations=tally.evaluations)
     anew = anew._replace(tally=anew.tally._replace(**counts, restarts=tally.restarts + 1))

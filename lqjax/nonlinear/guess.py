@@ -132,7 +132,7 @@ def start_from(problem: Transcription, given: Outset, budget: Budget) -> Start:
     room = budget.room(len(problem.breaks()))
     cold = cold_start(problem, given.sketch, budget, room)
     if given.earlier is None:
-        return cold
+        return cold._replace(last=given.last)
     as_own = lambda a: a.astype(problem.plant._dtype) if is_float(a) else a
     earlier = jax.tree.map(as_own, given.earlier)
     exists = earlier.span > 0
@@ -141,4 +141,4 @@ def start_from(problem: Transcription, given: Outset, budget: Budget) -> Start:
     )
     usable = exists & jnp.isfinite(largest(warm.path.table))
     start = select(usable, warm._replace(other=cold.path, natural=cold.natural), cold)
-    return start._replace(without=(usable & given.last, cold))
+    return start._replace(last=given.last, without=cold)

@@ -6,9 +6,10 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import numpy as np
 from jax import lax
 
-from lqjax.interior.mesh import STAGES
+from lqjax.interior.memory import numbers_per_step
 from lqjax.interior.refinement import FIRST_STEPS, Budget
 from lqjax.nonlinear.guess import Guess, outset, read_guess
 from lqjax.nonlinear.plant import Plant
@@ -16,7 +17,7 @@ from lqjax.nonlinear.solver import Settings, solved
 from lqjax.nonlinear.transcription import Transcription
 from lqjax.nonlinear.warm_start import Earlier
 from lqjax.passes.shared.report import Cause, Report
-from lqjax.problems.limits import require_memory
+from lqjax.problems.limits import device_memory, require_memory
 from lqjax.shapes import Flag
 from lqjax.solving import options
 from lqjax.solving.solution import Solution, Stats
@@ -28,6 +29,8 @@ from lqjax.tracing.trees import is_staging
 DEFAULT_STEPS = 128
 # Each size of mesh is compiled, so there are few.
 _GROWTH, _MOST_STEPS = 4, 2048
+# A mesh grows by itself only to this share of the memory, since the estimate is a low one.
+_GROWN_SHARE = 0.6
 
 
 class Request(eqx.Module):
@@ -54,11 +57,13 @@ class Request(eqx.Module):
         guess = read_guess(guess, plant)
         budget = Budget(2 * FIRST_STEPS if timed else FIRST_STEPS, _most_steps(plant, guess))
         if steps is not None:
-            steps, width = options.read_steps(steps), STAGES * (plant.n + sum(plant.control_sizes))
-            require_memory(
-                192 * steps * plant.players * width**2, f"A mesh of {steps:,} steps", "Take fewer."
-            )
+            steps = options.read_steps(steps)
             budget = Budget(steps, 2 * steps)
+        require_memory(
+            _bytes(plant, budget),
+            f"A mesh of up to {budget.most:,} steps for {plant.n:,} states",
+            "Ask for fewer `steps`, or make the model smaller.",
+        )
         ts = None if ts is None else options.read_times(ts, plant, SLACK)
         rtol = None if rtol is None else options.read_rtol(rtol)
         return cls(ts, rtol, guess, budget, steps is None)
@@ -68,33 +73,47 @@ class Request(eqx.Module):
             self, budget=self.budget._replace(most=min(_GROWTH * self.budget.most, _MOST_STEPS))
         )
 
+    def _can_grow(self, plant: Plant) -> bool:
+        fits = _bytes(plant, self._larger().budget) <= _GROWN_SHARE * device_memory()
+        return self.grows and self.budget.most < _MOST_STEPS and fits
+
     def _once(self, plant: Plant, last: bool) -> Solution:
         plant = plant._for_steps(self.budget.most)
-        room = self.budget.room(0 if plant._free_horizon else plant._break_count)
         settings = Settings(self.ts, self.rtol, self.budget)
-        guess = outset(plant, self.guess, room, last)
+        guess = outset(plant, self.guess, _room(plant, self.budget), last)
         return dataclasses.replace(solved(plant, settings, guess), _problem=plant)
 
     def solve(self, plant: Plant) -> Solution:
         """A mesh that is too small grows from its last result, if that can be read back."""
-        request, solution = self, self._once(plant, is_staging() or not self.grows)
+        is_last = lambda request: is_staging() or not request._can_grow(plant)
+        request, solution = self, self._once(plant, is_last(self))
         with contextlib.suppress(jax.errors.ConcretizationTypeError):
-            while self.grows and not is_staging() and request.budget.most < _MOST_STEPS:
+            while not is_last(request):
                 if not batch_max(_is_too_coarse(solution._record.report)):
                     break
                 earlier = lax.stop_gradient(solution._record.earlier)  # type: ignore[attr-defined]
                 request = dataclasses.replace(request._larger(), guess=earlier)
-                solution = _counted_on(request._once(plant, False), solution.stats)
+                solution = _counted_on(request._once(plant, is_last(request)), solution.stats)
         return solution
 
     def attempt(self, plant: Plant, complete: bool) -> tuple[Solution, Flag]:
         """The solution, and whether it needs the larger mesh that a `complete` solve has."""
-        request = self._larger() if complete and self.grows else self
-        solution = request._once(plant, complete or not self.grows)
-        return solution, _is_too_coarse(solution._record.report) & (self.grows and not complete)
+        grows = self._can_grow(plant)
+        request = self._larger() if complete and grows else self
+        solution = request._once(plant, complete or not grows)
+        return solution, _is_too_coarse(solution._record.report) & (grows and not complete)
 
     def uniform(self) -> "Request":
         return dataclasses.replace(self, grows=False)
+
+
+def _room(plant: Plant, budget: Budget) -> int:
+    return budget.room(0 if plant._free_horizon else plant._for_steps(budget.most)._break_count)
+
+
+def _bytes(plant: Plant, budget: Budget) -> int:
+    numbers = _room(plant, budget) * numbers_per_step(Transcription(plant).layout)
+    return numbers * np.dtype(plant._dtype).itemsize
 
 
 def _most_steps(plant: Plant, guess: Guess) -> int:
