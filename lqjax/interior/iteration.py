@@ -270,7 +270,7 @@ def solve_on(
     goal: Goal,
     tactics: Tactics,
 ) -> tuple[State, Findings, Workspace]:
-    """Iterate from `start`, whose slacks are ignored. `first` are the scales of the guess."""
+    """Iterate from `start`, whose slacks are ignored. `first` are the scales of a cold start."""
     yes, zero, none = jnp.asarray(True), jnp.zeros_like(barrier), jnp.int32(0)
     flags = dict(fresh=yes, forgets=yes, raised=~yes, restoring=zero)
     layout = on.problem.layout

@@ -11,6 +11,7 @@ from lqjax.interior.estimate import Unresolved
 from lqjax.interior.mesh import BLOCK, STAGES, Mesh
 from lqjax.linalg.entries import largest, total
 from lqjax.shapes import Count, Scalar, Times
+from lqjax.tracing.trees import select
 
 FIRST_STEPS = 16
 # The error at a jump or kink falls as the first or second power of its step. Few pieces at a time
@@ -40,12 +41,13 @@ class Budget(NamedTuple):
 
 
 def stricter(allowed: Unresolved, found: Unresolved, shortfall: Scalar) -> Unresolved:
-    """After a check has failed by this `shortfall`. Only errors that last can have grown so."""
+    """After a check has failed by this `shortfall`, as far as the steps' own errors do not explain
+    it. Only errors that last can have grown so."""
+    growth = jnp.minimum(shortfall / jnp.maximum(largest(found.over(allowed)), 1), 1e3)
     local, lasting = largest(found.local), largest(found.lasting)
     below = lambda allowed, found: jnp.where(found > 0, jnp.minimum(allowed, found), allowed)
-    return Unresolved(
-        below(allowed.local, local) / 2, below(allowed.lasting, lasting) / (2 * shortfall)
-    )
+    less = below(allowed.local, local) / 2, below(allowed.lasting, lasting) / (2 * growth)
+    return select(growth > 1, Unresolved(*less), allowed)
 
 
 def _pieces(found: Unresolved, allowed: Unresolved) -> Array:

@@ -26,6 +26,8 @@ from lqjax.shapes import Count, Flag, Scalar, Times, Vector
 # The error that the iteration may leave while the barrier is still high.
 _LOOSE = 1e-2
 _CHEAP_CONTROL = 1e-3
+# A variable is faint below this share of the size at which it would tell.
+_FAINT = 1e-2
 
 
 class Start(NamedTuple):
@@ -139,20 +141,22 @@ def _sizes(
 ) -> tuple[Sizes, Scalar]:
     """What errors are measured against, and the barrier's error against each variable's own size.
 
-    A variable that only the barrier keeps from zero has no size of its own for a mesh to resolve.
-    A check allows for that only once the barrier can fall no further.
+    A variable that only the barrier keeps from zero has no size of its own for a mesh to resolve,
+    so it gets the least at which its bias would pass. A check allows that only for a faint one,
+    and only once the barrier can fall no further.
     """
     sizes = Sizes.of(path, state.now.z, on.cost(found.about.values), found.scales, task.rtol)
     if not on.problem.layout.inequalities:
         return sizes, jnp.zeros_like(task.rtol)
     own, reported = (sizes.extent(on.mesh, a) for a in bias.shift(on, state, found, work))
+    natural = jnp.maximum(found.scales.telling, task.start.natural)
+    excused = (plan.goal < bias.least_barrier(own.dtype) / 2) & (sizes.z < _FAINT * natural)
     # The round that is checked had ten times the barrier.
-    of_check = jnp.where(plan.goal < bias.least_barrier(own.dtype) / 2, 10, 0)
-    least = jnp.where(plan.verifies, of_check, 1) * 2 * jnp.maximum(own, reported) / task.rtol
-    least = jnp.minimum(least, jnp.maximum(found.scales.telling, task.start.natural))
+    share = jnp.where(plan.verifies, 10 * excused, 1)
+    least = jnp.minimum(share * 2 * jnp.maximum(own, reported) / task.rtol, natural)
     # A control that is reported on its bound shows no bias, and yet has only the barrier's size.
-    resting = jnp.where(own > sizes.z / 4, own, reported)
-    return sizes._replace(z=jnp.maximum(sizes.z, least)), largest(resting / sizes.z)
+    held = jnp.where(own > sizes.z / 4, own, reported)
+    return sizes._replace(z=jnp.maximum(sizes.z, least)), largest(held / sizes.z)
 
 
 def _errors(

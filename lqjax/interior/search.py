@@ -25,8 +25,13 @@ from lqjax.shapes import Count, Flag, Scalar
 from lqjax.tracing.flow import while_loop
 from lqjax.tracing.trees import present, select, zeros_like
 
-# The most rounds in all; and that may fail, fail their check, lack room or show an impulse.
-_ROUNDS, _TRIES, _CHECKS, _CROWDED, _IMPULSES = 40, 3, 5, 3, 3
+# The most rounds that may fail, or show an impulse.
+_TRIES, _IMPULSES = 3, 3
+# The most in all, and that may fail their check or lack room: if a larger mesh can follow, which
+# is the quicker cure; and if none can.
+_PATIENCE, _LAST_PATIENCE = (40, 5, 3), (80, 10, 16)
+# A full mesh is checked as it is, unless its errors are this many times what is allowed.
+_NEARLY = 3
 # The share of its scale by which a control is moved off a point where the iteration has stalled.
 _NUDGE = 0.05
 # The share of rtol that the barrier may take, to first order.
@@ -92,13 +97,13 @@ def _first_plan(task: Task, mesh: Mesh, barrier: Scalar, nudge: Scalar, stubborn
     )
 
 
-def _final_barrier(task: Task, now: Search, last: Round, fails: Flag) -> Scalar:
+def _final_barrier(task: Task, now: Search, last: Round, checked: Flag) -> Scalar:
     """One whose bias leaves most of rtol to the mesh. The bias falls at best as the barrier does,
     and at worst as its root. Only a mesh that has nearly resolved the path shows it."""
     barrier, excess = now.plan.goal, last.bias / (_BIAS * task.rtol)
     lower = barrier / jnp.where(barrier > now.final, excess, (2 * excess) ** 1.5)
     lower = jnp.where((excess > 1) & (last.unresolved.worst() < 3 * task.rtol), lower, jnp.inf)
-    final = jnp.minimum(lower, now.final / jnp.where(fails, 10, 1))
+    final = jnp.minimum(lower, now.final / jnp.where(checked, 10, 1))
     return jnp.maximum(final, jnp.minimum(least_barrier(final.dtype), task.last_barrier))
 
 
@@ -131,29 +136,26 @@ def _after_success(task: Task, budget: Budget, now: Search, last: Round) -> Sear
     checked, tally, shortfall = now.plan.verifies, now.tally, last.result.error / task.rtol
     mesh = select(checked, now.plan.mesh.paired(), now.plan.mesh)
     found = select(checked, last.unresolved.paired(), last.unresolved)
-    # What the halved steps show of their own errors needs no stricter measure.
-    unexplained = shortfall / jnp.maximum(largest(found.over(now.allowed)), 1)
-    allowed = stricter(now.allowed, found, jnp.clip(unexplained, 1, 1e3))
-    allowed = select(checked & (unexplained > 1), allowed, now.allowed)
+    allowed = select(checked, stricter(now.allowed, found, shortfall), now.allowed)
     checks, final = tally.checks + checked, _final_barrier(task, now, last, checked)
     # An error that stays as it was is amplified from where the path is small and steps are wide.
     widest = mesh.widths > largest(mesh.widths) / 3
     suspects = in_pairs(last.suspects) | (widest & (shortfall > 0.8 * now.shortfall))
     finer, wanted = refined(mesh, found, allowed, checked & suspects, budget)
 
-    # A larger mesh is the quicker cure, where one can follow.
-    patience = jnp.where(task.start.last, 2, 1)
-    spent = (tally.crowded >= patience * _CROWDED) | (tally.rounds >= patience * _ROUNDS)
-    kept = ((largest(found.over(allowed)) <= 1) | spent) & (mesh.steps >= budget.least) & ~checked
+    most_rounds, most_checks, most_crowded = select(task.start.last, _LAST_PATIENCE, _PATIENCE)
+    spent = (tally.crowded >= most_crowded) | (tally.rounds >= most_rounds)
+    full = wanted > mesh.room // 2
+    resolved = largest(found.over(allowed)) <= jnp.where(full & task.start.last, _NEARLY, 1)
+    kept = (resolved | spent) & (mesh.steps >= budget.least) & ~checked
     mesh = select(kept, mesh, _fitted(finer, last.result.touches, task))
-    crowded = tally.crowded + (wanted > mesh.room // 2)
     return now._replace(
         plan=_next_plan(task, now.plan, last, mesh, kept, found.worst(), final),
         final=final,
         allowed=allowed,
         shortfall=jnp.where(checked, shortfall, now.shortfall),
-        tally=tally._replace(wanted=wanted, checks=checks, crowded=crowded),
-        done=checked & ((shortfall <= 1) | spent | (checks >= patience * _CHECKS)),
+        tally=tally._replace(wanted=wanted, checks=checks, crowded=tally.crowded + full),
+        done=checked & ((shortfall <= 1) | spent | (checks >= most_checks)),
     )
 
 
