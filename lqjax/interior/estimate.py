@@ -48,6 +48,12 @@ class Sizes(NamedTuple):
         cost = jnp.maximum(jnp.abs(cost), scales.costs / 1000)
         return cls(sizes, scales.rows, cost, averaged, jumping.any(1))
 
+    def extent(self, mesh: Mesh, moved: Array) -> Vector:
+        """How far each variable has `moved` at the stages: at most, or else on average."""
+        averages = self.averaged[:, None]
+        means = mesh.mean(jnp.where(averages, moved, 0))
+        return jnp.maximum(largest(jnp.where(averages, 0, moved), (0, 1)), means)
+
 
 def in_pairs(of_steps: Array) -> Array:
     """The larger entry of each two steps, for the mesh that was halved."""
@@ -204,9 +210,10 @@ def breaches(on: Collocation, path: Path, sizes: Sizes) -> Breaches:
     return found._replace(anywhere=jnp.where(sizes.jumping, mesh.widths, 1) * found.anywhere)
 
 
-def change(on: Collocation, before: Array, after: Array, sizes: Sizes) -> Scalar:
-    """The relative change between two values of z at the stages."""
+def change(on: Collocation, before: Array, after: Array, sizes: Sizes) -> tuple[Scalar, Array]:
+    """The relative change between two values of z at the stages; and the steps in which it peaks,
+    if they are few. A control's error can hide there from `unresolved`."""
     moved = on.mesh.only_used(jnp.abs(clipped(on.problem, on.mesh.points(), after) - before))
-    averages, moved = sizes.averaged[:, None], moved / sizes.z
-    means = on.mesh.mean(jnp.where(averages, moved, 0))
-    return jnp.maximum(largest(jnp.where(averages, 0, moved)), largest(means))
+    whole = largest(sizes.extent(on.mesh, moved) / sizes.z)
+    peaks = largest(jnp.where(sizes.averaged[:, None], 0, moved) / sizes.z, (1, 2)) > whole / 3
+    return whole, peaks & (8 * peaks.sum() <= on.mesh.steps)

@@ -211,7 +211,10 @@ def _progress(
     residual = jnp.where(found.residual <= noise, 0, found.residual)
     # A residual that is small against scales that are too large says nothing.
     fitting = problem.restoring | (_changes(found.scales, state.scales).min() >= 1 / _OUTGROWN)
-    falls = ~arrived & ~state.fresh & (residual <= barriers.CENTRED * state.barrier)
+    # Rounding can keep the residual above a very low barrier.
+    rounded = jnp.where(problem.restoring, 0, goal.residual / 10)
+    centred = residual <= jnp.maximum(barriers.CENTRED * state.barrier, rounded)
+    falls = ~arrived & ~state.fresh & centred
     barrier = jnp.where(falls, barriers.lowered(state.barrier, last), state.barrier)
     return arrived & fitting & (residual <= allowed), barrier
 
@@ -266,8 +269,8 @@ def solve_on(
     first: Vector,
     goal: Goal,
     tactics: Tactics,
-) -> tuple[State, Findings]:
-    """Iterate from `start`, whose slacks are ignored. `first` are the scales of the guess."""
+) -> tuple[State, Findings, Workspace]:
+    """Iterate from `start`, whose slacks are ignored. `first` are the scales of a cold start."""
     yes, zero, none = jnp.asarray(True), jnp.zeros_like(barrier), jnp.int32(0)
     flags = dict(fresh=yes, forgets=yes, raised=~yes, restoring=zero)
     layout = on.problem.layout
@@ -280,4 +283,4 @@ def solve_on(
     turn = lambda last: _turn(on, goal, first, last.state, last.found.about, last.work)
     running = lambda last: last.state.outcome == Outcome.RUNNING.value
     blank = Findings(about, scales, zero, zero, zero), Workspace.blank(on, zero.dtype)
-    return while_loop(running, turn, _Turn(state, *blank))[:2]
+    return while_loop(running, turn, _Turn(state, *blank))

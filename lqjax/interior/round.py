@@ -7,10 +7,11 @@ import numpy as np
 from jax import Array
 
 from lqjax.interior import barrier as barriers
-from lqjax.interior import estimate
+from lqjax.interior import bias, estimate
 from lqjax.interior.angles import unwrapped
 from lqjax.interior.conditions import Collocation, Iterate
 from lqjax.interior.estimate import Sizes, Unresolved
+from lqjax.interior.factors import Workspace
 from lqjax.interior.infeasibility import Broken, worst_row
 from lqjax.interior.iteration import Findings, Goal, Outcome, State, solve_on
 from lqjax.interior.mesh import STAGES, Mesh
@@ -25,6 +26,8 @@ from lqjax.shapes import Count, Flag, Scalar, Times, Vector
 # The error that the iteration may leave while the barrier is still high.
 _LOOSE = 1e-2
 _CHEAP_CONTROL = 1e-3
+# A variable is faint below this share of the size at which it would tell.
+_FAINT = 1e-2
 
 
 class Start(NamedTuple):
@@ -37,6 +40,12 @@ class Start(NamedTuple):
     mesh: Mesh
     barrier: Scalar
     scales: Vector
+    #: The sizes that the model itself suggests, for variables that stay at zero.
+    natural: Vector
+    #: Whether no larger mesh will follow if this one proves too small.
+    last: Flag | bool = False
+    #: The start that there would be without a guess.
+    without: "Start | None" = None
 
 
 class Task(NamedTuple):
@@ -92,6 +101,8 @@ class Round(NamedTuple):
     #: The steps at which it has parted most from the round before.
     suspects: Array
     impulsive: Flag
+    #: The error that is due to the barrier.
+    bias: Scalar
 
 
 def _goal(task: Task, plan: Plan) -> Goal:
@@ -119,21 +130,51 @@ def _gain(problem: Problem) -> int:
     return 1 if problem.rough or problem.layout.inequalities else 2**STAGES // 2
 
 
+def _sizes(
+    task: Task,
+    plan: Plan,
+    on: Collocation,
+    path: Path,
+    state: State,
+    found: Findings,
+    work: Workspace,
+) -> tuple[Sizes, Scalar]:
+    """What errors are measured against, and the barrier's error against each variable's own size.
+
+    A variable that only the barrier keeps from zero has no size of its own for a mesh to resolve,
+    so it gets the least at which its bias would pass. A check allows that only for a faint one,
+    and only once the barrier can fall no further.
+    """
+    sizes = Sizes.of(path, state.now.z, on.cost(found.about.values), found.scales, task.rtol)
+    if not on.problem.layout.inequalities:
+        return sizes, jnp.zeros_like(task.rtol)
+    own, reported = (sizes.extent(on.mesh, a) for a in bias.shift(on, state, found, work))
+    natural = jnp.maximum(found.scales.telling, task.start.natural)
+    excused = (plan.goal < bias.least_barrier(own.dtype) / 2) & (sizes.z < _FAINT * natural)
+    # The round that is checked had ten times the barrier.
+    share = jnp.where(plan.verifies, 10 * excused, 1)
+    least = jnp.minimum(share * 2 * jnp.maximum(own, reported) / task.rtol, natural)
+    # A control that is reported on its bound shows no bias, and yet has only the barrier's size.
+    held = jnp.where(own > sizes.z / 4, own, reported)
+    return sizes._replace(z=jnp.maximum(sizes.z, least)), largest(held / sizes.z)
+
+
 def _errors(
     task: Task,
     plan: Plan,
     on: Collocation,
-    state: State,
+    sizes: Sizes,
     found: Findings,
     path: Path,
     before: Array,
     active: Array,
-) -> tuple[Scalar, Unresolved]:
-    """That of `path`, if it verifies what was `before` at its stages; and its steps' own."""
+) -> tuple[Scalar, Unresolved, Array]:
+    """That of `path`, if it verifies what was `before` at its stages; its steps' own; and the steps
+    that are suspected of the former."""
     cost, gain, width = on.cost(found.about.values), _gain(on.problem), len(plan.scales.z)
-    sizes = Sizes.of(path, state.now.z, cost, found.scales, task.rtol)
+    suspects = estimate.suspects(path, before, found.scales)
     before = clipped(on.problem, on.mesh.points(), before[..., :width])
-    change = estimate.change(on, before, path.table[:, 1:, :width], sizes)
+    change, peaks = estimate.change(on, before, path.table[:, 1:, :width], sizes)
     change = jnp.maximum(change, largest((cost - plan.cost) / sizes.cost))
     local, lasting = estimate.unresolved(on, path, sizes, task.breaks, estimate.switches(active))
     own, breaches = Unresolved(local / gain, lasting), estimate.breaches(on, path, sizes)
@@ -142,7 +183,11 @@ def _errors(
     lasting = jnp.maximum(lasting, 2 * (breaches.anywhere - 1.5 * breaches.at_stages))
     if on.problem.rough:
         lasting = jnp.maximum(lasting, estimate.kinks(path, found.scales, active))
-    return jnp.stack(errors).max(), own._replace(lasting=lasting)
+    return (
+        jnp.stack(errors).max(),
+        own._replace(lasting=lasting),
+        suspects | (peaks & (change > task.rtol)),
+    )
 
 
 def _calmed(path: Path, impulses: Array, states: int) -> Path:
@@ -166,7 +211,13 @@ def _outset(task: Task, plan: Plan) -> tuple[Collocation, Array, Iterate]:
 
 
 def _review(
-    task: Task, plan: Plan, on: Collocation, before: Array, state: State, found: Findings
+    task: Task,
+    plan: Plan,
+    on: Collocation,
+    before: Array,
+    state: State,
+    found: Findings,
+    work: Workspace,
 ) -> Round:
     now, active = (
         unwrapped(on, state.now, found.scales),
@@ -174,7 +225,8 @@ def _review(
     )
     touches, now = taken_out(on, now, active) if task.problem.can_touch else (None, now)
     path = Path.of(on, now, found.about, state.scales)
-    error, unresolved = _errors(task, plan, on, state, found, path, before, active)
+    sizes, held = _sizes(task, plan, on, path, state, found, work)
+    error, unresolved, suspects = _errors(task, plan, on, sizes, found, path, before, active)
     concave = estimate.impulses(found.about, unresolved, found.scales)
     u = now.z[..., task.problem.layout.states :]
     impulses = concave | estimate.spikes(on.mesh, u, found.about, unresolved, found.scales)
@@ -185,13 +237,13 @@ def _review(
     worst = worst_row(on, state.now, found.about, found.scales, task.rtol)
     outcome = jnp.where(worst.hopeless, jnp.int32(Outcome.INFEASIBLE.value), state.outcome)
     result = Result(plan.mesh, on.flatness, touches, state, found, error, outcome, worst)
-    suspects = estimate.suspects(path, before, found.scales)
     if task.problem.layout.is_game:
         path = _calmed(path, concave, task.problem.layout.states)
-    return Round(result, path, on.cost(found.about.values), unresolved, suspects, impulses.any())
+    cost = on.cost(found.about.values)
+    return Round(result, path, cost, unresolved, suspects, impulses.any(), held)
 
 
 def take_round(task: Task, plan: Plan) -> Round:
     on, before, start = _outset(task, plan)
-    known = plan.barrier, plan.scales, task.start.scales, _goal(task, plan), plan.tactics
+    known = plan.barrier, plan.scales, task.start.natural, _goal(task, plan), plan.tactics
     return _review(task, plan, on, before, *solve_on(on, start, *known))

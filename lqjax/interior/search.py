@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 
 from lqjax.interior import barrier as barriers
+from lqjax.interior.bias import least_barrier
 from lqjax.interior.estimate import AMPLIFICATION, Unresolved, in_pairs
 from lqjax.interior.iteration import Outcome
 from lqjax.interior.mesh import STAGES, Mesh
@@ -22,12 +23,22 @@ from lqjax.interior.touches import Touches
 from lqjax.linalg.entries import largest
 from lqjax.shapes import Count, Flag, Scalar
 from lqjax.tracing.flow import while_loop
-from lqjax.tracing.trees import select, zeros_like
+from lqjax.tracing.trees import present, select, zeros_like
 
-# The most rounds in all; and that may fail, fail their check, lack room or show an impulse.
-_ROUNDS, _TRIES, _CHECKS, _CROWDED, _IMPULSES = 40, 3, 5, 3, 3
+# The most rounds that may fail, or show an impulse.
+_TRIES, _IMPULSES = 3, 3
+# The most in all, and that may fail their check or lack room: if a larger mesh can follow, which
+# is the quicker cure; and if none can.
+_PATIENCE, _LAST_PATIENCE = (40, 5, 3), (80, 10, 16)
+# A full mesh is checked as it is, unless its errors are this many times what is allowed.
+_NEARLY = 3
 # The share of its scale by which a control is moved off a point where the iteration has stalled.
 _NUDGE = 0.05
+# The share of rtol that the barrier may take, to first order.
+_BIAS = 0.4
+# A path with larger errors may be wrong in kind, and a low barrier would be slow to leave it.
+# So the barrier may then rise again, by this factor.
+_ASTRAY, _RISE = 0.02, 1e4
 
 
 class Tally(NamedTuple):
@@ -43,6 +54,8 @@ class Tally(NamedTuple):
     impulsive_tries: Count
     #: The steps that the last result asks for.
     wanted: Count
+    #: How often the search has dropped its guess.
+    restarts: Count
 
 
 class Search(NamedTuple):
@@ -50,6 +63,8 @@ class Search(NamedTuple):
     result: Result
     #: The errors that a step may have.
     allowed: Unresolved
+    #: The barrier at which a path is checked.
+    final: Scalar
     #: What the last check found, over rtol.
     shortfall: Scalar
     tally: Tally
@@ -82,14 +97,24 @@ def _first_plan(task: Task, mesh: Mesh, barrier: Scalar, nudge: Scalar, stubborn
     )
 
 
+def _final_barrier(task: Task, now: Search, last: Round, checked: Flag) -> Scalar:
+    """One whose bias leaves most of rtol to the mesh. The bias falls at best as the barrier does,
+    and at worst as its root. Only a mesh that has nearly resolved the path shows it."""
+    barrier, excess = now.plan.goal, last.bias / (_BIAS * task.rtol)
+    lower = barrier / jnp.where(barrier > now.final, excess, (2 * excess) ** 1.5)
+    lower = jnp.where((excess > 1) & (last.unresolved.worst() < 3 * task.rtol), lower, jnp.inf)
+    final = jnp.minimum(lower, now.final / jnp.where(checked, 10, 1))
+    return jnp.maximum(final, jnp.minimum(least_barrier(final.dtype), task.last_barrier))
+
+
 def _next_plan(
-    task: Task, plan: Plan, last: Round, mesh: Mesh, kept: Flag, worst: Scalar, checks: Count
+    task: Task, plan: Plan, last: Round, mesh: Mesh, kept: Flag, worst: Scalar, final: Scalar
 ) -> Plan:
     """On a `mesh` that is `kept`, the barrier falls to its last value, and then steps halve."""
-    final = task.last_barrier / 10**checks
     verifies = kept & (plan.goal <= final)
-    # A low barrier is slow to leave a wrong path, so it falls only as the errors do.
+    # The barrier falls only as the errors do.
     fitting = jnp.minimum((worst / 10) ** 2, _first_goal(task))
+    fitting = jnp.minimum(fitting, plan.goal * jnp.where(worst < _ASTRAY, 1, _RISE))
     goal = jnp.where(verifies, final / 10, jnp.where(kept, final, jnp.maximum(fitting, final)))
     goal = goal if task.problem.layout.inequalities else final
     return Plan(
@@ -111,23 +136,26 @@ def _after_success(task: Task, budget: Budget, now: Search, last: Round) -> Sear
     checked, tally, shortfall = now.plan.verifies, now.tally, last.result.error / task.rtol
     mesh = select(checked, now.plan.mesh.paired(), now.plan.mesh)
     found = select(checked, last.unresolved.paired(), last.unresolved)
-    allowed = stricter(now.allowed, found, jnp.clip(shortfall, 1, 1e3))
-    allowed, checks = select(checked, allowed, now.allowed), tally.checks + checked
+    allowed = select(checked, stricter(now.allowed, found, shortfall), now.allowed)
+    checks, final = tally.checks + checked, _final_barrier(task, now, last, checked)
     # An error that stays as it was is amplified from where the path is small and steps are wide.
     widest = mesh.widths > largest(mesh.widths) / 3
-    suspects = jnp.where(shortfall > 0.8 * now.shortfall, widest, in_pairs(last.suspects))
+    suspects = in_pairs(last.suspects) | (widest & (shortfall > 0.8 * now.shortfall))
     finer, wanted = refined(mesh, found, allowed, checked & suspects, budget)
 
-    spent = (tally.crowded >= _CROWDED) | (tally.rounds >= _ROUNDS)
-    kept = ((largest(found.over(allowed)) <= 1) | spent) & (mesh.steps >= budget.least) & ~checked
+    most_rounds, most_checks, most_crowded = select(task.start.last, _LAST_PATIENCE, _PATIENCE)
+    spent = (tally.crowded >= most_crowded) | (tally.rounds >= most_rounds)
+    full = wanted > mesh.room // 2
+    resolved = largest(found.over(allowed)) <= jnp.where(full & task.start.last, _NEARLY, 1)
+    kept = (resolved | spent) & (mesh.steps >= budget.least) & ~checked
     mesh = select(kept, mesh, _fitted(finer, last.result.touches, task))
-    crowded = tally.crowded + (wanted > mesh.room // 2)
     return now._replace(
-        plan=_next_plan(task, now.plan, last, mesh, kept, found.worst(), checks),
+        plan=_next_plan(task, now.plan, last, mesh, kept, found.worst(), final),
+        final=final,
         allowed=allowed,
         shortfall=jnp.where(checked, shortfall, now.shortfall),
-        tally=tally._replace(wanted=wanted, checks=checks, crowded=crowded),
-        done=checked & ((shortfall <= 1) | spent | (checks >= _CHECKS)),
+        tally=tally._replace(wanted=wanted, checks=checks, crowded=tally.crowded + full),
+        done=checked & ((shortfall <= 1) | spent | (checks >= most_checks)),
     )
 
 
@@ -150,6 +178,7 @@ def _after_failure(task: Task, budget: Budget, now: Search, last: Round) -> Sear
     anew = anew._replace(path=path, nudge=jnp.where(stubborn & feedback, 0, anew.nudge))
     return now._replace(
         plan=select(outcome == Outcome.SADDLE.value, aside, anew),
+        final=task.last_barrier,
         tally=now.tally._replace(failures=failures, crowded=0 * failures),
         done=failures >= _TRIES,
     )
@@ -193,25 +222,45 @@ def _recorded(now: Search, result: Result) -> Search:
     return now._replace(result=result._replace(outcome=outcome, worst=worst), tally=tally)
 
 
-def search(task: Task, budget: Budget) -> Search:
-    round_, layout = jax.jit(take_round), task.problem.layout
-    cold = task.start.barrier >= barriers.FIRST
+def _without_guess(task: Task, now: Search) -> Search:
+    """A guess that has led to a mesh with no room must do no harm, so the search starts over."""
+    cold, tally = task._replace(start=present(task.start.without)), now.tally
+    allowed = task.start.last & (task.start.barrier < barriers.FIRST)
+    anew = _begun(cold, _opening(cold), now.result)
+    counts = dict(iterations=tally.iterations, evaluations=tally.evaluations)
+    anew = anew._replace(tally=anew.tally._replace(**counts, restarts=tally.restarts + 1))
+    inaccurate = (now.result.outcome == Outcome.CONVERGED.value) & (now.result.error > task.rtol)
+    return select(allowed & now.done & inaccurate & (tally.restarts == 0), anew, now)
 
-    def advance(now: Search) -> Search:
-        now, last = _with_impulses(now, round_(task, now.plan))
-        now = _recorded(now, last.result)
-        following = (after(task, budget, now, last) for after in (_after_success, _after_failure))
-        after = select(last.result.outcome == Outcome.CONVERGED.value, *following)
-        after = _with_other_laws(now, after, last) if layout.feedback else after
-        return after._replace(done=after.done | last.result.worst.hopeless)
 
-    # A straight guess through the middle of an obstacle would have no side to leave by. Players
-    # need more, or they would drift alike before they part. The sign picks between mirror images.
+def _after_round(task: Task, budget: Budget, now: Search, last: Round) -> Search:
+    now, last = _with_impulses(now, last)
+    now = _recorded(now, last.result)
+    following = (after(task, budget, now, last) for after in (_after_success, _after_failure))
+    after = select(last.result.outcome == Outcome.CONVERGED.value, *following)
+    after = _with_other_laws(now, after, last) if task.problem.layout.feedback else after
+    after = after if task.start.without is None else _without_guess(task, after)
+    return after._replace(done=after.done | last.result.worst.hopeless)
+
+
+def _opening(task: Task) -> Plan:
+    """A straight guess through the middle of an obstacle would have no side to leave by. Players
+    need more, or they would drift alike before they part. The sign picks between mirror images."""
+    layout, cold = task.problem.layout, task.start.barrier >= barriers.FIRST
     share = -_NUDGE / 2 if layout.is_game else _NUDGE / 5 * layout.constrained
     nudge = jnp.where(cold, share, 0 * task.rtol)
-    plan = _first_plan(task, task.start.mesh, task.start.barrier, nudge, jnp.asarray(False))
-    blank = zeros_like(round_.eval_shape(task, plan).result)
+    return _first_plan(task, task.start.mesh, task.start.barrier, nudge, jnp.asarray(False))
+
+
+def _begun(task: Task, plan: Plan, blank: Result) -> Search:
     allowed = Unresolved(task.rtol, task.rtol / AMPLIFICATION)
     tally = Tally._make(jnp.int32(0) for _ in Tally._fields)
-    first = Search(plan, blank, allowed, task.rtol + jnp.inf, tally, jnp.asarray(False))
+    final, shortfall = task.last_barrier, task.rtol + jnp.inf
+    return Search(plan, blank, allowed, final, shortfall, tally, jnp.asarray(False))
+
+
+def search(task: Task, budget: Budget) -> Search:
+    round_, plan = jax.jit(take_round), _opening(task)
+    first = _begun(task, plan, zeros_like(round_.eval_shape(task, plan).result))
+    advance = lambda now: _after_round(task, budget, now, round_(task, now.plan))
     return while_loop(lambda now: ~now.done, advance, first)
