@@ -14,6 +14,7 @@ from lqjax.interior.estimate import Sizes, Unresolved
 from lqjax.interior.factors import Workspace
 from lqjax.interior.infeasibility import Broken, worst_row
 from lqjax.interior.iteration import Findings, Goal, Outcome, State, solve_on
+from lqjax.interior.kinks import hidden_kinks
 from lqjax.interior.mesh import STAGES, Mesh
 from lqjax.interior.path import Path, clipped, transfer
 from lqjax.interior.problem import Problem
@@ -163,6 +164,7 @@ def _errors(
     task: Task,
     plan: Plan,
     on: Collocation,
+    now: Iterate,
     sizes: Sizes,
     found: Findings,
     path: Path,
@@ -177,6 +179,8 @@ def _errors(
     change, peaks = estimate.change(on, before, path.table[:, 1:, :width], sizes)
     change = jnp.maximum(change, largest((cost - plan.cost) / sizes.cost))
     local, lasting = estimate.unresolved(on, path, sizes, task.breaks, estimate.switches(active))
+    if on.problem.kinked:
+        lasting = jnp.maximum(lasting, hidden_kinks(on, now, found.scales))
     own, breaches = Unresolved(local / gain, lasting), estimate.breaches(on, path, sizes)
     # Both meshes miss alike a kink just after an edge that they share, but `own` shows it.
     errors = change / gain + found.leftover, own.worst() / 2, 2 * largest(breaches.anywhere)
@@ -226,7 +230,7 @@ def _review(
     touches, now = taken_out(on, now, active) if task.problem.can_touch else (None, now)
     path = Path.of(on, now, found.about, state.scales)
     sizes, held = _sizes(task, plan, on, path, state, found, work)
-    error, unresolved, suspects = _errors(task, plan, on, sizes, found, path, before, active)
+    error, unresolved, suspects = _errors(task, plan, on, now, sizes, found, path, before, active)
     concave = estimate.impulses(found.about, unresolved, found.scales)
     u = now.z[..., task.problem.layout.states :]
     impulses = concave | estimate.spikes(on.mesh, u, found.about, unresolved, found.scales)
