@@ -103,8 +103,10 @@ def _final_barrier(task: Task, now: Search, last: Round, checked: Flag) -> Scala
     barrier, excess = now.plan.goal, last.bias / (_BIAS * task.rtol)
     lower = barrier / jnp.where(barrier > now.final, excess, (2 * excess) ** 1.5)
     lower = jnp.where((excess > 1) & (last.unresolved.worst() < 3 * task.rtol), lower, jnp.inf)
-    final = jnp.minimum(lower, now.final / jnp.where(checked, 10, 1))
-    return jnp.maximum(final, jnp.minimum(least_barrier(final.dtype), task.last_barrier))
+    least = least_barrier(lower.dtype)
+    # Only checks that fail take it further, for a variable that is small but not faint.
+    falls = checked & (now.final > least / 500)
+    return jnp.minimum(jnp.maximum(lower, least), now.final / jnp.where(falls, 10, 1))
 
 
 def _next_plan(
