@@ -34,6 +34,18 @@ def pytest_configure(config):
     os.environ.setdefault("XLA_FLAGS", xla_flags(config.getoption("unoptimised")))
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Each case of a slow test compiles anew. Its first is its sample, and the rest are `full`."""
+    sampled = set()
+    for item in items:
+        marks, test = {mark.name for mark in item.iter_markers()}, (item.path, item.originalname)
+        if marks & {"slow", "accuracy"} and not marks & {"full", "every_case"}:
+            if test in sampled:
+                item.add_marker(pytest.mark.full)
+            sampled.add(test)
+
+
 @pytest.fixture(scope="session")
 def reference():
     default = Path(__file__).parents[2] / "shared" / "reference"

@@ -89,8 +89,9 @@ def heavy_ended(A, B, x0, weight, T, limit):
 
 
 @pytest.mark.accuracy
-def test_convex_problems_with_bounds_and_heavy_final_costs():
-    for seed in range(200):
+@pytest.mark.parametrize("seeds", [range(10), range(10, 200)], ids=["few", "many"])
+def test_convex_problems_with_bounds_and_heavy_final_costs(seeds):
+    for seed in seeds:
         random = np.random.default_rng(seed)
         A, B, x0 = random.normal(size=(3, 3)) / 2, *random.normal(size=(2, 3))
         data = (

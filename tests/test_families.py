@@ -88,10 +88,11 @@ def check(family, seed, dtype, varying):
     assert solution.error < (1e-8 if dtype == np.float64 else 1e-3), (family, seed, varying)
 
 
-@pytest.mark.parametrize("dtype", [np.float64, pytest.param(np.float32, marks=pytest.mark.slow)])
+@pytest.mark.every_case
+@pytest.mark.parametrize("dtype", [np.float64, pytest.param(np.float32, marks=pytest.mark.full)])
 @pytest.mark.parametrize("family", FAMILIES)
 @pytest.mark.parametrize(
-    "seeds", [range(3), pytest.param(range(3, 60), marks=pytest.mark.slow)], ids=["few", "many"]
+    "seeds", [range(3), pytest.param(range(3, 60), marks=pytest.mark.full)], ids=["few", "many"]
 )
 def test_solved_and_honestly_estimated(family, dtype, seeds):
     for seed in seeds:

@@ -121,5 +121,6 @@ def test_all_slopes(kind):
     [("switching game", "jacfwd"), ("coupled controls", "grad of vmap"), ("kink", "jacfwd")],
 )
 @pytest.mark.slow
+@pytest.mark.every_case
 def test_a_sample_of_the_slopes(kind, mode):
     check(kind, mode, [2])

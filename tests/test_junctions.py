@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
-from scipy.optimize import brentq, fsolve
+from scipy.optimize import brentq, root
 
 import lqjax as lq
 
@@ -112,7 +112,9 @@ def shot_across_the_kink(p, costate):
         return found
 
     missed = lambda costate: np.array([[-2, 0, 1, 0], [0, -2, 0, 1]]) @ pieces(costate)[-1].y[:, -1]
-    found = pieces(fsolve(missed, costate, xtol=1e-12))
+    costate = root(missed, costate, tol=1e-12).x
+    assert np.abs(missed(costate)).max() < 1e-8
+    found = pieces(costate)
     return lambda t: next((own for own in found if t <= own.t[-1]), found[-1]).sol(t)
 
 

@@ -10,6 +10,7 @@ from benchmarks.workloads import workloads
     ("key", "most"), [("d", 372), ("e", 386), ("f", 1085)], ids=["value", "batch", "gradient"]
 )
 @pytest.mark.slow
+@pytest.mark.every_case
 @pytest.mark.newest
 def test_kernel_counts_with_no_options(key, most):
     # `--unoptimised` leaves out a pass that makes kernels.

@@ -107,9 +107,15 @@ def test_a_share_of_the_pairs(family):
     check(family, ["units"], range(30))
 
 
+@pytest.mark.slow
+def test_a_share_of_the_pairs_of_games():
+    check(FAMILIES[5], ["function"], range(10))
+
+
 @pytest.mark.parametrize("family", FAMILIES, ids=name_of)
 @pytest.mark.slow
 @pytest.mark.accuracy
+@pytest.mark.full
 def test_all_pairs(family):
     check(family, family[-1], range(SEEDS))
     for seed, way in DELICATE.get(family[0], []):

@@ -118,7 +118,8 @@ class NonlinearProblem(_Nonlinear):
         t0: The initial time.
         u_min: A lower bound on u: a number, `(controls,)`, or a function of t. It may hold −inf.
         u_max: An upper bound, likewise.
-        breakpoints: Times at which a function jumps or kinks in t.
+        breakpoints: Times at which a function jumps or kinks in t, where that cannot be read from
+            its operations, as in a callback.
         x_min: A lower bound on x at all times, in the forms of `u_min`.
         x_max: An upper bound, likewise.
         path_constraint: g(t, x, u) ≤ 0 at all times. It returns a number or a vector.
