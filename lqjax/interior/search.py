@@ -200,7 +200,9 @@ def _with_impulses(now: Search, last: Round) -> tuple[Search, Round]:
     """An impulse that several meshes have failed to resolve is a failure. It also explains a
     stall, in this try or a later one."""
     tally, result = now.tally, last.result
-    impulses = jnp.where(last.impulsive, tally.impulses + 1, 0)
+    # An impulse raises the barrier, whose own error may then hide it for a round.
+    hidden = (now.plan.goal > now.result.state.barrier) & (now.result.outcome == result.outcome)
+    impulses = jnp.where(last.impulsive | hidden, tally.impulses + last.impulsive, 0)
     explains = (impulses >= _IMPULSES - 1) | (tally.impulsive_tries > 0)
     fails = (impulses >= _IMPULSES) | (explains & (result.outcome == Outcome.STALLED.value))
     outcome = jnp.where(fails, jnp.int32(Outcome.IMPULSIVE.value), result.outcome)
