@@ -67,6 +67,7 @@ def results(p):
 
 
 @pytest.mark.slow
+@pytest.mark.full
 def test_derivatives_with_an_active_constraint_a_target_and_a_free_horizon():
     ones, direction, weights = jnp.ones(3), jnp.array([0.5, -0.3, 0.7]), jnp.array([1, 2, -3, 0.5])
 
@@ -84,6 +85,7 @@ def test_derivatives_with_an_active_constraint_a_target_and_a_free_horizon():
 
 
 @pytest.mark.slow
+@pytest.mark.full
 def test_sweep_and_tune_reach_a_bound():
     limits = np.array([0.1, 0.125, 0.15])
     costs = lq.sweep(bryson_denham, limits, select=lambda s: s.cost, progress=False)

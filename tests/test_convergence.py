@@ -40,6 +40,7 @@ def restated(name, x, u, cost, time, idle):
 
 
 @pytest.mark.parametrize("name", ["rayleigh", "obstacle", "minimum_time"])
+@pytest.mark.full
 def test_other_units_and_an_idle_state_change_nothing(name):
     posed, random = PROBLEMS[name](jnp), np.random.default_rng(0)
     n, m = len(posed.arguments["x0"]), posed.arguments["controls"]

@@ -76,6 +76,7 @@ def tug():
 
 
 @pytest.mark.slow
+@pytest.mark.full
 def test_a_linear_quadratic_game_with_limits():
     free = lq.solve(tug())
     loose = lq.solve(lq.constrained(tug(), u_min=-50.0, x_min=[-50.0, -50.0]))
@@ -136,6 +137,7 @@ def test_seeded_games_with_unstable_plants_unlike_costs_and_no_potential():
 
 
 @pytest.mark.slow
+@pytest.mark.full
 def test_an_equilibrium_that_no_potential_leads_to():
     """One player moves a crane, and the other must calm its load. Both push the same trolley."""
 
@@ -208,6 +210,7 @@ def test_feedback_keeps_a_concave_cost_and_refuses_an_escape():
 
 
 @pytest.mark.slow
+@pytest.mark.full
 def test_gradients_follow_a_kink_that_moves_the_feedback_laws():
     def paid(wall):
         costs = [
@@ -223,6 +226,7 @@ def test_gradients_follow_a_kink_that_moves_the_feedback_laws():
 
 
 @pytest.mark.slow
+@pytest.mark.full
 def test_cars_that_are_too_close_for_the_true_curvature_still_get_best_responses():
     game, ts = (
         crossing(STARTS[:2], equilibrium="feedback", curvature="costs"),

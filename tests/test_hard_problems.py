@@ -51,6 +51,7 @@ def test_many_players_on_a_long_horizon():
 
 
 @pytest.mark.slow
+@pytest.mark.full
 def test_heat_equation_with_changing_conductivity():
     n = 50
     laplacian = 1700 * (np.eye(n, k=1) + np.eye(n, k=-1) - 2 * np.eye(n))

@@ -56,6 +56,7 @@ def test_against_euler_maruyama(sizes, equilibrium):
 
 
 @pytest.mark.slow
+@pytest.mark.full
 def test_lqg_against_euler_maruyama():
     model = noisy((1,))
     problem, ts = (

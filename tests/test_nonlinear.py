@@ -64,6 +64,7 @@ def test_games(make, equilibrium, costs):
 
 @pytest.mark.parametrize("equilibrium", ["open_loop", "feedback"])
 @pytest.mark.slow
+@pytest.mark.full
 def test_a_linear_quadratic_game_written_as_functions(equilibrium):
     m, own = random_model(n=2, varying=False), [slice(0, 2), slice(2, 3)]
 
@@ -149,6 +150,7 @@ def test_dynamics_that_blow_up():
 
 
 @pytest.mark.slow
+@pytest.mark.full
 def test_a_coarse_mesh_says_how_many_steps_to_ask_for():
     coarse = jax.jit(lambda model: lq.solve(model, steps=12))(rayleigh())
     with pytest.raises(lq.SolveError, match="Ask for steps=") as caught:
@@ -176,6 +178,7 @@ def test_gradients(make):
 
 
 @pytest.mark.slow
+@pytest.mark.full
 def test_forward_mode_in_the_path_of_a_batch():
     path = lambda goal: lq.solve(contested_pendulum("open_loop", goal), ts=[1.0]).u[0]
     goals = jnp.array([0.999, 1.0, 1.001])
@@ -207,6 +210,7 @@ def test_nash_gap():
 
 
 @pytest.mark.slow
+@pytest.mark.full
 def test_exports_for_cuda():
     cost = jax.vmap(jax.grad(lambda goal: lq.solve(contested_pendulum("feedback", goal)).cost[0]))
     module = jax.export.export(jax.jit(cost), platforms=["cuda"])(np.ones(2)).mlir_module()

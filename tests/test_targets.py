@@ -113,6 +113,7 @@ def test_a_target_barely_in_reach_has_an_honest_estimate(reach):
 
 
 @pytest.mark.slow
+@pytest.mark.full
 def test_a_stiff_plant_whose_coefficient_is_a_function():
     A = np.array([[0, 1], [0, -1e4]])
     target = dict(T=10, x0=[1, 0], x_ref=[5, 0], CT=[[1, 0]], xT=[2])

@@ -68,6 +68,7 @@ def two_cars(preferred):
     return lq.NonlinearGame(rates, costs, controls=[2, 2], x0=x0, T=4, path_constraint=apart)
 
 
+@pytest.mark.full
 def test_cars_that_pass_have_gradients_cheap_warm_steps_and_a_speed_to_recover():
     @jax.jit
     def solve(preferred, t, x, guess):
