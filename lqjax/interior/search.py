@@ -196,12 +196,10 @@ def _with_other_laws(now: Search, after: Search, last: Round) -> Search:
     return select(repeats, now._replace(plan=plan._replace(tactics=tactics)), after)
 
 
-def _with_impulses(now: Search, last: Round) -> tuple[Search, Round]:
+def _with_impulses(now: Search, last: Round, hidden: Flag | bool = False) -> tuple[Search, Round]:
     """An impulse that several meshes have failed to resolve is a failure. It also explains a
-    stall, in this try or a later one."""
+    stall, in this try or a later one. A round in which it may be `hidden` does not clear it."""
     tally, result = now.tally, last.result
-    # An impulse raises the barrier, whose own error may then hide it for a round.
-    hidden = (now.plan.goal > now.result.state.barrier) & (now.result.outcome == result.outcome)
     impulses = jnp.where(last.impulsive | hidden, tally.impulses + last.impulsive, 0)
     explains = (impulses >= _IMPULSES - 1) | (tally.impulsive_tries > 0)
     fails = (impulses >= _IMPULSES) | (explains & (result.outcome == Outcome.STALLED.value))
@@ -238,7 +236,9 @@ def _without_guess(task: Task, now: Search) -> Search:
 
 
 def _after_round(task: Task, budget: Budget, now: Search, last: Round) -> Search:
-    now, last = _with_impulses(now, last)
+    # An impulse raises the barrier, whose own error may then hide it for a round.
+    raised = now.plan.goal > now.result.state.barrier
+    now, last = _with_impulses(now, last, raised & (now.result.outcome == last.result.outcome))
     now = _recorded(now, last.result)
     following = (after(task, budget, now, last) for after in (_after_success, _after_failure))
     after = select(last.result.outcome == Outcome.CONVERGED.value, *following)
