@@ -23,7 +23,7 @@ demo: $(VENV)/.with-plot
 PYTEST := -m pytest -q -n 2 --dist worksteal
 
 test: $(VENV)/.with-test
-	$(BIN)/python $(PYTEST) --unoptimised -m "not slow"
+	$(BIN)/python $(PYTEST) --unoptimised -m "not slow and not full"
 
 test-accuracy: $(VENV)/.with-test
 	$(BIN)/python $(PYTEST) -m "accuracy and not full"
@@ -54,7 +54,7 @@ OLDEST = $(shell $(PYTHON) -c "import tomllib; \
 test-oldest:
 	$(PYTHON) -m venv $(VENV)-oldest
 	$(VENV)-oldest/bin/python -m pip install $(PIP_FLAGS) $(OLDEST) --editable ".[test]"
-	$(VENV)-oldest/bin/python $(PYTEST) --unoptimised -m "newest or not slow"
+	$(VENV)-oldest/bin/python $(PYTEST) --unoptimised -m "(newest or not slow) and not full"
 
 lint: $(VENV)/.with-dev
 	$(BIN)/ruff check .
