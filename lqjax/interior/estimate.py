@@ -113,10 +113,9 @@ def kinks(path: Path, scales: Scales, active: Array) -> Array:
     """
     layout, mesh = scales.layout, path.mesh
     costate = mesh.only_used(Columns.of(layout, path.table).costate)
-    least = (scales.costs[:, None] / scales.z[: layout.states]).ravel() / 1000
     jumps = jnp.abs(jnp.roll(costate[:, 0], -1, 0) - costate[:, -1])
     top = jnp.abs(mixed(TOP_DEGREE[None], costate[:, 1:])[:, 0])
-    kinked = jnp.where(jumps > top / 2, jumps, 0) / jnp.maximum(largest(costate, (0, 1)), least)
+    kinked = jnp.where(jumps > top / 2, jumps, 0) / scales.of_costate(costate)
     free = ~active[..., len(layout.bounded) :].any((1, 2)) & (mesh.edges[1:] < 1)
     # Later steps inherit only the error of the quadrature, which is a part of the polynomial's.
     return jnp.where(free, largest(kinked, 1) / 4, 0)

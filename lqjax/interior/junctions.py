@@ -12,6 +12,7 @@ from jax import Array, lax
 
 from lqjax.interior.conditions import Collocation, Iterate, Linearised, mixed
 from lqjax.interior.mesh import NODES, STAGES, WEIGHTS, WITH_START, Mesh
+from lqjax.interior.path import TO_START
 from lqjax.interior.scales import Scales
 from lqjax.linalg.elimination import inverse
 from lqjax.linalg.entries import diagonal, identity_like
@@ -99,7 +100,7 @@ class Junctions(NamedTuple):
         if not on.problem.layout.bounds_controls:
             return None
         inside, curvature = _switching(on._replace(mesh=Mesh(*on.mesh)), now, about, scales)
-        start, last = mixed(_MONOMIALS[:1], inside), jnp.roll(inside[:, -1:], 1, 0)
+        start, last = mixed(TO_START, inside), jnp.roll(inside[:, -1:], 1, 0)
         # A step starts as the last one ended, unless the model jumps between them.
         joins = (jnp.abs(start - last) < jnp.abs(inside[:, :1] - start) / 2).at[0].set(False)
         before = jnp.concatenate([jnp.where(joins, last, start), inside[:, :-1]], axis=1)

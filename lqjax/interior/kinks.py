@@ -85,5 +85,4 @@ def hidden_kinks(on: Collocation, now: Iterate, scales: Scales) -> Array:
 
     points = Point.before_stages(on, now), Point.at_stages(on, now)
     errors = on.mesh.map(lost, *jax.tree.map(lambda a: a[:, 0], points))
-    least = (scales.costs[:, None] / scales.z[: layout.states]).ravel() / 1000
-    return largest(errors / jnp.maximum(largest(on.mesh.only_used(now.costate), (0, 1)), least), 1)
+    return largest(errors / scales.of_costate(on.mesh.only_used(now.costate)), 1)

@@ -47,7 +47,7 @@ def for_law(on: Collocation, now: Iterate, about: Linearised) -> Iterate:
 
 class LocalLaw(NamedTuple):
     around: Surroundings
-    about: Linearised
+    system: System
 
     @classmethod
     def of(
@@ -58,20 +58,16 @@ class LocalLaw(NamedTuple):
         junctions = Junctions.of(on, now, about, scales)
         ramps = junctions and junctions.listed(layout.controls)
         units, priced = _motions(on, now, scales), _priced(about, layout.states)
-        return cls(around._replace(ramps=ramps, units=units, priced=priced), about)
-
-    def system(self) -> System:
-        problem = self.around.problem
-        if problem.layout.is_game or problem.kinked:
-            return local_game(self.around)
-        return local_problem(self.around, self.about)
+        around = around._replace(ramps=ramps, units=units, priced=priced)
+        anew = layout.is_game or on.problem.kinked
+        return cls(around, local_game(around) if anew else local_problem(around, about))
 
     def riccati(self, knots: Times, later: PerPlayer | None, rtol: Scalar, wanted: Flag) -> Array:
         """P at `knots`. At the last it is `later`, or by default the final weight."""
-        scales = self.around.scales
+        given = self.system, knots, later, self.around.scales, rtol, wanted
         if not self.around.problem.kinked:
-            return _riccati(self.system(), knots, later, scales, rtol, wanted)
-        P = _riccati(*lax.stop_gradient((self.system(), knots, later, scales, rtol, wanted)))
+            return _riccati(*given)
+        P = _riccati(*lax.stop_gradient(given))
         return known_as(P, _with_moving_jumps, (self.around, knots, later, wanted))
 
 

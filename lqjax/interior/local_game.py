@@ -109,13 +109,8 @@ def _idle(own: Vector, free: Vector) -> Vector:
 def local_problem(around: Surroundings, about: Linearised) -> System:
     """For one player and a smooth model. Its terms are interpolated between the stages."""
     n, m = around.n, around.problem.layout.controls
-    W = (
-        _without_held(
-            around.kept(about.curvature, -1, -2),
-            1 - around.scales.linear.astype(about.curvature.dtype),
-        )
-        / 2
-    )
+    curved = (~around.scales.linear).astype(about.curvature.dtype)
+    W = _without_held(around.kept(about.curvature, -1, -2), curved) / 2
     F = around.kept(about.slopes.rates.dynamics[..., :n, :], -1)
     QT = jnp.pad(about.final_curvature[:n, :n] / 2, (0, m))
     both = around.raised(jnp.append(W.reshape(-1, n + m, n + m), QT[None], axis=0))

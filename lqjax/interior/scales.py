@@ -72,6 +72,11 @@ class Scales(NamedTuple):
     def smoothing(self) -> Vector:
         return jnp.where(self.linear, self.control_costs / self.controls**2, 0)
 
+    def of_costate(self, costate: Array) -> Vector:
+        """The size of each entry of a costate, which is zero in the steps that are not in use."""
+        least = (self.costs[:, None] / self.z[: self.layout.states]).ravel() / 1000
+        return jnp.maximum(largest(costate, (0, 1)), least)
+
     def of_rows(self, on: Collocation) -> Vector:
         return on.joined(self.rows, self.final_rows)
 

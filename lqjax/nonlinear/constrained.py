@@ -32,8 +32,7 @@ def constrained(
     """A `Problem` or open-loop `Game` as a nonlinear model with these limits.
 
     It keeps its references, discount and target, and a cooperative game its players' own costs.
-    The keywords are those of `NonlinearProblem`, or
-    of `NonlinearGame`.
+    The keywords are those of `NonlinearProblem`, or of `NonlinearGame`.
     """
     if not isinstance(problem, Problem | Game):
         raise ValueError(
@@ -76,7 +75,7 @@ def _targets(own: LinearQuadratic, joined: bool) -> dict[str, Any]:
     if joined:
         return dict(xT=part("value", slice(None)), CT=part("C", slice(None)))
     rows = [np.flatnonzero(owners == i) for i in range(own.players)]
-    each = lambda name: [part(name, own) if len(own) else None for own in rows]
+    each = lambda name: [part(name, theirs) if len(theirs) else None for theirs in rows]
     return dict(xT=each("value"), CT=each("C"))
 
 

@@ -158,9 +158,9 @@ def _solved(given: Plant, settings: Settings, guess: Outset) -> Solution:
     path, span = Path.of(on, now, about, scales), problem.span(now.start)
     around = Surroundings(problem, path, scales, curvature, edges=touching)
     law, (knots, times) = LocalLaw.of(on, now, about, around), _outputs(problem, span, ts, timely)
-    system, P = law.system(), law.riccati(knots, None, rtol, report.ok)
+    P = law.riccati(knots, None, rtol, report.ok)
     earlier = Earlier(path, scales.z, t0, span, found.result.touches)
-    at = lambda fraction, P: _values(problem, earlier, system, fraction, P)
+    at = lambda fraction, P: _values(problem, earlier, law.system, fraction, P)
     values, cost = jax.vmap(at)(knots[: len(times)], P[: len(times)]), on.cost(about.values)
 
     results = values._asdict() | dict(cost=shown(given, cost), defect=jnp.zeros_like(values.P[0]))
@@ -203,12 +203,11 @@ def _evaluate_at(asked: Scalar, plant: Plant, record: Record) -> tuple[Flag, tup
     about = on.linearised(record.now, jnp.ones_like(span))
     around = Surroundings(problem, path, record.scales, record.curvature, edges=record.edges)
     law = LocalLaw.of(on, record.now, about, around)
-    system = law.system()
     wanted = (asked - t0) / span
     fraction = jnp.where(wanted < 0, 0, jnp.where(wanted <= 1, wanted, 1))
     late = jnp.minimum(jnp.sum(knots < fraction), len(knots) - 1)
     ends = jnp.stack([fraction, knots[late]])
     P = law.riccati(ends, record.P[late], record.rtol, record.report.ok)[0]
-    within = jnp.abs(wanted - fraction) * span <= 1024 * system.eps * (jnp.abs(t0) + span)
-    values, ok = _values(problem, earlier, system, fraction, P), record.report.ok & within
+    within = jnp.abs(wanted - fraction) * span <= 1024 * law.system.eps * (jnp.abs(t0) + span)
+    values, ok = _values(problem, earlier, law.system, fraction, P), record.report.ok & within
     return ok, void_unless(ok, values[1:], pick(plant))
