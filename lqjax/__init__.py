@@ -11,7 +11,6 @@ from lqjax.analysis.filtering import kalman
 from lqjax.analysis.nash import nash_gap
 from lqjax.analysis.simulation import simulate
 from lqjax.analysis.steady import lqr, steady_state
-from lqjax.batch import sweep
 from lqjax.interior.tactics import Curvature
 from lqjax.methods.base import Transition
 from lqjax.methods.composition import Composition
@@ -34,6 +33,7 @@ from lqjax.problems.weights import PositiveDefinite
 from lqjax.solving.solution import Solution
 from lqjax.solving.solver import solve
 from lqjax.solving.stepper import Stepper
+from lqjax.sweeping.sweep import sweep
 from lqjax.tuning import tune
 
 __version__ = "0.2.0"

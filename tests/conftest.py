@@ -62,3 +62,13 @@ def compilations():
     jax.monitoring.register_event_duration_secs_listener(listener)
     yield seen
     jax.monitoring.unregister_event_duration_listener(listener)
+
+
+@pytest.fixture
+def as_on_a_gpu(monkeypatch):
+    """The CPU runs the branches that are meant for other devices."""
+    chosen = lambda *args, default, cpu: default(*args)
+    monkeypatch.setattr(jax.lax, "platform_dependent", chosen)
+    jax.clear_caches()
+    yield
+    jax.clear_caches()

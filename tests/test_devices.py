@@ -4,7 +4,6 @@ import math
 import re
 import subprocess
 import sys
-from types import SimpleNamespace
 
 import jax
 import numpy as np
@@ -12,7 +11,8 @@ import pytest
 
 import lqjax as lq
 from benchmarks.workloads import random_params, varying
-from lqjax import batch
+from lqjax.sweeping import sizes, sweep
+from lqjax.tracing import chunks
 
 
 @pytest.mark.parametrize("kind", ["manual", "explicit", "automatic"])
@@ -37,7 +37,9 @@ def for_cuda(swept):
 
 @pytest.mark.slow
 @pytest.mark.newest
-def test_every_loop_for_cuda_holds_the_whole_batch():
+def test_every_loop_for_cuda_holds_the_whole_batch_if_it_fits(monkeypatch):
+    monkeypatch.setattr(chunks, "device_memory", lambda: math.inf)
+    jax.clear_caches()
     module, loops = for_cuda(swept=False)
     assert len(loops) > 8
     assert all(re.search(rf"[<x]{SIZE}x", line) for line in loops)
@@ -45,20 +47,23 @@ def test_every_loop_for_cuda_holds_the_whole_batch():
     assert "optimization_barrier" not in module
 
 
+@pytest.mark.parametrize("swept", [False, True])
 @pytest.mark.slow
-def test_a_sweep_under_jit_fits_the_memory_with_its_stiff_tables(monkeypatch):
-    monkeypatch.setattr(batch, "device_memory", lambda: 80e9)
-    module, loops = for_cuda(swept=True)
+def test_a_batch_for_cuda_holds_stiff_tables_only_for_a_chunk(monkeypatch, swept):
+    for module in (sweep, chunks):
+        monkeypatch.setattr(module, "device_memory", lambda: 80e9)
+    jax.clear_caches()
+    module, loops = for_cuda(swept)
     shapes = [tuple(map(int, s.split("x"))) for s in set(re.findall(r"<([\dx]+)xf64>", module))]
-    largest = max(shapes, key=math.prod)
-    assert 8 * math.prod(largest) < 80e9 / 8 and largest[0] > 4096
-    assert all(re.search(rf"[<x]{largest[0]}x", line) for line in loops)
+    assert 8 * max(map(math.prod, shapes)) < 80e9 / 16
+    assert any(f"<{SIZE}x" in line for line in loops)
 
 
 def test_the_default_chunk_follows_the_memory_of_a_gpu():
     def chunk(gigabytes):
         stats = lambda: {"bytes_limit": gigabytes * 1e9}
         gpu = type("Device", (), {"platform": "gpu", "memory_stats": staticmethod(stats)})()
-        return batch._chunk_size(None, 10**8, 10_000, SimpleNamespace(local_devices=[gpu], size=1))
+        mesh = type("Mesh", (), {"local_devices": [gpu], "size": 1})
+        return sizes.Workers(mesh, 1).chunk(None, 10**8, 1000, 10_000)
 
     assert chunk(80) == 5 * chunk(16) > 65_536

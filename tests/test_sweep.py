@@ -10,8 +10,8 @@ import numpy as np
 import pytest
 
 import lqjax as lq
-from lqjax import batch
 from lqjax.examples import pollution_game
+from lqjax.sweeping import runner, sizes
 from lqjax.tracing.threads import on_threads
 
 from .oracles import distance, scalar_problem
@@ -105,6 +105,31 @@ def test_failures_are_counted_over_the_members_alone():
         )
 
 
+def test_a_chunk_shrinks_to_what_xla_says_will_fit(monkeypatch):
+    reserved, collect = [], runner.Runner.collect
+
+    def watched(self, params, shapes, size, progress):
+        reserved.append(self.reserved(params, size))
+        return collect(self, params, shapes, size, progress)
+
+    monkeypatch.setattr(runner.Runner, "collect", watched)
+    monkeypatch.setattr(sizes, "cores", lambda: 1)
+    # As if the estimate of a member's memory were far too low.
+    monkeypatch.setattr("lqjax.sweeping.sweep.peak_bytes", lambda _: 1)
+    weights = np.linspace(1, 4, 300)
+    costs = lambda: lq.sweep(lambda Q: scalar_problem(Q=Q), weights, progress=False).cost
+    costs()
+    monkeypatch.setattr(sizes, "device_memory", lambda _: reserved[0] / 2)
+    np.testing.assert_allclose(costs(), np.sqrt(weights) * np.tanh(2 * np.sqrt(weights)))
+    assert reserved[0] / 8 < reserved[1] < reserved[0] / 4
+
+
+def test_a_sweep_compiles_its_solve_once(caplog):
+    with jax.log_compiles():
+        lq.sweep(lambda Q: scalar_problem(Q=Q), WEIGHTS, ts=[0.3, 0.7, 1.1, 2], progress=False)
+    assert sum("XLA compilation of jit(_solve_shards)" in line for line in caplog.messages) == 1
+
+
 def test_threads_work_side_by_side_and_keep_the_order():
     # Neither of a pair gets past this unless the other is running.
     pair = threading.Barrier(2, timeout=60)
@@ -131,8 +156,8 @@ def test_an_interrupt_drops_the_chunks_that_have_not_begun():
 
 
 def test_functions_that_call_lapack_keep_to_one_thread(monkeypatch):
-    monkeypatch.setattr(batch, "cores", lambda: 4)
+    monkeypatch.setattr(sizes, "cores", lambda: 4)
     problem = lambda A: lq.Problem(A, [0, 1], np.eye(2), 1, T=1, x0=[1, 0])
-    threads = lambda A: batch._threads(batch._read_mesh(1), problem(A))
+    threads = lambda A: sizes.Workers.of(jax.make_mesh((1,), ("members",)), problem(A)).threads
     assert threads(lambda t: (1 + t) * np.eye(2)) == 4
     assert threads(lambda t: jnp.linalg.inv((1 + t) * np.eye(2))) == 1

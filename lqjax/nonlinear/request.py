@@ -17,12 +17,13 @@ from lqjax.nonlinear.solver import Settings, solved
 from lqjax.nonlinear.transcription import Transcription
 from lqjax.nonlinear.warm_start import Earlier
 from lqjax.passes.shared.report import Cause, Report
-from lqjax.problems.limits import device_memory, require_memory
+from lqjax.problems.limits import require_memory
 from lqjax.shapes import Flag
 from lqjax.solving import options
 from lqjax.solving.solution import Solution, Stats
 from lqjax.solving.times import SLACK
 from lqjax.tracing import compilation
+from lqjax.tracing.memory import device_memory
 from lqjax.tracing.primitives import batch_max
 from lqjax.tracing.trees import is_staging
 

@@ -51,6 +51,7 @@ class _Cache:
 
 
 _cache = _Cache()
+_outermost: dict[Callable, Callable] = {}
 
 
 @functools.cache
@@ -89,6 +90,12 @@ def jit(*static_argnums: int, shards: bool = False) -> Callable[[F], F]:
                 _cache.bound()
             return result
 
+        _outermost[call] = outermost
         return cast(F, call)
 
     return decorate
+
+
+def compiled(function: Callable, *args: Any) -> jax.stages.Compiled:
+    """The code that a function from `jit` runs for these arguments."""
+    return _outermost[function]().lower(*args).compile()

@@ -8,7 +8,7 @@ import contextlib
 from collections.abc import Callable, Sequence
 from contextvars import ContextVar
 from itertools import compress
-from typing import Any, Generic, NamedTuple
+from typing import Any, Generic
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +16,7 @@ from jax import Array
 
 from lqjax.shapes import Flag, Tree
 from lqjax.tracing import compilation
+from lqjax.tracing.chunks import Call, in_chunks
 from lqjax.tracing.flow import cond, given_any
 from lqjax.tracing.primitives import batch_max
 from lqjax.tracing.rules import Evaluated, with_rules
@@ -85,34 +86,29 @@ def rarely(needed: Flag, function: Callable[[Any], T], args: Tree, otherwise: T)
     """
     if not _complete.get():
         return otherwise, needed
-    return _on_demand(function, _Call(needed, args, otherwise)), jnp.asarray(False)
+    return _on_demand(function, Call(needed, args, otherwise)), jnp.asarray(False)
 
 
-class _Call(NamedTuple):
-    needed: Flag
-    args: Tree
-    otherwise: Tree
-
-
-def _on_demand(function: Callable[[Any], T], call: _Call) -> T:
+def _on_demand(function: Callable[[Any], T], call: Call) -> T:
     """A branch whose derivative is such a branch too, and so stores nothing when not taken."""
     # Each place that calls it below then shares one trace.
     function = jax.jit(function)
 
-    def member(call: _Call) -> T:
+    def member(call: Call) -> T:
         return cond(call.needed, lambda: function(call.args), lambda: call.otherwise)
 
-    def value(call: _Call, *_: object) -> Evaluated:
-        run = lambda: in_turn(member)(call._replace(needed=given_any(call.needed)))
+    def value(call: Call, *_: object) -> Evaluated:
+        each = in_turn(member, together=in_chunks)
+        run = lambda: each(call._replace(needed=given_any(call.needed)))
         return Evaluated(cond(batch_max(call.needed), run, lambda: call.otherwise))
 
-    def split(call: _Call, mask: Sequence[bool]) -> tuple[Callable, _Call]:
+    def split(call: Call, mask: Sequence[bool]) -> tuple[Callable, Call]:
         """`function` on its perturbed arguments, and the mask in the form of `call`."""
         flags = jax.tree.unflatten(jax.tree.structure(call), mask)
         moving = jax.tree.leaves(flags.args)
         return lambda args: lambda own: varying(pick(function(put(args, own, moving)))), flags
 
-    def push(call: _Call, _: None, mask: Sequence[bool], tangents: list[Array]) -> list[Array]:
+    def push(call: Call, _: None, mask: Sequence[bool], tangents: list[Array]) -> list[Array]:
         on_floats, flags = split(call, mask)
         moving, d_call = jax.tree.leaves(flags.args), put(zeros_like(call), tangents, mask)
 
@@ -121,9 +117,9 @@ def _on_demand(function: Callable[[Any], T], call: _Call) -> T:
             return jax.jvp(on_floats(args), (pick(args, moving),), (d_args,))[1]
 
         pair = (call.args, pick(d_call.args, moving))
-        return _on_demand(jvp, _Call(call.needed, pair, pick(d_call.otherwise)))
+        return _on_demand(jvp, Call(call.needed, pair, pick(d_call.otherwise)))
 
-    def pull(call: _Call, _: None, mask: Sequence[bool], adjoint: list) -> list:
+    def pull(call: Call, _: None, mask: Sequence[bool], adjoint: list) -> list:
         on_floats, flags = split(call, mask)
         moving = jax.tree.leaves(flags.args)
 
@@ -133,7 +129,7 @@ def _on_demand(function: Callable[[Any], T], call: _Call) -> T:
             return jax.vjp(read, pick(args, moving))[1](jax.tree.leaves(adjoint))[0]
 
         nothing = zeros_like(pick(call.args, moving))
-        d_args = _on_demand(vjp, _Call(call.needed, (call.args, adjoint), nothing))
+        d_args = _on_demand(vjp, Call(call.needed, (call.args, adjoint), nothing))
         passed_on = select(call.needed, zeros_like(adjoint), adjoint)
         return d_args + list(compress(passed_on, pick(flags.otherwise, floats(call.otherwise))))
 

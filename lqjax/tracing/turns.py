@@ -20,6 +20,7 @@ def in_turn(
     sharded: Callable[..., T] | None = None,
     needs_turns: Callable[..., Tree] = lambda *args: args,
     alone: Callable[[Callable], Callable] = lambda function: function,
+    together: Callable[[Callable], Callable] = lambda function: function,
 ) -> Callable[..., T]:
     """`function`. Under `vmap` on an unsharded CPU, the members take turns. It has no derivative.
 
@@ -29,6 +30,7 @@ def in_turn(
         needs_turns: Picks a part of the arguments. If none of that is batched, the members share
             most of the work, and run at once.
         alone: Wraps `function` where it is not batched.
+        together: Wraps it where it is batched, and the members do not take turns.
     """
     single = jax.custom_batching.custom_vmap(lenient(alone(function)))
 
@@ -37,7 +39,7 @@ def in_turn(
     def batched(_: int, flags: Tree, *args: Tree) -> tuple[T, Tree]:
         mask, axes = jax.tree.leaves(flags), jax.tree.map(lambda f: 0 if f else None, tuple(flags))
         turns = lambda *args: lax.map(lambda own: single(*put(args, own, mask)), pick(args, mask))
-        at_once: Any = jax.vmap(function, axes)
+        at_once: Any = jax.vmap(together(function), axes)
         if may_be_sharded() and sharded is None:
             results = at_once(*args)
         elif not any(jax.tree.leaves(needs_turns(*flags))):

@@ -35,7 +35,7 @@ from lqjax.tracing.adaptive import AdaptivePass, Attempt, State, integrate
 from lqjax.tracing.trees import blank_like, entry, present, select, take
 
 # Under `jit` every solve reserves the table of P, used or not, and a large one slows it down.
-TABLE_BYTES = 4e6
+_TABLE_BYTES = 4e6
 
 
 class _Carry(NamedTuple):
@@ -194,7 +194,7 @@ def stiff_pass(
     stiffness: Scalar,
 ) -> tuple[Rows, CostToGo, CostErrors, Report]:
     """A table by collocation, unless explicit steps turn out to be cheaper."""
-    rows = TABLE_BYTES / (Piece.width(system.QT) * system.dtype.itemsize)
+    rows = _TABLE_BYTES / (Piece.width(system.QT) * system.dtype.itemsize)
     # Room for switches that is seldom taken gets less of the table.
     spare = system.spare_breaks
     extra = 32 * (len(system.breaks) - spare) + min(32 * spare, int(4 * rows))
