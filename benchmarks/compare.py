@@ -1,21 +1,24 @@
 """lqjax beside its peers at an achieved error of 1e-8: `python -m benchmarks.compare [letters]`."""
 
 import argparse
-import functools
-import itertools
 import sys
 from typing import NamedTuple
 
-import diffrax
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 import lqjax as lq
 from benchmarks import other_peers
-from benchmarks.diffrax_peer import broadcast_product, runner
+from benchmarks.entries import (
+    TARGET,
+    TOLERANCES,
+    DiffraxSearch,
+    Entry,
+    fixed_entry,
+    loosest,
+    lqjax_call,
+)
 from benchmarks.measure import (
-    Compiled,
     best_times,
     geometric_mean,
     once,
@@ -25,108 +28,6 @@ from benchmarks.measure import (
     times,
 )
 from benchmarks.workloads import workloads
-
-TARGET = 1e-8
-TOLERANCES = 10 ** -np.arange(4, 13, 0.25)
-STEPS = np.unique(np.round(4 * 1.06 ** np.arange(78))).astype(float)
-ROOM = 400
-
-
-class Entry(NamedTuple):
-    """A solver with the setting that it needs."""
-
-    setting: str
-    call: Compiled
-
-
-def loosest(settings, error_at):
-    """The first of `settings` that reaches the target, by bisection; or None."""
-    low, high = -1, len(settings)
-    while high - low > 1:
-        middle = (low + high) // 2
-        low, high = (low, middle) if error_at(settings[middle]) <= TARGET else (middle, high)
-    return settings[high] if high < len(settings) else None
-
-
-def diffrax_entries(workload):
-    """The reference solution, diffrax at its best, and adaptive diffrax at rtol = 1e-8."""
-    make = functools.partial(runner, ts=workload.times(), differentiated=workload.gradient)
-    reference, tuned, plain = None, {}, {}
-    for solver in (diffrax.Dopri8(), diffrax.Tsit5()):
-        name = type(solver).__name__
-        for adaptive in (True, False):
-            roomy = jax.jit(workload.wrap(make(solver, adaptive, ROOM), in_turn=True))
-            run = functools.cache(
-                lambda setting, roomy=roomy: jax.block_until_ready(roomy(workload.params, setting))
-            )
-            reference = reference or run(np.float64(1e-13))
-            error_at = lambda setting, run=run, wanted=reference: workload.error(
-                run(setting), wanted
-            )
-            # A tolerance too tight for the room fails too, so those are left out.
-            usable = (
-                [s for s in TOLERANCES if s > (1e-11 if name == "Tsit5" else 0)]
-                if adaptive
-                else STEPS[STEPS < ROOM]
-            )
-            if (setting := loosest(usable, error_at)) is not None:
-                label = (
-                    f"{name}, rtol {setting:.0e}" if adaptive else f"{name}, {setting:.0f} steps"
-                )
-                tuned[label] = (solver, adaptive, int(run(setting)[2].max()), setting)
-            if adaptive:
-                plain[name] = (solver, True, int(run(np.float64(TARGET))[2].max()), TARGET)
-
-    return reference, fastest(workload, make, tuned), fastest(workload, make, plain)
-
-
-def fastest(workload, make, candidates):
-    """The fastest of diffrax's `candidates`, with its better way to batch and to multiply."""
-
-    def compiled(label, in_turn, product):
-        *options, setting = candidates[label]
-        function = workload.wrap(make(*options, product=product), in_turn)
-        batching = (", `lax.map`" if in_turn else ", `vmap`") * workload.batched
-        call = Compiled(lambda *args: function(*args)[:2], workload.params, setting)
-        return Entry(label + batching, call)
-
-    def pick(entries):
-        time = best_times({key: entry.call for key, entry in entries.items()}, 3)
-        return min(time, key=time.get)
-
-    small = len(workload.model(workload.first()).x0) <= 6
-    products = (broadcast_product, jnp.matmul) if small else (jnp.matmul,)
-    ways = itertools.product(candidates, (False, True) if workload.batched else (False,))
-    entries = {way: compiled(*way, products[0]) for way in ways}
-    best = pick(entries)
-    finalists = dict(enumerate([entries[best], *(compiled(*best, p) for p in products[1:])]))
-    return finalists[pick(finalists)]
-
-
-def lqjax_call(workload, method=None, steps=None, rtol=()):
-    def run(model, *rtol):
-        if steps is None:
-            solution = lq.solve(
-                model.problem(), method, rtol=rtol[0] if rtol else None, ts=workload.ts()
-            )
-            return solution.x, solution.u
-        solution, every = (
-            lq.solve(model.problem(), method, steps=steps),
-            steps // (workload.outputs - 1),
-        )
-        return solution.x[::every], solution.u[::every]
-
-    return Compiled(workload.wrap(run), workload.params, *rtol)
-
-
-def fixed_entry(workload, reference, method, name):
-    """With the fewest steps that end at the output times and reach the target."""
-    for multiple in (1, 2, 3, 4, 6):
-        steps = multiple * (workload.outputs - 1)
-        call = lqjax_call(workload, method, steps)
-        if workload.error(call.result, reference) <= TARGET:
-            return Entry(f"{name}, {steps} steps", call)
-    return None
 
 
 def lqjax_entries(key, workload, reference, splittings):
@@ -179,7 +80,8 @@ class Result(NamedTuple):
 
 
 def measure(key, workload, everything):
-    reference, tuned, plain = diffrax_entries(workload)
+    search = DiffraxSearch(workload)
+    reference, tuned, plain = search.reference, search.tuned(), search.plain()
     own = lqjax_entries(key, workload, reference, everything)
     entries = own | {"diffrax": tuned, "plain": plain}
     time = best_times({name: entry.call for name, entry in entries.items()})

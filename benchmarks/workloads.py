@@ -39,6 +39,8 @@ class Workload(NamedTuple):
     outputs: int = 11
     #: Whether lqjax is told the output times. If not, they must be those that it chooses.
     names_times: bool = True
+    #: The members on which errors are measured, if that is not all of them.
+    judged: Any = None
 
     def times(self):
         return np.linspace(0, self.model(self.first()).T, self.outputs)
@@ -48,6 +50,14 @@ class Workload(NamedTuple):
 
     def first(self):
         return jax.tree.map(lambda a: a[0], self.params) if self.batched else self.params
+
+    def sample(self):
+        """The workload of the members that are judged."""
+        if self.judged is None:
+            return self
+        return self._replace(
+            params=jax.tree.map(lambda a: a[self.judged], self.params), judged=None
+        )
 
     def wrap(self, run, in_turn=False):
         """From `run(model, *settings) -> (x, u, …)`, the function of the parameters to time.
@@ -75,6 +85,8 @@ class Workload(NamedTuple):
         """The worst error of any member, relative to the largest entry of each result."""
         worst = 0.0
         for got, wanted in zip(result[:2], reference[:2], strict=True):
+            if self.judged is not None:
+                got = got[self.judged] if jnp.isfinite(got).all() else np.nan * wanted
             shape = (len(wanted) if self.batched else 1, -1)
             got, wanted = np.reshape(got, shape), np.reshape(wanted, shape)
             worst = np.maximum(worst, np.max(abs(got - wanted).max(1) / abs(wanted).max(1)))
