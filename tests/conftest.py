@@ -5,6 +5,8 @@ from pathlib import Path
 # Idle BLAS threads spin, and would take the core of the other worker.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("MPLBACKEND", "Agg")
+# The tests keep Equinox's checks, which importing the benchmarks would turn off.
+os.environ.setdefault("EQX_ON_ERROR", "raise")
 
 import jax  # noqa: E402
 import pytest  # noqa: E402
