@@ -136,3 +136,17 @@ def test_P_follows_a_break_that_is_on_an_output_time():
     exact = lambda s: 1 / jnp.tanh(s + jnp.arctanh(0.5 / jnp.tanh(4 - 2 * s)))
     slope = jax.jit(jax.jacfwd(lambda s: lq.solve(lq.constrained(plant(s), u_min=-9)).P[0, 0, 0]))
     assert slope(1.0) == pytest.approx(float(jax.grad(exact)(1.0)), rel=1e-4)
+
+
+def test_the_slope_of_u_jumps_at_both_ends_of_an_arc_along_a_bound_on_x():
+    # Bryson and Denham's path runs along x = l from t = 3l to 1 − 3l, and u is a ramp before that.
+    wall, offsets = 0.1, np.geomspace(2e-4, 0.05, 40)
+    early = 3 * wall + np.concatenate([-offsets[::-1], offsets])
+    ts = np.concatenate([early, 1 - early[::-1]])
+    exact = lambda wall: -2 / (3 * wall) * jnp.maximum(1 - np.minimum(ts, 1 - ts) / (3 * wall), 0)
+
+    def controls(wall):
+        problem = lq.Problem(A, B, np.zeros((2, 2)), 1, T=1, x0=[0, 1], xT=[0, -1])
+        return lq.solve(lq.constrained(problem, x_max=jnp.array([wall, np.inf])), ts=ts).u[:, 0]
+
+    assert distance(jax.jit(jax.jacfwd(controls))(wall), jax.jacfwd(exact)(wall)) < 1e-2

@@ -1,5 +1,6 @@
 """The compiled solve of a nonlinear model, and its `Solution`."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -8,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from lqjax.interior.conditions import Collocation, Iterate
+from lqjax.interior.corners import one_sided
 from lqjax.interior.derivatives import differentiable
 from lqjax.interior.law import LocalLaw, for_law
 from lqjax.interior.local_game import Surroundings, joined
@@ -34,6 +36,7 @@ from lqjax.solving.times import DEFAULT_OUTPUTS, knots_for, sound_times
 from lqjax.solving.values import Values, shown
 from lqjax.tracing import compilation
 from lqjax.tracing.failing import fallible, void_unless
+from lqjax.tracing.rules import known_as
 from lqjax.tracing.trees import pick, present, select
 from lqjax.tracing.turns import in_turn
 
@@ -79,12 +82,27 @@ def _is_ordered(problem: Transcription) -> Flag:
     return jax.vmap(at)(fractions).all() & jnp.isfinite(start).all()
 
 
+def _controls(problem: Transcription, earlier: Earlier, fraction: Scalar) -> Array:
+    """Before they are clipped."""
+    n, m, path = problem.layout.states, problem.layout.controls, earlier.path
+    if problem.plant.constraints.path is None:
+        return path.at(fraction)[n : n + m]
+    return path.controls_at(fraction, slice(n, n + m), earlier.scales[n:])
+
+
+def _beside_corners(args: tuple[Transcription, Earlier, Scalar]) -> Array:
+    problem, earlier, fraction = args
+    sizes = earlier.scales[problem.layout.states :]
+    return one_sided(partial(_controls, problem, earlier), fraction, sizes)
+
+
 def _point(problem: Transcription, earlier: Earlier, fraction: Scalar) -> Array:
     """x followed by u."""
-    n, m = problem.layout.states, problem.layout.controls
-    z = earlier.path.at(fraction)[: n + m]
-    if problem.plant.constraints.path is not None:
-        z = z.at[n:].set(earlier.path.controls_at(fraction, slice(n, n + m), earlier.scales[n:]))
+    n, own = problem.layout.states, problem.plant.constraints
+    u = _controls(problem, earlier, fraction)
+    if own.path is not None or own.x_bounds is not None:
+        u = known_as(u, _beside_corners, (problem, earlier, fraction))
+    z = jnp.concatenate([earlier.path.at(fraction)[:n], u])
     return jnp.concatenate([z[: problem.plant.n], jnp.clip(z, *problem.box(fraction, z))[n:]])
 
 
