@@ -139,14 +139,22 @@ def test_P_follows_a_break_that_is_on_an_output_time():
 
 
 def test_the_slope_of_u_jumps_at_both_ends_of_an_arc_along_a_bound_on_x():
-    # Bryson and Denham's path runs along x = l from t = 3l to 1 − 3l, and u is a ramp before that.
-    wall, offsets = 0.1, np.geomspace(2e-4, 0.05, 40)
-    early = 3 * wall + np.concatenate([-offsets[::-1], offsets])
+    # Bryson and Denham's problem with a reward for x, which presses the path against its bound.
+    # It is a quartic until it joins that bound, at the time `entry`, and is symmetric about ½.
+    reward, offsets = 200, np.geomspace(2e-4, 0.05, 40)
+    early = 0.3 + np.concatenate([-offsets[::-1], offsets])
     ts = np.concatenate([early, 1 - early[::-1]])
-    exact = lambda wall: -2 / (3 * wall) * jnp.maximum(1 - np.minimum(ts, 1 - ts) / (3 * wall), 0)
+    cubic = lambda entry: -(1 + reward * entry**3 / 12) / (3 * entry**2)
 
-    def controls(wall):
-        problem = lq.Problem(A, B, np.zeros((2, 2)), 1, T=1, x0=[0, 1], xT=[0, -1])
-        return lq.solve(lq.constrained(problem, x_max=jnp.array([wall, np.inf])), ts=ts).u[:, 0]
+    def exact(entry):
+        left = jnp.maximum(entry - np.minimum(ts, 1 - ts), 0)
+        return 6 * cubic(entry) * left + reward * left**2 / 4
 
-    assert distance(jax.jit(jax.jacfwd(controls))(wall), jax.jacfwd(exact)(wall)) < 1e-2
+    def controls(entry):
+        wall = -cubic(entry) * entry**3 - reward * entry**4 / 48
+        rates, cost = lambda t, x, u: A @ x + B * u, lambda t, x, u: u @ u - reward * x[0]
+        limits = dict(xT=[0, -1], x_max=jnp.array([wall, np.inf]))
+        model = lq.NonlinearProblem(rates, cost, controls=1, T=1, x0=[0, 1], **limits)
+        return lq.solve(model, ts=ts).u[:, 0]
+
+    assert distance(jax.jit(jax.jacfwd(controls))(0.3), jax.jacfwd(exact)(0.3)) < 1e-2
