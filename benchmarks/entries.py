@@ -140,9 +140,9 @@ def lqjax_call(workload, method=None, steps=None, rtol=()):
     return Compiled(workload.wrap(run), workload.params, *rtol)
 
 
-def fixed_entry(workload, reference, method, name):
+def fixed_entry(workload, reference, method, name, multiples=(1, 2, 3, 4, 6)):
     """With the fewest steps that end at the output times and reach the target."""
-    for multiple in (1, 2, 3, 4, 6):
+    for multiple in multiples:
         steps = multiple * (workload.outputs - 1)
         call = lqjax_call(workload, method, steps)
         if workload.error(call.result, reference) <= TARGET:

@@ -49,10 +49,12 @@ def workloads(members):
 def rows(workload):
     search = DiffraxSearch(workload)
     splitting = lq.SP6(exponential="taylor", backward=lq.DormandPrince())
+    # Each try compiles, and one step between outputs is enough only for the paper's game.
+    multiples = range(1 if workload.model is regions else 2, 7)
     entries = {
         "diffrax": search.tuned(),
         "default": Entry("no options", lqjax_call(workload)),
-        "splitting": fixed_entry(workload, search.reference, splitting, "SP6"),
+        "splitting": fixed_entry(workload, search.reference, splitting, "SP6", multiples),
     }
     time = best_times({name: entry.call for name, entry in entries.items()}, rounds=5)
     for name, (setting, call) in entries.items():
