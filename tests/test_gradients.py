@@ -55,10 +55,10 @@ def reverse(kind, mode):
     return jax.jit(jax.grad(lambda *args: jax.vmap(one)(*args).sum()))
 
 
-def differences(kind, p):
+def differences(kind, p, step):
     """Central ones of order 4. They are NaN for an entry that is not smooth over their reach, as at
     an output time that a switch passes."""
-    _, rtol, step, allowed = settings(kind)
+    _, rtol, _, allowed = settings(kind)
     at = lambda move: values_of(kind, p + step * move, rtol)
     middle, values = at(0), [[at(k * e) for k in (-2, -1, 1, 2)] for e in np.eye(len(p))]
     found = {}
@@ -72,10 +72,22 @@ def differences(kind, p):
     return found
 
 
+def known_slopes(kind, p):
+    """A whole result can have a kink near p, as P has where a junction enters the horizon. Shorter
+    differences then stand in for those that reach across it."""
+    step = settings(kind)[2]
+    found = differences(kind, p, step)
+    if all(np.isnan(slopes).mean() < 0.25 for slopes in found.values()):
+        return found
+    return jax.tree.map(
+        lambda a, b: np.where(np.isnan(a), b, a), found, differences(kind, p, step / 16)
+    )
+
+
 @cache
 def batch(kind, seed):
     ps = np.random.default_rng(seed).uniform(0.8, 1.25, (MEMBERS, 4))
-    found = [differences(kind, p) for p in ps]
+    found = [known_slopes(kind, p) for p in ps]
     return ps, {name: np.stack([each[name] for each in found]) for name in RESULTS}
 
 
