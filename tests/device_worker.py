@@ -11,6 +11,7 @@ jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 4)
 
 import lqjax as lq  # noqa: E402
+from lqjax.tracing import chunks  # noqa: E402
 
 RATES = np.array([0.5, 1, 2, 3, 4, 5, 1e4, 7])
 # With no control and A = −rate / (1 + t), the cost is a power of 1 + T.
@@ -59,6 +60,18 @@ def automatic():
     close(costs, exact(RATES))
     assert costs.sharding.spec == jax.P("batch")
     assert "all-gather" not in compiled.as_text()
+
+
+def chunked():
+    """With room for the stiff pass of few members, which are then gathered from all devices."""
+    chunks.device_memory = lambda: 2e8
+    rates = np.where(np.arange(32) % 5, 1, 1e4) * np.linspace(1, 2, 32)
+    for kind in (AxisType.Explicit, AxisType.Auto):
+        mesh = jax.make_mesh((4,), ("batch",), (kind,))
+        sharded = jax.device_put(rates, NamedSharding(mesh, jax.P("batch")))
+        lowered = jax.jit(jax.vmap(cost)).lower(sharded)
+        assert "scatter" in lowered.as_text()
+        close(lowered.compile()(sharded), exact(rates))
 
 
 globals()[sys.argv[1]]()

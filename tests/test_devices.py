@@ -6,6 +6,7 @@ import subprocess
 import sys
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -15,7 +16,7 @@ from lqjax.sweeping import sizes, sweep
 from lqjax.tracing import chunks
 
 
-@pytest.mark.parametrize("kind", ["manual", "explicit", "automatic"])
+@pytest.mark.parametrize("kind", ["manual", "explicit", "automatic", "chunked"])
 @pytest.mark.slow
 @pytest.mark.newest
 def test_sharded_batches(kind):
@@ -64,6 +65,6 @@ def test_the_default_chunk_follows_the_memory_of_a_gpu():
         stats = lambda: {"bytes_limit": gigabytes * 1e9}
         gpu = type("Device", (), {"platform": "gpu", "memory_stats": staticmethod(stats)})()
         mesh = type("Mesh", (), {"local_devices": [gpu], "size": 1})
-        return sizes.Workers(mesh, 1).chunk(None, 10**8, 1000, 10_000)
+        return sizes.Workers(mesh, 1).chunk(None, 10**8, jax.make_jaxpr(jnp.sin)(np.ones(1250)))
 
     assert chunk(80) == 5 * chunk(16) > 65_536

@@ -114,8 +114,6 @@ def test_a_chunk_shrinks_to_what_xla_says_will_fit(monkeypatch):
 
     monkeypatch.setattr(runner.Runner, "collect", watched)
     monkeypatch.setattr(sizes, "cores", lambda: 1)
-    # As if the estimate of a member's memory were far too low.
-    monkeypatch.setattr("lqjax.sweeping.sweep.peak_bytes", lambda _: 1)
     weights = np.linspace(1, 4, 300)
     costs = lambda: lq.sweep(lambda Q: scalar_problem(Q=Q), weights, progress=False).cost
     costs()

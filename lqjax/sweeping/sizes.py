@@ -1,6 +1,6 @@
 """How many members a sweep solves at once."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -8,7 +8,7 @@ from jax.sharding import Mesh
 
 from lqjax.problems.base import Model
 from lqjax.problems.functions import TimeFunction
-from lqjax.tracing.memory import device_memory
+from lqjax.tracing.memory import bytes_of, device_memory, peak_bytes
 from lqjax.tracing.threads import cores
 
 # On a CPU, the default chunk has as many members as fill this with their solutions.
@@ -45,12 +45,14 @@ class Workers(NamedTuple):
         """What one chunk may have of one device's."""
         return device_memory(self.mesh.local_devices[0]) / self.threads
 
-    def chunk(self, asked: int | None, count: int, solution_bytes: int, work_bytes: int) -> int:
-        """Rounded up, so that every device gets as many members."""
+    def chunk(self, asked: int | None, count: int, program: Any) -> int:
+        """For members that each run this recorded `program`. Every device gets as many."""
         devices, threads = self.mesh.size, self.threads
-        each = fitting(work_bytes, self.memory)
         if self.mesh.local_devices[0].platform == "cpu":
-            each = int(np.clip(_CPU_CHUNK_BYTES // solution_bytes, 1, _LARGEST_CPU_CHUNK))
+            cached = _CPU_CHUNK_BYTES // bytes_of(program.out_avals)
+            each = int(np.clip(cached, 1, _LARGEST_CPU_CHUNK))
+        else:
+            each = fitting(peak_bytes(program), self.memory)
         if threads > 1:
             # A power of two, so that sweeps of like size share a program.
             share = 1 << max(count // (_CHUNKS_EACH * threads), 1).bit_length() - 1

@@ -74,7 +74,7 @@ def sweep(
     runner = Runner(make, keep, request, shapes, workers, failures)
     foreign = not jax.sharding.get_mesh().empty and mesh != jax.sharding.get_mesh()
     with jax.set_mesh(mesh) if foreign else contextlib.nullcontext():
-        size = workers.chunk(batch_size, count, bytes_of(shapes), peak_bytes(program))
+        size = workers.chunk(batch_size, count, program)
         if batch_size is None:
             size = workers.within_memory(size, runner.reserved(params, size))
         results = runner.collect(params, jax.eval_shape(unkeyed, kept), size, progress)
