@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from lqjax.linalg.entries import identity_like, line
+from lqjax.linalg.entries import line, on_diagonal
 from lqjax.linalg.products import matmul
 from lqjax.shapes import Count, Flag, Matrix, Scalar, Vector
 from lqjax.tracing.flow import fori_loop, while_loop
@@ -25,7 +25,7 @@ def reaches(a: Matrix) -> Array:
 
     Elsewhere any function of `a` is exactly zero, where pivoting would leave rounding.
     """
-    edges = (a != 0) | (identity_like(a) != 0)
+    edges = (a != 0) | on_diagonal(a)
     return lax.platform_dependent(edges, cpu=_paths_by_node, default=_paths_by_squaring)
 
 

@@ -5,7 +5,7 @@ a time: jaxlib's batched routines wait on the CPU's thread pool, and two at once
 """
 
 from collections.abc import Callable
-from functools import partial
+from functools import partial, reduce
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from lqjax.linalg.balance import balance
-from lqjax.linalg.entries import identity_like, line
+from lqjax.linalg.entries import identity_like, line, strided_diagonal
 from lqjax.linalg.products import matmul
 from lqjax.shapes import Count, Matrices, Matrix
 from lqjax.tracing.flow import fori_loop
@@ -159,12 +159,18 @@ def is_definite(a: Matrices) -> Array:
 
 
 def _has_positive_pivots(a: Matrices) -> Array:
-    n = a.shape[-1]
-    later = lambda k: k < np.arange(n)[:, None]
+    n, stack = a.shape[-1], a.shape[:-2]
+    # As in `_gauss_jordan`, a long stack goes last.
+    down = 0 if a.size > _LONG_STACK * n**2 else 1
+    a = jnp.moveaxis(a.reshape(-1, n, n), 0, 2 * (1 - down))
+    rows = np.arange(n, dtype=np.int32).reshape(n, *[1] * (2 - down))
 
     def eliminate(k: Count, a: Matrices) -> Matrices:
-        row = line(a, k, -2)
-        return a - jnp.where(later(k), line(a, k, -1) / line(row, k, -1), 0) * row
+        row = line(a, k, down)
+        return a - jnp.where(k < rows, line(a, k, down + 1) / line(row, k, down + 1), 0) * row
 
-    pivots = eliminate(jnp.int32(0), a) if n == 2 else fori_loop(n - 1, eliminate, a)
-    return jnp.all(jnp.where(np.eye(n, dtype=bool), pivots > 0, True), axis=(-2, -1))
+    a = eliminate(jnp.int32(0), a) if n == 2 else fori_loop(n - 1, eliminate, a)
+    pivot = lambda k: lax.index_in_dim(lax.index_in_dim(a, k, down, False), k, down, False)
+    if n > _FEW:
+        return (strided_diagonal(jnp.moveaxis(a, 2 * (1 - down), 0)) > 0).all(-1).reshape(stack)
+    return reduce(jnp.logical_and, (pivot(k) > 0 for k in range(n))).reshape(stack)

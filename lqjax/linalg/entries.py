@@ -18,6 +18,8 @@ from lqjax.tracing.trees import LITERAL
 # XLA takes a reduction along a longer axis in stages.
 _LONG_AXIS = 32
 _FEW_PAIRS = 2**17
+# Up to this width an identity matrix is a constant of the program, and so needs no kernel.
+_LITERAL_WIDTH = 64
 
 
 def symmetric_part(a: Matrices) -> Matrices:
@@ -30,8 +32,14 @@ def symmetric_part(a: Matrices) -> Matrices:
 def identity_like(a: Matrices, stack: tuple[int, ...] = ()) -> Matrices:
     """One identity matrix as large as those of `a`, or a `stack` of them."""
     shape = (*stack, a.shape[-1], a.shape[-1])
-    xp = np if math.prod(shape) <= LITERAL else jnp
+    xp = np if math.prod(shape) <= (LITERAL if stack else _LITERAL_WIDTH**2) else jnp
     return jnp.asarray(xp.broadcast_to(xp.eye(a.shape[-1], dtype=a.dtype), shape))
+
+
+def on_diagonal(a: Matrices) -> Array:
+    """Which entries of a matrix as large as those of `a` are on its diagonal."""
+    n = a.shape[-1]
+    return jnp.asarray((np if n <= _LITERAL_WIDTH else jnp).eye(n, dtype=bool))
 
 
 def line(a: Matrices, k: Count, axis: int) -> Matrices:
@@ -40,11 +48,11 @@ def line(a: Matrices, k: Count, axis: int) -> Matrices:
 
 
 def trace(a: Matrices) -> Array:
-    return jnp.sum(jnp.where(identity_like(a) != 0, a, 0), axis=(-2, -1))
+    return jnp.sum(jnp.where(on_diagonal(a), a, 0), axis=(-2, -1))
 
 
 def diagonal(a: Matrices) -> Array:
-    return jnp.sum(jnp.where(identity_like(a) != 0, a, 0), axis=-1)
+    return jnp.sum(jnp.where(on_diagonal(a), a, 0), axis=-1)
 
 
 def strided_diagonal(a: Matrices) -> Array:

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from lqjax.linalg.elimination import inverse
-from lqjax.linalg.entries import identity_like, line
+from lqjax.linalg.entries import line, on_diagonal
 from lqjax.linalg.products import matmul
 from lqjax.shapes import Count, Matrix, Vector
 from lqjax.tracing.flow import fori_loop
@@ -29,7 +29,8 @@ class Resolvents(NamedTuple):
         """Of shift + a. Pivots are chosen in these `units`. Entries not `reached` are zero."""
         shifted = np.stack([shifts.real, shifts.imag]).astype(a.dtype)[..., None, None]
         scaled = jnp.where(np.array([True, False])[:, None, None, None], a.T * units, 0)
-        parts = jnp.where(identity_like(a) != 0, shifted, 0) + scaled / units[:, None]
+        scaled /= units[:, None]
+        parts = jnp.where(on_diagonal(a), shifted + scaled, scaled)
         parts = _exchanged(parts) if len(a) <= _SMALL else _split(inverse(lax.complex(*parts)))
         return cls(jnp.where(reached.T, parts * units[:, None] / units, 0))
 

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from lqjax.linalg.elimination import inverse, is_definite
-from lqjax.linalg.entries import identity_like, largest, trace
+from lqjax.linalg.entries import identity_like, largest, on_diagonal, trace
 from lqjax.linalg.products import matmul
 from lqjax.shapes import Flag, Matrices
 
@@ -35,14 +35,14 @@ def stays_regular(a: Matrices) -> Flag:
 def _clears(a: Matrices, margin: float) -> Array:
     """Whether a, scaled to a unit diagonal, has all eigenvalues above `margin`."""
     a = lax.stop_gradient(a)
-    limits, on_diagonal = jnp.finfo(a.dtype), identity_like(a) != 0
-    sizes = jnp.where(on_diagonal, jnp.abs(a), 0)
+    limits = jnp.finfo(a.dtype)
+    sizes = jnp.where(on_diagonal(a), jnp.abs(a), 0)
     # Scaling changes the sign of no pivot, so only the margin is scaled.
     shift = -margin * sizes
     if margin < 0:
         shift -= margin * limits.eps * largest(sizes, (-2, -1))[..., None, None]
         shift = jnp.maximum(shift, limits.tiny)
-    return is_definite(jnp.where(on_diagonal, a + shift, a))
+    return is_definite(jnp.where(on_diagonal(a), a + shift, a))
 
 
 def is_semidefinite(a: Matrices) -> Array:

@@ -1,9 +1,12 @@
 """The choice between explicit steps and the passes for stiff problems."""
 
+import dataclasses
+
 import jax.numpy as jnp
 
 from lqjax.methods.dormand_prince import DormandPrince
 from lqjax.passes.doubling.rounds import doubling_pass
+from lqjax.passes.explicit.step import estimates
 from lqjax.passes.explicit.stepping import Explicit
 from lqjax.passes.fixed.grid import is_doubled
 from lqjax.passes.shared.costs import CostErrors, CostToGo
@@ -16,8 +19,8 @@ from lqjax.passes.stiff.state import stiff_pass
 from lqjax.problems.system import System
 from lqjax.shapes import Scalar, Times
 from lqjax.tracing.flow import if_any
-from lqjax.tracing.rare import rarely
-from lqjax.tracing.trees import blank_like, zeros_like
+from lqjax.tracing.rounds import Detour
+from lqjax.tracing.trees import zeros_like
 
 # Past this product of the fastest rate and the horizon, explicit steps are not tried first.
 _STIFF = 300
@@ -49,16 +52,14 @@ class _StiffOrExplicit(Engine):
         return self.explicit.traits()
 
     def __call__(self, settings: Settings) -> Round:
-        stiff = settings.stiff & ~settings.search.solo
-        explicit = self.explicit(settings._replace(wanted=settings.wanted & ~stiff))
-        no_steps = blank_like(explicit.worst)
-        found, deferred = rarely(stiff, _stiff_round, (self, settings, no_steps), explicit)
-        return found._replace(report=found.report.deferring(deferred))
+        stiff = settings.implicit
+        explicit = dataclasses.replace(self.explicit, wanted=~stiff)(settings)
+        return explicit._replace(report=explicit.report.deferring(stiff))
 
 
-def _stiff_round(args: tuple[_StiffOrExplicit, Settings, WorstStep]) -> Round:
+def _stiff_round(args: tuple[_StiffOrExplicit, Settings]) -> Round:
     """By doubling where the coefficients allow it, and otherwise by collocation."""
-    engine, settings, no_steps = args
+    engine, settings = args
     system, save = engine.explicit.system, engine.explicit.save
     tolerance = settings.tightening.tolerance
     if is_doubled(system):
@@ -73,9 +74,8 @@ def _stiff_round(args: tuple[_StiffOrExplicit, Settings, WorstStep]) -> Round:
         table, to_go, errors, report = stiff_pass(
             system, save.knots, tolerance, settings.P_floor, engine.stiffness
         )
-    # Collocation cannot follow an equilibrium through a pole of P.
-    unsuited = report.unconverged | (report.escaped & system.crosses_poles)
-    return Round(table, to_go, errors, no_steps, report, unsuited)
+    no_steps = WorstStep.blank(system.QT, estimates(engine.explicit.backward))
+    return Round(table, to_go, errors, no_steps, report)
 
 
 def stiff_or_explicit_pass(
@@ -87,4 +87,5 @@ def stiff_or_explicit_pass(
         system.apart_from(knots).unstarted(), SaveAt.of(knots), DormandPrince(order)
     )
     engine = _StiffOrExplicit(explicit, _stiffness_if_stiff(estimator))
-    return run_rounds(engine, estimator, check_players=check_players, stiff=engine.stiffness > 0)
+    stiff, detour = engine.stiffness > 0, Detour(lambda now: now.implicit, _stiff_round)
+    return run_rounds(engine, estimator, check_players=check_players, stiff=stiff, detour=detour)

@@ -28,13 +28,13 @@ def default_rtol(system: System) -> float:
     return 1e-8 if system.dtype == jnp.float64 else 1e-4
 
 
-def _doubles_first(system: System) -> bool:
+def doubles_first(system: System) -> bool:
     return is_doubled(system) and (len(system.QT) <= _FEW_PLAYERS or system.width <= _NARROW)
 
 
 def trial_pass(system: System, knots: Times) -> ClosedLoop:
     """`automatic_pass`, for a caller that does not read the error."""
-    if _doubles_first(system):
+    if doubles_first(system):
         return doubling_pass(system, knots, None)
     return automatic_pass(system, knots, jnp.asarray(default_rtol(system), system.dtype))
 
@@ -43,7 +43,7 @@ def automatic_pass(
     system: System, knots: Times, rtol: Scalar, order: int = 8, check_players: bool = False
 ) -> ClosedLoop:
     """The fastest route that meets `rtol`."""
-    if _doubles_first(system):
+    if doubles_first(system):
         return doubling_pass(system, knots, rtol, check_players=check_players)
     loop = stiff_or_explicit_pass(system, knots, rtol, order, check_players)
     return loop._replace(report=unless_crowded(system, loop.report))

@@ -2,56 +2,43 @@
 
 import dataclasses
 import functools
-from typing import Any, NamedTuple
+from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from lqjax.linalg.entries import largest
-from lqjax.linalg.products import combine, matvec
-from lqjax.methods.base import Method
-from lqjax.passes import routes
-from lqjax.passes.fixed.outputs import fixed_path
-from lqjax.passes.shared.report import NEVER, Cause, Report, code, first_cause, status_of
-from lqjax.passes.shared.saving import Path
-from lqjax.passes.targets.gramian import find_aim
-from lqjax.problems.aim import Aim
+from lqjax.linalg.products import combine
+from lqjax.passes.shared.report import NEVER, Cause, Report, first_cause, status_of
 from lqjax.problems.base import LinearQuadratic
 from lqjax.problems.breaks import VARIABLE_STEPS, fixed_steps
-from lqjax.problems.extensions import with_target, without_target
 from lqjax.problems.games import Cooperation, players_of
 from lqjax.problems.system import System, build_system, with_jumps_apart
 from lqjax.shapes import Flag, Scalar, Times, Tree
 from lqjax.solving import options
-from lqjax.solving.noise import Noise, solve_noise
+from lqjax.solving.noise import solve_noise
+from lqjax.solving.results import Options, aimed_results, free_results, tolerance
 from lqjax.solving.solution import Record, Solution, Stats
 from lqjax.solving.times import DEFAULT_OUTPUTS, SLACK, knots_for, sound_times
-from lqjax.solving.values import Values, shown, values_at, with_free_law
+from lqjax.solving.values import shown
 from lqjax.tracing.failing import fallible, void_unless
 from lqjax.tracing.flow import if_any
 from lqjax.tracing.grouping import as_one_kernel
-from lqjax.tracing.rare import WithRarePasses
+from lqjax.tracing.rare import WithRarePasses, has_rare_passes
 from lqjax.tracing.rules import compiled_as
-from lqjax.tracing.trees import is_traced, pick, present, put, select
+from lqjax.tracing.trees import is_traced, pick, put, select
 from lqjax.tracing.turns import in_turn
 
 # From this tolerance up, order 5 is cheaper than order 8.
 _LOOSE = 1e-5
-# Without a named rtol, a result that rounding keeps this far above the default still stands.
-_ROUNDING_ALLOWANCE = 100
+# In a group, P has at most so many entries over the outputs, or over the times that are checked.
+_LARGEST_GROUP, _GROUP_ENTRIES, _CHECKED_TIMES = 16, 2**16, 32
 
 
-class Request(eqx.Module):
-    """The options of a solve, checked."""
-
-    ts: Any
-    rtol: Any
-    method: Method = eqx.field(static=True)
-    steps: int | None = eqx.field(static=True)
-    loose: bool = eqx.field(static=True)
+class Request(Options):
+    """Reads the options of a solve, and runs it."""
 
     @classmethod
     def read(
@@ -72,11 +59,6 @@ class Request(eqx.Module):
         if rtol is not None:
             loose = not is_traced(rtol) and rtol >= _LOOSE
         return cls(ts, rtol, options.read_method(method), steps, bool(loose and not steps))
-
-    @property
-    def outputs(self) -> slice:
-        """Which knots are output times."""
-        return slice(None) if self.ts is None else slice(1, -1)
 
     def solve(self, problem: LinearQuadratic) -> Solution:
         return dataclasses.replace(_solve(problem, self), _problem=problem)
@@ -112,90 +94,26 @@ def overruled(
     return select(invalid.ok, report, invalid)
 
 
-def _tolerance(system: System, named: Scalar | None) -> tuple[Scalar, Flag]:
-    """The tolerance to aim at, and whether the one `named` is valid."""
-    default = jnp.asarray(routes.default_rtol(system), system.dtype)
-    valid = jnp.asarray(True) if named is None else jnp.isfinite(named) & (named > 0)
-    return default if named is None else jnp.where(valid, named, default), valid
-
-
-def _checked_path(system: System, request: Request, knots: Times) -> Path:
-    method, named, (rtol, valid) = request.method, request.rtol, _tolerance(system, request.rtol)
-    if request.steps is None:
-        order = 5 if request.loose and not system.rough else 8
-        path = routes.variable_path(system, method, knots, rtol, order)
-        limit = _ROUNDING_ALLOWANCE * rtol if named is None else rtol
-        report = routes.checked(system, path, limit, Cause.ILL_CONDITIONED)
-    else:
-        path = fixed_path(
-            system, method, request.steps, None if request.ts is None else knots, rtol
-        )
-        path = path._replace(report=routes.locate_poles(system, method, path.report))
-        report = routes.checked(system, path, jnp.inf if named is None else rtol, Cause.INACCURATE)
-    cause = jnp.where(valid, report.cause, code(Cause.BAD_OPTION))
-    return path._replace(report=report._replace(cause=cause))
-
-
-class _Results(NamedTuple):
-    """What becomes NaN if the solve fails: fields of the `Solution`, and of its `Record`."""
-
-    values: Values
-    costs: Array
-    defect: Array
-    x: Array
-    P: Array
-    multiplier: Array | None = None
-    free_P: Array | None = None
-    aim: Aim | None = None
-    noise: Noise | None = None
-
-
-def _free_results(
-    problem: LinearQuadratic, system: System, request: Request, knots: Times
-) -> tuple[_Results, Report]:
-    request.method._check(system)
-    path, outputs = _checked_path(system, request, knots), request.outputs
-    at = functools.partial(values_at, problem, system)
-    values = system.sample(knots[outputs]).map(at, knots[outputs], path.x[outputs], path.P[outputs])
-    defect = shown(problem, system.visible(path.defect))
-    return _Results(values._replace(t=None), path.cost, defect, path.x, path.P), path.report
-
-
-def _aimed_results(
-    problem: LinearQuadratic, system: System, request: Request, knots: Times
-) -> tuple[_Results, Report]:
-    """The path comes from the system that has the target, and the law from the free one."""
-    target = present(players_of(problem)._target(system.T))
-    aim, search = find_aim(system, target, routes.trial_pass)
-    aimed = with_target(system, target, aim)
-    results, report = _free_results(problem, aimed, request, knots)
-    free, free_report = _free_results(problem, without_target(system), request, knots)
-    # Where the free problem has no law, the one with the aim's final weights stands in for it.
-    own = (results.values, results.P[..., : system.size, : system.size])
-    law, P = select(free_report.ok, (with_free_law(results.values, free.values), free.P), own)
-    xT, added = present(aimed.xT), results.x[0, system.size :]
-    multiplier = aim.weights * xT + matvec(aim.basis, added)
-    results = results._replace(values=law, multiplier=multiplier, free_P=P, aim=aim)
-    # Only a search that has succeeded can tell that the target is out of reach.
-    unproven = ~search.ok & (report.cause == code(Cause.OUT_OF_REACH))
-    report = select(unproven, search, report)
-    finite = jnp.isfinite(largest(xT) + largest(target.C))
-    cause = first_cause(
-        (~finite, Cause.BAD_DATA), (search.deferred | free_report.deferred, Cause.DEFERRED)
-    )
-    return results, report._replace(
-        cause=jnp.where(cause == code(Cause.NONE), report.cause, cause),
-        error=jnp.maximum(report.error, jnp.where(free_report.ok, free_report.error, 0)),
-        escape_time=jnp.where(report.ok, free_report.escape_time, report.escape_time),
-    )
-
-
 @WithRarePasses
 def _solve(problem: LinearQuadratic, request: Request) -> tuple[Solution, Flag]:
     """The solution, less its problem."""
-    turns = functools.partial(in_turn, needs_turns=_unshared, alone=as_one_kernel)
+    group = _group(problem, request)
+    turns = functools.partial(in_turn, needs_turns=_unshared, alone=as_one_kernel, group=group)
     solved = fallible(compiled_as(turns, _solve_one), lambda out: out[0].ok, _unshared)
     return solved(problem, request)
+
+
+def _group(problem: LinearQuadratic, request: Request) -> int:
+    """The members of a batch that take a turn together on a CPU.
+
+    Where a solve holds the stiff pass, XLA cannot make one kernel of it. So a group takes its
+    ordinary passes in one loop, and shares the kernels before and after them.
+    """
+    if not (request.is_automatic and has_rare_passes()):
+        return 1
+    outputs = DEFAULT_OUTPUTS if request.ts is None else len(request.ts)
+    entries = max(outputs, _CHECKED_TIMES) * len(players_of(problem)._controls) * problem.n**2
+    return int(np.clip(_GROUP_ENTRIES // entries, 1, _LARGEST_GROUP))
 
 
 def _are_ends(problem: LinearQuadratic) -> list[bool]:
@@ -224,11 +142,11 @@ def _solve_one(problem: LinearQuadratic, request: Request) -> tuple[Solution, Fl
     system, timely = sound_system(problem, request.ts, request.steps)
     game, steps = players_of(problem), request.steps or DEFAULT_OUTPUTS - 1
     knots = knots_for(system.t0, system.T, request.ts, steps, timely)
-    results, report = (_free_results if game.xT is None else _aimed_results)(
+    results, report = (free_results if game.xT is None else aimed_results)(
         problem, system, request, knots
     )
     if game._noisy:
-        noise, noise_report = solve_noise(game, system, knots, _tolerance(system, request.rtol)[0])
+        noise, noise_report = solve_noise(game, system, knots, tolerance(system, request.rtol)[0])
         results, report = (
             results._replace(costs=results.costs + noise.cost, noise=noise),
             report.joined(noise_report),

@@ -8,8 +8,8 @@ from jax.sharding import Mesh
 
 from lqjax.problems.base import Model
 from lqjax.problems.functions import TimeFunction
+from lqjax.tracing.allowance import cores
 from lqjax.tracing.memory import bytes_of, device_memory, peak_bytes
-from lqjax.tracing.threads import cores
 
 # On a CPU, the default chunk has as many members as fill this with their solutions.
 _CPU_CHUNK_BYTES = 2**25

@@ -21,6 +21,9 @@ from lqjax.sweeping.sizes import Workers, fitting
 from lqjax.tracing.memory import bytes_of, device_memory, peak_bytes
 from lqjax.tracing.trees import is_key, is_staging, is_traced, take
 
+# A trace does not say whether it will be differentiated, which takes this many times the memory.
+_FOR_A_GRADIENT = 6
+
 
 def sweep(
     make_problem: Callable[[Any], Model],
@@ -98,7 +101,8 @@ def _traced_sweep(
         return solve_chunk(params)
     chunks = -(-count // batch_size)
     members = members_from(0, chunks * -(-count // chunks), count).reshape(chunks, -1)
-    results = lax.map(solve_chunk, take(params, members))
+    # A gradient solves each chunk again, rather than keep the tapes of all.
+    results = lax.map(jax.checkpoint(solve_chunk, prevent_cse=False), take(params, members))
     return jax.tree.map(lambda a: a.reshape(members.size, *a.shape[2:])[:count], results)
 
 
@@ -109,7 +113,7 @@ def _traced_chunk(build: Callable, params: Tree, count: int, solve_options: dict
             return read_request(problem, **solve_options).uniform().attempt(problem, complete)[0]
 
         program = jax.make_jaxpr(member)(jax.tree.map(_member_type, params))
-        return fitting(peak_bytes(program), device_memory())
+        return fitting(_FOR_A_GRADIENT * peak_bytes(program), device_memory())
 
     # The rare passes bound their own memory, but to leave them out takes another trace.
     return count if most(True) >= count else most(False)

@@ -5,6 +5,7 @@ Its derivatives are those of the accepted steps, with their sizes held fixed.
 
 import abc
 from collections.abc import Callable, Sequence
+from itertools import compress
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import equinox as eqx
@@ -18,7 +19,7 @@ from lqjax.tracing.primitives import batch_max
 from lqjax.tracing.rules import Evaluated, known_as, with_rules
 from lqjax.tracing.sharding import varying
 from lqjax.tracing.tape import LONG, loop, unwind
-from lqjax.tracing.trees import filled, given, pick, put, select, zeros_like
+from lqjax.tracing.trees import filled, given, pick, put, select, shaped_as, zeros_like
 
 Carry = TypeVar("Carry")
 Control = TypeVar("Control")
@@ -63,6 +64,15 @@ class AdaptivePass(eqx.Module, Generic[Carry, Control, Table]):
         """The part of `carry` that no other depends on. A gradient skips it unless it is read."""
         return None
 
+    @property
+    def checks_costs(self) -> bool:
+        """Whether the steps depend on those costs."""
+        return False
+
+    def estimates(self, control: Control) -> Tree:
+        """The part of `control` that steers no step. A gradient neither stores nor repeats it."""
+        return None
+
 
 def integrate(pass_: AdaptivePass[Carry, Control, Table], settings: Tree = None) -> State:
     """The state after the last step."""
@@ -104,6 +114,28 @@ def _unpacked(state: State, like: State) -> State:
     return state._replace(control=unpack(state.control, like.control))
 
 
+def _marked(part: Callable[[Tree], Tree], tree: Tree) -> list[bool]:
+    """For each leaf of `tree`, whether it is in that `part`."""
+    places = range(len(jax.tree.leaves(tree)))
+    chosen = jax.tree.leaves(part(shaped_as(tree, places)))
+    return [place in chosen for place in places]
+
+
+def _steering(pass_: AdaptivePass, control: Tree) -> list[bool]:
+    return [not estimate for estimate in _marked(pass_.estimates, control)]
+
+
+def _slot(pass_: AdaptivePass, state: State | Attempt) -> Tree:
+    """What the tape holds of a state."""
+    return state.carry, pack(pick(state.control, _steering(pass_, state.control)))
+
+
+def _from_slot(pass_: AdaptivePass, slot: Tree, like: State) -> tuple[Tree, Tree]:
+    steering = _steering(pass_, like.control)
+    control = unpack(slot[1], pick(like.control, steering))
+    return slot[0], put(varying(zeros_like(like.control)), control, steering)
+
+
 class _Run(NamedTuple):
     """The state, packed, after so many attempts; and their tape, if one is kept."""
 
@@ -117,12 +149,12 @@ def _value(pass_: AdaptivePass, settings: Tree, taped: bool) -> Evaluated:
     start = _packed(like)
 
     def attempt(now: _Run) -> _Run:
-        slots = None if now.slots is None else LONG.write(now.slots, now.attempts, now.state[:2])
-        state = _advance(pass_, settings, _unpacked(now.state, like))
-        return _Run(now.attempts + 1, _packed(state), slots)
+        state = _unpacked(now.state, like)
+        slots = LONG.write(now.slots, now.attempts, _slot(pass_, state)) if taped else None
+        return _Run(now.attempts + 1, _packed(_advance(pass_, settings, state)), slots)
 
     running = lambda now: batch_max(pass_.running(_unpacked(now.state, like).control))
-    first = _Run(jnp.int32(0), start, LONG.blank(start[:2]) if taped else None)
+    first = _Run(jnp.int32(0), start, LONG.blank(_slot(pass_, like)) if taped else None)
     count, state, slots = while_loop(running, attempt, first)
     control = _unpacked(state, like).control
     return Evaluated((state.carry, state.table), control, (settings, count, slots))
@@ -149,10 +181,12 @@ def _tape(args: tuple[AdaptivePass, Tree, Count]) -> Tree:
     def record(k: Count, now: tuple[State, Tree], args: Tree) -> tuple[State, Tree]:
         state, slots = now
         attempt = _attempt(*args, state.carry, state.control)
-        return State(attempt.carry, attempt.control, None), LONG.write(slots, k, _packed(state)[:2])
+        return State(attempt.carry, attempt.control, None), LONG.write(
+            slots, k, _slot(pass_, state)
+        )
 
     start = pass_.start(settings)._replace(table=None)
-    return loop(record, count, (start, LONG.blank(_packed(start)[:2])), (pass_, settings), LONG)[1]
+    return loop(record, count, (start, LONG.blank(_slot(pass_, start))), (pass_, settings), LONG)[1]
 
 
 class _Adjoint(NamedTuple):
@@ -165,10 +199,8 @@ class _Adjoint(NamedTuple):
 
 def _reached(pass_: AdaptivePass, carry: Tree, read: list[bool]) -> list[bool]:
     """The leaves of `carry` that a cotangent gets to, from those that are `read` at the end."""
-    costs = jax.tree.leaves(
-        pass_.costs(jax.tree.unflatten(jax.tree.structure(carry), range(len(read))))
-    )
-    return [i not in costs or any(read[j] for j in costs) for i in range(len(read))]
+    costs = _marked(pass_.costs, carry)
+    return [not cost or any(compress(read, costs)) for cost in costs]
 
 
 def _pull(pass_: AdaptivePass, notes: Tree, mask: Sequence[bool], adjoint: list) -> Tree:
@@ -178,15 +210,20 @@ def _pull(pass_: AdaptivePass, notes: Tree, mask: Sequence[bool], adjoint: list)
     d_carry, d_table = adjoint[: len(ends)], adjoint[len(ends) :]
     carried, saved = _reached(pass_, like.carry, given(d_carry)), given(d_table)
 
+    repeated = [reached or pass_.checks_costs for reached in carried]
+    short = lambda slot: (pick(slot[0], repeated), slot[1])
+
     def begin(active: list[Array]) -> tuple[Tree, State]:
         state = varying(put(pass_, active, mask).start(settings))
         return (pick(state.carry, carried), pick(state.table, saved)), state
 
-    def reversible(k: Count, packed: Tree, args: Tree) -> tuple[Tree, Callable]:
-        (carry, control), (pass_, settings, count) = packed, args
+    def reversible(k: Count, slot: Tree, args: Tree) -> tuple[Tree, Callable]:
+        pass_, settings, count = args
+        carry, control = _from_slot(pass_, slot, like)
+        carry = put(varying(zeros_like(like.carry)), carry, repeated)
 
         def step(own: list[Array], active: list[Array]) -> tuple[Tree, Attempt]:
-            before = put(carry, own, carried), unpack(control, like.control)
+            before = put(carry, own, carried), control
             attempt = _attempt(put(pass_, active, mask), settings, *before)
             attempt = attempt._replace(rows=pick(attempt.rows, saved))
             return (pick(attempt.carry, carried), attempt.rows), attempt
@@ -194,14 +231,14 @@ def _pull(pass_: AdaptivePass, notes: Tree, mask: Sequence[bool], adjoint: list)
         _, back, attempt = jax.vjp(step, pick(carry, carried), pick(pass_, mask), has_aux=True)
         # Members that took turns have tapes of their own lengths, with stale states beyond.
         attempt = attempt._replace(accepted=attempt.accepted & given_any(k < count))
-        return (attempt.carry, pack(attempt.control)), lambda later: _retreat(attempt, back, later)
+        return short(_slot(pass_, attempt)), lambda later: _retreat(attempt, back, later)
 
     _, back, first = jax.vjp(begin, active, has_aux=True)
     last = _Adjoint(
         pick(filled(d_carry, ends), carried), jax.tree.leaves(d_table), zeros_like(active)
     )
     slots = known_as(slots, _tape, args := (pass_, settings, count))
-    early = unwind(reversible, count, _packed(first)[:2], last, args, LONG, slots)
+    early = unwind(reversible, count, short(_slot(pass_, first)), last, args, LONG, short(slots))
     return jax.tree.map(jnp.add, early.inputs, back((early.carry, early.table))[0])
 
 

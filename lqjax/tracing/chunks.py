@@ -5,17 +5,20 @@ JAX would run it for the whole batch, and reserve memory for that even if no mem
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from lqjax.shapes import Count, Flag, Tree
-from lqjax.tracing.flow import fori_loop
+from lqjax.tracing.flow import cond, fori_loop, given_any, while_loop
 from lqjax.tracing.memory import device_memory, peak_bytes
 from lqjax.tracing.primitives import batch_max
-from lqjax.tracing.trees import lenient, pick, put, take
+from lqjax.tracing.sharding import varying
+from lqjax.tracing.trees import LITERAL, entry, lenient, pick, put, select, take
+from lqjax.tracing.turns import in_turn
 
 # The share of a device's memory that a chunk may take.
 _SHARE = 1 / 10
@@ -30,6 +33,53 @@ class Call(NamedTuple):
 
 
 Branch = Callable[[Call], Tree]
+
+
+def where_needed(function: Callable[[Any], Tree], rare: bool) -> Branch:
+    """The branch to `function`, which must not close over a traced value. It has no derivative.
+
+    On a CPU only the members that need it take it. Elsewhere that is so if it is `rare`. If it is
+    not, some member must need it.
+    """
+    taken = lambda call: varying(function(call.args))
+    member = lambda call: select(given_any(call.needed), taken(call), call.otherwise)
+    if not rare:
+        return in_turn(member, apart=_needy_in_turn)
+    alone = lambda call: cond(call.needed, lambda: taken(call), lambda: call.otherwise)
+    return in_turn(member, alone=lambda _: alone, together=in_chunks, apart=_needy_in_turn)
+
+
+def _needy_in_turn(branch: Branch) -> Branch:
+    single = jax.custom_batching.custom_vmap(lenient(branch))
+
+    @single.def_vmap
+    @lenient
+    def batched(size: int, flags: list[Call], call: Call) -> tuple[Tree, Tree]:
+        call, own = _spread(size, call, *flags)
+        # To an outer `vmap`, this batch is one member.
+        run = partial(_one_by_one, branch, jax.tree.leaves(own))
+        results = _needy_in_turn(run)(call) if size else call.otherwise
+        return results, jax.tree.map(lambda _: True, results)
+
+    return single
+
+
+def _one_by_one(branch: Branch, mask: list[bool], call: Call) -> Tree:
+    needed, size = call.needed.reshape(len(call.needed), -1).any(axis=1), len(call.needed)
+    members = (np if size <= LITERAL else jnp).arange(size, dtype=np.int32)
+    first_of = lambda flags: jnp.where(flags, members, size).min()
+
+    def turn(state: tuple[Count, Tree]) -> tuple[Count, Tree]:
+        k, results = state
+        now = call._replace(otherwise=results)
+        found = branch(put(now, [entry(a, k) for a in pick(now, mask)], mask))
+        write = partial(
+            lax.dynamic_update_index_in_dim, index=k, axis=0, allow_negative_indices=False
+        )
+        return first_of(needed & (members > k)), jax.tree.map(write, results, found)
+
+    first = first_of(needed), call.otherwise
+    return while_loop(lambda state: state[0] < size, turn, first)[1]
 
 
 def in_chunks(branch: Branch) -> Branch:
@@ -48,7 +98,8 @@ def _with_room(branch: Branch, room: float) -> Branch:
         call, own = _spread(size, call, *flags)
         chunk = int(max(min(room, size), 1))
         at_once = jax.vmap(branch, (jax.tree.map(lambda flag: 0 if flag else None, own),))
-        run = at_once if size <= chunk else partial(_in_turns, at_once, jax.tree.leaves(own), chunk)
+        in_turns = partial(_in_turns, at_once, jax.tree.leaves(own), chunk)
+        run = partial(_if_any, at_once) if size <= chunk else in_turns
         # To an outer `vmap`, this batch is one member.
         results = _with_room(run, room / chunk)(call)
         return results, jax.tree.map(lambda _: True, results)
@@ -62,6 +113,12 @@ def _spread(size: int, call: Call, batched: Call) -> tuple[Call, Call]:
     spread = lambda a, flag: a if flag else jnp.broadcast_to(a, (size, *a.shape))
     rest, flags = jax.tree.map(spread, rest, flags), jax.tree.map(lambda _: True, flags)
     return rest._replace(args=call.args), flags._replace(args=batched.args)
+
+
+def _if_any(at_once: Branch, call: Call) -> Tree:
+    # A loop, since XLA would keep the results of a branch that only the next round reads.
+    once = lambda _, results: at_once(call._replace(otherwise=results))
+    return fori_loop(batch_max(call.needed.any().astype(jnp.int32)), once, call.otherwise)
 
 
 def _in_turns(at_once: Branch, mask: list[bool], chunk: int, call: Call) -> Tree:

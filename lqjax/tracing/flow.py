@@ -85,7 +85,7 @@ def together(scalars: T) -> T:
 
 def pack(tree: Tree) -> tuple[list[Array], list[Array]]:
     """The leaves of `tree`, with its scalars stacked: a loop then writes them in one kernel."""
-    leaves = jax.tree.leaves(tree)
+    leaves = list(map(jnp.asarray, jax.tree.leaves(tree)))
     scalars = [a for a in leaves if not a.ndim]
     scalars = [a.astype(jnp.result_type(*scalars)) for a in scalars]
     stacks = [jnp.stack(scalars[i : i + _PACK]) for i in range(0, len(scalars), _PACK)]

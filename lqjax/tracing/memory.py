@@ -1,8 +1,6 @@
 """The memory that a device has, and that a program needs."""
 
 import functools
-import math
-import os
 from collections.abc import Iterable
 from typing import Any
 
@@ -10,6 +8,7 @@ import jax
 from jax.extend.core import Literal, jaxprs_in_params
 
 from lqjax.shapes import Tree
+from lqjax.tracing.allowance import host_memory
 from lqjax.tracing.jaxprs import needed, opened
 
 
@@ -17,12 +16,7 @@ from lqjax.tracing.jaxprs import needed, opened
 def device_memory(device: Any = None) -> float:
     """Bytes available on a device, or infinity if the platform does not say."""
     stats = (device or jax.local_devices()[0]).memory_stats()
-    if stats and "bytes_limit" in stats:
-        return stats["bytes_limit"]
-    try:
-        return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    except (AttributeError, OSError, ValueError):
-        return math.inf
+    return stats["bytes_limit"] if stats and "bytes_limit" in stats else host_memory()
 
 
 def bytes_of(tree: Tree) -> int:

@@ -16,8 +16,7 @@ from jax import Array
 
 from lqjax.shapes import Flag, Tree
 from lqjax.tracing import compilation
-from lqjax.tracing.chunks import Call, in_chunks
-from lqjax.tracing.flow import cond, given_any
+from lqjax.tracing.chunks import Call, where_needed
 from lqjax.tracing.primitives import batch_max
 from lqjax.tracing.rules import Evaluated, with_rules
 from lqjax.tracing.sharding import varying
@@ -32,7 +31,6 @@ from lqjax.tracing.trees import (
     select,
     zeros_like,
 )
-from lqjax.tracing.turns import in_turn
 
 _complete: ContextVar[bool] = ContextVar("complete", default=True)
 
@@ -79,28 +77,28 @@ class WithRarePasses(Generic[T]):
         return Retry()(lambda complete: self.attempt(complete, *args))
 
 
+def has_rare_passes() -> bool:
+    """Whether the function that is being traced holds them."""
+    return _complete.get()
+
+
 def rarely(needed: Flag, function: Callable[[Any], T], args: Tree, otherwise: T) -> tuple[T, Flag]:
     """`function(args)` if `needed`, else `otherwise`; and whether it was needed but left out.
 
     `function` must not close over a traced value.
     """
-    if not _complete.get():
+    if not has_rare_passes():
         return otherwise, needed
-    return _on_demand(function, Call(needed, args, otherwise)), jnp.asarray(False)
+    return on_demand(function, Call(needed, args, otherwise)), jnp.asarray(False)
 
 
-def _on_demand(function: Callable[[Any], T], call: Call) -> T:
+def on_demand(function: Callable[[Any], T], call: Call) -> T:
     """A branch whose derivative is such a branch too, and so stores nothing when not taken."""
     # Each place that calls it below then shares one trace.
     function = jax.jit(function)
 
-    def member(call: Call) -> T:
-        return cond(call.needed, lambda: function(call.args), lambda: call.otherwise)
-
     def value(call: Call, *_: object) -> Evaluated:
-        each = in_turn(member, together=in_chunks)
-        run = lambda: each(call._replace(needed=given_any(call.needed)))
-        return Evaluated(cond(batch_max(call.needed), run, lambda: call.otherwise))
+        return Evaluated(where_needed(function, rare=True)(call))
 
     def split(call: Call, mask: Sequence[bool]) -> tuple[Callable, Call]:
         """`function` on its perturbed arguments, and the mask in the form of `call`."""
@@ -117,7 +115,7 @@ def _on_demand(function: Callable[[Any], T], call: Call) -> T:
             return jax.jvp(on_floats(args), (pick(args, moving),), (d_args,))[1]
 
         pair = (call.args, pick(d_call.args, moving))
-        return _on_demand(jvp, Call(call.needed, pair, pick(d_call.otherwise)))
+        return on_demand(jvp, Call(call.needed, pair, pick(d_call.otherwise)))
 
     def pull(call: Call, _: None, mask: Sequence[bool], adjoint: list) -> list:
         on_floats, flags = split(call, mask)
@@ -129,7 +127,7 @@ def _on_demand(function: Callable[[Any], T], call: Call) -> T:
             return jax.vjp(read, pick(args, moving))[1](jax.tree.leaves(adjoint))[0]
 
         nothing = zeros_like(pick(call.args, moving))
-        d_args = _on_demand(vjp, Call(call.needed, (call.args, adjoint), nothing))
+        d_args = on_demand(vjp, Call(call.needed, (call.args, adjoint), nothing))
         passed_on = select(call.needed, zeros_like(adjoint), adjoint)
         return d_args + list(compress(passed_on, pick(flags.otherwise, floats(call.otherwise))))
 

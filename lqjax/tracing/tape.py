@@ -6,7 +6,8 @@ most the block of steps that this digit spans.
 """
 
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import partial, reduce
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import jax
@@ -42,7 +43,8 @@ class Tape(NamedTuple):
 
     def block(self, k: Count) -> Count:
         """The iterations that the lowest non-zero digit of k stands for."""
-        return jnp.max(jnp.where(lax.rem(k[None], self._spans()) == 0, self._spans(), 1))
+        divides = (jnp.where(lax.rem(k, span) == 0, span, 1) for span in self._spans()[1:])
+        return reduce(jnp.maximum, divides).astype(k.dtype)
 
     def slot(self, k: Count) -> Count:
         block = self.block(k)
@@ -65,7 +67,7 @@ class Tape(NamedTuple):
     def replays(self, last: Count) -> Count:
         """The iterations repeated in going back from `last`, with the tape written up to it."""
         spans = self._spans()
-        return jnp.sum(lax.div(last[None], spans[1:]) * np.diff(spans), dtype=jnp.int32)
+        return reduce(jnp.add, (lax.div(last, b) * (b - a) for a, b in pairwise(spans)))
 
 
 SHORT = Tape(12, 2)

@@ -1,7 +1,7 @@
 """Helpers for pytrees, and for asking how they are being traced."""
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, TypeVar, cast
 
 import jax
@@ -96,6 +96,11 @@ def is_traced(tree: Tree) -> bool:
 def is_staging() -> bool:
     """Whether operations are being recorded, as under `jit` or `scan`, instead of run."""
     return is_traced(lax.neg(np.int32(0)))
+
+
+def shaped_as(tree: T, leaves: Iterable) -> T:
+    """`tree`, with these `leaves`."""
+    return jax.tree.unflatten(jax.tree.structure(tree), leaves)
 
 
 def pick(tree: Tree, mask: Sequence[bool] | None = None) -> list[Array]:

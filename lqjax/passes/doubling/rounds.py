@@ -14,7 +14,7 @@ from lqjax.passes.doubling.stepping import DoublingPass, Round, Settings
 from lqjax.passes.shared.controller import MAX_STEPS
 from lqjax.passes.shared.estimate import ErrorEstimator, Outputs
 from lqjax.passes.shared.poles import PoleSearch, convex_players
-from lqjax.passes.shared.saving import ClosedLoop, SaveAt
+from lqjax.passes.shared.saving import ClosedLoop, Rows, SaveAt
 from lqjax.problems.system import System
 from lqjax.shapes import Scalar, Times
 from lqjax.tracing.flow import if_any
@@ -39,6 +39,7 @@ class _Review(eqx.Module):
 
     estimator: ErrorEstimator
     error: Scalar
+    x: Array | None
     #: From the undisturbed round: the outputs, and P times a fixed vector.
     outputs: Outputs | None
     probe: Array
@@ -48,11 +49,15 @@ class _Review(eqx.Module):
     def start(cls, estimator: ErrorEstimator, poles: _PoleReview) -> "_Review":
         system, m = estimator.system, len(estimator.knots)
         P = jnp.zeros((m, *system.QT.shape), system.dtype)
-        shapes = jax.eval_shape(
-            Outputs.of, system, estimator.knots, P, P[1:, 0], system.final_cost()
-        )
+        transitions, costs = P[1:, 0], system.final_cost()
+        rows, x = Rows(P, transitions, transitions, P), estimator.blank_states()
+        shapes = jax.eval_shape(estimator.propagate, rows, costs, costs)[0]
         return cls(
-            estimator, 0 * estimator.rtol, *blank_like((shapes, system.visible(P)[..., 0])), poles
+            estimator,
+            0 * estimator.rtol,
+            x,
+            *blank_like((shapes, system.visible(P)[..., 0])),
+            poles,
         )
 
     def __call__(self, pass_: DoublingPass, settings: Settings, found: Round) -> Verdict:
@@ -83,7 +88,7 @@ class _Review(eqx.Module):
         rough = batch_max(~(estimate.strict < estimator.rtol), like=pass_)
         twin = report.ok & ~again & first & rough
         kept = select(first, outputs, self.outputs), if_any(twin, probe, self.probe)
-        review = _Review(estimator, estimate.error(estimator.rtol), *kept, self.poles)
+        review = _Review(estimator, estimate.error(estimator.rtol), estimate.x, *kept, self.poles)
         jitter = jnp.where(twin, 2 * system.eps, settings.jitter)
         return Verdict(again | twin, Settings(search, jitter), review)
 
@@ -125,5 +130,7 @@ def doubling_pass(
     settings = Settings(PoleSearch.start(system, check_players), jnp.zeros((), dtype))
     found, last = in_rounds(DoublingPass.run, pass_, settings, review)
     report = last.settings.search.added_to(lax.stop_gradient(found.report))
-    report = report if rtol is None else report.erring(last.review.error)
-    return ClosedLoop(found.rows.P, found.rows.transition, found.cost_form, report)
+    loop = ClosedLoop(found.rows.P, found.rows.transition, found.cost_form, report)
+    if rtol is None:
+        return loop
+    return loop._replace(report=report.erring(last.review.error), x=last.review.x)

@@ -36,7 +36,7 @@ class Accuracy(NamedTuple):
 
     @classmethod
     def start(cls, system: System, floor: PerPlayer) -> "Accuracy":
-        floors = _framed(jnp.zeros_like(floor[0]), player_sizes(floor))
+        floors = _framed(blank_like(floor[0]), player_sizes(floor))
         return cls(blank_like(system.QT), floors, CostAccuracy.start(system))
 
     def rejected(self, step: "Accuracy") -> "Accuracy":

@@ -18,6 +18,7 @@ from lqjax.problems.system import System
 from lqjax.problems.terms import frame
 from lqjax.shapes import Count, Flag, Matrix, Times
 from lqjax.tracing.flow import if_any
+from lqjax.tracing.primitives import settle
 from lqjax.tracing.trees import entry, present, select, take
 
 # Up to this many knots, stepping onto each costs less than dense output.
@@ -128,11 +129,13 @@ class ByDenseOutput(NamedTuple):
         # The whole error since the last knot goes to the interval that ends there.
         last = (np.arange(self.window) == self.window - 1)[:, None, None]
         error = matmul(present(end.transition_error), lax.stop_gradient(arrival.step.U))
+        # Otherwise XLA would compute each anew for every knot of the window.
+        error, P_error = settle((error, present(end.P_error)))
         rows = _Frames(
             Y,
             jnp.concatenate([Y[1:, 0], arrival.later.transition[None]]),
             jnp.where(last, error, 0),
-            jnp.broadcast_to(present(end.P_error), Y[:, 1:].shape),
+            jnp.broadcast_to(P_error, Y[:, 1:].shape),
         )
         left = matmul(entry(Y, self.window - covered)[0], arrival.transition)
         return Saved.of(rows, covered, Unsaved(left, None), end)

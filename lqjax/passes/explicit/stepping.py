@@ -15,7 +15,7 @@ from lqjax.passes.explicit.poles import is_admissible, nears_pole
 from lqjax.passes.explicit.saving import Arrival, AtStepEnds, ByDenseOutput, Unsaved, saver_for
 from lqjax.passes.explicit.step import Step, estimates, evaluations
 from lqjax.passes.shared.controller import MAX_STEPS, StepSizeController, Trial
-from lqjax.passes.shared.costs import CostToGo
+from lqjax.passes.shared.costs import CostToGo, checks_costs
 from lqjax.passes.shared.errors import (
     WorstStep,
     player_sizes,
@@ -52,6 +52,7 @@ class Explicit(Engine, AdaptivePass[_Carry, _Control, Any]):
     #: A forward method, whose transition matrices are to replace the pass's own.
     forward: Marching | None = eqx.field(static=True, default=None)
     budget: int = eqx.field(static=True, default=MAX_STEPS)
+    wanted: Flag | bool = True
 
     @property
     def saver(self) -> AtStepEnds | ByDenseOutput:
@@ -69,7 +70,7 @@ class Explicit(Engine, AdaptivePass[_Carry, _Control, Any]):
 
     def traits(self) -> Traits:
         crosses = self.system.crosses_poles and not self.forward
-        return Traits(self.save, self.saver.window > 1, crosses)
+        return Traits(self.save, self.saver.window > 1, crosses, self.wanted)
 
     def __call__(self, settings: Settings) -> Round:
         carry, control, table = integrate(self, settings)
@@ -82,7 +83,6 @@ class Explicit(Engine, AdaptivePass[_Carry, _Control, Any]):
             cost_errors=control.accuracy.costs.errors,
             worst=control.worst,
             report=progress.report(progress.attempts * work),
-            unsuited=jnp.asarray(False),
             defect=carry.defect,
         )
 
@@ -91,7 +91,7 @@ class Explicit(Engine, AdaptivePass[_Carry, _Control, Any]):
         to_go, unsaved = CostToGo.at_end(system), Unsaved.at_knot(system)
         control = _Control(
             controller=StepSizeController.start(system, system.T),
-            pending=jnp.where(settings.wanted, self.save.pending(), 0),
+            pending=jnp.where(self.wanted, self.save.pending(), 0),
             accuracy=Accuracy.start(system, settings.P_floor),
             unsaved_error=blank_like(unsaved.transition),
             worst=WorstStep.blank(to_go.P, estimates(self.backward)),
@@ -103,14 +103,23 @@ class Explicit(Engine, AdaptivePass[_Carry, _Control, Any]):
     def costs(self, carry: _Carry) -> Tree:
         return carry.to_go.cost_form, carry.to_go.noise_cost
 
+    @property
+    def checks_costs(self) -> bool:
+        return checks_costs(self.system)
+
+    def estimates(self, control: _Control) -> Tree:
+        accuracy = control.accuracy
+        return accuracy.P_error, accuracy.costs.errors, control.unsaved_error, control.worst
+
     def running(self, control: _Control) -> Flag:
         return control.controller.progress.ok & self.save.unfinished(control.pending)
 
     def step(self, settings: Settings, carry: _Carry, control: _Control) -> Attempt:
         system, solo = settings.search.of_round(self.system), settings.search.solo
         late, knots = system.anchored(carry.t, self.save.knots), self._ahead(control.pending)
-        stop = system.break_before(late)
-        early, lands = control.controller.towards(late, jnp.where(stop > knots[0], stop, knots[0]))
+        early, lands = self._next_time(
+            control.controller, late, system.break_before(late), knots[0]
+        )
 
         step = Step.take(system, self.backward, carry.to_go, late, early)
         scale = jnp.where(solo, jnp.inf, settings.tightening.tolerance.scale())
@@ -132,6 +141,16 @@ class Explicit(Engine, AdaptivePass[_Carry, _Control, Any]):
         after = select(accepted, moved, control._replace(controller=controller, accuracy=floors))
         carry = _Carry(early, step.to_go, saved.unsaved, defect)
         return Attempt(carry, after, accepted, jnp.where(solo, 0, control.pending), saved.rows)
+
+    def _next_time(
+        self, controller: StepSizeController, late: Scalar, stop: Scalar, knot: Scalar
+    ) -> tuple[Scalar, Flag]:
+        """The end of a step that passes neither `stop` nor `knot`, and whether it is on either."""
+        if self.saver.window == 1:
+            return controller.towards(late, jnp.where(stop > knot, stop, knot))
+        # The window's last knot moves on with each step, so equal steps to it would gain nothing.
+        early, lands = controller.towards(late, stop)
+        return jnp.where(early > knot, early, knot), lands | (early <= knot)
 
     def _ahead(self, pending: Count) -> Times:
         """The knots that the next step may cover."""
@@ -210,10 +229,11 @@ def explicit_pass(
     *,
     forward: Marching | None = None,
     budget: int = MAX_STEPS,
+    wanted: Flag | bool = True,
     **options: Any,
 ) -> ClosedLoop:
     """`run_rounds` with explicit steps."""
     engine = Explicit(
-        system.apart_from(knots).unstarted(), SaveAt.of(knots), backward, forward, budget
+        system.apart_from(knots).unstarted(), SaveAt.of(knots), backward, forward, budget, wanted
     )
     return run_rounds(engine, ErrorEstimator.of(system, knots, rtol), **options)

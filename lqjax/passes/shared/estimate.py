@@ -12,11 +12,13 @@ from lqjax.linalg.products import matvec
 from lqjax.passes.shared.aiming import initial_state, sensitivity
 from lqjax.passes.shared.errors import ErrorSize, WorstStep
 from lqjax.passes.shared.magnitudes import Magnitudes, Sums, has_squares
-from lqjax.passes.shared.saving import Rows, states
-from lqjax.problems.system import System
+from lqjax.passes.shared.saving import Rows, states_and_errors
+from lqjax.problems.system import Samples, System
 from lqjax.problems.terms import Terms, frame
-from lqjax.shapes import Frame, Matrices, PerPlayer, Scalar, Times
-from lqjax.tracing.trees import present
+from lqjax.shapes import Frame, Matrices, PerPlayer, Scalar, Times, Vector
+from lqjax.tracing.sharding import varying
+from lqjax.tracing.sharing import as_one_product
+from lqjax.tracing.trees import blank_like, present
 
 
 class Outputs(NamedTuple):
@@ -28,27 +30,32 @@ class Outputs(NamedTuple):
     #: The costs where they are integrated and checked. Elsewhere xᵀPx is, or stands for, each.
     costs: Array
 
-    @classmethod
-    def of(
-        cls,
-        system: System,
-        knots: Times,
-        P: Array,
-        transitions: Matrices,
-        cost_form: PerPlayer | None,
-    ) -> "Outputs | None":
-        if system.law_only:
-            return None
-        x0 = initial_state(system, sensitivity(system, transitions))
-        x = states(transitions, x0)
-        effort = lambda terms, x, costates: Terms.effort(terms, x[:, None], costates[..., None])
-        u = (
-            system.sample(knots)
-            .map(effort, x, matvec(P, x[:, None], settled=True))
-            .reshape(len(x), -1)
-        )
-        forms = P[0, : 0 if system.constrained else None] if cost_form is None else cost_form
-        return cls(x, u, jnp.sum(matvec(forms, x0) * x0, axis=-1))
+
+class _Given(NamedTuple):
+    """What the outputs are made from; or the errors of that."""
+
+    P: Array
+    transitions: Matrices
+    cost_form: PerPlayer | None
+
+    def costs(self, system: System, x0: Vector) -> Array:
+        own = self.P[0, : 0 if system.constrained else None]
+        return jnp.sum(matvec(own if self.cost_form is None else self.cost_form, x0) * x0, axis=-1)
+
+
+def _paths(
+    shared: tuple[Samples, _Given, _Given], x0: Vector, x0_error: Vector | None = None
+) -> tuple:
+    """x and u, and then their errors."""
+    samples, given, errors = shared
+    first = jnp.stack([x0, jnp.zeros_like(x0) if x0_error is None else x0_error])
+    x, x_error = jnp.unstack(
+        states_and_errors(given.transitions, errors.transitions, first), axis=1
+    )
+    effort = lambda terms, x, costates: Terms.effort(terms, x[:, None], costates[..., None])
+    u_of = lambda P, x: samples.map(effort, x, matvec(P, x[:, None], True)).reshape(len(x), -1)
+    u, u_error = jax.jvp(u_of, *varying(((given.P, x), (errors.P, x_error))))
+    return (x, u), (x_error, u_error)
 
 
 def entry_scale(sizes: Array) -> Frame:
@@ -82,6 +89,8 @@ class Estimate(NamedTuple):
     strict: Scalar
     #: The largest terms of each state and, below, of each player's costate.
     sizes: Array
+    #: The states at the knots, unless only the law is wanted.
+    x: Array | None = None
 
     def error(self, rtol: Scalar) -> Scalar:
         """What users are told. The outputs may miss where a state is large, and then overstate
@@ -93,7 +102,9 @@ class Estimate(NamedTuple):
 
         In other units the step control may have seen only entries that are smoother than the rest.
         """
-        embedded = largest(ratio(worst.entries, entry_scale(self.sizes)), axis=(1, 2, 3))
+        # This is `worst.entries` over their `entry_scale`, with a division for each row only.
+        moves = largest(worst.entries * self.sizes[0], -1)
+        embedded = largest(jnp.where(self.sizes > 0, ratio(moves, self.sizes), 0), (1, 2))
         strict = self.strict + ErrorSize.of(system, embedded).end
         # A step measures U against 1 + |U|, which is about twice what x is measured against.
         return self._replace(strict=strict).plus(interpolated * 2 * worst.size.inside)
@@ -124,10 +135,15 @@ class ErrorEstimator(NamedTuple):
         eps = self.system.eps
         return jnp.clip(eps**0.75 / self.rtol, eps**0.25, 1)
 
+    def blank_states(self) -> Array | None:
+        """What stands for `Estimate.x` before the first round."""
+        shape = (len(self.knots), self.system.size)
+        return None if self.system.law_only else blank_like(jnp.zeros(shape, self.system.dtype))
+
     def P_floor(self) -> PerPlayer:
         """The size below which each entry of P is what rounding leaves of a perfect square."""
         terms, time = self.magnitudes
-        return self.zero * time * terms.Q if has_squares(terms) else jnp.zeros_like(terms.Q)
+        return self.zero * time * terms.Q if has_squares(terms) else blank_like(terms.Q)
 
     def of_noise(self, cost: Array, error: Array) -> Scalar:
         """The relative error of what noise costs. For a perfect square that is zero."""
@@ -147,12 +163,24 @@ class ErrorEstimator(NamedTuple):
     ) -> tuple[Outputs | None, Outputs | None, Scalar]:
         """The outputs, their errors and the largest in P: from the errors that a pass has carried
         along, and one more rounding of each entry."""
-        given = (rows.P, rows.transition, None if cost_error is None else cost_form)
-        rounded = lambda a, error: error + self.system.eps * pattern(a[0]) * jnp.abs(a)
-        errors = jax.tree.map(rounded, given, (rows.P_error, rows.transition_error, cost_error))
-        outputs = lambda *given: Outputs.of(self.system, self.knots, *given)
-        values, changes = jax.jvp(outputs, given, errors)
-        return values, changes, largest(self.system.visible(errors[0]))
+        system = self.system
+        given = _Given(rows.P, rows.transition, None if cost_error is None else cost_form)
+        rounded = lambda a, error: error + system.eps * pattern(a[0]) * jnp.abs(a)
+        errors = _Given(rows.P_error, rows.transition_error, cost_error)
+        errors = jax.tree.map(rounded, given, errors)
+        in_P, shared = largest(system.visible(errors.P)), (system.sample(self.knots), given, errors)
+        if system.law_only:
+            return None, None, in_P
+        if system.target is None:
+            x0, x0_error = system.x0, jnp.zeros_like(system.x0)
+            values, changes = as_one_product(_paths)(shared, x0)
+        else:
+            start = lambda transitions: initial_state(system, sensitivity(system, transitions))
+            x0, x0_error = jax.jvp(start, (given.transitions,), (errors.transitions,))
+            values, changes = _paths(shared, x0, x0_error)
+        costs_of = lambda given, x0: given.costs(system, x0)
+        costs, cost_errors = jax.jvp(costs_of, *varying(((given, x0), (errors, x0_error))))
+        return Outputs(*values, costs), Outputs(*changes, cost_errors), in_P
 
     def relative(
         self, P: Array, outputs: Outputs | None, errors: Outputs | None, P_error: Scalar
@@ -172,7 +200,9 @@ class ErrorEstimator(NamedTuple):
         each_cost = ratio(in_costs.error, in_costs.promised)
         overall = largest(jnp.hstack([in_x.together(), in_u.together(), in_P, each_cost]))
         each = [ratio(part.error, part.strict) for part in (in_x, in_u, in_costs)]
-        return Estimate(overall, largest(jnp.hstack([overall, *each])), terms.frame[..., 1])
+        return Estimate(
+            overall, largest(jnp.hstack([overall, *each])), terms.frame[..., 1], outputs.x
+        )
 
     def _terms(self, P: Array, outputs: Outputs) -> Sums:
         """Each result's terms, in three columns: at t0, the largest, and those from x alone."""

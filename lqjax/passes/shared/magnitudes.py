@@ -59,4 +59,6 @@ class Magnitudes(NamedTuple):
             weights = present(terms.game).Q
             x = y[0, : weights.shape[-1]]
             costs = self.time * jnp.sum(matmul(weights, x) * x, axis=1)
-        return Sums(y, terms.effort(y[0], y[1:]).reshape(-1, y.shape[-1]), costs)
+        return Sums(
+            y, jnp.abs(terms.magnitudes().effort(y[0], y[1:])).reshape(-1, y.shape[-1]), costs
+        )

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from lqjax.linalg.entries import largest
@@ -36,12 +37,17 @@ def convex_players(system: System) -> Array:
         even = system.t0 + system.span * jnp.arange(_CONVEXITY_SAMPLES) / (_CONVEXITY_SAMPLES - 1)
         ts = jnp.concatenate([jnp.minimum(even, system.T).astype(ts.dtype), between[:usual]])
     running = system.sample(ts).map(curvature)
-    convex = is_semidefinite(jnp.concatenate([running, system.QT[None, :, :n, :n]])).all(axis=0)
+    each = is_semidefinite(jnp.concatenate([running, system.QT[None, :, :n, :n]]))
+    convex = largest((~each).astype(running.dtype), 0) == 0
     if not (varies and usual < len(between)):
         return convex
     at = lambda k: is_semidefinite(curvature(system.terms(between[usual + k])))
     count = jnp.minimum(system.break_count, len(between)) - usual
     return fori_loop(count, lambda k, convex: convex & at(k), convex)
+
+
+def _last_of(flags: Array) -> Count:
+    return jnp.where(flags, np.arange(len(flags), dtype=np.int32), -1).max()
 
 
 class PoleSearch(NamedTuple):
@@ -53,8 +59,10 @@ class PoleSearch(NamedTuple):
     cross a pole.
     """
 
-    #: The players still to go alone, of whom the last goes now. None if there can be none.
+    #: The players who must go alone, last first, and the one who goes now; negative if none does.
+    #: Both are None if there can be no such player.
     doubted: Array | None
+    player: Count | None
     #: The latest pole of any player alone.
     own_pole: Scalar
     #: The pole that an earlier round found, and that this one steps over.
@@ -63,8 +71,10 @@ class PoleSearch(NamedTuple):
     @classmethod
     def start(cls, system: System, check_players: bool) -> "PoleSearch":
         never = jnp.full((), NEVER, system.dtype)
-        checked = check_players and system.has_saddles
-        return cls(~convex_players(system) if checked else None, never, never)
+        if not (check_players and system.has_saddles):
+            return cls(None, None, never, never)
+        doubted = ~convex_players(system)
+        return cls(doubted, _last_of(doubted), never, never)
 
     @property
     def guarded(self) -> Flag:
@@ -73,29 +83,25 @@ class PoleSearch(NamedTuple):
 
     @property
     def solo(self) -> Flag:
-        return jnp.asarray(False) if self.doubted is None else self.doubted.any()
-
-    def _player(self) -> Count:
-        assert self.doubted is not None
-        return jnp.max(jnp.where(self.doubted, jnp.arange(len(self.doubted)), -1))
+        return jnp.asarray(False) if self.player is None else self.player >= 0
 
     def of_round(self, system: System) -> System:
-        if self.doubted is None:
+        if self.player is None:
             return system
-        player = self._player()
-        return system.with_only(
-            (jnp.arange(len(self.doubted)) == player) | (player < 0), player >= 0
-        )
+        return system.with_only((np.arange(len(system.QT)) == self.player) | ~self.solo, self.solo)
 
     def after(self, report: Report, crosses: Flag | bool) -> tuple[Flag, "PoleSearch"]:
         """Whether another round is needed, and the search then."""
         cross = report.escaped & self.guarded & crosses
         whole = self._replace(crossed=jnp.where(cross, report.escape_time, self.crossed))
-        if self.doubted is None:
+        if self.doubted is None or self.player is None:
             return cross, whole
-        doubted = self.doubted & (jnp.arange(len(self.doubted)) != self._player())
-        alone = PoleSearch(doubted, jnp.maximum(self.own_pole, report.escape_time), self.crossed)
-        return self.solo | cross, select(self.solo, alone, whole)
+        player = _last_of(self.doubted & (self.player > np.arange(len(self.doubted))))
+        own_pole = jnp.maximum(self.own_pole, report.escape_time)
+        own_pole, crossed = select(
+            self.solo, (own_pole, self.crossed), (self.own_pole, whole.crossed)
+        )
+        return self.solo | cross, PoleSearch(self.doubted, player, own_pole, crossed)
 
     def added_to(self, report: Report) -> Report:
         """The last round's `report`, with what the others found."""

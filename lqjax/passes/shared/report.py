@@ -100,6 +100,11 @@ def status_of(cause: Count) -> Array:
     return lax.div(cause, jnp.int32(100))
 
 
+def _means(cause: Count, status: Status) -> Flag:
+    """Without the division, which would be a kernel of its own."""
+    return (cause >= 100 * status.value) & (cause < 100 * (status.value + 1))
+
+
 class Report(NamedTuple):
     """What a pass says about its results. None of it is differentiated."""
 
@@ -149,12 +154,12 @@ class Report(NamedTuple):
 
     @property
     def unconverged(self) -> Flag:
-        return status_of(self.cause) == Status.NOT_CONVERGED.value
+        return _means(self.cause, Status.NOT_CONVERGED)
 
     def failing(self, cause: Count, time: Scalar | float = NEVER) -> "Report":
         """This report with `cause` recorded, unless it already holds a failure."""
         time = lax.stop_gradient(jnp.asarray(time, self.time.dtype))
-        pole = self.ok & (status_of(cause) == Status.FINITE_ESCAPE.value)
+        pole = self.ok & _means(cause, Status.FINITE_ESCAPE)
         return self._replace(
             cause=jnp.where(self.ok, cause, self.cause),
             time=jnp.where(self.ok, time, self.time),

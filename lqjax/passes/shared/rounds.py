@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
-from jax import lax
+from jax import Array, lax
 
 from lqjax.passes.shared.costs import CostErrors, CostToGo
 from lqjax.passes.shared.errors import (
@@ -17,7 +17,10 @@ from lqjax.passes.shared.report import Report
 from lqjax.passes.shared.saving import ClosedLoop, Rows, SaveAt
 from lqjax.passes.shared.tolerance import Tightening
 from lqjax.shapes import Flag, PerPlayer, Scalar
-from lqjax.tracing.rounds import Verdict, in_rounds
+from lqjax.tracing.rounds import Detour, Verdict, in_rounds
+from lqjax.tracing.sharing import sharers
+
+_MANY_STARTS = 32
 
 
 class Settings(NamedTuple):
@@ -29,8 +32,10 @@ class Settings(NamedTuple):
     P_floor: PerPlayer
     #: Whether to take implicit steps, where there is that choice.
     stiff: Flag
-    #: If not, the round takes no step, and its results mean nothing.
-    wanted: Flag
+
+    @property
+    def implicit(self) -> Flag:
+        return self.stiff & ~self.search.solo
 
 
 class Round(NamedTuple):
@@ -42,8 +47,6 @@ class Round(NamedTuple):
     cost_errors: CostErrors
     worst: WorstStep
     report: Report
-    #: Implicit steps have failed in a way that explicit ones may not.
-    unsuited: Flag
     defect: PerPlayer | None = None
 
     def rows(self, save: SaveAt) -> Rows:
@@ -58,6 +61,8 @@ class Traits(NamedTuple):
     interpolates: bool
     #: Whether it can step over a pole.
     crosses_poles: bool
+    #: If not, it takes no step, and its results mean nothing.
+    wanted: Flag | bool
 
 
 class Engine(eqx.Module):
@@ -73,6 +78,7 @@ class Engine(eqx.Module):
 class _Review(eqx.Module):
     estimator: ErrorEstimator
     error: Scalar
+    x: Array | None
     persistent: bool = eqx.field(static=True)
 
     def _estimate(self, found: Round, traits: Traits) -> Estimate:
@@ -87,11 +93,14 @@ class _Review(eqx.Module):
 
     def __call__(self, engine: Engine, settings: Settings, found: Round) -> Verdict:
         estimate, goal = self._estimate(found, engine.traits()), self.estimator.rtol
+        # Collocation cannot follow an equilibrium through a pole of P.
+        pole = found.report.escaped & self.estimator.system.crosses_poles
+        unsuited = settings.implicit & ~found.report.deferred & (found.report.unconverged | pole)
         # If only a tighter round fails, the one before it is cheaper to repeat than explicit steps.
-        falls_back = found.unsuited & (settings.tightening.retries == 0)
+        falls_back = unsuited & (settings.tightening.retries == 0)
         crosses = ~falls_back & (self.persistent and engine.traits().crosses_poles)
         searches, search = settings.search.after(found.report, crosses)
-        may_tighten = ~searches & settings.wanted & self.persistent
+        may_tighten = ~searches & engine.traits().wanted & self.persistent
         tightens, tightening = settings.tightening.after(
             estimate, goal, found.report, may_tighten, engine
         )
@@ -100,7 +109,7 @@ class _Review(eqx.Module):
             settings._replace(
                 search=search, tightening=tightening, stiff=settings.stiff & ~falls_back
             ),
-            _Review(self.estimator, estimate.error(goal), self.persistent),
+            _Review(self.estimator, estimate.error(goal), estimate.x, self.persistent),
         )
 
 
@@ -111,7 +120,7 @@ def run_rounds(
     persistent: bool = True,
     check_players: bool = False,
     stiff: Flag | bool = False,
-    wanted: Flag | bool = True,
+    detour: Detour | None = None,
 ) -> ClosedLoop:
     """Step back through the `estimator`'s knots with the error held to its rtol, if `wanted`.
 
@@ -119,15 +128,16 @@ def run_rounds(
     of an open-loop game.
     """
     system = estimator.system
+    # Among many starts, one nearly always asks for a tighter round, which all would then take.
+    crowded = sharers((system.x0, system.xT), engine) >= _MANY_STARTS
     settings = Settings(
         PoleSearch.start(system, check_players),
-        Tightening.start(system, estimator.rtol),
+        Tightening.start(system, jnp.where(crowded, estimator.rtol / 4, estimator.rtol)),
         estimator.P_floor(),
         jnp.asarray(stiff),
-        jnp.asarray(wanted),
     )
-    review = _Review(estimator, 0 * estimator.rtol, persistent)
-    found, last = in_rounds(type(engine).__call__, engine, settings, review)
+    review = _Review(estimator, 0 * estimator.rtol, estimator.blank_states(), persistent)
+    found, last = in_rounds(type(engine).__call__, engine, settings, review, detour)
     report = last.settings.search.added_to(lax.stop_gradient(found.report))
     rows, to_go = found.rows(engine.traits().save), found.to_go
     return ClosedLoop(
@@ -138,4 +148,5 @@ def run_rounds(
         found.defect,
         rows.process_noise,
         to_go.noise_cost,
+        last.review.x,
     )

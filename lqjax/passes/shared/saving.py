@@ -14,8 +14,8 @@ from lqjax.passes.shared.report import Report
 from lqjax.problems.system import System
 from lqjax.shapes import Count, Flag, Matrices, PerPlayer, Times, Vector
 from lqjax.tracing.flow import scan
-from lqjax.tracing.rules import is_perturbed
-from lqjax.tracing.trees import blank_like, present, take
+from lqjax.tracing.rules import is_perturbed, known_as
+from lqjax.tracing.trees import blank_like, entry, present, take
 
 
 class Path(NamedTuple):
@@ -34,6 +34,26 @@ def states(transitions: Matrices, x0: Vector) -> Float[Array, "m n"]:
     return jnp.concatenate([before, last[None]])
 
 
+def states_and_errors(transitions: Matrices, errors: Matrices, x0: Array) -> Float[Array, "m 2 n"]:
+    """`states`, each with its error, given those of the transitions and of x0. For an estimate
+    only: in reverse mode each step would fill an array as large as all the transitions."""
+
+    def advance(pair: Array, k: Count) -> tuple[Array, Array]:
+        (x, error), transition = pair, entry(transitions, k)
+        error = matvec(transition, error) + matvec(entry(errors, k), x)
+        return (jnp.stack([matvec(transition, x), error]),) * 2
+
+    # Were the transitions scanned over, a batch of them would first be transposed.
+    return jnp.concatenate(
+        [x0[None], scan(advance, x0, np.arange(len(transitions), dtype=np.int32))[1]]
+    )
+
+
+def _steered(args: tuple[System, Matrices]) -> Float[Array, "m n"]:
+    system, transitions = args
+    return states(transitions, initial_state(system, sensitivity(system, transitions)))
+
+
 class ClosedLoop(NamedTuple):
     """What a backward pass holds at the knots."""
 
@@ -47,12 +67,15 @@ class ClosedLoop(NamedTuple):
     #: With noise: the covariance that it adds from each knot to the next, and what it costs.
     process_noises: Matrices | None = None
     noise_cost: Array | None = None
+    #: The states, if the error estimate has found them. They have no derivative.
+    x: Array | None = None
 
     def path(self, system: System) -> Path:
         defect = jnp.zeros_like(system.QT) if self.defect is None else self.defect
-        x0 = initial_state(system, sensitivity(system, self.transitions))
-        cost = system.cost(self.P[0], self.cost_form, x0)
-        return Path(self.P, states(self.transitions, x0), cost, defect, self.report)
+        args = system, self.transitions
+        x = _steered(args) if self.x is None else known_as(self.x, _steered, args)
+        cost = system.cost(self.P[0], self.cost_form, system.x0 if system.target is None else x[0])
+        return Path(self.P, x, cost, defect, self.report)
 
 
 class Rows(NamedTuple):

@@ -34,12 +34,12 @@ def fastest_rate(terms: Terms, field: Callable[[Terms, Frame], Frame]) -> Scalar
     """Roughly the spectral radius of a linear `field`, by a power iteration."""
 
     def power(state: tuple[Frame, Scalar], weight: Scalar) -> tuple[tuple[Frame, Scalar], None]:
-        y = field(terms, state[0])
+        y, rate = state
         size = largest(y)
-        return (ratio(y, size), state[1] * size**weight), None
+        return (ratio(field(terms, y), size), rate * size**weight), None
 
     start = jnp.abs(pattern(jnp.zeros((len(terms.Q) + 1, len(terms.A), 1), terms.A.dtype)))
-    weights = np.repeat([0, 1 / _AVERAGED], [_AVERAGED // 2, _AVERAGED]).astype(start.dtype)
+    weights = np.repeat([0, 1 / _AVERAGED], [_AVERAGED // 2 + 1, _AVERAGED]).astype(start.dtype)
     return scan(power, (start, jnp.ones((), start.dtype)), weights)[0][1]
 
 

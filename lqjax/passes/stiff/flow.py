@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from lqjax.linalg.balance import reaches
 from lqjax.linalg.elimination import solve
-from lqjax.linalg.entries import identity_like, largest
+from lqjax.linalg.entries import identity_like, largest, on_diagonal
 from lqjax.linalg.products import combine, matmul, sum_of_products
 from lqjax.passes.stiff.collocation import (
     STAGES,
@@ -25,8 +25,8 @@ def collocate(slopes: np.ndarray, hF: Matrices, x: Matrices) -> Matrices:
     """The changes from x to the stages of x′ = Fx, given h·F there and the scheme's `slopes`."""
     stages, n, _ = hF.shape
     own = np.eye(stages, dtype=hF.dtype)[:, None, :, None] * hF[:, :, None, :]
-    mixed = slopes.astype(hF.dtype)[:, None, :, None] * identity_like(hF)[:, None, :]
-    matrix = (mixed - own).reshape(stages * n, -1)
+    mixed = slopes.astype(hF.dtype)[:, None, :, None]
+    matrix = jnp.where(on_diagonal(hF)[:, None, :], mixed - own, -own).reshape(stages * n, -1)
     return solve(matrix, matmul(hF, x).reshape(stages * n, -1)).reshape(stages, n, -1)
 
 

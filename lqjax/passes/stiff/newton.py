@@ -20,6 +20,7 @@ from lqjax.problems.terms import Terms
 from lqjax.shapes import Count, Flag, PerPlayer, Scalar, Vector
 from lqjax.tracing.flow import while_loop
 from lqjax.tracing.primitives import settle
+from lqjax.tracing.sharding import varying
 from lqjax.tracing.trees import blank_like
 
 _MAX_ITERATIONS = 40
@@ -41,7 +42,8 @@ class Shifted(NamedTuple):
         shifts = radau().shifts
         if P.size <= (_DENSE_ALONE if len(P) == 1 else _DENSE_GAME):
             slope = lambda P: system.riccati(terms, system.tidy(P))
-            hJ = settle(h * jax.jacfwd(slope)(P).reshape(P.size, P.size))
+            column = lambda unit: jax.jvp(slope, (P,), (unit.reshape(P.shape),))[1].ravel()
+            hJ = settle(h * jax.vmap(column, out_axes=1)(varying(identity_like(P.ravel()))))
             weights = jnp.broadcast_to(units[:, None] * units, P.shape).ravel()
             return cls(Resolvents.of(hJ, shifts, weights, reaches(hJ)))
         hF = h * terms.undiscounted().closed_loop(P) * units / units[:, None]

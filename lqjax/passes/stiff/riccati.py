@@ -24,7 +24,7 @@ from lqjax.passes.stiff.collocation import (
 )
 from lqjax.passes.stiff.newton import Shifted, solve_stages
 from lqjax.problems.system import Samples, System
-from lqjax.shapes import Count, Flag, PerPlayer, Scalar, Vector
+from lqjax.shapes import Count, Flag, PerPlayer, Scalar, Tree, Vector
 from lqjax.tracing.adaptive import AdaptivePass, Attempt, State, integrate
 from lqjax.tracing.sharding import varying
 from lqjax.tracing.trees import blank_like, select
@@ -125,6 +125,9 @@ class _Riccati(AdaptivePass[_Carry, _Control, Array]):
         control = _Control(controller, jnp.asarray(False), zero, self.tolerance.floor, zero)
         table = jnp.zeros((self.capacity + 1, Piece.width(zero)), zero.dtype)
         return State(_Carry(system.T, system.QT), control, table)
+
+    def estimates(self, control: _Control) -> Tree:
+        return control.P_error
 
     def running(self, control: _Control) -> Flag:
         progress = control.controller.progress

@@ -14,7 +14,7 @@ from jax import Array, lax
 from lqjax.linalg.entries import diagonal, identity_like, largest, ratio
 from lqjax.linalg.products import congruence, matmul
 from lqjax.passes.shared.controller import StepSizeController, Trial
-from lqjax.passes.shared.costs import CostErrors, CostToGo
+from lqjax.passes.shared.costs import CostErrors, CostToGo, checks_costs
 from lqjax.passes.shared.errors import raised_peak
 from lqjax.passes.shared.report import Cause, Report, first_cause
 from lqjax.passes.shared.saving import Rows
@@ -93,6 +93,13 @@ class _Transitions(AdaptivePass[_Carry, _Control, Rows]):
 
     def costs(self, carry: _Carry) -> Tree:
         return carry.costs.form
+
+    @property
+    def checks_costs(self) -> bool:
+        return checks_costs(self.system)
+
+    def estimates(self, control: _Control) -> Tree:
+        return control.transition_error, control.P_error, control.cost_errors
 
     def finished(self, control: _Control) -> Flag:
         return control.knot == len(self.knots) - 1

@@ -1,0 +1,81 @@
+"""Batches on a CPU: groups take the ordinary pass, and then only needy members take a rare one."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import lqjax as lq
+from lqjax.tracing.chunks import Call, where_needed
+from lqjax.tracing.turns import in_turn
+
+
+@pytest.mark.parametrize("rare", [False, True])
+@pytest.mark.newest
+def test_only_the_members_that_need_a_branch_take_it(rare):
+    random, seen = np.random.default_rng(0), []
+    needed, x = random.random((4, 7)) < 0.3, random.random((4, 7))
+    needed[1] = False
+
+    def square(x):
+        note = lambda x: seen.append(float(x)) or x**2
+        return jax.pure_callback(note, x, x, vmap_method="sequential")
+
+    branch = lambda needed, x: where_needed(square, rare)(Call(needed, x, -x))
+    np.testing.assert_array_equal(jax.vmap(jax.vmap(branch))(needed, x), np.where(needed, x**2, -x))
+    assert seen == list(x[needed])
+
+
+@pytest.mark.parametrize("shape", [(3, 2), (1, 11), (5, 9), (0, 2)])
+@pytest.mark.newest
+def test_groups_cover_a_batch_of_any_size(shape):
+    a, b = (np.random.default_rng(size).random(size) for size in shape)
+    member = in_turn(lambda a, b: jnp.stack([a * b, b]), group=4)
+    grid = jax.vmap(jax.vmap(member, (None, 0)), (0, None))(a, b)
+    np.testing.assert_array_equal(grid, np.stack(np.broadcast_arrays(a[:, None] * b, b), -1))
+
+
+def mixed_game(p):
+    """Stiff if the rate is high. A negative weight may give P a pole, or a player no minimum."""
+    rate, first, second = p
+    Q = [first, lambda t: second * (1 + t / 9)]
+    return lq.Game(lambda t: -rate * (1 + t / 9), [1, 1], Q, [1, 1], T=1.3, x0=1)
+
+
+@pytest.mark.parametrize("device", ["cpu", "gpu"])
+@pytest.mark.slow
+@pytest.mark.newest
+def test_each_member_of_a_mixed_batch_gets_what_a_plain_call_gives(request, device):
+    params = np.random.default_rng(0).uniform(0.5, 2, (37, 3))
+    stiff, pole, unbounded, invalid, doubted = [3, 4, 20, 36], 9, 17, 18, 30
+    params[stiff, 0] *= 1e4
+    params[[pole, unbounded, invalid, doubted]] = (
+        [0, -1, -1],
+        [0, -3, 9],
+        [np.nan, 1, 1],
+        [2e4, -1, 1],
+    )
+
+    def member(p):
+        solution = lq.solve(mixed_game(p), ts=[0.0, 0.4, 1.3], throw=False)
+        loss = solution.cost.sum() + solution.x.sum() + solution.u.sum()
+        return loss, (solution.status, solution.stats.steps, solution.escape_time)
+
+    plain = [jax.value_and_grad(member, has_aux=True)(p) for p in params]
+    (loss, (status, steps, poles)), slopes = jax.tree.map(lambda *a: np.stack(a), *plain)
+    assert list(np.flatnonzero(status)) == [unbounded, invalid] and np.isfinite(poles[pole])
+    assert steps[stiff].max() < 1000
+    if device == "gpu":
+        request.getfixturevalue("as_on_a_gpu")
+
+    def total(params):
+        losses, rest = jax.vmap(member)(params)
+        return jnp.nansum(losses), (losses, rest)
+
+    values = jax.jit(jax.vmap(member))(params)
+    gradient, beside = jax.jit(jax.grad(total, has_aux=True))(params)
+    for found in (values, beside):
+        np.testing.assert_allclose(found[0], loss, rtol=1e-10)
+        np.testing.assert_array_equal(found[1][0], status)
+        np.testing.assert_allclose(found[1][2], poles, rtol=1e-8)
+    np.testing.assert_allclose(gradient, np.nan_to_num(slopes), rtol=1e-8, atol=1e-14)
