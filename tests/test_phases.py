@@ -7,6 +7,7 @@ import pytest
 
 import lqjax as lq
 from lqjax.tracing.chunks import Call, where_needed
+from lqjax.tracing.sharing import sharers
 from lqjax.tracing.turns import in_turn
 
 
@@ -79,3 +80,37 @@ def test_each_member_of_a_mixed_batch_gets_what_a_plain_call_gives(request, devi
         np.testing.assert_array_equal(found[1][0], status)
         np.testing.assert_allclose(found[1][2], poles, rtol=1e-8)
     np.testing.assert_allclose(gradient, np.nan_to_num(slopes), rtol=1e-8, atol=1e-14)
+
+
+@pytest.mark.newest
+def test_the_members_that_share_a_pass_are_counted():
+    own, shared = np.ones((3, 5, 7, 2)), np.ones(5)
+    grid = jax.vmap(jax.vmap(jax.vmap(sharers, (0, None))), (0, None))(own, shared)
+    assert (grid == 21).all() and sharers(own, shared) == 1
+
+
+@pytest.mark.slow
+@pytest.mark.newest
+def test_many_starts_in_one_product_with_their_errors_and_gradients():
+    """With A(t) = (1 + t) M and no control, x(t) is an exponential."""
+    random, ts = np.random.default_rng(0), np.linspace(0, 1, 6)
+    M, starts = random.normal(size=(3, 3)), random.normal(size=(40, 3)) * [1, 1e-4, 1e3]
+    starts[7, 1] = np.nan
+
+    def solve(scale, x0):
+        A = lambda t: scale * (1 + t) * M
+        return lq.solve(lq.Problem(A, np.zeros((3, 1)), np.eye(3), 1, T=1, x0=x0), ts=ts)
+
+    def exact(scale, x0):
+        return jnp.stack([jax.scipy.linalg.expm(scale * (t + t**2 / 2) * M) @ x0 for t in ts])
+
+    grid = lambda function: jax.vmap(jax.vmap(function, (None, 0)), (0, None))
+    scales, sound = np.array([0.5, 3.0]), np.arange(40) != 7
+    found, wanted = jax.jit(grid(solve))(scales, starts), grid(exact)(scales, starts)
+    assert (found.ok == sound).all()
+    errors = np.abs(found.x - wanted).max((2, 3)) / np.abs(wanted).max((2, 3))
+    assert (errors <= found.error)[:, sound].all() and found.error[:, sound].max() <= 1e-8
+    slopes = lambda x: jax.jit(jax.grad(lambda *args: grid(x)(*args).sum(), (0, 1)))
+    got, known = (slopes(x)(scales, starts[sound]) for x in (lambda *a: solve(*a).x, exact))
+    for a, b in zip(got, known, strict=True):
+        np.testing.assert_allclose(a, b, rtol=1e-7)

@@ -1,5 +1,6 @@
 """Keeping the units and the zeros of a matrix from misleading its elimination."""
 
+from functools import reduce
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -12,6 +13,8 @@ from lqjax.tracing.flow import fori_loop, while_loop
 from lqjax.tracing.primitives import batch_max
 
 _MAX_SWEEPS = 200
+# So few steps fuse into one kernel.
+_FEW_NODES = 4
 
 
 class _Sweeps(NamedTuple):
@@ -32,6 +35,8 @@ def reaches(a: Matrix) -> Array:
 def _paths_by_node(edges: Array) -> Array:
     """Warshall's algorithm: little work, but in n steps."""
     through = lambda k, paths: paths | (line(paths, k, -1) & line(paths, k, -2))
+    if len(edges) <= _FEW_NODES:
+        return reduce(lambda paths, k: through(k, paths), range(len(edges)), edges)
     return fori_loop(len(edges), through, edges)
 
 

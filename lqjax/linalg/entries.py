@@ -1,7 +1,7 @@
 """Entrywise helpers for stacks of matrices."""
 
 import math
-from functools import partial
+from functools import partial, reduce
 from typing import Literal
 
 import jax
@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from lqjax.shapes import Count, Matrices
 from lqjax.tracing.flow import scan
-from lqjax.tracing.lowering import LONG_PRODUCT
+from lqjax.tracing.lowering import LONG_PRODUCT, SHORT
 from lqjax.tracing.primitives import settle
 from lqjax.tracing.trees import LITERAL
 
@@ -48,10 +48,14 @@ def line(a: Matrices, k: Count, axis: int) -> Matrices:
 
 
 def trace(a: Matrices) -> Array:
+    if a.shape[-1] <= SHORT:
+        return reduce(jnp.add, (a[..., i, i] for i in range(a.shape[-1])))
     return jnp.sum(jnp.where(on_diagonal(a), a, 0), axis=(-2, -1))
 
 
 def diagonal(a: Matrices) -> Array:
+    if a.shape[-1] <= SHORT:
+        return strided_diagonal(a)
     return jnp.sum(jnp.where(on_diagonal(a), a, 0), axis=-1)
 
 
@@ -120,8 +124,8 @@ def rank(ordered: Array, values: Array, side: Literal["left", "right"] = "left")
 
 def last_failure(passed: Array, labels: Array) -> Array:
     """The largest label of a stack's entry that has not `passed` throughout, or minus infinity."""
-    if passed.size >= LONG_PRODUCT:
-        # XLA would hand so long a maximum to other threads.
+    if passed.size >= LONG_PRODUCT // 8:
+        # In a small batch, XLA would hand so long a maximum to other threads.
         passed = passed.all(axis=range(1, passed.ndim))
     return jnp.where(passed, -jnp.inf, jnp.expand_dims(labels, range(1, passed.ndim))).max()
 

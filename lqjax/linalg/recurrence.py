@@ -10,7 +10,6 @@ from lqjax.linalg.products import combine
 from lqjax.shapes import Count, Tree
 from lqjax.tracing.flow import scan
 from lqjax.tracing.primitives import innermost
-from lqjax.tracing.trees import blank_like
 
 
 def recur(
@@ -36,7 +35,7 @@ def recur(
         with innermost():
             return (stored, function(own, mixed.reshape(start.shape))), None
 
-    room = blank_like(jnp.zeros((len(rows), start.size), start.dtype))
+    room = jnp.zeros((len(rows), start.size), start.dtype)
     state = jnp.concatenate([first[:-1], room]), first[-1].reshape(start.shape)
     (stored, last), _ = scan(extend, state, (places, rows, inputs))
     return jnp.concatenate([stored[1:].reshape(-1, *start.shape), last[None]])

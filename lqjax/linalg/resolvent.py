@@ -16,7 +16,7 @@ from lqjax.shapes import Count, Matrix, Vector
 from lqjax.tracing.flow import fori_loop
 from lqjax.tracing.primitives import settle, small_product
 
-# Up to this size, elimination here is about as fast as LAPACK's, and keeps a solve in one kernel.
+# Up to this size, elimination here is about as fast as LAPACK's, and keeps a pass in one kernel.
 _SMALL = 64
 
 

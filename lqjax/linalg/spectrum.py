@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from lqjax.linalg.elimination import inverse, is_definite
-from lqjax.linalg.entries import identity_like, largest, on_diagonal, trace
+from lqjax.linalg.entries import identity_like, on_diagonal, trace
 from lqjax.linalg.products import matmul
 from lqjax.shapes import Flag, Matrices
 
@@ -40,7 +40,7 @@ def _clears(a: Matrices, margin: float) -> Array:
     # Scaling changes the sign of no pivot, so only the margin is scaled.
     shift = -margin * sizes
     if margin < 0:
-        shift -= margin * limits.eps * largest(sizes, (-2, -1))[..., None, None]
+        shift -= margin * limits.eps * trace(jnp.abs(a) / a.shape[-1])[..., None, None]
         shift = jnp.maximum(shift, limits.tiny)
     return is_definite(jnp.where(on_diagonal(a), a + shift, a))
 

@@ -6,11 +6,9 @@ import jax.numpy as jnp
 
 from lqjax.methods.dormand_prince import DormandPrince
 from lqjax.passes.doubling.rounds import doubling_pass
-from lqjax.passes.explicit.step import estimates
 from lqjax.passes.explicit.stepping import Explicit
 from lqjax.passes.fixed.grid import is_doubled
 from lqjax.passes.shared.costs import CostErrors, CostToGo
-from lqjax.passes.shared.errors import WorstStep
 from lqjax.passes.shared.estimate import ErrorEstimator
 from lqjax.passes.shared.rounds import Engine, Round, Settings, Traits, run_rounds
 from lqjax.passes.shared.saving import ClosedLoop, Rows, SaveAt
@@ -74,8 +72,10 @@ def _stiff_round(args: tuple[_StiffOrExplicit, Settings]) -> Round:
         table, to_go, errors, report = stiff_pass(
             system, save.knots, tolerance, settings.P_floor, engine.stiffness
         )
-    no_steps = WorstStep.blank(system.QT, estimates(engine.explicit.backward))
-    return Round(table, to_go, errors, no_steps, report)
+    rows = save.saved(table, to_go.P, errors=True)
+    return Round(
+        rows, to_go.cost_form, to_go.noise_cost, errors, engine.explicit.no_steps(), report
+    )
 
 
 def stiff_or_explicit_pass(

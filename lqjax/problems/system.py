@@ -86,15 +86,11 @@ class Samples(eqx.Module):
 
     def bad_time(self, constants: bool = False) -> Scalar:
         """The latest time at which a varying term, or with `constants` any, is not finite."""
-        ts, size = lax.stop_gradient(self.ts), len(self.ts)
-        pairs = zip(jax.tree.leaves(self.terms), self.varies, strict=True)
-        moving = [a.reshape(size, -1) for a in self.moving()]
-        still = [a.reshape(1, -1) for a, varies in pairs if constants and not varies]
-        latest = jnp.full((), -jnp.inf, ts.dtype)
-        for terms, labels in ((moving, ts), (still, ts[-1:])):
-            if terms:
-                finite = jnp.concatenate([jnp.isfinite(a) for a in terms], axis=1)
-                latest = jnp.maximum(latest, last_failure(finite, labels))
+        ts, latest = lax.stop_gradient(self.ts), jnp.full((), -jnp.inf, self.ts.dtype)
+        for term, varies in zip(jax.tree.leaves(self.terms), self.varies, strict=True):
+            if varies or constants:
+                finite = jnp.isfinite(term if varies else term[None])
+                latest = jnp.maximum(latest, last_failure(finite, ts if varies else ts[-1:]))
         return latest
 
 

@@ -25,7 +25,6 @@ from lqjax.solving.times import DEFAULT_OUTPUTS, SLACK, knots_for, sound_times
 from lqjax.solving.values import shown
 from lqjax.tracing.failing import fallible, void_unless
 from lqjax.tracing.flow import if_any
-from lqjax.tracing.grouping import as_one_kernel
 from lqjax.tracing.rare import WithRarePasses, has_rare_passes
 from lqjax.tracing.rules import compiled_as
 from lqjax.tracing.trees import is_traced, pick, put, select
@@ -85,10 +84,13 @@ def overruled(
     system: System,
     timely: Flag,
     bad_time: Scalar | float,
-    finite: Flag | bool = True,
+    finite: Flag,
 ) -> Report:
-    """`report`, unless the input was invalid: then that is the cause of whatever happened."""
-    finite = jnp.isfinite(system.x0).all() & jnp.isfinite(system.QT).all() & finite
+    """`report`, unless the input was invalid: then that is the cause of whatever happened.
+
+    `finite` says whether the start and any target are.
+    """
+    finite = jnp.stack([finite, jnp.isfinite(system.QT).all()]).all()
     cause = first_cause((~timely, Cause.BAD_TIMES), (~finite | (bad_time > NEVER), Cause.BAD_DATA))
     invalid = Report.blank(system.dtype).failing(cause, jnp.where(finite, bad_time, NEVER))
     return select(invalid.ok, report, invalid)
@@ -98,7 +100,7 @@ def overruled(
 def _solve(problem: LinearQuadratic, request: Request) -> tuple[Solution, Flag]:
     """The solution, less its problem."""
     group = _group(problem, request)
-    turns = functools.partial(in_turn, needs_turns=_unshared, alone=as_one_kernel, group=group)
+    turns = functools.partial(in_turn, needs_turns=_unshared, group=group)
     solved = fallible(compiled_as(turns, _solve_one), lambda out: out[0].ok, _unshared)
     return solved(problem, request)
 

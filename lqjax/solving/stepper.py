@@ -130,7 +130,11 @@ def _planned(problem: LinearQuadratic, method: Method, steps: int) -> tuple[_Pla
     path, nodes = trace.path(system, method, grid.steps(system), jnp.asarray(False)), trace.nodes
     path = path._replace(report=routes.locate_poles(system, method, path.report))
     report = overruled(
-        routes.checked(system, path, jnp.inf, Cause.INACCURATE), system, timely, NEVER
+        routes.checked(system, path, jnp.inf, Cause.INACCURATE),
+        system,
+        timely,
+        NEVER,
+        jnp.isfinite(system.x0).all(),
     )
     run, start = Run(system, None), Point(system.x0[:, None], nodes.P[0])
     if isinstance(method, Marching):

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from lqjax.shapes import Count, Flag, Tree
-from lqjax.tracing.primitives import batch_max, settle
+from lqjax.tracing.primitives import batch_max
 from lqjax.tracing.sharding import varying
 from lqjax.tracing.trees import T, select
 
@@ -75,12 +75,6 @@ def if_any(needed: Flag, compute: Callable[[], T], otherwise: T) -> T:
     """`compute()` where `needed`, else `otherwise`; skipped unless some batch member needs it."""
     taken = lambda: select(given_any(needed), compute(), otherwise)
     return cond(batch_max(needed), taken, lambda: otherwise)
-
-
-def together(scalars: T) -> T:
-    """`scalars`, from one kernel and with no derivative. XLA would repeat each for every reader."""
-    scalars = jax.tree.map(jnp.asarray, lax.stop_gradient(scalars))
-    return unpack(settle(pack(scalars), apart=True), scalars)
 
 
 def pack(tree: Tree) -> tuple[list[Array], list[Array]]:

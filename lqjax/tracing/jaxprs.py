@@ -127,12 +127,6 @@ def size_of(jaxpr: Any) -> int:
     return sum(1 for _ in nested(opened(jaxpr).eqns))
 
 
-def largest_array(jaxpr: Any) -> int:
-    """The bytes of the largest value anywhere in a program."""
-    values = (out.aval for eqn in nested(opened(jaxpr).eqns) for out in eqn.outvars)
-    return max((value.size * value.dtype.itemsize for value in values), default=0)
-
-
 def calls_lapack(equations: Sequence[Any]) -> bool:
     linalg = {value for value in vars(jax.lax.linalg).values() if isinstance(value, Primitive)}
     return any(eqn.primitive in linalg for eqn in nested(equations))

@@ -16,7 +16,7 @@ from lqjax.tracing.primitives import batch_max
 from lqjax.tracing.rare import has_rare_passes, on_demand
 from lqjax.tracing.rules import Watch, arrays, moving, no_tangent
 from lqjax.tracing.sharding import varying
-from lqjax.tracing.trees import blank_like, lenient, pick, present, put, select, shaped_as
+from lqjax.tracing.trees import lenient, pick, present, put, select, shaped_as, zeros_like
 
 
 class Verdict(NamedTuple):
@@ -85,7 +85,7 @@ class _Loop:
     def __init__(self, plan: _Plan, inputs: Tree, first: Verdict) -> None:
         self.plan, self.inputs = plan, inputs
         self.settings_of = partial(unpack, like=first.settings)
-        blank = blank_like((jax.eval_shape(pack, plan.result), plan.kept))
+        blank = zeros_like((jax.eval_shape(pack, plan.result), plan.kept))
         self.start = start = varying(_State(first._replace(settings=pack(first.settings)), *blank))
         review, verdict = traced_once(self._review, inputs, start.verdict, start.result)
         self.review = lambda *args: shaped_as(verdict, review(*args))

@@ -43,20 +43,6 @@ def zeros_like(tree: T) -> T:
     return jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), tree)
 
 
-def blank_like(tree: T) -> T:
-    """`zeros_like`. A small array is a constant, with one minus zero: were all its entries the
-    same, XLA would compile a kernel to write them."""
-
-    def blank(a: Array) -> Array:
-        if not 1 < a.size <= LITERAL or not jnp.issubdtype(a.dtype, jnp.inexact):
-            return jnp.zeros(a.shape, a.dtype)
-        zeros = np.zeros(a.shape, a.dtype)
-        zeros.flat[0] = -0.0
-        return jnp.asarray(zeros)
-
-    return jax.tree.map(blank, tree)
-
-
 def take(tree: T, index: Array | np.ndarray | int | slice | None) -> T:
     return jax.tree.map(lambda a: a[index], tree)
 

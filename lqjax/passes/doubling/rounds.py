@@ -20,7 +20,7 @@ from lqjax.shapes import Scalar, Times
 from lqjax.tracing.flow import if_any
 from lqjax.tracing.primitives import batch_max
 from lqjax.tracing.rounds import Verdict, in_rounds
-from lqjax.tracing.trees import blank_like, select
+from lqjax.tracing.trees import select, zeros_like
 
 
 class _PoleReview(eqx.Module):
@@ -56,7 +56,7 @@ class _Review(eqx.Module):
             estimator,
             0 * estimator.rtol,
             x,
-            *blank_like((shapes, system.visible(P)[..., 0])),
+            *zeros_like((shapes, system.visible(P)[..., 0])),
             poles,
         )
 

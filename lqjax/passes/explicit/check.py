@@ -13,7 +13,6 @@ from lqjax.passes.shared.costs import CostToGo
 from lqjax.passes.shared.errors import (
     ErrorSize,
     StepErrors,
-    WorstStep,
     embedded_error,
     player_sizes,
     propagated,
@@ -23,7 +22,7 @@ from lqjax.passes.shared.errors import (
 from lqjax.problems.system import System
 from lqjax.problems.terms import stacked
 from lqjax.shapes import Flag, Frame, Matrix, PerPlayer
-from lqjax.tracing.trees import blank_like
+from lqjax.tracing.trees import zeros_like
 
 
 class Accuracy(NamedTuple):
@@ -36,12 +35,21 @@ class Accuracy(NamedTuple):
 
     @classmethod
     def start(cls, system: System, floor: PerPlayer) -> "Accuracy":
-        floors = _framed(blank_like(floor[0]), player_sizes(floor))
-        return cls(blank_like(system.QT), floors, CostAccuracy.start(system))
+        floors = jnp.pad(player_sizes(floor), (1, 0))[:, None, None] + jnp.zeros_like(floor[0])
+        return cls(zeros_like(system.QT), floors, CostAccuracy.start(system))
 
     def rejected(self, step: "Accuracy") -> "Accuracy":
         """What is known after a `step` that does not count: the floors that it has shown."""
         return Accuracy(self.P_error, step.floor, self.costs._replace(floor=step.costs.floor))
+
+
+class OwnError(NamedTuple):
+    """The errors of a step on its own."""
+
+    #: Relative to the sizes of U and P.
+    size: ErrorSize
+    #: The embedded estimates for each entry of the frame.
+    entries: Array
 
 
 class Check(NamedTuple):
@@ -49,7 +57,7 @@ class Check(NamedTuple):
 
     accuracy: Accuracy
     transition_error: Matrix
-    own: WorstStep
+    own: OwnError
     #: U stayed well away from singular, so that P has no pole in the step.
     regular: Flag
 
@@ -95,18 +103,18 @@ def _framed(U: Matrix, sizes: Array) -> Frame:
 
 def _local_error(
     system: System, step: Step, P: PerPlayer, floor: Frame, natural: Frame | float, regular: Flag
-) -> tuple[Frame, WorstStep, Frame]:
+) -> tuple[Frame, OwnError, Frame]:
     """The error that a step from P adds to the frame, its sizes, and the floor after it."""
     Y = step.stages.start + step.changes[0]
     before, after = player_sizes(jnp.stack([P, Y[1:]]))
     scale = jnp.maximum(_framed(1 + jnp.abs(Y[0]), jnp.maximum(before, after)), floor)
     scale = jnp.minimum(scale, natural + jnp.abs(Y))
     local, size = embedded_error(system, step.changes, scale)
-    own = WorstStep(size, jnp.abs(step.changes[1:]))
+    own = OwnError(size, jnp.abs(step.changes[1:]))
     if step.named is not None:
         local += step.named - Y
         end = largest(ratio(local, scale))
-        own = WorstStep(ErrorSize(end, jnp.maximum(end, size.inside)), jnp.abs(local[None]))
+        own = OwnError(ErrorSize(end, jnp.maximum(end, size.inside)), jnp.abs(local[None]))
     # In some units an entry of U is huge. Where that passes through zero its rounding does not.
     moved = jnp.abs(step.changes[0, 0])
     start, reached = _framed(jnp.zeros_like(moved), before), _framed(moved, after)

@@ -3,7 +3,6 @@
 from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jax import lax
 
@@ -26,7 +25,7 @@ from lqjax.passes.shared.saving import ClosedLoop, SaveAt
 from lqjax.problems.system import System
 from lqjax.shapes import Count, Flag, Matrix, PerPlayer, Scalar, Times, Tree
 from lqjax.tracing.adaptive import AdaptivePass, Attempt, State, integrate
-from lqjax.tracing.trees import blank_like, select, take
+from lqjax.tracing.trees import select, take, zeros_like
 
 
 class _Carry(NamedTuple):
@@ -70,7 +69,10 @@ class Explicit(Engine, AdaptivePass[_Carry, _Control, Any]):
 
     def traits(self) -> Traits:
         crosses = self.system.crosses_poles and not self.forward
-        return Traits(self.save, self.saver.window > 1, crosses, self.wanted)
+        return Traits(crosses, self.wanted)
+
+    def no_steps(self) -> WorstStep:
+        return WorstStep.blank(self.system.QT, estimates(self.backward), self.saver.window > 1)
 
     def __call__(self, settings: Settings) -> Round:
         carry, control, table = integrate(self, settings)
@@ -78,8 +80,9 @@ class Explicit(Engine, AdaptivePass[_Carry, _Control, Any]):
         progress = control.controller.progress
         work = evaluations(self.backward) + (self.forward._evaluations if self.forward else 0)
         return Round(
-            table=self.saver.rows(self.system, table),
-            to_go=carry.to_go,
+            rows=self.save.saved(self.saver.rows(self.system, table), carry.to_go.P, errors=True),
+            cost_form=carry.to_go.cost_form,
+            noise_cost=carry.to_go.noise_cost,
             cost_errors=control.accuracy.costs.errors,
             worst=control.worst,
             report=progress.report(progress.attempts * work),
@@ -93,8 +96,8 @@ class Explicit(Engine, AdaptivePass[_Carry, _Control, Any]):
             controller=StepSizeController.start(system, system.T),
             pending=jnp.where(self.wanted, self.save.pending(), 0),
             accuracy=Accuracy.start(system, settings.P_floor),
-            unsaved_error=blank_like(unsaved.transition),
-            worst=WorstStep.blank(to_go.P, estimates(self.backward)),
+            unsaved_error=zeros_like(unsaved.transition),
+            worst=self.no_steps(),
         )
         defect = jnp.zeros_like(to_go.P) if self.forward else None
         table = self.saver.blank(self.system, len(self.save.knots) + self.saver.window)
@@ -135,7 +138,7 @@ class Explicit(Engine, AdaptivePass[_Carry, _Control, Any]):
         arrival = Arrival(step, transition, accepted, carry.unsaved, end)
         saved = self.saver.save(system, knots, arrival)
         pending = jnp.maximum(control.pending - saved.covered, 0)
-        worst = jax.tree.map(jnp.maximum, control.worst, check.own)
+        worst = control.worst.after(check.own.entries, check.own.size)
         moved = _Control(controller, pending, check.accuracy, saved.error, worst)
         floors = control.accuracy.rejected(check.accuracy)
         after = select(accepted, moved, control._replace(controller=controller, accuracy=floors))

@@ -9,7 +9,6 @@ from lqjax.passes.shared.poles import at_pole
 from lqjax.passes.shared.report import NEVER, Cause, Report, code, first_cause
 from lqjax.problems.system import System
 from lqjax.shapes import Count, Flag, Scalar
-from lqjax.tracing.flow import together
 from lqjax.tracing.tape import LONG
 
 #: The most steps, accepted or not, in one pass.
@@ -82,14 +81,20 @@ class Trial(NamedTuple):
 
 class StepSizeController(NamedTuple):
     h: Scalar
-    growing: Flag
+    #: Whether the last step looked like one towards a pole. None in a pass that can meet none.
+    growing: Flag | None
     #: Steps accepted only because they could be no shorter, as at a jump that could not be read.
     forced: Count
     progress: Progress
 
     @classmethod
-    def start(cls, system: System, t: Scalar) -> "StepSizeController":
-        return cls(_longest_step(system), jnp.asarray(False), jnp.int32(0), Progress.start(t))
+    def start(cls, system: System, t: Scalar, poles: bool = True) -> "StepSizeController":
+        return cls(
+            _longest_step(system),
+            jnp.asarray(False) if poles else None,
+            jnp.int32(0),
+            Progress.start(t),
+        )
 
     def towards(self, t: Scalar, target: Scalar) -> tuple[Scalar, Flag]:
         """The end of the next of equal steps from t to `target`, and whether that is `target`."""
@@ -102,17 +107,17 @@ class StepSizeController(NamedTuple):
         self, system: System, trial: Trial, order: int, budget: int = MAX_STEPS
     ) -> tuple[Flag, "StepSizeController"]:
         """Whether to accept `trial`, and the controller for the next."""
-        trial = together(trial)
+        trial = lax.stop_gradient(trial)
         t, h, error_ratio, bad_time, *_ = trial
         finite, cornered = jnp.isfinite(error_ratio), self.h <= _shortest_step(system)
         passed, bad = trial.admissible & (error_ratio <= 1), bad_time > NEVER
         accepted = (passed | (cornered & finite)) & ~bad
         next_h = self._next_size(system, trial, passed, order)
-        growing = jnp.where(accepted, trial.growing, self.growing)
+        growing = None if self.growing is None else jnp.where(accepted, trial.growing, self.growing)
         forced = self.forced + (accepted & ~passed)
         cause = first_cause(
             (bad, Cause.BAD_DATA),
-            (growing & at_pole(system, next_h), Cause.ESCAPE),
+            (growing is not None and growing & at_pole(system, next_h), Cause.ESCAPE),
             (cornered & ~finite, Cause.OVERFLOW),
             (forced > _MAX_FORCED, Cause.STALLED),
         )

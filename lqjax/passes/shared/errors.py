@@ -13,8 +13,7 @@ from lqjax.methods.dormand_prince import Stages
 from lqjax.problems.system import System
 from lqjax.problems.terms import frame, stacked
 from lqjax.shapes import Count, Flag, Frame, Matrix, PerPlayer, Scalar
-from lqjax.tracing.flow import scan, together
-from lqjax.tracing.trees import blank_like
+from lqjax.tracing.flow import scan
 
 _TAYLOR_DEGREE = 4
 
@@ -81,7 +80,7 @@ def embedded_error(system: System, changes: Array, scale: Array) -> tuple[Array,
     # The larger of the two finest estimates gives the error its direction.
     finest, other = 1, min(2, len(changes) - 1)
     factor = ratio(size.end, jnp.maximum(sizes[finest], sizes[other]))
-    size, factor, is_other = together((size, factor, sizes[other] > sizes[finest]))
+    is_other = sizes[other] > sizes[finest]
     return factor * jnp.where(is_other, changes[other], changes[finest]), size
 
 
@@ -111,18 +110,21 @@ def propagated(system: System, stages: Stages, Y: Frame, P_error: PerPlayer) -> 
 
 
 class WorstStep(NamedTuple):
-    """The errors of a step on its own, or the largest of several."""
+    """The largest errors that any step has had on its own."""
 
-    #: Relative to the sizes of U and P.
-    size: ErrorSize
     #: The embedded estimates for each entry of the frame.
     entries: Array
+    #: `ErrorSize.inside`, if results are saved from inside the steps.
+    inside: Scalar | None
 
     @classmethod
-    def blank(cls, P: PerPlayer, estimates: int) -> "WorstStep":
-        zero = jnp.zeros((), P.dtype)
+    def blank(cls, P: PerPlayer, estimates: int, interpolates: bool) -> "WorstStep":
         entries = jnp.zeros((estimates, *frame(P).shape), P.dtype)
-        return cls(ErrorSize(zero, zero), blank_like(entries))
+        return cls(entries, jnp.zeros((), P.dtype) if interpolates else None)
+
+    def after(self, entries: Array, size: ErrorSize) -> "WorstStep":
+        inside = None if self.inside is None else jnp.maximum(self.inside, size.inside)
+        return WorstStep(jnp.maximum(self.entries, entries), inside)
 
 
 class StepErrors(NamedTuple):

@@ -18,7 +18,7 @@ from lqjax.problems.terms import Terms, frame
 from lqjax.shapes import Frame, Matrices, PerPlayer, Scalar, Times, Vector
 from lqjax.tracing.sharding import varying
 from lqjax.tracing.sharing import as_one_product
-from lqjax.tracing.trees import blank_like, present
+from lqjax.tracing.trees import present, zeros_like
 
 
 class Outputs(NamedTuple):
@@ -43,15 +43,10 @@ class _Given(NamedTuple):
         return jnp.sum(matvec(own if self.cost_form is None else self.cost_form, x0) * x0, axis=-1)
 
 
-def _paths(
-    shared: tuple[Samples, _Given, _Given], x0: Vector, x0_error: Vector | None = None
-) -> tuple:
+def _paths(shared: tuple[Samples, _Given, _Given], x0: Vector, x0_error: Vector) -> tuple:
     """x and u, and then their errors."""
     samples, given, errors = shared
-    first = jnp.stack([x0, jnp.zeros_like(x0) if x0_error is None else x0_error])
-    x, x_error = jnp.unstack(
-        states_and_errors(given.transitions, errors.transitions, first), axis=1
-    )
+    x, x_error = states_and_errors(given.transitions, errors.transitions, x0, x0_error)
     effort = lambda terms, x, costates: Terms.effort(terms, x[:, None], costates[..., None])
     u_of = lambda P, x: samples.map(effort, x, matvec(P, x[:, None], True)).reshape(len(x), -1)
     u, u_error = jax.jvp(u_of, *varying(((given.P, x), (errors.P, x_error))))
@@ -97,7 +92,7 @@ class Estimate(NamedTuple):
         `strict`; so it is no cause to refuse them."""
         return jnp.maximum(self.overall, jnp.fmin(self.strict, rtol / 2))
 
-    def with_steps(self, system: System, worst: WorstStep, interpolated: bool) -> "Estimate":
+    def with_steps(self, system: System, worst: WorstStep) -> "Estimate":
         """With the `worst` step's error, judged again now that the solution's sizes are known.
 
         In other units the step control may have seen only entries that are smoother than the rest.
@@ -106,8 +101,9 @@ class Estimate(NamedTuple):
         moves = largest(worst.entries * self.sizes[0], -1)
         embedded = largest(jnp.where(self.sizes > 0, ratio(moves, self.sizes), 0), (1, 2))
         strict = self.strict + ErrorSize.of(system, embedded).end
-        # A step measures U against 1 + |U|, which is about twice what x is measured against.
-        return self._replace(strict=strict).plus(interpolated * 2 * worst.size.inside)
+        # Dense output may have a step's error anywhere inside it. A step measures U against
+        # 1 + |U|, which is about twice what x is measured against.
+        return self._replace(strict=strict).plus(0 if worst.inside is None else 2 * worst.inside)
 
     def plus(self, error: Scalar | float) -> "Estimate":
         return self._replace(overall=self.overall + error, strict=self.strict + error)
@@ -138,12 +134,12 @@ class ErrorEstimator(NamedTuple):
     def blank_states(self) -> Array | None:
         """What stands for `Estimate.x` before the first round."""
         shape = (len(self.knots), self.system.size)
-        return None if self.system.law_only else blank_like(jnp.zeros(shape, self.system.dtype))
+        return None if self.system.law_only else jnp.zeros(shape, self.system.dtype)
 
     def P_floor(self) -> PerPlayer:
         """The size below which each entry of P is what rounding leaves of a perfect square."""
         terms, time = self.magnitudes
-        return self.zero * time * terms.Q if has_squares(terms) else blank_like(terms.Q)
+        return self.zero * time * terms.Q if has_squares(terms) else zeros_like(terms.Q)
 
     def of_noise(self, cost: Array, error: Array) -> Scalar:
         """The relative error of what noise costs. For a perfect square that is zero."""
@@ -166,21 +162,22 @@ class ErrorEstimator(NamedTuple):
         system = self.system
         given = _Given(rows.P, rows.transition, None if cost_error is None else cost_form)
         rounded = lambda a, error: error + system.eps * pattern(a[0]) * jnp.abs(a)
-        errors = _Given(rows.P_error, rows.transition_error, cost_error)
+        errors = _Given(present(rows.P_error), present(rows.transition_error), cost_error)
         errors = jax.tree.map(rounded, given, errors)
         in_P, shared = largest(system.visible(errors.P)), (system.sample(self.knots), given, errors)
         if system.law_only:
             return None, None, in_P
         if system.target is None:
-            x0, x0_error = system.x0, jnp.zeros_like(system.x0)
-            values, changes = as_one_product(_paths)(shared, x0)
+            exact_start = lambda shared, x0: _paths(shared, x0, jnp.zeros_like(x0))
+            values, changes = as_one_product(exact_start)(shared, system.x0)
         else:
             start = lambda transitions: initial_state(system, sensitivity(system, transitions))
-            x0, x0_error = jax.jvp(start, (given.transitions,), (errors.transitions,))
-            values, changes = _paths(shared, x0, x0_error)
-        costs_of = lambda given, x0: given.costs(system, x0)
-        costs, cost_errors = jax.jvp(costs_of, *varying(((given, x0), (errors, x0_error))))
-        return Outputs(*values, costs), Outputs(*changes, cost_errors), in_P
+            values, changes = _paths(
+                shared, *jax.jvp(start, (given.transitions,), (errors.transitions,))
+            )
+        costs_of = lambda given, x: given.costs(system, x[0])
+        costs, cost_errors = jax.jvp(costs_of, *varying(((given, values[0]), (errors, changes[0]))))
+        return Outputs._make((*values, costs)), Outputs._make((*changes, cost_errors)), in_P
 
     def relative(
         self, P: Array, outputs: Outputs | None, errors: Outputs | None, P_error: Scalar

@@ -24,7 +24,8 @@ def at_pole(system: System, h: Scalar) -> Flag:
 
 def is_growing(before: PerPlayer, after: PerPlayer, contraction: Scalar) -> Flag:
     """Whether a step looks like one towards a pole: P grows, and U shrinks by `contraction`."""
-    return (largest(after) > 1.01 * largest(before)) & (contraction > 1e-3)
+    old, new = largest(jnp.stack([before, after]), tuple(range(1, before.ndim + 1)))
+    return (new > 1.01 * old) & (contraction > 1e-3)
 
 
 def convex_players(system: System) -> Array:

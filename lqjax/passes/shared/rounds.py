@@ -7,14 +7,14 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array, lax
 
-from lqjax.passes.shared.costs import CostErrors, CostToGo
+from lqjax.passes.shared.costs import CostErrors
 from lqjax.passes.shared.errors import (
     WorstStep,
 )
 from lqjax.passes.shared.estimate import ErrorEstimator, Estimate
 from lqjax.passes.shared.poles import PoleSearch
 from lqjax.passes.shared.report import Report
-from lqjax.passes.shared.saving import ClosedLoop, Rows, SaveAt
+from lqjax.passes.shared.saving import ClosedLoop, Rows
 from lqjax.passes.shared.tolerance import Tightening
 from lqjax.shapes import Flag, PerPlayer, Scalar
 from lqjax.tracing.rounds import Detour, Verdict, in_rounds
@@ -41,24 +41,19 @@ class Settings(NamedTuple):
 class Round(NamedTuple):
     """What one pass over the horizon leaves."""
 
-    #: A row for each knot, after one that has taken the writes that do not count.
-    table: Rows
-    to_go: CostToGo
+    #: As `SaveAt.saved` gives them.
+    rows: Rows
+    cost_form: PerPlayer | None
+    noise_cost: Array | None
     cost_errors: CostErrors
     worst: WorstStep
     report: Report
     defect: PerPlayer | None = None
 
-    def rows(self, save: SaveAt) -> Rows:
-        return save.saved(self.table, self.to_go.P, errors=True)
-
 
 class Traits(NamedTuple):
     """What the review of a round must know of its engine."""
 
-    save: SaveAt
-    #: Whether it saves results from inside its steps.
-    interpolates: bool
     #: Whether it can step over a pole.
     crosses_poles: bool
     #: If not, it takes no step, and its results mean nothing.
@@ -81,18 +76,17 @@ class _Review(eqx.Module):
     x: Array | None
     persistent: bool = eqx.field(static=True)
 
-    def _estimate(self, found: Round, traits: Traits) -> Estimate:
-        system, to_go, errors = self.estimator.system, found.to_go, found.cost_errors
+    def _estimate(self, found: Round) -> Estimate:
+        system, errors = self.estimator.system, found.cost_errors
         rounding = system.eps * jnp.sqrt(found.report.steps.astype(system.dtype) + 4)
-        estimate = self.estimator.carried(found.rows(traits.save), to_go.cost_form, errors.form)
-        if to_go.noise_cost is not None and errors.noise is not None:
-            estimate = estimate.plus(self.estimator.of_noise(to_go.noise_cost, errors.noise))
+        estimate = self.estimator.carried(found.rows, found.cost_form, errors.form)
+        if found.noise_cost is not None and errors.noise is not None:
+            estimate = estimate.plus(self.estimator.of_noise(found.noise_cost, errors.noise))
         estimate = estimate.plus(rounding)
-        # Dense output may have a step's error anywhere inside it.
-        return estimate.with_steps(system, found.worst, traits.interpolates)
+        return estimate.with_steps(system, found.worst)
 
     def __call__(self, engine: Engine, settings: Settings, found: Round) -> Verdict:
-        estimate, goal = self._estimate(found, engine.traits()), self.estimator.rtol
+        estimate, goal = self._estimate(found), self.estimator.rtol
         # Collocation cannot follow an equilibrium through a pole of P.
         pole = found.report.escaped & self.estimator.system.crosses_poles
         unsuited = settings.implicit & ~found.report.deferred & (found.report.unconverged | pole)
@@ -139,14 +133,14 @@ def run_rounds(
     review = _Review(estimator, 0 * estimator.rtol, estimator.blank_states(), persistent)
     found, last = in_rounds(type(engine).__call__, engine, settings, review, detour)
     report = last.settings.search.added_to(lax.stop_gradient(found.report))
-    rows, to_go = found.rows(engine.traits().save), found.to_go
+    rows = found.rows
     return ClosedLoop(
         rows.P,
         rows.transition,
-        to_go.cost_form,
+        found.cost_form,
         report.erring(last.review.error),
         found.defect,
         rows.process_noise,
-        to_go.noise_cost,
+        found.noise_cost,
         last.review.x,
     )

@@ -15,7 +15,7 @@ from lqjax.problems.system import System
 from lqjax.shapes import Count, Flag, Matrices, PerPlayer, Times, Vector
 from lqjax.tracing.flow import scan
 from lqjax.tracing.rules import is_perturbed, known_as
-from lqjax.tracing.trees import blank_like, entry, present, take
+from lqjax.tracing.trees import entry, present, take, zeros_like
 
 
 class Path(NamedTuple):
@@ -34,19 +34,20 @@ def states(transitions: Matrices, x0: Vector) -> Float[Array, "m n"]:
     return jnp.concatenate([before, last[None]])
 
 
-def states_and_errors(transitions: Matrices, errors: Matrices, x0: Array) -> Float[Array, "m 2 n"]:
-    """`states`, each with its error, given those of the transitions and of x0. For an estimate
-    only: in reverse mode each step would fill an array as large as all the transitions."""
+def states_and_errors(
+    transitions: Matrices, errors: Matrices, x0: Vector, x0_error: Vector
+) -> list[Array]:
+    """`states`, and their errors. For an estimate only: in reverse mode each step would fill an
+    array as large as all the transitions."""
 
     def advance(pair: Array, k: Count) -> tuple[Array, Array]:
-        (x, error), transition = pair, entry(transitions, k)
+        (x, error), transition = jnp.split(pair, 2), entry(transitions, k)
         error = matvec(transition, error) + matvec(entry(errors, k), x)
-        return (jnp.stack([matvec(transition, x), error]),) * 2
+        return jnp.concatenate([matvec(transition, x), error]), pair
 
-    # Were the transitions scanned over, a batch of them would first be transposed.
-    return jnp.concatenate(
-        [x0[None], scan(advance, x0, np.arange(len(transitions), dtype=np.int32))[1]]
-    )
+    # Were the transitions scanned over, a batch would first be transposed. The last step is spare.
+    steps = np.arange(len(transitions) + 1, dtype=np.int32)
+    return jnp.split(scan(advance, jnp.concatenate([x0, x0_error]), steps)[1], 2, axis=1)
 
 
 def _steered(args: tuple[System, Matrices]) -> Float[Array, "m n"]:
@@ -92,10 +93,10 @@ class Rows(NamedTuple):
     def at_end(cls, QT: PerPlayer, count: int, errors: bool = True, noisy: bool = False) -> "Rows":
         P = jnp.broadcast_to(QT, (count, *QT.shape))
         transition = identity_like(QT, (count,))
-        rows = cls(P, transition, process_noise=blank_like(transition) if noisy else None)
+        rows = cls(P, transition, process_noise=zeros_like(transition) if noisy else None)
         if not errors:
             return rows
-        return rows._replace(transition_error=blank_like(transition), P_error=blank_like(P))
+        return rows._replace(transition_error=zeros_like(transition), P_error=zeros_like(P))
 
 
 class SaveAt(NamedTuple):
@@ -133,4 +134,5 @@ class SaveAt(NamedTuple):
             return rows
         # A skipped first interval has left its row blank, and the next is at t0 too.
         P_error = present(table.P_error)[-count:]
-        return rows._replace(P_error=jnp.where(first & (self._skips(0) > 0), P_error[1], P_error))
+        at_t0 = jnp.where(self._skips(0) > 0, P_error[1], P_error[0])
+        return rows._replace(P_error=jnp.where(first, at_t0, P_error))

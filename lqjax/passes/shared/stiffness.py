@@ -35,8 +35,8 @@ def fastest_rate(terms: Terms, field: Callable[[Terms, Frame], Frame]) -> Scalar
 
     def power(state: tuple[Frame, Scalar], weight: Scalar) -> tuple[tuple[Frame, Scalar], None]:
         y, rate = state
-        size = largest(y)
-        return (ratio(field(terms, y), size), rate * size**weight), None
+        shrink = ratio(jnp.ones_like(rate), largest(y))
+        return (shrink * field(terms, y), rate * shrink**-weight), None
 
     start = jnp.abs(pattern(jnp.zeros((len(terms.Q) + 1, len(terms.A), 1), terms.A.dtype)))
     weights = np.repeat([0, 1 / _AVERAGED], [_AVERAGED // 2 + 1, _AVERAGED]).astype(start.dtype)

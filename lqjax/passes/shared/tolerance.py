@@ -12,7 +12,7 @@ from lqjax.problems.system import System
 from lqjax.problems.terms import frame
 from lqjax.shapes import Count, Flag, Frame, Scalar, Tree
 from lqjax.tracing.primitives import batch_max
-from lqjax.tracing.trees import blank_like, select
+from lqjax.tracing.trees import select
 
 # The first half of them also aim at `Estimate.strict`, at twice the goal since it is not promised.
 _RETRIES = 4
@@ -32,16 +32,20 @@ class Tolerance(NamedTuple):
 class Tightening(NamedTuple):
     """Steers the rounds of a pass whose estimate is above its goal."""
 
-    tolerance: Tolerance
-    #: That of the round before and its error, to go back to if rounding spoils a tighter one.
-    before: Tolerance
+    #: The parts of the `tolerance`, and of that before it: rounding may spoil a tighter round.
+    rtols: tuple[Scalar, Scalar]
+    sizes: Array
     error_before: Scalar
     retries: Count
 
     @classmethod
     def start(cls, system: System, rtol: Scalar) -> "Tightening":
-        first = Tolerance(rtol, blank_like(frame(system.QT)[..., 0]))
-        return cls(first, first, jnp.full_like(rtol, jnp.inf), jnp.int32(0))
+        sizes = jnp.zeros((2, *frame(system.QT).shape[:-1]), system.dtype)
+        return cls((rtol, rtol), sizes, jnp.full_like(rtol, jnp.inf), jnp.int32(0))
+
+    @property
+    def tolerance(self) -> Tolerance:
+        return Tolerance(self.rtols[0], self.sizes[0])
 
     def after(
         self, estimate: Estimate, goal: Scalar, report: Report, allowed: Flag, shared: Tree
@@ -61,7 +65,10 @@ class Tightening(NamedTuple):
         # The first retry learns the solution's sizes, which may be all that was lacking.
         factor = jnp.clip(ratio(goal, 4 * worst), jnp.where(first, 2.0**-4, 2.0**-14), 0.25)
         sizes = batch_max(jnp.where(jnp.isfinite(estimate.sizes), estimate.sizes, 0), like=shared)
-        tighter = Tolerance(now.rtol * jnp.exp2(jnp.floor(jnp.log2(factor))), sizes)
-        back = self._replace(tolerance=self.before, retries=jnp.int32(_RETRIES + 1))
-        after = select(tighten, Tightening(tighter, now, overall, self.retries + 1), self)
+        rtols = now.rtol * jnp.exp2(jnp.floor(jnp.log2(factor))), now.rtol
+        tighter = Tightening(rtols, jnp.stack([sizes, now.sizes]), overall, self.retries + 1)
+        back = Tightening(
+            self.rtols[::-1], self.sizes[::-1], self.error_before, jnp.int32(_RETRIES + 1)
+        )
+        after = select(tighten, tighter, self)
         return tighten | retreat, select(retreat, back, after)

@@ -14,14 +14,13 @@ from lqjax.linalg.implicit import implicit_root
 from lqjax.linalg.lyapunov import Lyapunov
 from lqjax.linalg.products import combine
 from lqjax.linalg.resolvent import Resolvents
-from lqjax.passes.stiff.collocation import radau
+from lqjax.passes.stiff.collocation import STAGES, radau
 from lqjax.problems.system import System
 from lqjax.problems.terms import Terms
 from lqjax.shapes import Count, Flag, PerPlayer, Scalar, Vector
 from lqjax.tracing.flow import while_loop
 from lqjax.tracing.primitives import settle
 from lqjax.tracing.sharding import varying
-from lqjax.tracing.trees import blank_like
 
 _MAX_ITERATIONS = 40
 _SIGN_ITERATIONS = 7
@@ -85,8 +84,11 @@ class _Iterate(NamedTuple):
     limit: Array
 
 
-def _iterate(correction: Callable, start: Array, limit: Callable) -> _Iterate:
-    """Subtract corrections until they are within `limit(Z)` or stop falling."""
+def _iterate(correction: Callable, start: Array, limit: Callable, like: Array) -> _Iterate:
+    """Subtract corrections until they are within `limit(Z)` or stop falling.
+
+    A limit has the shape of `like`.
+    """
 
     def going(now: _Iterate) -> Flag:
         falling = (now.iterations < 3) | (now.size < 0.9 * now.previous)
@@ -100,28 +102,29 @@ def _iterate(correction: Callable, start: Array, limit: Callable) -> _Iterate:
         )
 
     huge = jnp.full((), jnp.inf, start.dtype)
-    return while_loop(
-        going, improve, _Iterate(jnp.int32(0), start, huge, huge, blank_like(start[0]))
-    )
+    return while_loop(going, improve, _Iterate(jnp.int32(0), start, huge, huge, like))
 
 
 def solve_stages(
-    residual: Callable[[Array], Array], shifted: Shifted, start: Array, limit: Callable
+    residual: Callable[[Array], Array], shifted: Shifted, P: PerPlayer, limit: Callable
 ) -> tuple[Array, Scalar, Array]:
-    """The root of `residual`, differentiated implicitly; the last correction over its `limit`,
-    and that limit."""
+    """The changes from P at which `residual` vanishes, differentiated implicitly; the last
+    correction over its `limit`, and that limit."""
+    start = varying(jnp.zeros((STAGES, *P.shape), P.dtype))
     tolerance = 16 * jnp.finfo(start.dtype).eps
     relative = lambda Z: jnp.full_like(Z[0], tolerance * largest(Z))
     transposed = lambda r: jax.linear_transpose(shifted.stages, start)(r)[0]
 
     def linear_solver(precondition: Callable) -> Callable:
         def solve(apply: Callable, b: Array) -> Array:
-            return _iterate(lambda Z: precondition(apply(Z) - b), jnp.zeros_like(b), relative).Z
+            return _iterate(
+                lambda Z: precondition(apply(Z) - b), jnp.zeros_like(b), relative, b[0]
+            ).Z
 
         return solve
 
     def newton(function: Callable, Z: Array) -> tuple[Array, tuple[Scalar, Array]]:
-        last = _iterate(lambda Z: shifted.stages(function(Z)), Z, limit)
+        last = _iterate(lambda Z: shifted.stages(function(Z)), Z, limit, P)
         return last.Z, (last.size, last.limit)
 
     solvers = linear_solver(shifted.stages), linear_solver(transposed)

@@ -26,8 +26,8 @@ from lqjax.passes.stiff.newton import Shifted, solve_stages
 from lqjax.problems.system import Samples, System
 from lqjax.shapes import Count, Flag, PerPlayer, Scalar, Tree, Vector
 from lqjax.tracing.adaptive import AdaptivePass, Attempt, State, integrate
-from lqjax.tracing.sharding import varying
-from lqjax.tracing.trees import blank_like, select
+from lqjax.tracing.primitives import settle
+from lqjax.tracing.trees import select, zeros_like
 
 # The error at a step's end, which alone is handed on, is at most this share of that inside it.
 _AT_THE_END = 1e-3
@@ -90,8 +90,7 @@ def radau_step(
         size = jnp.maximum(jnp.abs(frozen), jnp.abs(frozen + Z[-1]))
         return allowed.of(size, units, length * jnp.abs(plain.riccati(magnitudes, size)))
 
-    start = varying(blank_like(jnp.zeros((STAGES, *P.shape), P.dtype)))
-    Z, left, limit = solve_stages(residual, shifted, start, lambda Z: allowance(Z) / 30)
+    Z, left, limit = solve_stages(residual, shifted, frozen, lambda Z: allowance(Z) / 30)
     changes = combine(rule.probe_changes, Z)
     defects = combine(rule.probe_slopes, Z) + h * at_probes.map(slope, changes)
     errors, old_error = shifted.errors(lax.stop_gradient(defects), P_error)
@@ -120,7 +119,7 @@ class _Riccati(AdaptivePass[_Carry, _Control, Array]):
     capacity: int = eqx.field(static=True)
 
     def start(self, settings: None) -> State[_Carry, _Control, Array]:
-        system, zero = self.system, blank_like(self.system.QT)
+        system, zero = self.system, zeros_like(self.system.QT)
         controller = StepSizeController.start(system, system.T)
         control = _Control(controller, jnp.asarray(False), zero, self.tolerance.floor, zero)
         table = jnp.zeros((self.capacity + 1, Piece.width(zero)), zero.dtype)
@@ -148,7 +147,7 @@ class _Riccati(AdaptivePass[_Carry, _Control, Array]):
         P_early = system.tidy(P + step.changes[-1])
 
         growing = is_growing(P, P_early, h * trace(terms[STAGES].closed_loop(P)))
-        trial = Trial(late, h, step.error_ratio, terms.bad_time(), growing=growing)
+        trial = Trial(late, h, step.error_ratio, settle(terms.bad_time()), growing=growing)
         accepted, controller = control.controller.adapt(system, trial, STAGES + 1)
         # A forced step, as across a jump, is too short for its error to matter.
         local = jnp.where(step.error_ratio > 1, 0, step.local_error)

@@ -32,7 +32,8 @@ from lqjax.problems.system import System
 from lqjax.problems.terms import Terms
 from lqjax.shapes import Count, Flag, Matrix, PerPlayer, Scalar, Times, Tree
 from lqjax.tracing.adaptive import AdaptivePass, Attempt, State, integrate
-from lqjax.tracing.trees import blank_like, entry, present, select, take
+from lqjax.tracing.primitives import settle
+from lqjax.tracing.trees import entry, present, select, take, zeros_like
 
 # Under `jit` every solve reserves the table of P, used or not, and a large one slows it down.
 _TABLE_BYTES = 4e6
@@ -40,30 +41,30 @@ _TABLE_BYTES = 4e6
 
 class _Carry(NamedTuple):
     t: Scalar
-    #: The transition matrices from t0, and from the last knot; and P at that knot.
+    #: The transition matrices from t0, and from the last knot.
     X: Matrix
     transition: Matrix
-    P: PerPlayer
     costs: Costs
 
 
 class _Control(NamedTuple):
     controller: StepSizeController
-    #: The last knot reached, whether the pass stands on it, and the current piece of P.
+    #: The last knot reached, and the current piece of P.
     knot: Count
-    on_knot: Flag
     piece: Count
     #: The largest size of each column of X.
     peak: Array
-    #: The errors of the transition from the last knot, and of P there.
+    #: The error of the transition from the last knot.
     transition_error: Matrix
-    P_error: PerPlayer
     cost_errors: CostErrors
     cost_peaks: Peaks
 
 
 class _Transitions(AdaptivePass[_Carry, _Control, Rows]):
-    """Its steps stay inside those of the backward pass, and so inside the breakpoints."""
+    """Its steps stay inside those of the backward pass, and so inside the breakpoints.
+
+    A row of its table has the transition from a knot to the next, and P at that next one.
+    """
 
     system: System
     knots: Times
@@ -75,19 +76,17 @@ class _Transitions(AdaptivePass[_Carry, _Control, Rows]):
 
     def start(self, settings: None) -> State[_Carry, _Control, Rows]:
         system, identity = self.system, identity_like(self.system.QT)
-        tally, zero = Tally.start(system), blank_like(identity)
+        tally, zero = Tally.start(system), zeros_like(identity)
         control = _Control(
-            controller=StepSizeController.start(system, system.t0),
+            controller=StepSizeController.start(system, system.t0, poles=False),
             knot=jnp.int32(0),
-            on_knot=jnp.asarray(True),
             piece=self.count,
             peak=zero[0],
             transition_error=zero,
-            P_error=blank_like(system.QT),
             cost_errors=tally.errors,
             cost_peaks=tally.peaks,
         )
-        carry = _Carry(system.t0, identity, identity, system.QT, tally.costs)
+        carry = _Carry(system.t0, identity, identity, tally.costs)
         table = Rows.at_end(system.QT, len(self.knots) + 1, noisy=system.noisy)
         return State(carry, control, table)
 
@@ -99,7 +98,7 @@ class _Transitions(AdaptivePass[_Carry, _Control, Rows]):
         return checks_costs(self.system)
 
     def estimates(self, control: _Control) -> Tree:
-        return control.transition_error, control.P_error, control.cost_errors
+        return control.transition_error, control.cost_errors
 
     def finished(self, control: _Control) -> Flag:
         return control.knot == len(self.knots) - 1
@@ -117,19 +116,17 @@ class _Transitions(AdaptivePass[_Carry, _Control, Rows]):
         late, lands = control.controller.towards(early, jnp.where(knot <= end, knot, end))
         step = Collocated.take(system, piece, early, late)
         X, transition = matmul(step.flows[-1], jnp.stack([carry.X, carry.transition]))
-        P_knot = jnp.where(control.on_knot, step.P[STAGES], carry.P)
         tally, cost_ratio = Tally(carry.costs, control.cost_errors, control.cost_peaks).after(
             system, step, carry.X, carry.transition, self._allowed(control)
         )
-        moved = _Carry(late, X, transition, P_knot, tally.costs)
-        P_error = jnp.where(control.on_knot, piece.error, control.P_error)
-        control = control._replace(P_error=P_error, cost_peaks=tally.peaks)
+        moved = _Carry(late, X, transition, tally.costs)
+        control = control._replace(cost_peaks=tally.peaks)
         accepted, after = self._judge(
             control, *lax.stop_gradient((step, piece, carry, moved, cost_ratio))
         )
 
         arrives, leaves = lands & (knot <= end), lands & (end <= knot)
-        row = Rows(P_knot, transition, after.transition_error, P_error)
+        row = Rows(step.P[STAGES - 1], transition, after.transition_error, piece.error)
         if (covariance := tally.costs.covariance) is not None:
             row = row._replace(process_noise=covariance.process_noise)
             costs = tally.costs._replace(covariance=covariance.restarted(transition, arrives))
@@ -140,7 +137,6 @@ class _Transitions(AdaptivePass[_Carry, _Control, Rows]):
         stayed = control._replace(controller=after.controller, peak=after.peak)
         after = after._replace(
             knot=control.knot + arrives,
-            on_knot=arrives,
             piece=control.piece - leaves,
             transition_error=transition_error,
             cost_errors=tally.errors,
@@ -184,7 +180,7 @@ class _Transitions(AdaptivePass[_Carry, _Control, Rows]):
         memory = step.h / (1 + step.h * jnp.abs(diagonal(step.F[-1])))
         allowed = self._allowed(control) * scale + 8 * system.eps * (memory[:, None] * terms)[:n]
         error_ratio = jnp.maximum(largest(ratio(error, allowed)), cost_ratio)
-        trial = Trial(step.early, step.h, error_ratio, step.terms.bad_time())
+        trial = Trial(step.early, step.h, error_ratio, settle(step.terms.bad_time()))
         accepted, controller = control.controller.adapt(system, trial, STAGES + 1)
         local = matmul(end_error, old.transition)
         transition_error = matmul(step.flows[-1], control.transition_error) + local
@@ -224,7 +220,20 @@ def stiff_pass(
     report = report.failing(first_cause((~pass_.finished(control), Cause.TOO_MANY_STEPS)), carry.t)
     report = report.erring(jnp.asarray(64 * system.eps))
     report = report.counting(progress.steps, progress.attempts * (STAGES + 2))
-    return table, _cost_to_go(system, P0, carry), control.cost_errors, report
+    return (
+        _by_knot(table, pieces, count, system),
+        _cost_to_go(system, P0, carry),
+        control.cost_errors,
+        report,
+    )
+
+
+def _by_knot(table: Rows, pieces: Array, count: Count, system: System) -> Rows:
+    """With each P in the row of its own knot. That at T is exact, and that at t0 is left open."""
+    at_t0 = Piece.of(entry(pieces, jnp.maximum(count, 1)), system.QT).error
+    moved = lambda first, a: jnp.concatenate([a[:1], first[None], a[1:-2], a[-1:]])
+    P_error = moved(at_t0, present(table.P_error))
+    return table._replace(P=moved(system.QT, table.P), P_error=P_error)
 
 
 def _cost_to_go(system: System, P0: PerPlayer, end: _Carry) -> CostToGo:
