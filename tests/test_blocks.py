@@ -86,7 +86,9 @@ def test_what_blocks_cannot_follow_takes_a_step_for_each_output(at_any_size):
     assert jitted(-1.0, 0.0, 1.0).status == lq.Status.FINITE_ESCAPE
 
 
-@pytest.mark.parametrize("qs", [[0.5, 2.0], [0.5, 1e5, -1.0]], ids=["blocks", "mixed"])
+@pytest.mark.parametrize(
+    "qs", [[0.5, 2.0], [0.5, 1e5, -1.0], [1e9, 0.5]], ids=["blocks", "mixed", "overflow"]
+)
 def test_gradients_of_a_batch(at_any_size, qs):
     ts, qs = np.linspace(0, 2, 71), np.array(qs)
 
@@ -102,3 +104,15 @@ def test_gradients_of_a_batch(at_any_size, qs):
 
     slopes = lambda f: jax.jit(jax.grad(lambda qs: jnp.nansum(jax.vmap(f)(qs))))(qs)
     np.testing.assert_allclose(slopes(found)[:2], slopes(exact)[:2], rtol=1e-8)
+
+
+@pytest.mark.full
+def test_slopes_in_the_horizon_and_a_target(at_any_size):
+    """The cheapest way from 0 to xT with x′ = u costs xT² / T."""
+
+    def cost_and_path(T, xT):
+        solution = lq.solve(lq.Problem(0, 1, 0, 1, T=T, x0=0, xT=xT))
+        return solution.cost + solution.x.sum()
+
+    for which, wanted in enumerate([-9 / 4, 3 + 101 / 2]):
+        np.testing.assert_allclose(jax.jit(jax.grad(cost_and_path, which))(2.0, 3.0), wanted)

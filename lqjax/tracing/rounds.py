@@ -104,11 +104,8 @@ class _Loop:
         return pack(present(self.plan.detour).attempt((args[0], self.settings_of(args[1]))))
 
     def _another(self, last: _State) -> _State:
-        args, reviewed, detour = (
-            (self.inputs, last.verdict.settings),
-            self.reviewed,
-            self.plan.detour,
-        )
+        args = self.inputs, last.verdict.settings
+        reviewed, detour = self.reviewed, self.plan.detour
         if self.plan.kept:
             # For a derivative all repeat their last round, which costs less than a second tape.
             again, (result, kept) = jnp.asarray(True), self._ordinary(args)

@@ -5,8 +5,7 @@ outputs of any number of starts are one matrix product. Going forward amplifies 
 measured where each block meets the next, and if they are too large the blocks are of no use.
 """
 
-from typing import NamedTuple
-
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -24,7 +23,6 @@ from lqjax.problems.terms import Terms, frame
 from lqjax.shapes import Flag, Matrices, Scalar, Times
 from lqjax.tracing.flow import scan
 from lqjax.tracing.primitives import batch_max
-from lqjax.tracing.rules import is_perturbed
 
 # Blocks take longer to compile. Fewer outputs, or less work in their steps, do not repay that.
 _FEWEST_OUTPUTS, _LEAST_WORK = 64, 2**20
@@ -35,13 +33,13 @@ def blocks_pay(system: System, outputs: int) -> bool:
     return outputs >= _FEWEST_OUTPUTS and outputs * len(system.QT) * system.size**3 >= _LEAST_WORK
 
 
-class Blocks(NamedTuple):
+class Blocks(eqx.Module):
     """The knots, of which those in `outputs` are cut into blocks."""
 
     knots: Times
-    outputs: range
+    outputs: range = eqx.field(static=True)
     #: The intervals in a block. The last block may have fewer.
-    length: int
+    length: int = eqx.field(static=True)
 
     @classmethod
     def of(cls, knots: Times, outputs: slice) -> "Blocks":
@@ -67,11 +65,11 @@ class Blocks(NamedTuple):
         )
 
     def are_even(self, system: System) -> Flag:
-        """Whether only rounding tells the intervals apart, and no derivative can."""
+        """Whether only rounding tells the intervals apart."""
         ts = self.knots[self.outputs.start : self.outputs.stop]
         even = ts[0] + self.step() * jnp.arange(len(ts), dtype=ts.dtype)
         rounding = 4 * system.eps * jnp.minimum(system.time_scale, 16 * system.span)
-        return (largest(ts - even) <= rounding) & ~is_perturbed(ts)
+        return largest(ts - even) <= rounding
 
     def joined(self, inside: Array, coarse: Array) -> Array:
         """A row for each knot, from rows for each block and for the coarse knots."""
@@ -95,14 +93,14 @@ def _applied(maps: Matrices, starts: Array) -> Array:
     return jnp.einsum("bw,j...w->bj...", starts, maps, precision=lax.Precision.HIGHEST)
 
 
-class Filling(NamedTuple):
+class Filling(eqx.Module):
     """What takes a path at the coarse knots to all of them."""
 
     system: System
     blocks: Blocks
     coarse: Path
     #: The states that move. A target's multipliers do not.
-    moving: int
+    moving: int = eqx.field(static=True)
     #: Their powers, and the maps to minus the padded controls that go with them.
     powers: Array
     efforts: Array
