@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import lqjax as lq
+from benchmarks.entries import lqjax_call
 from benchmarks.measure import Compiled, best_times, once, seconds, setup, table, times
 from benchmarks.workloads import (
     constant,
@@ -19,6 +20,7 @@ from benchmarks.workloads import (
     random_params,
     reweighted,
     varying,
+    workloads,
 )
 
 
@@ -40,6 +42,20 @@ def gradient_against_value():
         yield (
             f"value and gradient over value, workload (d), {label}",
             times(time["both"] / time["value"]),
+        )
+
+
+def batch_against_explicit():
+    for key in "be":
+        workload = workloads()[key]
+        calls = {
+            "default": lqjax_call(workload),
+            "explicit": lqjax_call(workload, lq.DormandPrince()),
+        }
+        time = best_times(calls)
+        yield (
+            f"workload ({key}) with no options, over `DormandPrince()`",
+            times(time["default"] / time["explicit"]),
         )
 
 
@@ -202,6 +218,7 @@ def main():
     parts = (
         peak_memory,
         gradient_against_value,
+        batch_against_explicit,
         call_outside_jit,
         stiffness_and_horizon,
         batch_of_starts,
