@@ -27,8 +27,8 @@ from lqjax.solving.noise import Noise
 from lqjax.solving.values import Values, joined, shown, values_at, with_free_law
 from lqjax.tracing.flow import cond
 from lqjax.tracing.rare import has_rare_passes
-from lqjax.tracing.rules import is_perturbed, known_as
-from lqjax.tracing.trees import pick, present, put, select
+from lqjax.tracing.rules import is_perturbed
+from lqjax.tracing.trees import present, select
 
 # Without a named rtol, a result that rounding keeps this far above the default still stands.
 _ROUNDING_ALLOWANCE = 100
@@ -117,30 +117,23 @@ def free_results(
     doubled = request.is_automatic and routes.doubles_first(system)
     if not (doubled and has_rare_passes() and blocks_pay(system, len(knots))):
         return knot_by_knot()
-    # Blocks that are of no use may have overflowed, so only the branch that uses them has their
-    # derivative.
-    args = system, request, knots
-    frozen = _filling(lax.stop_gradient(args))
-    error = frozen.error()
+    blocks = Blocks.of(knots, request.outputs)
+    coarse = _checked_path(system, request, blocks.coarse_knots())
+    candidate = Filling.of(system, blocks, coarse)
+    error = lax.stop_gradient(candidate).error()
 
     def filled() -> tuple[Results, Report]:
-        filling = put(frozen, known_as(pick(frozen), lambda args: pick(_filling(args)), args))
+        filling = candidate.differentiable()
         path = filling.coarse._replace(x=filling.x(), P=filling.P())
         results = _results_on(problem, system, request, knots, path)
         efforts = filling.effort()[request.outputs, ..., None]
         u = -jax.vmap(functools.partial(joined, problem))(efforts)[..., 0]
         values = results.values._replace(u=u)
-        return results._replace(values=values), frozen.coarse.report.erring(error)
+        return results._replace(values=values), coarse.report.erring(error)
 
-    stands = frozen.stands(error, tolerance(system, request.rtol)[0])
+    stands = candidate.stands(error, tolerance(system, request.rtol)[0])
     # A derivative could tell equal intervals apart.
     return cond(stands & ~is_perturbed(knots), filled, knot_by_knot)
-
-
-def _filling(args: tuple[System, Options, Times]) -> Filling:
-    system, request, knots = args
-    blocks = Blocks.of(knots, request.outputs)
-    return Filling.of(system, blocks, _checked_path(system, request, blocks.coarse_knots()))
 
 
 def aimed_results(

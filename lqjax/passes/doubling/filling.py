@@ -5,6 +5,8 @@ outputs of any number of starts are one matrix product. Going forward amplifies 
 measured where each block meets the next, and if they are too large the blocks are of no use.
 """
 
+import dataclasses
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -23,6 +25,7 @@ from lqjax.problems.terms import Terms, frame
 from lqjax.shapes import Flag, Matrices, Scalar, Times
 from lqjax.tracing.flow import scan
 from lqjax.tracing.primitives import batch_max
+from lqjax.tracing.rules import known_as
 
 # Blocks take longer to compile. Fewer outputs, or less work in their steps, do not repay that.
 _FEWEST_OUTPUTS, _LEAST_WORK = 64, 2**20
@@ -88,6 +91,21 @@ def _powers(system: System, terms: Terms, blocks: Blocks) -> Array:
     return powers.reshape(len(powers), -1, len(terms.A), len(K))
 
 
+def _moving(system: System) -> int:
+    return system.size - (0 if system.target is None else len(system.target.C))
+
+
+def _efforts(terms: Terms, frames: Array) -> Array:
+    return jax.vmap(lambda Y: terms.effort(Y[0], Y[1:]))(frames)
+
+
+def _maps(args: tuple[System, Blocks]) -> tuple[Array, Array]:
+    system, blocks = args
+    terms = system.terms(system.T).leading(_moving(system))
+    powers = _powers(system, terms, blocks)
+    return powers, _efforts(terms, powers)
+
+
 def _applied(maps: Matrices, starts: Array) -> Array:
     """Each of the `maps` times each of the `starts`, in one product."""
     return jnp.einsum("bw,j...w->bj...", starts, maps, precision=lax.Precision.HIGHEST)
@@ -110,14 +128,20 @@ class Filling(eqx.Module):
 
     @classmethod
     def of(cls, system: System, blocks: Blocks, coarse: Path) -> "Filling":
-        moving = system.size - (0 if system.target is None else len(system.target.C))
+        moving = _moving(system)
         terms = system.terms(system.T).leading(moving)
-        effort = jax.vmap(lambda Y: terms.effort(Y[0], Y[1:]))
-        powers = _powers(system, terms, blocks)
         costates = matvec(coarse.P[:, :, :moving], coarse.x[:, None], settled=True)
         pairs = jnp.concatenate([coarse.x[:, None, :moving], costates], axis=1)
-        efforts = effort(powers), effort(pairs[..., None])[..., 0]
-        return cls(system, blocks, coarse, moving, powers, efforts[0], pairs, efforts[1])
+        maps = _maps(lax.stop_gradient((system.unstarted(), blocks)))
+        return cls(
+            system, blocks, coarse, moving, *maps, pairs, _efforts(terms, pairs[..., None])[..., 0]
+        )
+
+    def differentiable(self) -> "Filling":
+        """Powers that are of no use may have overflowed, so until now they have no derivative."""
+        args = self.system.unstarted(), self.blocks
+        powers, efforts = known_as((self.powers, self.efforts), _maps, args)
+        return dataclasses.replace(self, powers=powers, efforts=efforts)
 
     def _starts(self) -> Array:
         starts = self.blocks.at_edges(self.pairs)[:-1]
