@@ -24,6 +24,9 @@ from lqjax.tracing.trees import is_key
 
 _MAX_TRIALS = 40
 _PATIENCE = 3
+# A first trial is at most this many times the last move. Curvature that was learned from rounding
+# would send it anywhere.
+_MAX_GROWTH = 1e4
 
 
 class TuneResult(NamedTuple):
@@ -46,6 +49,10 @@ class _Point(NamedTuple):
 
 def _largest(tree: Tree) -> float:
     return float(np.max([np.max(np.abs(np.asarray(a)), initial=0) for a in jax.tree.leaves(tree)]))
+
+
+def _distance(a: Tree, b: Tree) -> float:
+    return _largest(jax.tree.map(np.subtract, a, b))
 
 
 def _eps(tree: Tree) -> float:
@@ -103,7 +110,7 @@ class _Search:
         self.optimizer = optax.with_extra_args_support(optimizer or optax.lbfgs(linesearch=None))
         # The default's first step then does not depend on the units of the loss.
         self._scale = (first.slope or 1.0) if optimizer is None else 1.0
-        self._size = first.size
+        self._size, self._longest = first.size, math.inf
         self._update = compilation.jit(4)(self._propose)
         self._state = _on_host(jax.jit(self.optimizer.init)(first.params))
 
@@ -133,6 +140,8 @@ class _Search:
         if self.objective.retry.complete != complete and not self.searches:
             return self.step(point)
         self._state = state
+        if found is not None:
+            self._longest = _MAX_GROWTH * _distance(found.params, point.params) or math.inf
         return found
 
     def _solvable(self, point: _Point, update: Tree) -> _Point | None:
@@ -146,7 +155,8 @@ class _Search:
         if rate(point) >= 0:
             direction = jax.tree.map(lambda g: -g / self._scale, point.gradient)
         start, noise = rate(point), _eps(point.params) ** 0.75 * abs(point.loss)
-        short, long, length, best = 0.0, math.inf, 1.0, None
+        short, long, best = 0.0, math.inf, None
+        length = min(1.0, self._longest / _largest(direction))
         for _ in range(_MAX_TRIALS):
             found = self.objective.along(point, direction, length)
             # Where the loss is level to rounding, only its slope can show a decrease.
@@ -247,7 +257,6 @@ def _loss_of(
 def _descend(search: _Search, first: _Point, iterations: int, visit: Callable) -> bool:
     """Iterate until the parameters rest, and say whether that is at a stationary point."""
     eps, point, resting = _eps(first.params), first, 0
-    difference = lambda a, b: _largest(jax.tree.map(np.subtract, a, b))
     level = lambda point: abs(point.loss) / (1 + point.size)
     stationary = lambda point: point.slope <= eps**0.25 * max(first.slope, level(point))
     for _ in range(iterations):
@@ -256,11 +265,11 @@ def _descend(search: _Search, first: _Point, iterations: int, visit: Callable) -
         if (found := search.step(point)) is None:
             return stationary(point)
         visit(found)
-        moved = difference(found.params, point.params)
+        moved = _distance(found.params, point.params)
         reach = _reach(found.size, first.size, eps)
         # Without a line search, a small step may only mean a small learning rate. Then the distance
         # to the stationary point, as the secant predicts it, must be small as well.
-        near = moved * found.slope < reach * difference(found.gradient, point.gradient)
+        near = moved * found.slope < reach * _distance(found.gradient, point.gradient)
         flat = found.slope <= math.sqrt(eps) * level(found)
         if moved <= reach and (search.searches or flat or (near and stationary(found))):
             resting += 1
