@@ -14,7 +14,7 @@ pytestmark = pytest.mark.slow
 RANDOM = np.random.default_rng(0)
 A, (Q, OTHER) = RANDOM.normal(size=(3, 3)), (L @ L.T for L in RANDOM.normal(size=(2, 3, 3)))
 B, X0 = RANDOM.normal(size=(2, 3, 1)), RANDOM.normal(size=3)
-MOST_BLOCKS = 28
+MOST_BLOCKS = 15
 
 
 @pytest.fixture
@@ -42,6 +42,22 @@ def test_a_batch_of_transfers_against_the_exponential():
     close(found.x, wanted[..., :n], 1e-11)
     close(found.u, -wanted[..., n:], 1e-11)
     close(found.P[0], [np.linalg.solve(f[n:, n:], -f[n:, :n]) for f in map(flow, 1 - ts)], 1e-11)
+
+
+@pytest.mark.parametrize("rate", [0.1, 30.0], ids=["interpolated", "too fast for that"])
+@pytest.mark.every_case
+def test_long_blocks_and_their_slope(at_any_size, rate):
+    ts = np.linspace(0, 1, 1001)
+
+    def found(rate):
+        solution = lq.solve(lq.Problem(0, 1, rate**2, 1, T=1, x0=1), ts=ts)
+        return solution.x[:, 0], solution.stats.steps
+
+    exact = lambda rate: jnp.cosh(rate * (1 - ts)) / jnp.cosh(rate)
+    x, slope, steps = jax.jit(lambda rate: jax.jvp(found, (rate,), (1.0,), has_aux=True))(rate)
+    assert steps <= MOST_BLOCKS
+    for one, other in zip((x, slope), jax.jvp(exact, (rate,), (1.0,)), strict=True):
+        close(one, other, 1e-11)
 
 
 def game(**options):

@@ -57,6 +57,18 @@ def test_no_line_search_is_spent_on_the_noise_of_a_perfect_fit(monkeypatch):
     assert len(calls) < len(result.history) + tuning._MAX_TRIALS
 
 
+def test_no_trial_leaps_far_beyond_the_last_move(monkeypatch):
+    at, tried = tuning._Objective.at, []
+    monkeypatch.setattr(tuning._Objective, "at", lambda own, Q: tried.append(Q) or at(own, Q))
+    # After one step, this proposes what a curvature learned from noise would.
+    gains = optax.piecewise_constant_schedule(-0.4, {1: 1e12})
+    monkeypatch.setattr(optax, "lbfgs", lambda **_: optax.scale_by_schedule(gains))
+    loss = lambda solution: (solution.cost - 0.5) ** 2
+    result = lq.tune(lambda Q: scalar_problem(Q=Q), 1.0, loss, iterations=2, **QUICK)
+    assert len(result.history) == 3
+    assert np.abs(tried).max() < 1e4
+
+
 @pytest.mark.slow
 def test_interrupt_returns_what_was_reached(monkeypatch):
     step, calls = tuning._Search.step, []

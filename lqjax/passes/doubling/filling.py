@@ -18,18 +18,19 @@ from lqjax.linalg.elimination import inverse
 from lqjax.linalg.entries import identity_like, largest, ratio
 from lqjax.linalg.exponential import expm
 from lqjax.linalg.products import matmul, matvec
+from lqjax.linalg.smooth import each_times_each
 from lqjax.passes.shared.report import NEVER
 from lqjax.passes.shared.saving import Path
 from lqjax.problems.system import System
 from lqjax.problems.terms import Terms, frame
-from lqjax.shapes import Flag, Matrices, Scalar, Times
+from lqjax.shapes import Flag, Scalar, Times
 from lqjax.tracing.flow import scan
 from lqjax.tracing.primitives import batch_max
 from lqjax.tracing.rules import known_as
 
 # Blocks take longer to compile. Fewer outputs, or less work in their steps, do not repay that.
 _FEWEST_OUTPUTS, _LEAST_WORK = 64, 2**20
-_BLOCKS = range(16, 26)
+_BLOCKS = range(8, 13)
 
 
 def blocks_pay(system: System, outputs: int) -> bool:
@@ -106,11 +107,6 @@ def _maps(args: tuple[System, Blocks]) -> tuple[Array, Array]:
     return powers, _efforts(terms, powers)
 
 
-def _applied(maps: Matrices, starts: Array) -> Array:
-    """Each of the `maps` times each of the `starts`, in one product."""
-    return jnp.einsum("bw,j...w->bj...", starts, maps, precision=lax.Precision.HIGHEST)
-
-
 class Filling(eqx.Module):
     """What takes a path at the coarse knots to all of them."""
 
@@ -184,12 +180,16 @@ class Filling(eqx.Module):
         return ~batch_max(~(sound & accurate))
 
     def x(self) -> Array:
-        x = self.blocks.joined(_applied(self.powers[:-1, 0], self._starts()), self.pairs[:, 0])
+        x = self.blocks.joined(
+            each_times_each(self.powers[:-1, 0], self._starts()), self.pairs[:, 0]
+        )
         still = self.coarse.x[0, self.moving :]
         return jnp.concatenate([x, jnp.broadcast_to(still, (len(x), len(still)))], axis=1)
 
     def effort(self) -> Array:
-        return self.blocks.joined(_applied(self.efforts[:-1], self._starts()), self.coarse_efforts)
+        return self.blocks.joined(
+            each_times_each(self.efforts[:-1], self._starts()), self.coarse_efforts
+        )
 
     def P(self) -> Array:
         system, powers = self.system, self.powers
