@@ -13,7 +13,7 @@ import numpy as np
 
 import lqjax as lq
 from benchmarks.diffrax_peer import broadcast_product, runner
-from benchmarks.measure import Compiled, best_times
+from benchmarks.measure import Compiled, best_times, once
 
 TARGET = 1e-8
 TOLERANCES = 10 ** -np.arange(4, 13, 0.25)
@@ -110,7 +110,11 @@ class DiffraxSearch:
         ]
         turns = (False, True) if self.workload.batched and self.on_cpu else (False,)
         ways = [way._replace(in_turn=in_turn) for way in ways for in_turn in turns]
-        time = best_times(_side_by_side(self._compiled, ways), 3)
+        calls = _side_by_side(self._compiled, ways)
+        trial = {way: once(call)[0] for way, call in calls.items()}
+        # A long run shows at once whether it can win.
+        limit = max(2 * min(trial.values()), 0.1)
+        time = best_times({way: call for way, call in calls.items() if trial[way] <= limit}, 3)
         best = min(time, key=time.get)
         # These compile alone, so that their first calls count.
         finalists = {way: self._compiled(way) for way in {best, best._replace(product=jnp.matmul)}}
