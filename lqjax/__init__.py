@@ -11,6 +11,8 @@ from lqjax.analysis.filtering import kalman
 from lqjax.analysis.nash import nash_gap
 from lqjax.analysis.simulation import simulate
 from lqjax.analysis.steady import lqr, steady_state
+from lqjax.crowds.network import NetworkGame
+from lqjax.crowds.population import PopulationGame
 from lqjax.interior.tactics import Curvature
 from lqjax.methods.base import Transition
 from lqjax.methods.composition import Composition
@@ -51,9 +53,11 @@ __all__ = [
     "Game",
     "Magnus",
     "NearIntegrable",
+    "NetworkGame",
     "NonlinearGame",
     "NonlinearProblem",
     "constrained",
+    "PopulationGame",
     "PositiveDefinite",
     "Problem",
     "Sampled",

@@ -19,12 +19,13 @@ from lqjax.passes.shared.stiffness import typical_terms
 from lqjax.passes.stiff.collocation import Piece
 from lqjax.passes.stiff.riccati import Pieces, riccati_pieces
 from lqjax.problems.base import LinearQuadratic
+from lqjax.problems.building import build_system, with_jumps_apart
 from lqjax.problems.control import Problem
 from lqjax.problems.extensions import with_noise
 from lqjax.problems.functions import record
 from lqjax.problems.games import players_of
 from lqjax.problems.reader import Reader
-from lqjax.problems.system import System, build_system, with_jumps_apart
+from lqjax.problems.system import System
 from lqjax.shapes import Count, Flag, Scalar
 from lqjax.solving import options
 from lqjax.solving.failures import InvalidSolve, raise_first

@@ -15,9 +15,10 @@ from lqjax.passes.stiff.flow import collocate
 from lqjax.problems.arrays import concrete
 from lqjax.problems.base import LinearQuadratic, Model
 from lqjax.problems.breaks import VARIABLE_STEPS
+from lqjax.problems.building import build_system
 from lqjax.problems.functions import record
 from lqjax.problems.games import players_of
-from lqjax.problems.system import System, build_system
+from lqjax.problems.system import System
 from lqjax.problems.terms import Terms
 from lqjax.problems.watch import Plan
 from lqjax.shapes import Flag, Matrices, Scalar, Times

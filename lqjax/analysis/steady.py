@@ -23,11 +23,12 @@ from lqjax.passes.shared.report import Cause, Report, Status, first_cause, statu
 from lqjax.passes.shared.stiffness import stiffness
 from lqjax.passes.stiff.riccati import riccati_pieces
 from lqjax.problems.base import LinearQuadratic
+from lqjax.problems.building import build_system
 from lqjax.problems.control import Problem, plant_of
 from lqjax.problems.functions import record
 from lqjax.problems.limits import require_memory
 from lqjax.problems.reader import Reader
-from lqjax.problems.system import System, build_system
+from lqjax.problems.system import System
 from lqjax.problems.terms import Terms
 from lqjax.shapes import Flag, PerPlayer, Scalar
 from lqjax.solving import options

@@ -21,14 +21,14 @@ from lqjax.problems.arrays import as_real, on_device
 from lqjax.problems.checks import player_label
 from lqjax.problems.reader import Reader
 from lqjax.shapes import Scalar
-from lqjax.solving.interface import Solver, WithOwnSolver
+from lqjax.solving.interface import Solver, WithOwnGaps
 from lqjax.solving.options import read_count
 from lqjax.solving.solution import Solution
 from lqjax.solving.values import Values
 from lqjax.tracing.trees import is_traced, lenient, present
 
 
-class _Nonlinear(Plant, WithOwnSolver):
+class _Nonlinear(Plant, WithOwnGaps):
     @lenient
     def _read(self, dynamics: Any, costs: Sequence, finals: Sequence, **given: Any) -> None:
         for name in ("T", "x0"):

@@ -1,5 +1,6 @@
 """Chooses the passes for a solve, and checks what no single pass can."""
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 
@@ -15,10 +16,12 @@ from lqjax.passes.shared.poles import convex_players
 from lqjax.passes.shared.report import NEVER, Cause, Report, code, first_cause
 from lqjax.passes.shared.saving import ClosedLoop, Path
 from lqjax.passes.targets.reach import on_target
+from lqjax.problems.functions import record
+from lqjax.problems.reduced import Reduced
 from lqjax.problems.system import System
-from lqjax.shapes import Flag, Scalar, Times
+from lqjax.shapes import Count, Flag, Matrix, Scalar, Times
 from lqjax.tracing.rare import rarely
-from lqjax.tracing.trees import select
+from lqjax.tracing.trees import select, take
 
 # With more players than this, in a stacked matrix wider than this, explicit steps beat doubling.
 _FEW_PLAYERS, _NARROW = 3, 16
@@ -84,6 +87,24 @@ def _with_search(system: System, report: Report, suspect: Flag, crosses: bool) -
     frozen, blank = lax.stop_gradient(system.unstarted()), Report.blank(system.dtype)
     poles, deferred = rarely(suspect & report.ok, _find_poles, frozen, blank)
     return _with_poles(report, poles, crosses).deferring(deferred)
+
+
+def with_own_poles(system: System, game: Reduced, report: Report) -> Report:
+    """`report`, unless a player of the `game` can lower their cost without limit."""
+    system, game = lax.stop_gradient((system.unstarted(), game))
+
+    def search(player: Count, QT: Matrix) -> Report:
+        function = record(lambda t: take(game._alone(t), player), system.dtype, lift=False)
+        own = system.replace(function=function, QT=QT[None], cost_T=None, n=len(QT), origin=None)
+        own = own.replace(form="control", reduced=False, affine=False, discount=None)
+        blank = Report.blank(system.dtype)
+        return _with_search(own, blank, report.ok & ~convex_players(own)[0], crosses=False)
+
+    finals = game._final_alone()
+    found = jax.vmap(search)(jnp.arange(len(finals)), finals)
+    pole = found.escape_time.max()
+    report = report.failing(first_cause((pole > NEVER, Cause.UNBOUNDED_PLAYER)), pole)
+    return report.deferring(found.deferred.any())
 
 
 def variable_path(system: System, method: Method, knots: Times, rtol: Scalar, order: int) -> Path:

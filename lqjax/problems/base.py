@@ -51,6 +51,15 @@ class Model(eqx.Module):
         """Whether P and the cost are shown with a player axis."""
         return False
 
+    @property
+    def _start_shape(self) -> tuple[int, ...]:
+        return (self.n,)
+
+    @property
+    def _output_size(self) -> int:
+        """Roughly how many numbers a solution has at each time."""
+        return getattr(self, "game", self).players * self.n**2
+
     def _with(self, **fields: Any) -> Self:
         where = lambda problem: [getattr(problem, name) for name in fields]
         return eqx.tree_at(where, self, list(fields.values()), is_leaf=lambda a: a is None)
@@ -174,6 +183,10 @@ class LinearQuadratic(Model):
     def _joint_weight(self, t: Scalar) -> Array | None:
         return None
 
+    def _joint_price(self, t: Scalar) -> Array | None:
+        """Like `r`, but on all the controls. It goes with a joint weight."""
+        return None
+
     def _discounts(self) -> Array | None:
         return None if self.discount is None else jnp.broadcast_to(self.discount, (self.players,))
 
@@ -259,6 +272,8 @@ class LinearQuadratic(Model):
             if self._affine:
                 controls = jnp.eye(M.shape[-1] - self.n, dtype=M.dtype)
                 M = congruence(M, jax.scipy.linalg.block_diag(self._lift(origin), controls))
+            if (price := self._joint_price(t)) is not None:
+                M += 2 * symmetric_part(jnp.zeros_like(M).at[:, self.n, self.n + 1 :].set(price))
             terms = with_joint(A, B, Q, R, N, M)
         return terms._replace(cross=self._cross_weight(t), discount=self._discounts())
 

@@ -7,8 +7,9 @@ from lqjax.linalg.entries import diagonal, pattern
 from lqjax.linalg.products import matmul, matvec
 from lqjax.problems.aim import Aim, Constraint
 from lqjax.problems.base import LinearQuadratic, Target
+from lqjax.problems.building import with_breaks_of
 from lqjax.problems.functions import record
-from lqjax.problems.system import System, with_breaks_of
+from lqjax.problems.system import System
 from lqjax.shapes import PerPlayer, Vector
 
 

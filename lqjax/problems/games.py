@@ -15,7 +15,8 @@ from lqjax.problems.base import SHARED, LinearQuadratic, Model, Target
 from lqjax.problems.control import Problem
 from lqjax.problems.functions import record
 from lqjax.problems.joint import padded
-from lqjax.problems.reader import Coefficients, Reader
+from lqjax.problems.limits import require_dense
+from lqjax.problems.reader import Coefficient, Coefficients, Reader
 from lqjax.problems.reductions import cooperative_terms
 from lqjax.shapes import Scalar
 from lqjax.tracing.trees import is_traced, lenient
@@ -48,6 +49,8 @@ class Game(LinearQuadratic):
     joint: Coefficients | None
     #: Which players take part; None if all do.
     _active: Array | None
+    #: Each player's linear cost on all the controls, which only a population's game has.
+    _prices: Coefficient | None
     equilibrium: str = eqx.field(static=True)
 
     @lenient
@@ -93,7 +96,8 @@ class Game(LinearQuadratic):
         sizes = self.control_sizes = tuple(r for _, r in shapes)
         if equilibrium == "stackelberg" and len(sizes) != 2:
             raise ValueError(f'equilibrium="stackelberg" needs two players; got {len(sizes)}.')
-        self.equilibrium, self._active = equilibrium, None
+        self.equilibrium, self._active, self._prices = equilibrium, None, None
+        require_dense(len(sizes), n, read.dtype)
         self.Q = read.state_weights(Q, "Q", n, len(sizes))
         self.QT = read.state_weights(QT, "QT", n, len(sizes))
         players, squares = len(sizes), [(size, size) for size in sizes]
@@ -139,10 +143,7 @@ class Game(LinearQuadratic):
         An inactive player has no control and no cost. Shapes stay the same and `count` may be
         traced, so games with different numbers of players run in one compiled batch.
         """
-        number = as_real(count, "count")
-        if number.shape or not (is_traced(number) or number in range(1, self.players + 1)):
-            raise ValueError(f"count must be an integer from 1 to {self.players}; got {count!r}.")
-        return self._with(_active=jnp.arange(self.players) < number)
+        return self._with(_active=first_players(count, self.players))
 
     def _stack(self, name: str, t: Scalar, value: Any = None, axes: tuple[int, ...] = ()) -> Array:
         stack = super()._stack(name, t, value, axes)
@@ -163,6 +164,10 @@ class Game(LinearQuadratic):
             return None
         # An inactive player has no weights, so their control is zero wherever it appears.
         return padded(symmetric_part(self._stack("joint", t)), self.n, self._controls)
+
+    def _joint_price(self, t: Scalar) -> Array | None:
+        prices = self._prices(t) if callable(self._prices) else self._prices
+        return prices if prices is None or self._active is None else self._active[:, None] * prices
 
     def _target(self, T: Scalar) -> Target | None:
         target = super()._target(T)
@@ -313,6 +318,14 @@ class Cooperation(Problem):
 
     def _form(self) -> str:
         return "cooperative"
+
+
+def first_players(count: Any, players: int) -> Array:
+    """Which of the `players` are among the first `count`."""
+    number = as_real(count, "count")
+    if number.shape or not (is_traced(number) or number in range(1, players + 1)):
+        raise ValueError(f"count must be an integer from 1 to {players}; got {count!r}.")
+    return jnp.arange(players) < number
 
 
 def present_weights(game: LinearQuadratic, weights: Array, t: Scalar) -> Array:

@@ -10,13 +10,13 @@ from lqjax.linalg.products import matmul
 from lqjax.linalg.spectrum import definite_inverse
 from lqjax.problems.terms import Coupling, Terms
 from lqjax.shapes import Matrices, Matrix
+from lqjax.tracing.trees import LITERAL
 
 
 def block_diagonal(blocks: Matrices) -> Matrix:
     p, r, _ = blocks.shape
-    return (np.eye(p, dtype=blocks.dtype)[:, None, :, None] * blocks[:, :, None, :]).reshape(
-        p * r, -1
-    )
+    own = (np if p**2 <= LITERAL else jnp).eye(p, dtype=blocks.dtype)
+    return (own[:, None, :, None] * blocks[:, :, None, :]).reshape(p * r, -1)
 
 
 def padded(M: Matrices, n: int, real: np.ndarray) -> Matrices:

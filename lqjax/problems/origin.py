@@ -1,7 +1,7 @@
 """What the state of a tracking problem is measured from."""
 
 import jax.numpy as jnp
-from jax import lax
+from jax import Array, lax
 
 from lqjax.linalg.entries import diagonal
 from lqjax.linalg.products import matmul
@@ -10,6 +10,7 @@ from lqjax.problems.terms import Terms
 from lqjax.shapes import Scalar, Vector
 from lqjax.tracing.flow import scan
 from lqjax.tracing.primitives import batch_max
+from lqjax.tracing.trees import present
 
 
 def choose_origin(game: LinearQuadratic) -> Vector | None:
@@ -21,21 +22,27 @@ def choose_origin(game: LinearQuadratic) -> Vector | None:
     if game.x_ref is None or game.x0 is None or game.T is None:
         return None
     first = game._stack("x_ref", game.t0)[0]
-    # A batch that differs only in x0 shares its origin, and so its backward pass.
-    near = batch_max(
-        2 * jnp.abs(game.x0 - first) < jnp.abs(first), like=game._with(x0=None, xT=None, cov0=None)
-    )
     weights, terms = (
         jnp.abs(diagonal(game._stack("QT", game.T))),
         lax.stop_gradient(game._terms(game.T)),
     )
     span, heaviest = game.T - game.t0, jnp.argmax(weights, axis=0)
     last = jnp.take_along_axis(game._stack("x_ref", game.T), heaviest[None], axis=0)[0]
-    heavy = weights.max(axis=0) * _reach(terms.leading(game.n), span) > 1
+    heavy = weights.max(axis=0) * reach(terms.leading(game.n), span) > 1
+    return nearest_target(game, first, last, heavy)
+
+
+def nearest_target(game: LinearQuadratic, first: Vector, last: Vector, heavy: Array) -> Vector:
+    """The `last` target where its weight is `heavy`, and else the `first` if x0 is near it."""
+    # A batch that differs only in x0 shares its origin, and so its backward pass.
+    near = batch_max(
+        2 * jnp.abs(present(game.x0) - first) < jnp.abs(first),
+        like=game._with(x0=None, xT=None, cov0=None),
+    )
     return jnp.where(heavy, last, jnp.where(near, first, 0))
 
 
-def _reach(terms: Terms, span: Scalar) -> Vector:
+def reach(terms: Terms, span: Scalar) -> Vector:
     """Roughly the Gramian's diagonal: the square of how far a unit of cost moves each state."""
     time = span / (1 + span * jnp.abs(diagonal(terms.A)))
     direct = jnp.sqrt(time * diagonal(matmul(terms.B, terms.G)).max(axis=0))

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -58,11 +59,11 @@ def fit(given: tuple[int, ...], wanted: Shape) -> tuple[int, ...] | None:
     )
 
 
-def _spell(shape: Shape) -> str:
+def spell(shape: Shape) -> str:
     return str(tuple("r" if size is None else size for size in shape)).replace("'", "")
 
 
-def _hint(given: tuple[int, ...], wanted: Shape) -> str:
+def shape_hint(given: tuple[int, ...], wanted: Shape) -> str:
     """The cure for a shape that is often given by mistake."""
     if len(wanted) == 2 and not given:
         return " A scalar stands only for a 1×1 matrix."
@@ -172,7 +173,7 @@ class Reader:
             or (math.prod(given) > 1 and given != (given[0],) * 2)
             or len(given) > 2
         ):
-            hint = _hint(given, (given[-1],) * 2) if len(given) == 3 else ""
+            hint = shape_hint(given, (given[-1],) * 2) if len(given) == 3 else ""
             raise ValueError(
                 f"A must be a square matrix, of shape (n, n); got shape {given}.{hint}"
             )
@@ -197,20 +198,32 @@ class Reader:
         loaded, given = self._load(value, name)
         shape = fit(given, wanted)
         if shape is None:
-            hint = _hint(given, wanted)
-            raise ValueError(f"{name} must have shape {_spell(wanted)}; got shape {given}.{hint}")
+            hint = shape_hint(given, wanted)
+            raise ValueError(f"{name} must have shape {spell(wanted)}; got shape {given}.{hint}")
         return self._shaped(loaded, shape, shape or (1,), role or name, lambda _: name), shape
 
+    def among(
+        self, value: Any, name: str, shapes: Callable[[tuple[int, ...]], tuple], role: str = ""
+    ) -> tuple[Coefficient, tuple[int, ...]]:
+        """A coefficient that may have several shapes, and that of one player's entry.
+
+        `shapes(given)` gives the leading axes and that shape, or raises.
+        """
+        loaded, given = self._load(value, name)
+        axes, shape = shapes(given)
+        label = partial(checks.player_label, name) if axes else lambda _: name
+        return self._shaped(loaded, (*axes, *shape), shape or (1,), role or name, label), shape
+
     def optional(self, value: Any, name: str, wanted: Shape) -> Coefficient | None:
-        return None if _is_absent(value) else self.one(value, name, wanted)[0]
+        return None if is_absent(value) else self.one(value, name, wanted)[0]
 
     def state_weight(self, value: Any, name: str, n: int) -> Coefficient:
-        return self.one(np.zeros((n, n), self.dtype) if _is_absent(value) else value, name, (n, n))[
+        return self.one(np.zeros((n, n), self.dtype) if is_absent(value) else value, name, (n, n))[
             0
         ]
 
     def state_weights(self, value: Any, name: str, n: int, players: int) -> Coefficients:
-        given = np.zeros((players, n, n), self.dtype) if _is_absent(value) else value
+        given = np.zeros((players, n, n), self.dtype) if is_absent(value) else value
         return self.each(given, name, [(n, n)] * players)[0]
 
     def each(
@@ -232,8 +245,8 @@ class Reader:
             misfit = next((i for i, s in enumerate(shapes) if not fit(given[1:], s)), 0)
             raise ValueError(
                 f"{name} must have a leading player axis, and {checks.player_label(name, misfit)} "
-                f"shape {_spell(shapes[misfit])}; got shape {given}. Players of different sizes "
-                f"go in a list.{_hint(given[1:], shapes[misfit])}"
+                f"shape {spell(shapes[misfit])}; got shape {given}. Players of different sizes "
+                f"go in a list.{shape_hint(given[1:], shapes[misfit])}"
             )
         label = lambda i: checks.player_label(name, i)
         return self._shaped(loaded, (given[0], *shape), shape, role, label), [shape] * given[0]
@@ -242,7 +255,7 @@ class Reader:
         shapes = _for_players(wanted, len(value), name, f"{len(value)} entries")
         entries, found = [], []
         for player, (entry, shape) in enumerate(zip(value, shapes, strict=True)):
-            if role not in ("B", "R") and _is_absent(entry):
+            if role not in ("B", "R") and is_absent(entry):
                 entry = np.zeros(shape, self.dtype)
             entry, fitted = self.one(entry, checks.player_label(name, player), shape, role)
             entries.append(entry)
@@ -254,17 +267,17 @@ class Reader:
     def each_optional(
         self, value: Any, name: str, wanted: Sequence[Shape], role: str = ""
     ) -> Coefficients | None:
-        return None if _is_absent(value) else self.each(value, name, wanted, role)[0]
+        return None if is_absent(value) else self.each(value, name, wanted, role)[0]
 
     def discount(self, value: Any, players: int | None = None) -> Array | None:
         """One rate, or with `players` possibly one for each."""
-        if _is_absent(value):
+        if is_absent(value):
             return None
         each = players is not None and not callable(value) and as_real(value, "discount").ndim > 0
         return self.fixed(value, "discount", (players,) if each else ())
 
     def covariance(self, value: Any, n: int) -> Array | None:
-        if _is_absent(value):
+        if is_absent(value):
             return None
         matrix = self.fixed(value, "cov0", (n, n), "weight")
         if (values := concrete(matrix)) is not None:
@@ -281,7 +294,7 @@ class Reader:
         CT, (rows, _) = self.one(
             np.eye(n, dtype=self.dtype) if CT is None else CT, label("CT"), (None, n)
         )
-        xT = np.zeros(rows, self.dtype) if _is_absent(xT) else xT
+        xT = np.zeros(rows, self.dtype) if is_absent(xT) else xT
         return self.one(xT, label("xT"), (rows,))[0], CT
 
     def targets(self, xT: Any, CT: Any, n: int, players: int) -> tuple[Any, Any]:
@@ -301,7 +314,7 @@ class Reader:
 
     def cross_weights(self, value: Any, sizes: Sequence[int]) -> Any:
         """R_cross: one array or function with two player axes, or a tuple of rows."""
-        if _is_absent(value):
+        if is_absent(value):
             return None
         players, wanted = len(sizes), [(r, r) for r in sizes]
         if isinstance(value, list | tuple):
@@ -336,6 +349,6 @@ def _without(row: Any, player: int) -> Any:
     return [None if column == player else entry for column, entry in enumerate(row)]
 
 
-def _is_absent(value: Any) -> bool:
+def is_absent(value: Any) -> bool:
     """None, or a plain zero, which means the same in any shape."""
     return value is None or (type(value) in (int, float) and value == 0)

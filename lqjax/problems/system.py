@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -12,23 +12,12 @@ from jax import Array, lax
 
 from lqjax.linalg.arrow import dense_apply
 from lqjax.linalg.entries import identity_like, last_failure, symmetric_part
-from lqjax.linalg.products import calls_library, combine, matmul, matvec
+from lqjax.linalg.products import calls_library, matmul, matvec
 from lqjax.problems.aim import Constraint
-from lqjax.problems.base import LinearQuadratic
-from lqjax.problems.breaks import VARIABLE_STEPS, Breaks, find_breaks, functions_in
+from lqjax.problems.breaks import Breaks
 from lqjax.problems.functions import TimeFunction, record
-from lqjax.problems.games import Cooperation, players_of, present_weights
-from lqjax.problems.origin import choose_origin
-from lqjax.problems.reductions import (
-    cooperative_terms,
-    stackelberg_terms,
-    stackelberg_weight,
-    zero_sum_terms,
-)
 from lqjax.problems.switches import MARGIN, Unlisted
-from lqjax.problems.terms import Terms, stacked
-from lqjax.problems.ties import untied
-from lqjax.problems.watch import Plan
+from lqjax.problems.terms import Terms, in_parts, stacked
 from lqjax.shapes import (
     Count,
     Flag,
@@ -44,8 +33,6 @@ from lqjax.shapes import (
 from lqjax.tracing.primitives import settle
 from lqjax.tracing.rules import anchored, is_perturbed
 from lqjax.tracing.trees import entry, pick, put, take
-
-Linear = TypeVar("Linear", bound=LinearQuadratic)
 
 # Up to so many times are compared one by one.
 _FEW_BREAKS = 64
@@ -134,6 +121,10 @@ class System(eqx.Module):
     search_scale: Scalar | None = None
     #: How many of the last breaks are seldom inside the horizon.
     spare_breaks: int = eqx.field(static=True, default=0)
+    #: It stands for a `Reduced` game, so its stacked players are not the real ones.
+    reduced: bool = eqx.field(static=True, default=False)
+    #: In a population's feedback game, P is one symmetric matrix `in_parts` about this column.
+    split: int | None = eqx.field(static=True, default=None)
 
     def replace(self, **changes: Any) -> "System":
         return dataclasses.replace(self, **changes)
@@ -238,7 +229,8 @@ class System(eqx.Module):
     @property
     def has_saddles(self) -> bool:
         """Whether a solution of the equations may fail to be each player's minimum."""
-        return self.target is not None or (self.form == "open_loop" and not self.constrained)
+        own_costs = self.form == "open_loop" and not self.reduced
+        return self.target is not None or (own_costs and not self.constrained)
 
     @property
     def hamiltonian(self) -> bool:
@@ -297,7 +289,10 @@ class System(eqx.Module):
         return jnp.where((found < t) & (found > self.t0), found, self.t0)
 
     def slopes(self, terms: Terms, U: Matrix, V: PerPlayer) -> tuple[Matrix, PerPlayer]:
-        return terms.linear_field(U, V) if self.linear else terms.feedback_field(U, V)
+        if self.split is None:
+            return terms.linear_field(U, V) if self.linear else terms.feedback_field(U, V)
+        dU, dP = terms.typical_field(U, V)
+        return dU, in_parts(dP, self.split)
 
     def effort(self, terms: Terms, Y: Frame) -> Matrices:
         """Minus the controls that go with a frame's states."""
@@ -326,6 +321,8 @@ class System(eqx.Module):
 
     def tidy(self, P: PerPlayer) -> PerPlayer:
         """P without any asymmetry that is only rounding."""
+        if self.split is not None and not self.linear:
+            return in_parts(symmetric_part(P.sum(-3, keepdims=True)), self.split)
         return symmetric_part(P) if self.symmetric else P
 
     def states(self, x: Array) -> Array:
@@ -349,73 +346,3 @@ class System(eqx.Module):
     def cost(self, P0: PerPlayer, cost_form: PerPlayer | None, x0: Vector) -> Array:
         form = P0 if cost_form is None else cost_form
         return jnp.sum(matvec(form, x0) * x0, axis=-1)
-
-
-def with_jumps_apart(problem: Linear) -> Linear:
-    """`problem`, in which jumps at the same time have their own derivatives."""
-    game = players_of(problem)
-    finite = lambda game, t: jnp.stack([jnp.isfinite(a).all() for a in pick(game._terms(t))]).all()
-    if (apart := untied(game, finite, 8 * MARGIN)) is game:
-        return problem
-    return problem._with(game=apart) if isinstance(problem, Cooperation) else apart
-
-
-def with_breaks_of(
-    game: LinearQuadratic, system: System, plan: Plan = VARIABLE_STEPS, noise: bool = False
-) -> System:
-    """`system`, with the breaks of the coefficients that the game reads along its horizon."""
-    if system.constant:
-        return system.with_breaks(Breaks(system.breaks[:0]))
-    unread = ("QT", "qT", "xT", "CT", *(() if noise else ("noise",)))
-    functions = functions_in(game._with(**dict.fromkeys(unread)))
-    horizon, knots = (system.t0, system.T), system.function.knots
-    rough = [f for f in functions if f.program.rough]
-    blind = any(f.reading.blind for f in rough)
-    breaks = find_breaks(functions, game.breakpoints, knots, horizon, plan._replace(fenced=blind))
-    clock = (*horizon, game.breakpoints, *knots) if blind else None
-    return system.with_breaks(breaks).replace(rough=bool(rough), clock=system.clock or clock)
-
-
-def build_system(
-    problem: LinearQuadratic, origin: Vector | None = None, plan: Plan = VARIABLE_STEPS
-) -> System:
-    """Reduce a problem that has `T` and `x0`. By default it chooses its own `origin`."""
-    game, form = players_of(problem), problem._form()
-    assert problem.T is not None and problem.x0 is not None
-    t0, T, x0 = (jnp.asarray(a, game._dtype) for a in (problem.t0, problem.T, problem.x0))
-    origin = choose_origin(game) if origin is None else origin
-    QT = game._terminal(T, origin)
-    cost_T = QT if form in ("open_loop", "stackelberg", "cooperative") else None
-    if origin is not None:
-        x0 -= origin
-    if game._affine:
-        x0 = jnp.append(x0, jnp.ones((), x0.dtype))
-    reduce: Any = lambda terms, t: terms
-    if form == "zero_sum":
-        reduce, QT = lambda terms, t: zero_sum_terms(terms), QT[:1]
-    elif form == "stackelberg":
-        reduce = lambda terms, t: stackelberg_terms(terms)
-        QT, x0 = stackelberg_weight(QT), jnp.pad(x0, (0, len(x0)))
-    elif isinstance(problem, Cooperation):
-        reduce = lambda terms, t: cooperative_terms(
-            terms, present_weights(game, problem.weights, t)
-        )
-        QT = combine(present_weights(game, problem.weights, T), QT)[None]
-    terms = record(lambda t: reduce(game._terms(t, origin), t), x0.dtype, lift=False)
-    discount = game._discounts()
-    system = System(
-        function=terms,
-        QT=QT,
-        cost_T=cost_T,
-        x0=x0,
-        t0=t0,
-        T=T,
-        breaks=jnp.zeros(0, x0.dtype),
-        n=problem.n,
-        form=form,
-        rough=False,
-        origin=origin,
-        affine=game._affine,
-        discount=discount[:1] if form == "zero_sum" and discount is not None else discount,
-    )
-    return with_breaks_of(game, system, plan)

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from lqjax.linalg.arrow import Arrow, Dense
@@ -45,7 +46,7 @@ class Terms(NamedTuple):
     #: R_cross, with zero blocks on its diagonal.
     cross: Matrices | None = None
     coupling: Coupling | None = None
-    #: Each player's discount rate.
+    #: Each player's discount rate; or one for each entry of their costate.
     discount: Array | None = None
     #: The intensity GGᵀ of the noise.
     noise: Matrix | None = None
@@ -81,7 +82,9 @@ class Terms(NamedTuple):
         return matmul(self.coupling.mix, _joined(effort), settled=True).reshape(effort.shape)
 
     def _discounted(self, slope: Matrices, V: Matrices) -> Matrices:
-        return slope if self.discount is None else slope + self.discount[:, None, None] * V
+        if self.discount is None:
+            return slope
+        return slope + self.discount.reshape(len(self.discount), -1, 1) * V
 
     def closed_loop(self, P: PerPlayer) -> Matrix:
         return self.A - sum_of_products(self.B, self.gain(P))
@@ -105,6 +108,14 @@ class Terms(NamedTuple):
         F = settle(self.A - sum_of_products(self.B, gain))
         PF = matmul(P, F, settled=True)
         slope = -PF - PF.mT - self.Q - self._control_cost(None, gain)
+        return matmul(F, U), self._discounted(slope, P)
+
+    def typical_field(self, U: Matrix, parts: PerPlayer) -> tuple[Matrix, PerPlayer]:
+        """The same for identical players, whose one P is the sum of its `parts`."""
+        gain, P = self.gain(parts), parts.sum(0, keepdims=True)
+        F = settle(self.A - sum_of_products(self.B, gain))
+        PF = matmul(P, F, settled=True)
+        slope = -PF - PF.mT - self.running_cost(identity_like(F), gain)
         return matmul(F, U), self._discounted(slope, P)
 
     def generator(self) -> Arrow | Dense:
@@ -165,6 +176,7 @@ class Terms(NamedTuple):
     def _resized(self, resize: Callable[[Array, tuple[int, ...]], Array]) -> "Terms":
         """These terms, with `resize(term, axes)` applied along the axes that run over states."""
         axes = dict(A=(0, 1), B=(1,), Q=(1, 2), G=(2,), N=(1,), H=(2,), noise=(0, 1))
+        axes |= dict(discount=(1,)) if np.ndim(self.discount) == 2 else {}  # type: ignore[arg-type]
         given = {name: a for name in axes if (a := getattr(self, name)) is not None}
         resized: dict[str, Any] = {name: resize(a, axes[name]) for name, a in given.items()}
         terms = self._replace(**resized)
@@ -221,6 +233,11 @@ def _joined(blocks: Matrices) -> Matrix:
 
 def stacked(U: Matrix, V: Matrices) -> Frame:
     return jnp.concatenate([U[None], V])
+
+
+def in_parts(P: Matrices, split: int) -> PerPlayer:
+    """From one matrix, two: that of its columns before `split`, and that of the others."""
+    return jnp.where((np.arange(P.shape[-1]) >= split) == np.arange(2)[:, None, None], P, 0)
 
 
 def frame(P: PerPlayer) -> Frame:

@@ -120,31 +120,34 @@ def _bad_data(problem: LinearQuadratic, time: float) -> str:
     return f"The coefficients must be finite, and R positive definite; one is not{when}."
 
 
+def message_for(problem: Any, report: Report, kind: str) -> str:
+    """The usual one for a "game" or a "problem"."""
+    cause, time, dtype = Cause(int(report.cause)), float(report.time), problem._dtype
+    if cause == Cause.ESCAPE:
+        return _escape(problem, time)
+    if cause == Cause.NO_STEADY_STATE:
+        return why_not_steady(problem)
+    if cause == Cause.UNSTEADY_ROUNDING:
+        return rounding_message(dtype)
+    if cause == Cause.BAD_DATA:
+        return _bad_data(problem, time)
+    return _MESSAGES[cause].format(
+        **report._asdict(),
+        dtype=dtype,
+        kind=kind,
+        answer="equilibrium" if kind == "game" else "minimum",
+        wider="" if dtype == np.float64 else ", or use float64",
+    )
+
+
 def failure(problem: Any, report: Report, where: str = "") -> SolveError:
     """The exception for a concrete report of one failed solve."""
     report = jax.tree.map(lambda a: np.asarray(a).item(), report)
-    cause, time = Cause(int(report.cause)), float(report.time)
-    if isinstance(problem, Extension) and (own := problem._explain(report)):
-        message = own
-    elif cause == Cause.ESCAPE:
-        message = _escape(problem, time)
-    elif cause == Cause.NO_STEADY_STATE:
-        message = why_not_steady(problem)
-    elif cause == Cause.UNSTEADY_ROUNDING:
-        message = rounding_message(problem._dtype)
-    elif cause == Cause.BAD_DATA:
-        message = _bad_data(problem, time)
-    else:
-        dtype, kind = problem._dtype, "game" if players_of(problem).players > 1 else "problem"
-        wider = "" if dtype == np.float64 else ", or use float64"
-        message = _MESSAGES[cause].format(
-            **report._asdict(),
-            dtype=dtype,
-            kind=kind,
-            answer="equilibrium" if kind == "game" else "minimum",
-            wider=wider,
-        )
-    status = Status(cause // 100)
+    message = problem._explain(report) if isinstance(problem, Extension) else None
+    if not message:
+        kind = "game" if players_of(problem).players > 1 else "problem"
+        message = message_for(problem, report, kind)
+    status = Status(int(report.cause) // 100)
     if status == Status.NOT_CONVERGED and checks.loses_digits(problem.t0, problem.T):
         message = (
             f"The solve did not converge: t0 = {problem.t0:g} is so large, against the length of "

@@ -29,6 +29,10 @@ class WithOwnSolver(Extension):
     def _request(self, **options: Any) -> Solver:
         """Read the options of `solve`."""
 
+
+class WithOwnGaps(WithOwnSolver):
+    """One whose best responses are not linear-quadratic."""
+
     @abc.abstractmethod
     def _gaps(self, solution: Solution) -> Array:
         """`nash_gap`."""

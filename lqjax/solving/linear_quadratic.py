@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -11,11 +12,14 @@ from jax import Array
 
 from lqjax.linalg.entries import largest
 from lqjax.linalg.products import combine
+from lqjax.passes.routes import with_own_poles
 from lqjax.passes.shared.report import NEVER, Cause, Report, first_cause, status_of
-from lqjax.problems.base import LinearQuadratic
+from lqjax.problems.base import LinearQuadratic, Model
 from lqjax.problems.breaks import VARIABLE_STEPS, fixed_steps
+from lqjax.problems.building import build_system, with_jumps_apart
 from lqjax.problems.games import Cooperation, players_of
-from lqjax.problems.system import System, build_system, with_jumps_apart
+from lqjax.problems.reduced import Reduced
+from lqjax.problems.system import System
 from lqjax.shapes import Flag, Scalar, Times, Tree
 from lqjax.solving import options
 from lqjax.solving.noise import solve_noise
@@ -42,7 +46,7 @@ class Request(Options):
     @classmethod
     def read(
         cls,
-        problem: LinearQuadratic,
+        problem: Model,
         method: Any = None,
         *,
         steps: Any = None,
@@ -99,10 +103,13 @@ def overruled(
 @WithRarePasses
 def _solve(problem: LinearQuadratic, request: Request) -> tuple[Solution, Flag]:
     """The solution, less its problem."""
-    group = _group(problem, request)
+    return for_any_batch(solve_one, _group(problem, request))(problem, request)
+
+
+def for_any_batch(solve: Callable, group: int = 1) -> Callable[..., tuple[Solution, Flag]]:
+    """`solve(problem, request)`, whose members in a batch take turns, and fail on their own."""
     turns = functools.partial(in_turn, needs_turns=_unshared, group=group)
-    solved = fallible(compiled_as(turns, _solve_one), lambda out: out[0].ok, _unshared)
-    return solved(problem, request)
+    return fallible(compiled_as(turns, solve), lambda out: out[0].ok, _unshared)
 
 
 def _group(problem: LinearQuadratic, request: Request) -> int:
@@ -118,14 +125,14 @@ def _group(problem: LinearQuadratic, request: Request) -> int:
     return int(np.clip(_GROUP_ENTRIES // entries, 1, _LARGEST_GROUP))
 
 
-def _are_ends(problem: LinearQuadratic) -> list[bool]:
+def _are_ends(problem: Model) -> list[bool]:
     """For each leaf, whether it is of the start or the target. The backward pass reads neither."""
     names = lambda path: {getattr(key, "name", None) for key in path}
     paths = (path for path, _ in jax.tree.leaves_with_path(problem))
     return [bool(names(path) & {"x0", "xT", "cov0"}) for path in paths]
 
 
-def _unshared(problem: LinearQuadratic, request: Request) -> Tree:
+def _unshared(problem: Model, request: Request) -> Tree:
     return pick(problem, [not is_end for is_end in _are_ends(problem)]), request
 
 
@@ -138,7 +145,7 @@ def _with_finite_ends(problem: LinearQuadratic) -> tuple[LinearQuadratic, Flag]:
     return put(problem, zeroed, mask), finite
 
 
-def _solve_one(problem: LinearQuadratic, request: Request) -> tuple[Solution, Flag]:
+def solve_one(problem: LinearQuadratic, request: Request) -> tuple[Solution, Flag]:
     request = jax.tree.map(lambda a: jnp.asarray(a, problem._dtype), request)
     problem, finite = _with_finite_ends(with_jumps_apart(problem))
     system, timely = sound_system(problem, request.ts, request.steps)
@@ -155,6 +162,8 @@ def _solve_one(problem: LinearQuadratic, request: Request) -> tuple[Solution, Fl
         )
     bad_time = _bad_time(system, knots[request.outputs], report, results.values.u)
     report = overruled(report, system, timely, bad_time, finite)
+    if isinstance(problem, Reduced) and system.form == "open_loop":
+        report = with_own_poles(system, problem, report)
     known = results, _costs(problem, results.costs)
     results, (cost, player_costs) = void_unless(report.ok, known, pick((problem, request.ts)))
     values = results.values

@@ -12,19 +12,17 @@ from lqjax.problems.arrays import AnyArray, as_real, concrete
 from lqjax.problems.base import LinearQuadratic, Model
 from lqjax.problems.functions import TimeFunction
 from lqjax.problems.games import players_of
-from lqjax.problems.limits import MAX_FIXED_STEPS, require_memory
+from lqjax.problems.limits import BY_STRUCTURE, COPIES, MAX_FIXED_STEPS, require_memory
 from lqjax.problems.reader import trace_function
 from lqjax.problems.sampled import Sampled
 from lqjax.tracing.trees import is_traced
 
-# How many arrays the size of P a solve holds at once, roughly.
-_COPIES = 6
-
 
 def read_problem(problem: Any, needs: tuple[str, ...] = ("T", "x0")) -> LinearQuadratic:
     if not isinstance(problem, LinearQuadratic):
+        dense = " Pass its as_game()." if hasattr(problem, "as_game") else ""
         raise ValueError(
-            f"problem must be a Problem, Game or ZeroSumGame; got {type(problem).__name__}."
+            f"problem must be a Problem, Game or ZeroSumGame; got {type(problem).__name__}.{dense}"
         )
     return read_model(problem, needs)
 
@@ -32,8 +30,8 @@ def read_problem(problem: Any, needs: tuple[str, ...] = ("T", "x0")) -> LinearQu
 def read_model(problem: Any, needs: tuple[str, ...] = ("T", "x0")) -> Any:
     if not isinstance(problem, Model):
         raise ValueError(
-            "problem must be a Problem, Game, ZeroSumGame, NonlinearProblem or NonlinearGame; "
-            f"got {type(problem).__name__}."
+            "problem must be a Problem, Game, ZeroSumGame, PopulationGame, NetworkGame, "
+            f"NonlinearProblem or NonlinearGame; got {type(problem).__name__}."
         )
     for name in needs:
         if getattr(problem, name) is None:
@@ -63,7 +61,7 @@ def _is_unrecorded(leaf: Any) -> bool:
 
 def _require_shapes(problem: Model) -> None:
     """`equinox.tree_at` bypasses the constructor. Coefficients are checked as they are read."""
-    for name, wanted in (("x0", (problem.n,)), ("T", ())):
+    for name, wanted in (("x0", problem._start_shape), ("T", ())):
         if (value := getattr(problem, name)) is not None and np.shape(value) != wanted:
             raise ValueError(f"{name} must have shape {wanted}; got shape {np.shape(value)}.")
 
@@ -71,6 +69,11 @@ def _require_shapes(problem: Model) -> None:
 def refuse_target(problem: LinearQuadratic, caller: str, instead: str) -> None:
     if players_of(problem).xT is not None:
         raise ValueError(f"xT is not supported by {caller}. {instead}")
+
+
+def refuse_guess(guess: Any) -> None:
+    if guess is not None:
+        raise ValueError("guess is for nonlinear models; a linear-quadratic problem needs none.")
 
 
 def read_method(method: Any) -> Method:
@@ -90,6 +93,12 @@ def read_count(value: Any, name: str) -> int:
     if array.shape or not np.issubdtype(array.dtype, np.integer) or array < 1:
         raise ValueError(f"{name} must be a positive integer; got {value!r}.")
     return int(array)
+
+
+def read_player(i: Any, players: int) -> int:
+    if not (isinstance(i, int | np.integer) and -players <= i < players):
+        raise ValueError(f"i must be one of the players 0 to {players - 1}; got {i!r}.")
+    return int(i) % players
 
 
 def read_steps(steps: Any) -> int:
@@ -146,6 +155,8 @@ def read_state(x: AnyArray, n: int) -> AnyArray:
     return x.reshape(n)
 
 
-def require_room(problem: LinearQuadratic, times: int, remedy: str) -> None:
-    size = _COPIES * times * players_of(problem).players * problem.n**2 * problem._dtype.itemsize
-    require_memory(size, f"P with n = {problem.n} at {times:,} times", remedy)
+def require_room(problem: Model, times: int, remedy: str) -> None:
+    size = COPIES * times * problem._output_size * problem._dtype.itemsize
+    dense = len(players_of(problem).control_sizes) > 1 and problem._output_size > problem.n**2
+    what = f"A solution with n = {problem.n} at {times:,} times"
+    require_memory(size, what, f"{remedy} {BY_STRUCTURE}" if dense else remedy)

@@ -16,15 +16,16 @@ from lqjax.passes.shared.report import NEVER, Report, Status
 from lqjax.problems.aim import Aim
 from lqjax.problems.arrays import as_real, concrete
 from lqjax.problems.base import LinearQuadratic
+from lqjax.problems.building import build_system, with_jumps_apart
 from lqjax.problems.extensions import with_target, without_target
 from lqjax.problems.games import ZeroSumGame, players_of
-from lqjax.problems.system import System, build_system, with_jumps_apart
+from lqjax.problems.system import System
 from lqjax.shapes import Flag, Scalar, Times
 from lqjax.solving.extension import Extension
 from lqjax.solving.failures import raise_first
 from lqjax.solving.noise import Noise
-from lqjax.solving.options import read_state, require_within
-from lqjax.solving.values import Values, values_at, with_free_law
+from lqjax.solving.options import read_player, read_state, require_within
+from lqjax.solving.values import Player, Values, values_at, with_free_law
 from lqjax.tracing import compilation
 from lqjax.tracing.failing import fallible, void_unless
 from lqjax.tracing.rare import WithRarePasses
@@ -57,18 +58,6 @@ class Stats(eqx.Module):
         return {key: getattr(self, key) for key in self.keys()}[name]
 
 
-class Player(NamedTuple):
-    """One player's part of a `Solution`. `ts` and `x` are shared by all."""
-
-    ts: Array
-    x: Array
-    u: Array
-    P: Array
-    K: Array
-    feedforward: Array
-    cost: Array
-
-
 class Record(NamedTuple):
     """What a solution keeps in order to be evaluated elsewhere: the path in stacked form."""
 
@@ -86,7 +75,8 @@ class Record(NamedTuple):
 class Solution(eqx.Module):
     """A solution at m output times, with n states and r controls in all.
 
-    If the solve failed, its results are NaN.
+    If the solve failed, its results are NaN. `PopulationGame` and `NetworkGame` describe the shapes
+    in which theirs differ.
 
     Attributes:
         ts: The output times, `(m,)`.
@@ -156,9 +146,9 @@ class Solution(eqx.Module):
     def player(self, i: int) -> Player:
         """Player i's controls, gains, P and cost."""
         game = players_of(self._problem)
-        if not (isinstance(i, int | np.integer) and -game.players <= i < game.players):
-            raise ValueError(f"i must be one of the players 0 to {game.players - 1}; got {i!r}.")
-        i %= game.players
+        if isinstance(game, Extension) and (player := game._player(self, i)):
+            return player
+        i = read_player(i, game.players)
         own = slice(sum(game.control_sizes[:i]), sum(game.control_sizes[: i + 1]))
         P = self.P[..., i, :, :] if self._problem._by_player else self.P
         P = -P if isinstance(game, ZeroSumGame) and i else P
@@ -181,7 +171,7 @@ class Solution(eqx.Module):
             require_within(values, "t", problem.t0, self.ts[-1] if free else problem.T, _SLACK)
         if isinstance(problem, Extension):
             return problem._evaluate(self._record, times)
-        return _evaluate(problem, self._record, times)
+        return evaluate(problem, self._record, times)
 
     def control(self, t: ArrayLike, x: ArrayLike) -> Array:
         """The feedback law −K(t) x + feedforward(t), at any time in the horizon and any state.
@@ -189,7 +179,9 @@ class Solution(eqx.Module):
         For a nonlinear model it is the local law about the path, kept within any bounds.
         """
         state, n = as_real(x, "x"), self._problem.n
-        state = state if state.shape[-1:] == (n,) else read_state(state, n)
+        if state.shape[-1:] != (n,):
+            as_start = state.shape == self._problem._start_shape and state.size == n
+            state = read_state(state.ravel() if as_start else state, n)
         model = self._problem if isinstance(self._problem, Extension) else None
         return _control(model, self.evaluate(t), state)
 
@@ -197,7 +189,9 @@ class Solution(eqx.Module):
         status, problem = self.status, self._problem
         if not isinstance(status, Array | np.ndarray) or is_traced(self):
             return "Solution(<abstract>)"
-        sizes = f"n={problem.n}, players={players_of(problem).players}, times={self.ts.shape[-1]}"
+        counts = np.asarray(players_of(problem).players)
+        players = " to ".join(f"{k:g}" for k in sorted({counts.min(), counts.max()}))
+        sizes = f"n={problem.n}, players={players}, times={self.ts.shape[-1]}"
         if status.ndim:
             return (
                 f"Solution(batch={status.shape}, ok={int(self.ok.sum())} of {status.size}, {sizes})"
@@ -231,7 +225,7 @@ def at_each_time(at: Callable[..., tuple], t: Array, *solved: Any) -> tuple:
 
 
 @WithRarePasses
-def _evaluate(problem: LinearQuadratic, record: Record, t: Any) -> tuple[Values, Flag]:
+def evaluate(problem: LinearQuadratic, record: Record, t: Any) -> tuple[Values, Flag]:
     t = jnp.asarray(t, problem._dtype)
     _, values, deferred = at_each_time(_evaluate_at, t, problem, record)
     return Values(t, *values), jnp.any(deferred)

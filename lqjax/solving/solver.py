@@ -6,7 +6,7 @@ from typing import Any
 from jax.typing import ArrayLike
 
 from lqjax.methods.base import Backward, Method
-from lqjax.problems.base import LinearQuadratic, Model
+from lqjax.problems.base import Model
 from lqjax.solving import options
 from lqjax.solving.interface import Solver, WithOwnSolver
 from lqjax.solving.linear_quadratic import Request
@@ -30,8 +30,8 @@ def solve(
     """Solve a control problem or a game over its horizon.
 
     Args:
-        problem: A `Problem`, `Game` or `ZeroSumGame` with `T` and `x0`; or a
-            `NonlinearProblem` or `NonlinearGame`, which takes no `method`.
+        problem: A `Problem`, `Game`, `ZeroSumGame`, `PopulationGame` or `NetworkGame` with `T` and
+            `x0`; or a `NonlinearProblem` or `NonlinearGame`, which takes no `method`.
         method: By default, the fastest route that meets `rtol`. A backward pass on its own
             stands for `Transition` with that pass.
         steps: Take this many equal steps, cut at any breakpoints, with no error control. For a
@@ -56,7 +56,7 @@ def solve(
     if not is_traced((problem, request, solution.status)):
         if throw:
             solution.raise_for_status()
-        if steps and rtol is None and isinstance(problem, LinearQuadratic):
+        if steps and rtol is None and isinstance(request, Request):
             warn_if_poor(float(solution.error), steps)
     return solution
 
@@ -64,8 +64,7 @@ def solve(
 def read_request(problem: Any, guess: Any = None, **solve_options: Any) -> Solver:
     if isinstance(problem, WithOwnSolver):
         return problem._request(guess=guess, **solve_options)
-    if guess is not None:
-        raise ValueError("guess is for nonlinear models; a linear-quadratic problem needs none.")
+    options.refuse_guess(guess)
     return Request.read(problem, **solve_options)
 
 

@@ -16,7 +16,7 @@ from lqjax.passes.fixed.grid import Grid, Run, equal_time, pass_on
 from lqjax.passes.shared.report import NEVER, Cause, Report, status_of
 from lqjax.problems.arrays import as_real
 from lqjax.problems.base import LinearQuadratic
-from lqjax.problems.system import with_jumps_apart
+from lqjax.problems.building import with_jumps_apart
 from lqjax.shapes import Count, Flag, PerPlayer, Scalar
 from lqjax.solving import options
 from lqjax.solving.failures import raise_first

@@ -25,6 +25,18 @@ class Values(NamedTuple):
     feedforward: Array
 
 
+class Player(NamedTuple):
+    """One player's part of a `Solution`. `x` is their own state if they have one, and else all."""
+
+    ts: Array
+    x: Array
+    u: Array
+    P: Array
+    K: Array
+    feedforward: Array
+    cost: Array
+
+
 def joined(problem: Model, gains: Array) -> Array:
     """The rows of padded, stacked `gains` that belong to real controls, in order."""
     real = players_of(problem)._controls.ravel()

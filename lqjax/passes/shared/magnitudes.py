@@ -53,9 +53,9 @@ class Magnitudes(NamedTuple):
         spread = lambda y: jnp.maximum(y, self.time * _field(terms, y))
         # A state that is zero by cancellation passes its terms on to those that it drives.
         y = until_steady(spread, sizes, sizes.shape[1] + 1)
-        costs = jnp.sum(y[0] * y[1:], axis=1)[:count]
-        if len(costs) < count:
-            # These are the costs of a game that was reduced to one player.
+        costs = jnp.sum(y[0] * y[1:], axis=1)[: None if count else 0]
+        if len(costs) != count:
+            # These are the costs of a game that was reduced to other players.
             weights = present(terms.game).Q
             x = y[0, : weights.shape[-1]]
             costs = self.time * jnp.sum(matmul(weights, x) * x, axis=1)

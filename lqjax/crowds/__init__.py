@@ -1,0 +1,1 @@
+"""Games of many players with states of their own, solved by their structure."""
