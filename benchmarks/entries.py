@@ -59,11 +59,11 @@ class _Way(NamedTuple):
 class DiffraxSearch:
     """Finds the fastest way to drive diffrax on a workload, and holds the `reference` solution."""
 
-    def __init__(self, workload):
+    def __init__(self, workload, room=ROOM):
         self.workload, self.on_cpu = workload, jax.default_backend() == "cpu"
         self.sample = workload.sample()
         kinds = itertools.product((diffrax.Dopri8, diffrax.Tsit5), (True, False))
-        ways = [_Way(*kind, in_turn=self.on_cpu) for kind in kinds]
+        ways = [_Way(*kind, max_steps=room, in_turn=self.on_cpu) for kind in kinds]
         self.roomy = _side_by_side(self._roomy, ways)
         self.reference = self.roomy[ways[0]](1e-13)
 
@@ -90,7 +90,7 @@ class DiffraxSearch:
         # A tolerance too tight for the room fails too, so those are left out.
         tolerances = TOLERANCES[(1e-11 if way.solver is diffrax.Tsit5 else 0) < TOLERANCES]
         error_at = lambda setting: self.sample.error(self.roomy[way](setting), self.reference)
-        return loosest(tolerances if way.adaptive else STEPS[STEPS < ROOM], error_at)
+        return loosest(tolerances if way.adaptive else STEPS[STEPS < way.max_steps], error_at)
 
     def _compiled(self, way):
         function = self._function(way)

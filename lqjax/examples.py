@@ -9,13 +9,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from lqjax.crowds.network import NetworkGame
+from lqjax.crowds.population import PopulationGame
 from lqjax.nonlinear.models import NonlinearGame
+from lqjax.problems.arrays import default_dtype
 from lqjax.problems.games import Game, ZeroSumGame
+from lqjax.problems.limits import require_dense
 from lqjax.tracing.trees import is_traced, lenient
 
 __all__ = [
     "crossing_unicycles",
+    "formation",
     "lending_game",
+    "lending_population",
     "platoon",
     "pollution_game",
     "pursuit_evasion",
@@ -116,6 +122,7 @@ def platoon(
         x0: By default the first gap is 2 too large and all else is in order.
         equilibrium: As for `Game`.
     """
+    require_dense(vehicles, 2 * vehicles, default_dtype())
     own = np.eye(vehicles, dtype=int)
     A = np.kron(own, [[0, 1], [0, 0]])
     B = np.kron(np.eye(vehicles, k=1, dtype=int) - own, [0, 1])[:, :, None]
@@ -153,12 +160,73 @@ def lending_game(
         x0: By default spread evenly over [−1, 1].
         equilibrium: As for `Game`.
     """
+    require_dense(banks, banks, default_dtype(), "Use lending_population, a PopulationGame.")
     m = 1 / banks - jnp.eye(banks)
     square = m[:, :, None] * m[:, None, :]
     x0 = jnp.linspace(-1, 1, banks) if x0 is None else x0
     own = dict(QT=c * square, N=-q * m[:, :, None], T=T, x0=x0)
     B, R = jnp.eye(banks)[:, :, None], jnp.ones(banks)
     return Game(a * m, B, epsilon * square, R, equilibrium=equilibrium, **own)
+
+
+@lenient
+def lending_population(
+    banks: Any = 10,
+    *,
+    a: Any = 1.0,
+    q: Any = 1.0,
+    epsilon: Any = 2.0,
+    c: Any = 1.0,
+    sigma: Any = 1.0,
+    rho: Any = 0.0,
+    spread: Any = 1.0,
+    T: Any = 1.0,
+    equilibrium: Equilibrium = "feedback",
+) -> PopulationGame:
+    """`lending_game` with its noise, for any number of banks or infinitely many.
+
+    Args:
+        banks: Their number. It may be traced.
+        sigma: The volatility of a bank's log-reserve.
+        rho: The weight, from −1 to 1, of the noise that all banks share.
+        spread: The standard deviation of the starts about zero.
+    """
+    gap = np.array([-1, 1])
+    shocks = dict(noise=sigma * (1 - rho**2) ** 0.5, common_noise=sigma * rho, cov0=spread**2)
+    own = dict(A_mean=a, N=-q * gap[:, None], QT=c * np.outer(gap, gap), T=T, x0=0, **shocks)
+    Q = epsilon * np.outer(gap, gap)
+    return PopulationGame(-a, 1, Q, 1, players=banks, equilibrium=equilibrium, **own)
+
+
+@lenient
+def formation(
+    agents: int = 10, *, cohesion: Any = 1.0, homing: Any = 0.1, T: Any = 5.0, x0: Any = None
+) -> NetworkGame:
+    """Point masses in a plane that form a ring. Each watches the two ahead and the one behind.
+
+    A state is (east, north, and their rates), and a control is an acceleration.
+
+    Args:
+        agents: Their number.
+        cohesion: The weight of an agent's errors against its neighbours: one, or one for each.
+        homing: The weight of its distance from its own place, and of its speed.
+        T: The final time.
+        x0: By default they stand in a line.
+    """
+    own, angles = np.eye(agents, dtype=int), 2 * jnp.pi * jnp.arange(agents) / agents
+    graph = sum(np.roll(own, k, axis=1) for k in (1, 2, -1))
+    places = jnp.pad(
+        agents**0.5 * jnp.stack([jnp.cos(angles), jnp.sin(angles)], 1), ((0, 0), (0, 2))
+    )
+    x0 = (
+        jnp.zeros_like(places).at[:, 0].set(agents**0.5 * (1 - angles / jnp.pi))
+        if x0 is None
+        else x0
+    )
+    W = jnp.asarray(cohesion)[..., None, None] * jnp.diag(jnp.array([1, 1, 0.3, 0.3]))
+    Q, R = jnp.asarray(homing)[..., None, None] * jnp.eye(4), jnp.eye(2)
+    A, B = np.eye(4, k=2, dtype=int), np.eye(4, 2, k=-2, dtype=int)
+    return NetworkGame(A, B, Q, R, graph, W, x_ref=places, offsets=places, T=T, x0=x0)
 
 
 @lenient
@@ -177,6 +245,7 @@ def trading_game(
         T: The final time.
     """
     orders = jnp.asarray(orders)
+    require_dense(len(orders), 2 * len(orders), default_dtype())
     count, own = len(orders), np.eye(len(orders), dtype=int)
     price = jnp.repeat(jnp.array([permanent, temporary]), count)
     product = np.pad(own, ((0, 0), (count, 0)))[:, :, None] * price

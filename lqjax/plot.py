@@ -6,6 +6,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from lqjax.crowds.network import NetworkGame
+from lqjax.crowds.population import PopulationGame
 from lqjax.problems.games import players_of
 from lqjax.solving.extension import Extension
 from lqjax.solving.solution import Solution
@@ -74,6 +76,8 @@ def _draw(
 def _by_player(solution: Solution, field: str, ax: Axes | None, quantity: str) -> Axes:
     """Group by player in a game, and by control otherwise."""
     _require_plottable(solution)
+    if isinstance(solution._problem, PopulationGame):
+        return _of_population(solution, field, ax, quantity)
     sizes = players_of(solution._problem).control_sizes
     kind, sizes = ("player", sizes) if len(sizes) > 1 else ("control", (1,) * sizes[0])
     split = lambda values: np.split(np.asarray(values), np.cumsum(sizes)[:-1], axis=1)
@@ -82,6 +86,17 @@ def _by_player(solution: Solution, field: str, ax: Axes | None, quantity: str) -
         variances = split(np.einsum("tri,tij,trj->tr", solution.K, solution.covariance, solution.K))
     ax = _draw(ax, solution.ts, split(getattr(solution, field)), kind, quantity, variances)
     return _with_bounds(ax, solution, field, np.repeat(np.arange(len(sizes)), sizes))
+
+
+def _of_population(solution: Solution, field: str, ax: Axes | None, quantity: str) -> Axes:
+    """Group by player if each has a path, and by entry otherwise."""
+    values, variances = np.asarray(getattr(solution, field)), None
+    each = field != "K" and values.ndim == 3
+    if field != "K" and solution.covariance is not None:
+        own = solution._problem._variances(solution, field)
+        variances = [own] * values.shape[1] if each else list(own.T)
+    kind = "player" if each else "state" if field == "x" else "control"
+    return _draw(ax, solution.ts, list(values.swapaxes(0, 1)), kind, quantity, variances)
 
 
 def _with_bounds(ax: Axes, solution: Solution, field: str, groups: np.ndarray) -> Axes:
@@ -100,6 +115,11 @@ def _with_bounds(ax: Axes, solution: Solution, field: str, groups: np.ndarray) -
 def states(solution: Solution, ax: Axes | None = None) -> Axes:
     """The states against time, and any bounds. Noise adds a band of two standard deviations."""
     _require_plottable(solution)
+    if isinstance(model := solution._problem, PopulationGame):
+        return _of_population(solution, "x", ax, "state x")
+    if isinstance(model, NetworkGame):
+        each = np.split(np.asarray(solution.x), model.players, axis=1)
+        return _draw(ax, solution.ts, each, "player", "state x")
     variances = (
         None if solution.covariance is None else list(np.einsum("tii->it", solution.covariance))
     )

@@ -1,7 +1,6 @@
 """`tune`: gradient-based search over whatever a problem is made from."""
 
 import contextlib
-import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -13,11 +12,11 @@ import numpy as np
 import optax
 from tqdm import tqdm
 
+from lqjax.losses import Loss
 from lqjax.problems.base import Model
 from lqjax.shapes import Flag, Scalar, Tree
 from lqjax.solving import options
-from lqjax.solving.solution import Solution
-from lqjax.solving.solver import read_request, solve
+from lqjax.sweeping.sweep import read_batch
 from lqjax.tracing import compilation
 from lqjax.tracing.rare import Retry
 from lqjax.tracing.trees import is_key
@@ -180,10 +179,11 @@ class _Search:
 
 
 def tune(
-    make_problem: Callable[[Any], Model],
+    make_problem: Callable[..., Model],
     params: Any,
-    loss: Callable[[Solution], Any],
+    loss: Callable[..., Any],
     *,
+    data: Any = None,
     optimizer: optax.GradientTransformation | None = None,
     iterations: int = 200,
     progress: bool = True,
@@ -199,6 +199,9 @@ def tune(
         make_problem: Builds a problem from the parameters. JAX traces it.
         params: Any pytree. Its numbers are tuned; wrap weights in `PositiveDefinite`.
         loss: A scalar function of the `Solution`.
+        data: A pytree of arrays with a common leading axis. The calls are then
+            `make_problem(params, entry)` and `loss(solution, entry)` for each entry along it, and
+            the mean loss is minimised. Entries that differ only in x0 share a backward pass.
         optimizer: An optax optimiser that needs only the gradient and the loss. The default,
             L-BFGS, needs no learning rate.
         iterations: The most optimiser steps.
@@ -206,21 +209,19 @@ def tune(
         **solve_options: `method`, `steps`, `rtol`, `ts` and `guess`, as for `solve`.
 
     Raises:
-        SolveError: The starting point has no solution.
+        SolveError: The starting point has no solution. With `data`, the member is named.
     """
     iterations = options.read_count(iterations, "iterations")
     solve_options.pop("throw", None)
     start, static = eqx.partition(jax.tree.map(_trainable, params), eqx.is_inexact_array)
     if not jax.tree.leaves(start):
         raise ValueError(f"params must hold at least one number to tune; got {params!r}.")
-    build = lambda params: options.read_model(make_problem(eqx.combine(params, static)))
-    objective = _Objective(functools.partial(_loss_of, build, loss, solve_options))
-    first = objective.at(_on_host(start))
-    if first is None:
-        value = loss(solve(build(start), **solve_options))
-        raise ValueError(
-            f"loss and its gradient must be finite at the start; got a loss of {value}."
-        )
+    make = lambda params, *entry: make_problem(eqx.combine(params, static), *entry)
+    data = None if data is None else jax.tree.map(jnp.asarray, read_batch(data, "data")[0])
+    function = Loss(make, loss, solve_options, data)
+    objective = _Objective(function.__call__)
+    if (first := objective.at(_on_host(start))) is None:
+        function.explain(start)
 
     best, history, converged = first, [first.loss], False
     with (
@@ -238,20 +239,6 @@ def tune(
         converged = _descend(_Search(objective, optimizer, first), first, iterations, visit)
     tuned = eqx.combine(jax.device_put(best.params), static)
     return TuneResult(tuned, best.loss, np.array(history), converged)
-
-
-def _loss_of(
-    build: Callable, loss: Callable, solve_options: dict[str, Any], params: Tree, complete: bool
-) -> tuple[Scalar, Flag]:
-    problem = build(params)
-    solution, deferred = read_request(problem, **solve_options).attempt(problem, complete)
-    value = jnp.asarray(loss(solution))
-    if value.size != 1 or not jnp.issubdtype(value.dtype, jnp.floating):
-        raise ValueError(
-            f"loss must return one real number; got {value.dtype} of shape {value.shape}."
-        )
-    value = value.reshape(())
-    return jnp.where(solution.ok & ~jnp.isnan(value), value, jnp.inf), deferred
 
 
 def _descend(search: _Search, first: _Point, iterations: int, visit: Callable) -> bool:

@@ -109,9 +109,15 @@ def _newton(terms: Terms, P: Matrix) -> _Iterate:
         moved = _Iterate(now.iterations + 1, P, symmetric_part(step), stable, unfinished)
         return select(better, moved, now._replace(improving=jnp.asarray(False)))
 
+    def remembering(pair: tuple[_Iterate, _Iterate]) -> tuple[_Iterate, _Iterate]:
+        now = improve(pair[0])
+        return now, select(pair[0].iterations == 0, now, pair[1])
+
     going = lambda now: now.improving & (now.iterations < _MAX_NEWTON_STEPS)
-    yes = jnp.asarray(True)
-    return while_loop(going, improve, _Iterate(jnp.int32(0), P, P, yes, yes))
+    start = _Iterate(jnp.int32(0), P, P, jnp.asarray(True), jnp.asarray(True))
+    last, first = while_loop(lambda pair: going(pair[0]), remembering, (start, start))
+    # Steps that have hardly shrunk were rounding, and have led away from a better start.
+    return select(largest(last.step) < largest(first.step) / 16, last, first)
 
 
 def _is_marginal(terms: Terms, loop: _ClosedLoop, step: Matrix) -> Flag:
@@ -122,16 +128,17 @@ def _is_marginal(terms: Terms, loop: _ClosedLoop, step: Matrix) -> Flag:
     return ~(jnp.abs(shifts).sum() < _MARGINAL)
 
 
-def algebraic_root(terms: Terms, rate: Scalar, near: Matrix | None = None) -> Root:
-    """The stabilising solution, or the one `near` a guess, with implicit derivatives.
+def algebraic_root(terms: Terms, rate: Scalar, near: tuple[Matrix, Flag] | None = None) -> Root:
+    """The stabilising solution, with implicit derivatives.
 
-    `rate` is roughly the fastest of the system.
+    `rate` is roughly the fastest of the system. `near` is a guess, and whether to use it.
     """
     H = terms.generator().dense()
     units = balance(H, jnp.finfo(H.dtype).eps ** 0.5 * rate, hamiltonian=True)[: len(terms.A)]
     terms, P_units = _in_units(terms, units), units[:, None] * units
     frozen = lax.stop_gradient(terms)
-    last = _newton(frozen, _stable_subspace(frozen) if near is None else near * P_units)
+    start = _stable_subspace(frozen)
+    last = _newton(frozen, start if near is None else jnp.where(near[1], near[0] * P_units, start))
     loop = _ClosedLoop.of(frozen, last.P)
 
     def residual(P: Matrix) -> Matrix:

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from lqjax.crowds.population import PopulationGame
 from lqjax.linalg.elimination import one_at_a_time
 from lqjax.linalg.entries import diagonal
 from lqjax.linalg.products import congruence, matmul
@@ -31,7 +32,8 @@ def simulate(solution: Solution, key: Array, paths: int) -> Paths:
     """Draw paths of the closed loop u = −K x + feedforward under the problem's `noise` and `cov0`.
 
     Their distribution at the solution's times is exact, however far apart these are. For a given
-    key they are differentiable in the problem.
+    key they are differentiable in the problem. A population's paths are a typical player's, each in
+    a world of its own; with a start for each player they have a player axis, as its `x` has.
 
     Args:
         solution: The solution of a problem with `noise` or `cov0`.
@@ -47,7 +49,8 @@ def simulate(solution: Solution, key: Array, paths: int) -> Paths:
     paths = options.read_count(paths, "paths")
     size = 4 * paths * (solution.x.size + solution.u.size) * solution.x.dtype.itemsize
     require_memory(size, f"{paths:,} paths", "Draw fewer, or ask for fewer output times.")
-    x, u = _draw(present(solution._record.noise), solution.x, solution.u, solution.K, key, paths)
+    draw = _draw_population if isinstance(solution._problem, PopulationGame) else _draw
+    x, u = draw(present(solution._record.noise), solution.x, solution.u, solution.K, key, paths)
     return Paths(solution.ts, x, u)
 
 
@@ -75,16 +78,12 @@ def _square_root_rule(primals: tuple[Matrices], tangents: tuple[Matrices]) -> tu
     return _square_root(*primals), congruence(change, vectors.mT)
 
 
-@compilation.jit(5)
-def _draw(
-    noise: Noise, x: Array, u: Array, K: Array, key: Array, paths: int
-) -> tuple[Array, Array]:
+def _deviations(noise: Noise, times: int, key: Array, paths: int) -> Matrices:
+    """From the mean, at each of the output `times`, with a column for each path."""
     process_noises = jnp.concatenate([noise.covariance[:1], noise.process_noises])
     units = jnp.sqrt(jnp.where(diagonal(process_noises) > 0, diagonal(process_noises), 1))
     factors = units[..., None] * _square_root(process_noises / units[..., None] / units[:, None])
-    draws = matmul(
-        factors, jax.random.normal(key, (len(process_noises), x.shape[-1], paths), x.dtype)
-    )
+    draws = matmul(factors, jax.random.normal(key, (*units.shape, paths), units.dtype))
 
     def advance(deviation: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
         transition, draw = row
@@ -94,5 +93,28 @@ def _draw(
         [draws[:1], scan(advance, draws[0], (noise.transitions, draws[1:]))[1]]
     )
     # Where the user named the outputs, the knots are these with t0 and T added.
-    deviations = deviations if len(deviations) == len(x) else deviations[1:-1]
+    return deviations if len(deviations) == times else deviations[1:-1]
+
+
+@compilation.jit(5)
+def _draw(
+    noise: Noise, x: Array, u: Array, K: Array, key: Array, paths: int
+) -> tuple[Array, Array]:
+    deviations = _deviations(noise, len(x), key, paths)
     return x + jnp.moveaxis(deviations, -1, 0), u - jnp.moveaxis(matmul(K, deviations), -1, 0)
+
+
+@compilation.jit(5)
+def _draw_population(
+    noise: Noise, x: Array, u: Array, K: Array, key: Array, paths: int
+) -> tuple[Array, Array]:
+    """Its noise is that of one player's difference from the mean, and of the mean."""
+    players = x[0].size // x.shape[-1]
+    drawn = _deviations(noise, len(x), key, paths * players).reshape(len(x), -1, paths, players)
+    own, mean = jnp.split(drawn.transpose(2, 0, 3, 1), 2, axis=-1)
+    if players > 1:
+        # The differences must add up to zero, and keep their variance.
+        own = (own - own.mean(2, keepdims=True)) * (players / (players - 1)) ** 0.5
+        mean = jnp.broadcast_to(mean[:, :, :1], own.shape)
+    effort = matmul(jnp.concatenate([own + mean, mean], -1), K.mT)
+    return x + (own + mean).reshape(paths, *x.shape), u - effort.reshape(paths, *u.shape)

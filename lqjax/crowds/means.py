@@ -14,6 +14,7 @@ from jax.scipy.linalg import block_diag
 
 from lqjax.linalg.elimination import inverse
 from lqjax.linalg.entries import symmetric_part
+from lqjax.linalg.exponential import norm
 from lqjax.linalg.products import congruence, matmul, matvec
 from lqjax.linalg.spectrum import definite_inverse
 from lqjax.problems.reduced import Reduced
@@ -61,7 +62,7 @@ class Means(Reduced):
 
     @property
     def _split(self) -> int | None:
-        return self.n // 2 if self.form == "feedback" else None
+        return None if self.form == "cooperative" else self.n // 2
 
     def _own_shocks(self, covariance: Matrix) -> Matrix:
         """What independent shocks to all players do to the state."""
@@ -88,7 +89,7 @@ class Means(Reduced):
         joining = self._joining(self.n // 2)
         return jnp.pad(_transformed(joining, symmetric_part(weight), joining), (0, self.affine))
 
-    def _player(self, t: Scalar) -> Terms:
+    def player(self, t: Scalar) -> Terms:
         """The dynamics, and one player's cost."""
         crowd, n = self.crowd, self.n
         block, (of_x, of_u) = lambda name: crowd._block(name, t), map(self._joining, crowd.sizes)
@@ -109,9 +110,17 @@ class Means(Reduced):
         return Terms(A, B[None], Q[None], R[None], 0 * B.T[None], N[None] if crossed else None)
 
     def _terms(self, t: Scalar, origin: Vector | None = None) -> Terms:
-        player = self._player(t)
+        player = self.player(t)
         terms = self._planner(player) if self.form == "cooperative" else self._conditions(player)
-        return terms._replace(discount=self._discounts(), game=player)
+        return terms._replace(discount=self._costate_discounts(player.A), game=player)
+
+    def _costate_discounts(self, A: Matrix) -> Array | None:
+        """With no share, the mean's costate is zero. Damping keeps an unstable mean from making
+        its equation overflow or resonate."""
+        if self.form != "open_loop":
+            return self._discounts()
+        damping = jnp.where(self._costate_units().T == 0, 2 * norm(A[: self.n, : self.n]), 0)
+        return damping if self.discount is None else damping + self.discount
 
     def _apart(self, form: Matrices, rows: int, columns: int) -> Matrices:
         """A form's average over the players, in which deviations times means cancel."""
@@ -166,7 +175,7 @@ class Means(Reduced):
 
     def facing(self, t: Scalar, gains: Matrix) -> Terms:
         """The problem of a player who adds a control of their own to that of all, −gains x."""
-        player, direction = self._player(t), self._direction()
+        player, direction = self.player(t), self._direction()
         R, cross = congruence(player.R, direction), -matmul(gains.T, player.R)
         N = matmul(cross if player.N is None else cross + player.N, direction)
         identity = jnp.eye(len(player.A), dtype=self._dtype)

@@ -246,7 +246,7 @@ class NetworkGame(Crowd):
         label = lambda i: checks.player_label("R", i) + when
         checks.require_definite(np.asarray(self._block("R", t)), label, self._dtype)
 
-    def _reduced(self) -> LinearQuadratic:
+    def _reduced(self) -> Any:
         return self.as_game() if self._is_dense else Agents(self)
 
     def _solved(self, request: Request) -> tuple[Solution, Flag]:

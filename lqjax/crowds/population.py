@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import sys
 from collections.abc import Iterator
 from functools import partial
 from typing import Any, Literal
@@ -272,17 +273,23 @@ class PopulationGame(Crowd):
         law = means._shown(first.P, first.K, first.feedforward)
         return Values(first.t, self._own(each.x), self._own(each.u), *law)
 
+    def _variances(self, solution: Solution, field: str) -> np.ndarray:
+        """Those of a player's "x" or "u" at each time."""
+        if field == "x":
+            return np.einsum("tii->ti", solution.covariance)  # type: ignore[arg-type]
+        covariance, K = (
+            np.asarray(present(solution._record.noise).covariance),
+            np.asarray(solution.K),
+        )
+        covariance = covariance if len(covariance) == len(K) else covariance[1:-1]
+        K = K @ np.kron([[1, 1], [0, 1]], np.eye(self.sizes[0]))
+        return np.einsum("tri,tij,trj->tr", K, covariance, K)
+
     def _player(self, solution: Solution, i: Any) -> Player:
+        """With one start, every player is the typical one."""
         x, u, cost = solution.x, solution.u, solution.cost
-        if self._rows is None:
-            read_player(
-                i,
-                int(min(np.max(self._players), 2**62))
-                if concrete(self._players) is not None
-                else 2**62,
-            )
-        else:
-            i = read_player(i, self._rows)
+        i = read_player(i, self._rows or sys.maxsize)
+        if self._rows is not None:
             x, u, cost = x[..., i, :], u[..., i, :], cost[..., i]
         return Player(solution.ts, x, u, solution.P, solution.K, solution.feedforward, cost)
 

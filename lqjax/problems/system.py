@@ -123,7 +123,7 @@ class System(eqx.Module):
     spare_breaks: int = eqx.field(static=True, default=0)
     #: It stands for a `Reduced` game, so its stacked players are not the real ones.
     reduced: bool = eqx.field(static=True, default=False)
-    #: In a population's feedback game, P is one symmetric matrix `in_parts` about this column.
+    #: In a population's game, P is one matrix `in_parts` about this column.
     split: int | None = eqx.field(static=True, default=None)
 
     def replace(self, **changes: Any) -> "System":
@@ -289,7 +289,7 @@ class System(eqx.Module):
         return jnp.where((found < t) & (found > self.t0), found, self.t0)
 
     def slopes(self, terms: Terms, U: Matrix, V: PerPlayer) -> tuple[Matrix, PerPlayer]:
-        if self.split is None:
+        if self.linear or self.split is None:
             return terms.linear_field(U, V) if self.linear else terms.feedback_field(U, V)
         dU, dP = terms.typical_field(U, V)
         return dU, in_parts(dP, self.split)
@@ -321,9 +321,9 @@ class System(eqx.Module):
 
     def tidy(self, P: PerPlayer) -> PerPlayer:
         """P without any asymmetry that is only rounding."""
-        if self.split is not None and not self.linear:
-            return in_parts(symmetric_part(P.sum(-3, keepdims=True)), self.split)
-        return symmetric_part(P) if self.symmetric else P
+        whole = P if self.split is None else P.sum(-3, keepdims=True)
+        whole = symmetric_part(whole) if self.symmetric else whole
+        return whole if self.split is None else in_parts(whole, self.split)
 
     def states(self, x: Array) -> Array:
         """The user's states, from those along the last axis of x."""

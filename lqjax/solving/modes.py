@@ -44,6 +44,19 @@ def spelled(value: complex) -> str:
     return f"{value.real:.6g}" + (f" ± {abs(value.imag):.6g}j" if value.imag else "")
 
 
+def _has_value(A: np.ndarray, G: np.ndarray, B: np.ndarray, Q: np.ndarray, eps: float) -> bool:
+    """Whether a zero-sum game's Hamiltonian gives a stabilising P that is not negative. That shows
+    in its stable subspace, however large P is."""
+    from scipy.linalg import schur
+
+    n, H = len(A), np.block([[A, B[1] @ G[1] - B[0] @ G[0]], [-Q, -A.T]])
+    margin = eps**0.5 * np.linalg.norm(H, 2)
+    _, basis, stable = schur(H, sort=lambda real, _: real < -margin)
+    signs = basis[:n, :n].T @ basis[n:, :n]
+    detectable = hidden_mode(A.T, Q, eps, marginal=False) is None
+    return stable == n and detectable and np.linalg.eigvalsh(signs + signs.T)[0] > -16 * n * eps
+
+
 @lenient
 def why_not_steady(problem: LinearQuadratic) -> str:
     game, dtype = players_of(problem), problem._dtype
@@ -57,11 +70,14 @@ def why_not_steady(problem: LinearQuadratic) -> str:
             "cannot be controlled. Add an input that reaches it, or remove it from the model."
         )
     free = np.asarray(terms.closed_loop(0 * terms.Q), float)
-    if (mode := hidden_mode(free.T, np.hstack(list(Q)), eps, marginal=True)) is not None:
+    mode = hidden_mode(free.T, np.hstack(list(Q)), eps, marginal=True)
+    if mode is not None and problem._form() == "control":
         return (
             f"{_NONE}: the marginal mode with eigenvalue {spelled(mode + shift)} is not "
             "weighted, so it is cheapest left alone. Give it a weight in Q."
         )
+    if problem._form() == "zero_sum" and _has_value(A, np.asarray(terms.G, float), B, Q[0], eps):
+        return rounding_message(dtype)
     if problem._form() not in ("control", "cooperative"):
         return (
             f"{_NONE}: the game has no limit as its horizon grows, or none with a stable closed "

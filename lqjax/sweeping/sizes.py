@@ -19,6 +19,8 @@ _CHUNKS_EACH = 8
 # A chunk is meant to fill the first share of the memory. Only past the second is it compiled again,
 # smaller. The rest is for the rare passes, and for the results of the chunk before.
 _SHARE, _MOST = 0.4, 0.5
+#: A gradient takes about this many times the memory of its solve.
+FOR_A_GRADIENT = 6
 
 
 def fitting(member_bytes: float, memory: float) -> int:

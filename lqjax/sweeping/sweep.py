@@ -17,12 +17,9 @@ from lqjax.solving import options
 from lqjax.solving.solution import Solution
 from lqjax.solving.solver import read_request, solve
 from lqjax.sweeping.runner import Failures, Runner, keyed, members_from, unkeyed
-from lqjax.sweeping.sizes import Workers, fitting
+from lqjax.sweeping.sizes import FOR_A_GRADIENT, Workers, fitting
 from lqjax.tracing.memory import bytes_of, device_memory, peak_bytes
 from lqjax.tracing.trees import is_key, is_staging, is_traced, take
-
-# A trace does not say whether it will be differentiated, which takes this many times the memory.
-_FOR_A_GRADIENT = 6
 
 
 def sweep(
@@ -56,7 +53,7 @@ def sweep(
     Returns:
         The stacked `Solution`, or the stacked results of `select`.
     """
-    params, count = _read_params(params)
+    params, count = read_batch(params, "params")
     throw, keep = solve_options.pop("throw", False), select or (lambda solution: solution)
     build = lambda entry: options.read_model(make_problem(entry))
     batch_size = None if batch_size is None else options.read_count(batch_size, "batch_size")
@@ -107,26 +104,29 @@ def _traced_sweep(
 
 
 def _traced_chunk(build: Callable, params: Tree, count: int, solve_options: dict) -> int:
+    """A trace does not say whether it will be differentiated, so there is room for that."""
+
     def most(complete: bool) -> int:
         def member(entry: Tree) -> Solution:
             problem = build(entry)
             return read_request(problem, **solve_options).uniform().attempt(problem, complete)[0]
 
         program = jax.make_jaxpr(member)(jax.tree.map(_member_type, params))
-        return fitting(_FOR_A_GRADIENT * peak_bytes(program), device_memory())
+        return fitting(FOR_A_GRADIENT * peak_bytes(program), device_memory())
 
     # The rare passes bound their own memory, but to leave them out takes another trace.
     return count if most(True) >= count else most(False)
 
 
-def _read_params(params: Any) -> tuple[Tree, int]:
+def read_batch(params: Any, name: str) -> tuple[Tree, int]:
+    """Arrays with a common leading axis, and its length."""
     is_numbers = lambda node: isinstance(node, list | range) and all(np.isscalar(a) for a in node)
     as_array = lambda leaf: leaf if is_traced(leaf) or is_key(leaf) else np.asarray(leaf)
     params = jax.tree.map(as_array, params, is_leaf=is_numbers)
     shapes = [a.shape for a in jax.tree.leaves(params)]
     if len({shape[:1] for shape in shapes}) != 1 or shapes[0][:1] in ((), (0,)):
         raise ValueError(
-            "params must be arrays with one common leading axis that is not empty; "
+            f"{name} must be arrays with one common leading axis that is not empty; "
             f"got shapes {shapes}."
         )
     return params, shapes[0][0]

@@ -26,7 +26,7 @@ _MAX_ITERATIONS = 40
 _SIGN_ITERATIONS = 7
 # Up to these numbers of unknowns the Jacobian is formed. Past them, each player's equation is
 # approximated by a Lyapunov equation, which is exact for one player and cubic in n.
-_DENSE_ALONE, _DENSE_GAME = 64, 600
+_DENSE_ALONE, DENSE_GAME = 64, 600
 
 
 class Shifted(NamedTuple):
@@ -39,7 +39,7 @@ class Shifted(NamedTuple):
         cls, system: System, terms: Terms, P: PerPlayer, h: Scalar, units: Vector
     ) -> "Shifted":
         shifts = radau().shifts
-        if P.size <= (_DENSE_ALONE if len(P) == 1 else _DENSE_GAME):
+        if P.size <= (_DENSE_ALONE if len(P) == 1 else DENSE_GAME):
             slope = lambda P: system.riccati(terms, system.tidy(P))
             column = lambda unit: jax.jvp(slope, (P,), (unit.reshape(P.shape),))[1].ravel()
             hJ = settle(h * jax.vmap(column, out_axes=1)(varying(identity_like(P.ravel()))))
