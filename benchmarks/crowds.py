@@ -4,6 +4,7 @@ import argparse
 import resource
 import subprocess
 import sys
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -101,10 +102,15 @@ def banks(players):
     return solution.K, solution.cost
 
 
+def times_of_banks(counts):
+    """One compiled program serves them all."""
+    call = Compiled(banks, 2.0)
+    return best_times({k: partial(call.function, jax.device_put(float(k))) for k in counts}, 15)
+
+
 def populations():
-    call, counts = Compiled(banks, 10.0), (10.0, 1e6, np.inf)
-    time = best_times({k: lambda k=jax.device_put(k): call.function(k) for k in counts}, 15)
-    table(["banks", *(f"{k:,.0f}" for k in counts)], [["time", *map(seconds, time.values())]])
+    time = times_of_banks((10, 1e6, np.inf))
+    table(["banks", *(f"{k:,.0f}" for k in time)], [["time", *map(seconds, time.values())]])
 
 
 def stationary():
@@ -130,16 +136,10 @@ def against_players():
         lambda data: path_and_costs(network(data)),
         lambda data: path_and_costs(network(data).as_game()),
     )
-    population = Compiled(banks, 2.0)
     panels = {
         "banks, in feedback": {
             "Game": {k: timed(dense_banks(k), 1.0) for k in (3, 10, 30, 100)},
-            "PopulationGame": best_times(
-                {
-                    k: lambda k=jax.device_put(float(k)): population.function(k)
-                    for k in (3, 30, 1000)
-                }
-            ),
+            "PopulationGame": times_of_banks((3, 10, 30, 100, 1000)),
         },
         "agents with 4 states, in open loop": {
             "Game": {k: timed(dense, flock(k)) for k in (3, 10, 30)},

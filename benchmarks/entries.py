@@ -90,7 +90,7 @@ class DiffraxSearch:
         # A tolerance too tight for the room fails too, so those are left out.
         tolerances = TOLERANCES[(1e-11 if way.solver is diffrax.Tsit5 else 0) < TOLERANCES]
         error_at = lambda setting: self.sample.error(self.roomy[way](setting), self.reference)
-        return loosest(tolerances if way.adaptive else STEPS[STEPS < way.max_steps], error_at)
+        return loosest(tolerances if way.adaptive else STEPS[way.max_steps > STEPS], error_at)
 
     def _compiled(self, way):
         function = self._function(way)

@@ -25,7 +25,7 @@ class Loss(NamedTuple):
     data: Tree
 
     def __call__(self, params: Tree, complete: bool) -> tuple[Scalar, Flag]:
-        """Infinite if a solve fails; and whether one needs the rare passes of a `complete` solve."""
+        """Infinite if a solve fails; and whether one needs a rare pass, unless `complete`."""
         if self.data is None:
             return self._of(params, complete)
         member, count = partial(self._of, params, complete), len(jax.tree.leaves(self.data)[0])

@@ -1,4 +1,4 @@
-"""Seeded populations and networks, and their dense games written out by hand."""
+"""Seeded populations and networks."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -24,7 +24,9 @@ def population(seed, players, d=2, m=1, varying=False, extras=True, **options):
         given |= dict(N=M[: 2 * d, 2 * d :], c=normal(d), q=normal(2 * d), r=normal(2 * m))
     if varying:
         given = {k: swaying(a, i) if k in "ABqc" else a for i, (k, a) in enumerate(given.items())}
-    given |= dict(QT=gram(random, 2 * d) / 2, T=1.2, x0=random.normal(size=(players, d)))
+    given |= dict(QT=gram(random, 2 * d) / 2, T=1.2)
+    if "x0" not in options:
+        given["x0"] = random.normal(size=(players, d))
     return lq.PopulationGame(players=players, **given | options)
 
 

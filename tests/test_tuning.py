@@ -5,7 +5,7 @@ import optax
 import pytest
 
 import lqjax as lq
-from lqjax import tuning
+from lqjax import losses, tuning
 
 from .oracles import scalar_problem
 
@@ -129,3 +129,55 @@ def test_an_optimiser_that_needs_more_than_the_loss_is_named():
     make, optimizer = lambda Q: scalar_problem(Q=Q), optax.contrib.sophia(0.1)
     with pytest.raises(ValueError, match="optimizer must update .* obj_fn"):
         lq.tune(make, 1.0, lambda s: s.cost, optimizer=optimizer, **QUICK)
+
+
+def observed(make, truth, starts, **options):
+    return {
+        "x0": starts,
+        "u": jax.vmap(lambda x0: lq.solve(make(truth, {"x0": x0}), **options).u)(starts),
+    }
+
+
+def misfit(solution, run):
+    return jnp.mean((solution.u - run["u"]) ** 2)
+
+
+def follower(log, run):
+    return lq.NetworkGame(
+        0, 1, 0.1, 1, np.eye(3, k=1) + np.eye(3, k=-2), jnp.exp(log), T=2, x0=run["x0"]
+    )
+
+
+def pendulum(log, run):
+    cost = lambda t, x, u: jnp.exp(log[0]) * x[0] ** 2 + jnp.exp(log[1]) * x[1] ** 2 + u @ u
+    dynamics = lambda t, x, u: jnp.array([x[1], u[0] - jnp.sin(x[0])])
+    return lq.NonlinearProblem(dynamics, cost, controls=1, T=2, x0=run["x0"])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("make", "size", "memory"), [(follower, 3, None), (follower, 3, 2e5), (pendulum, 2, None)]
+)
+def test_weights_are_recovered_from_observed_runs(make, size, memory, monkeypatch):
+    if memory:
+        monkeypatch.setattr(losses, "device_memory", lambda: memory)
+    truth, ts = np.log([2.0, 0.5, 1.5])[:size], np.linspace(0, 2, 11)
+    data = observed(make, truth, np.random.default_rng(0).normal(size=(5, size)), ts=ts)
+    result = lq.tune(make, 0 * truth, misfit, data=data, ts=ts, progress=False)
+    np.testing.assert_allclose(result.params, truth, atol=1e-4)
+    each = [
+        misfit(lq.solve(make(0 * truth, {"x0": x0}), ts=ts), {"u": u})
+        for x0, u in zip(*data.values(), strict=True)
+    ]
+    assert result.history[0] == pytest.approx(np.mean(each), rel=1e-5)
+
+
+@pytest.mark.slow
+def test_a_member_that_fails_at_the_start_is_named():
+    make, cost = lambda q, Q: scalar_problem(Q=q * Q), lambda solution, _: solution.cost
+    with pytest.raises(lq.SolveError, match="1 of 3 solves failed. Member 2: .*finite escape"):
+        lq.tune(make, 1.0, cost, data=[1, 2, -5], progress=False)
+    with pytest.raises(ValueError, match="loss of nan for member 1 of data"):
+        lq.tune(make, 1.0, lambda s, Q: jnp.sqrt(Q * s.cost - 0.1), data=[1, 0.01], progress=False)
+    with pytest.raises(ValueError, match="data must be arrays with one common leading axis"):
+        lq.tune(make, 1.0, cost, data=(np.ones(2), np.ones(3)))

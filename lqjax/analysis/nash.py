@@ -54,15 +54,16 @@ def nash_gap(game: Any, solution: Solution, *, panels: int = 96) -> Array:
         game = game.as_game() if game.equilibrium == "feedback" else game
     if not isinstance(game, Crowd):
         options.refuse_target(game, "nash_gap", "Use x_ref with a large QT.")
-    edges = panel_edges(*_as_solved(game, solution._problem), options.read_count(panels, "panels"))
+    panels = options.read_count(panels, "panels")
+    edges = panel_edges(_as_solved(game), _as_solved(solution._problem), panels)
     if isinstance(game, NetworkGame):
         return network_gaps(game, edges, controls_at(solution, nodes_of(edges)))
     gaps = population_gaps if isinstance(game, PopulationGame) else _gaps
     return gaps(game, edges, solution.evaluate(nodes_of(edges)))
 
 
-def _as_solved(*models: Any) -> list[LinearQuadratic]:
-    return [lenient(model._reduced)() if isinstance(model, Crowd) else model for model in models]
+def _as_solved(model: Any) -> LinearQuadratic:
+    return lenient(model._reduced)() if isinstance(model, Crowd) else model
 
 
 def _sizes(game: Model) -> str:

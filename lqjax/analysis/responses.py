@@ -115,7 +115,7 @@ def saving(
     x: Array,
 ) -> tuple[Scalar, Flag]:
     """What the best control of the problem that a player is `facing` saves over their `own`, which
-    leads from `x0` through `x`; and whether a rare pass was deferred. The last state is the constant 1."""
+    leads from `x0` through `x`; and whether a rare pass was deferred. These states end with 1."""
     edges, ts, dtype = own.edges, nodes_of(own.edges), own.edges.dtype
     function = record(facing, dtype, lift=False)
     system = System(

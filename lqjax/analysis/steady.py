@@ -165,8 +165,8 @@ def _steady_state(model: LinearQuadratic | Crowd) -> tuple[SteadyState, Report]:
     report = Report.blank(zero.dtype).erring(error).failing(cause)
     law = shown(problem, P), gain[:, :n], feedforward
     law = problem._shown(*law) if isinstance(problem, Reduced) else law
-    law = void_unless(report.ok, law, pick(model))
-    return SteadyState(*law, error, status_of(report.cause)), report
+    P, K, feedforward = void_unless(report.ok, law, pick(model))
+    return SteadyState(P, K, feedforward, error, status_of(report.cause)), report
 
 
 def _homogeneous(whole: System, terms: Terms) -> System:

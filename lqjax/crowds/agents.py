@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from lqjax.linalg.entries import diagonal
@@ -136,14 +135,10 @@ class Agents(Reduced):
         crowd = self.crowd
         A, B, R = (crowd._block(name, t) for name in "ABR")
         Q, G = crowd._state_costs(t).own(), matmul(definite_inverse(R), B.mT)
-        discount = (
-            None if crowd.discount is None else crowd.discount * np.ones((crowd.players,), int)
-        )
-        return Terms(
-            A,
-            *(a[:, None] for a in (B, Q, R, G)),
-            discount=None if discount is None else discount[:, None],
-        )
+        terms = Terms(A, B[:, None], Q[:, None], R[:, None], G[:, None])
+        if crowd.discount is None:
+            return terms
+        return terms._replace(discount=jnp.broadcast_to(crowd.discount, len(A))[:, None])
 
     def _final_alone(self) -> Matrices:
         return self.final.own()

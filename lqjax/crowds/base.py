@@ -2,7 +2,7 @@
 
 import abc
 import dataclasses
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import equinox as eqx
@@ -13,7 +13,7 @@ from jax import Array
 from lqjax.passes.shared.report import NEVER, Cause, Report, status_of
 from lqjax.problems import checks
 from lqjax.problems.base import LinearQuadratic
-from lqjax.problems.functions import record
+from lqjax.problems.breaks import functions_in
 from lqjax.problems.reader import Coefficient, Reader
 from lqjax.shapes import Flag, Scalar, Tree
 from lqjax.solving.failures import message_for
@@ -23,7 +23,7 @@ from lqjax.solving.options import refuse_guess
 from lqjax.solving.solution import Solution
 from lqjax.tracing.failing import void_unless
 from lqjax.tracing.rare import WithRarePasses
-from lqjax.tracing.trees import lenient, pick
+from lqjax.tracing.trees import T, lenient, pick, select, zeros_like
 
 _EQUILIBRIA = ("open_loop", "feedback")
 
@@ -78,15 +78,16 @@ class Crowd(WithOwnSolver):
         for name, final in self._coefficients():
             if getattr(self, name) is not None:
                 values = np.asarray(self._at(name, self._end if final else t))
-                checks.require_finite(values[None], lambda _, name=name: name + when)
+                checks.require_finite(values[None], (name + when).format)
 
     @lenient
     def _explain(self, report: Report) -> str | None:
         if report.cause != Cause.BAD_DATA:
             return message_for(self._reduced(), report, "game")
-        when = "" if report.time == NEVER else f" at t = {report.time:.9g}"
+        t = self._end if report.time == NEVER else jnp.asarray(report.time, self._dtype)
+        when = f" at t = {t:.9g}" * bool(functions_in(self))
         try:
-            self._require_valid(self.t0 if report.time == NEVER else jnp.asarray(report.time), when)
+            self._require_valid(t, when)
         except ValueError as error:
             return str(error)
         return f"The coefficients must be finite, and R positive definite; one is not{when}."
@@ -102,14 +103,6 @@ class Crowd(WithOwnSolver):
     @abc.abstractmethod
     def as_game(self) -> LinearQuadratic: ...
 
-    def _horizon(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in ("t0", "T", "breakpoints", "discount")}
-
-    def _dense(self, part: Callable[[Scalar], Array]) -> Coefficient:
-        """A coefficient of the dense game."""
-        function = record(part, self._dtype)
-        return function(self.t0) if function.program.constant else function
-
 
 class _Request(Request):
     def solve(self, problem: Any) -> Solution:
@@ -123,6 +116,11 @@ class _Request(Request):
 @WithRarePasses
 def _solve(crowd: Crowd, request: Request) -> tuple[Solution, Flag]:
     return for_any_batch(type(crowd)._solved)(crowd, request)
+
+
+def standing(report: Report, results: T) -> T:
+    """With zeros for the NaN of a failure, which a batch would share in its way back."""
+    return select(report.ok, results, zeros_like(results))
 
 
 def reported(solution: Solution, report: Report, inputs: Tree, **results: Any) -> Solution:

@@ -1,8 +1,8 @@
 """The costs of a network's players, summed along its path.
 
 A form for each would take players × n² numbers. Instead the state and the costates, as vectors, are
-followed back from each knot to the one before. That amplifies errors, which show on arrival. If they
-are too large, the path at each stage comes from a Riccati pass, which is slower but stable.
+followed back from each knot to the one before. That amplifies errors, which show on arrival. If
+they are too large, the path at each stage comes from a Riccati pass, which is slower but stable.
 """
 
 import dataclasses
@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from lqjax.crowds.agents import Agents, StateCosts
+from lqjax.crowds.base import standing
 from lqjax.linalg.entries import largest, ratio
 from lqjax.linalg.products import combine, matvec
 from lqjax.methods.butcher import butcher
@@ -24,6 +25,7 @@ from lqjax.passes.shared.controller import FEWEST_STEPS, StepSizeController, Tri
 from lqjax.passes.shared.errors import embedded_error
 from lqjax.passes.shared.report import NEVER, Report
 from lqjax.passes.shared.saving import states
+from lqjax.problems.building import with_jumps_apart
 from lqjax.problems.functions import TimeFunction, record
 from lqjax.problems.system import System
 from lqjax.problems.terms import Terms
@@ -212,18 +214,20 @@ def _stable_costs(pass_: _Quadrature) -> tuple[Array, Report]:
 def path_costs(agents: Agents, solved: Record, request: Request) -> tuple[Array, Report]:
     """Each player's cost, and the report of the whole solve."""
     ts = None if request.ts is None else jnp.asarray(request.ts, agents._dtype)
+    # The costs must see the jumps where the passes did.
+    agents, (x, P) = with_jumps_apart(agents), standing(solved.report, (solved.x, solved.P))
     system = sound_system(agents, ts)[0].apart_from(solved.knots)
     crowd, origin, report = agents.crowd, system.origin, solved.report
     at = lambda t: _Prices(
         crowd._state_costs(t).about(origin), crowd._block("R", t), _factors(agents, t)
     )
-    end = solved.x[-1, : system.n].reshape(crowd.players, -1)
+    end = x[-1, : system.n].reshape(crowd.players, -1)
     final = _factors(agents, system.T) * agents.final.about(origin).of(end)
     rtol = tolerance(system, request.rtol)[0].astype(system.dtype)
     # Fixed steps leave the knots as far apart as their own error.
     limit = rtol / 2 + (0 if request.steps is None else 16 * report.error)
-    path, prices = _frames(solved.x, solved.P), record(at, system.dtype, lift=False)
-    pass_ = _Quadrature(system, prices, solved.knots, path, solved.P, final, rtol, limit, report.ok)
+    path, prices = _frames(x, P), record(at, system.dtype, lift=False)
+    pass_ = _Quadrature(system, prices, solved.knots, path, P, final, rtol, limit, report.ok)
     quick = pass_.run()
     lost = report.ok & ~(quick[1].ok & (quick[1].error <= limit + rtol / 2))
     (costs, own), deferred = rarely(lost, _stable_costs, pass_, quick)

@@ -46,7 +46,7 @@ class Means(Reduced):
         self.crowd = crowd._with(x0=None, QT=None, noise=None, common_noise=None, cov0=None)
         self.QT, self.discount = crowd._block("QT", crowd._end), crowd.discount
         if crowd.noise is not None or crowd.common_noise is not None:
-            self.noise = crowd.noise, crowd.common_noise
+            self.noise = crowd.noise, crowd.common_noise  # type: ignore[assignment]
         if crowd.cov0 is not None:
             self.cov0 = self._own_shocks(symmetric_part(crowd.cov0))
 

@@ -5,7 +5,6 @@ from collections.abc import Iterator
 from functools import partial
 from typing import Any, Literal
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -13,15 +12,13 @@ from jax import Array
 from lqjax.crowds.agents import Agents, StateCosts
 from lqjax.crowds.base import Crowd, reported
 from lqjax.crowds.costs import path_costs, with_inner_times
+from lqjax.crowds.dense import dense_network
 from lqjax.linalg.entries import symmetric_part
 from lqjax.linalg.products import combine
 from lqjax.problems import checks
 from lqjax.problems.arrays import as_real, concrete
 from lqjax.problems.base import LinearQuadratic
-from lqjax.problems.building import with_jumps_apart
-from lqjax.problems.games import Game, first_players
-from lqjax.problems.joint import block_diagonal
-from lqjax.problems.limits import require_dense
+from lqjax.problems.games import first_players
 from lqjax.problems.reader import Coefficient, Reader, Shape, fit, is_absent, shape_hint, spell
 from lqjax.problems.weights import PositiveDefinite
 from lqjax.shapes import Flag, Scalar
@@ -159,7 +156,8 @@ class NetworkGame(Crowd):
     def with_active(self, count: Any) -> "NetworkGame":
         """This network without all but its first `count` players, and without their edges.
 
-        Shapes stay the same and `count` may be traced. The others' states, controls and costs are 0.
+        Shapes stay the same, and `count` may be traced. The states, controls and costs of those
+        who are removed are zero.
         """
         active = first_players(count, self.players)
         return self._with(_active=active if self._active is None else active & self._active)
@@ -252,8 +250,7 @@ class NetworkGame(Crowd):
     def _solved(self, request: Request) -> tuple[Solution, Flag]:
         if self._is_dense:
             return solve_one(self.as_game(), request)
-        # The costs must see the jumps where the passes do.
-        agents, (finer, outputs) = Agents(with_jumps_apart(self)), with_inner_times(self, request)
+        agents, (finer, outputs) = Agents(self), with_inner_times(self, request)
         solution, deferred = solve_one(agents, finer)
         costs, report = path_costs(agents, solution._record, finer)
         fields = ("x", "u", "P", "K", "feedforward")
@@ -278,28 +275,6 @@ class NetworkGame(Crowd):
 
     @lenient
     def as_game(self) -> LinearQuadratic:
-        """The dense `Game`, with the players' states joined in order. It has players × n² weights."""
-        players, (_, m), dense = self.players, self.sizes, self._dense
-        require_dense(players, self.n, self._dtype, "Solve the NetworkGame itself, in open loop.")
-        own = np.eye(players, dtype=self._dtype)
-        weight = lambda final: dense(lambda t: jax.vmap(self._state_costs(t, final).matrix)(own))
-
-        def centres(t: Scalar) -> Array:
-            """For each player, the states at which they pay nothing."""
-            offsets = self._block("offsets", t)
-            return ((self._block("x_ref", t) - offsets)[:, None] + offsets).reshape(players, -1)
-
-        game = Game(
-            dense(lambda t: block_diagonal(self._block("A", t))),
-            dense(
-                lambda t: block_diagonal(self._block("B", t)).reshape(-1, players, m).swapaxes(0, 1)
-            ),
-            weight(False),
-            dense(partial(self._block, "R")),
-            QT=weight(True),
-            x0=None if self.x0 is None else self._start().ravel(),
-            x_ref=None if self.x_ref is None and self.offsets is None else dense(centres),
-            equilibrium=self.equilibrium,  # type: ignore[arg-type]
-            **self._horizon(),
-        )
+        """The dense `Game`, whose weights take players × n² numbers."""
+        game = dense_network(self)
         return game if self.weights is None else game.cooperative(self.weights)

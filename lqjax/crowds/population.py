@@ -13,14 +13,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from lqjax.crowds.base import Crowd, reported
+from lqjax.crowds.base import Crowd, reported, standing
+from lqjax.crowds.dense import dense_population
 from lqjax.crowds.means import Means, joined
-from lqjax.linalg.products import congruence, matmul
 from lqjax.problems import checks
 from lqjax.problems.arrays import as_real, concrete, on_device
 from lqjax.problems.base import LinearQuadratic
-from lqjax.problems.games import Game
-from lqjax.problems.limits import require_dense
 from lqjax.problems.reader import Coefficient, Reader, fit, is_absent, shape_hint
 from lqjax.shapes import Flag, Scalar, Tree
 from lqjax.solving.linear_quadratic import Request, solve_one
@@ -255,13 +253,13 @@ class PopulationGame(Crowd):
         if self._rows is not None:
             failed = jnp.argmax(~report.ok * (1 + report.deferred))
             report = take(report, failed)._replace(error=report.error.max())
-        P, K, feedforward = means._shown(first.P, first.K, first.feedforward)
+        P, K, feedforward = means._shown(standing(report, first.P), first.K, first.feedforward)
         results = dict(x=self._own(each.x), u=self._own(each.u), P=P, K=K, feedforward=feedforward)
         results |= dict(cost=each.cost[..., 0], player_costs=each.cost.ravel())
         if first.covariance is not None:
             results["covariance"] = joined(joined(first.covariance), -2)
         first = dataclasses.replace(first, _record=first._record._replace(x=each._record.x))
-        defect = means.shown_P(first.defect)
+        defect = means.shown_P(standing(report, first.defect))
         return reported(first, report, (self, request.ts), defect=defect, **results), deferred.any()
 
     @lenient
@@ -299,59 +297,12 @@ class PopulationGame(Crowd):
 
         It needs a whole number of players that is not traced.
         """
-        count, (d, m) = self._count(), self.sizes
-        require_dense(count, count * (d + m), self._dtype, "Solve the PopulationGame itself.")
-        own, mean = (
-            np.eye(count, dtype=self._dtype),
-            np.full((count, count), 1 / count, self._dtype),
-        )
-        # For each player, what picks (xᵢ, x̄) or (uᵢ, ū).
-        of_x, of_u = (np.kron(np.stack([own, mean], 1), np.eye(k, dtype=own.dtype)) for k in (d, m))
-        block, dense = self._block, self._dense
-        coupled = lambda name, t: (
-            jnp.kron(own, block(name, t)) + jnp.kron(mean, block(f"{name}_mean", t))
-        )
-        inputs = lambda t: coupled("B", t).reshape(count * d, count, m).swapaxes(0, 1)
-
-        def joint(t: Scalar) -> Array:
-            N, R = matmul(of_x.mT, matmul(block("N", t), of_u)), congruence(block("R", t), of_u)
-            return jnp.block([[congruence(block("Q", t), of_x), N], [N.mT, R]])
-
-        linear = lambda name, of: dense(lambda t: matmul(block(name, t)[None], of)[:, 0])
-        extras: dict[str, Any] = dict(
-            c=dense(lambda t: jnp.tile(block("c", t), count)),
-            q=linear("q", of_x),
-            r=np.zeros((count, m), own.dtype),
-            cov0=None if self.cov0 is None else jnp.kron(own, self.cov0),
-            x0=None if self.x0 is None else jnp.broadcast_to(self.x0, (count, d)).ravel(),
-        )
-        extras = {name: a for name, a in extras.items() if getattr(self, name) is not None}
-        if self.noise is not None or self.common_noise is not None:
-            shocks = lambda t: [
-                jnp.kron(own, block("noise", t)),
-                jnp.tile(block("common_noise", t), (count, 1)),
-            ]
-            extras["noise"] = dense(lambda t: jnp.hstack(shocks(t)))
-        game = Game(
-            dense(partial(coupled, "A")),
-            dense(inputs),
-            0,
-            0,
-            joint=dense(joint),
-            QT=dense(lambda t: congruence(block("QT", t), of_x)),
-            equilibrium=self.equilibrium,  # type: ignore[arg-type]
-            **self._horizon(),
-            **extras,
-        )
-        game = game if self.r is None else game._with(_prices=linear("r", of_u))
-        return game.cooperative(mean[0]) if self._planned else game
-
-    def _count(self) -> int:
         players = concrete(self._players)
         if players is None or not np.isfinite(players) or players % 1:
             got = "a traced one" if players is None else f"{players:g}"
             raise ValueError(f"as_game needs a finite, whole number of players; got {got}.")
-        return int(players)
+        game = dense_population(self, int(players))
+        return game.cooperative(np.full(game.players, 1 / players)) if self._planned else game
 
 
 def _role(name: str) -> str:

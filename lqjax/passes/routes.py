@@ -96,7 +96,7 @@ def with_own_poles(system: System, game: Reduced, report: Report) -> Report:
     def search(player: Count, QT: Matrix) -> Report:
         function = record(lambda t: take(game._alone(t), player), system.dtype, lift=False)
         own = system.replace(function=function, QT=QT[None], cost_T=None, n=len(QT), origin=None)
-        own = own.replace(form="control", reduced=False, affine=False, discount=None)
+        own = own.replace(form="control", reduced=False, split=None, affine=False, discount=None)
         blank = Report.blank(system.dtype)
         return _with_search(own, blank, report.ok & ~convex_players(own)[0], crosses=False)
 
