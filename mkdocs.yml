@@ -4,6 +4,7 @@ nav:
   - index.md
   - problems.md
   - costs.md
+  - crowds.md
   - nonlinear.md
   - methods.md
   - gradients.md
