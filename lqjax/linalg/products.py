@@ -2,16 +2,20 @@
 
 from functools import partial
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from lqjax.linalg.entries import total
 from lqjax.shapes import Matrices
 from lqjax.tracing.lowering import SHORT, SMALL
 from lqjax.tracing.primitives import settle, small_product
+from lqjax.tracing.trees import lenient
 
 # The multiplications that take about as long as it does to call the matrix library.
 _WORTH_A_CALL = 2**14
+_WIDE = 512
 
 
 def _is_short(a: Matrices, b: Matrices) -> bool:
@@ -44,6 +48,23 @@ def calls_library(n: int) -> bool:
 
 def matvec(a: Matrices, x: Array, settled: bool = False) -> Array:
     return matmul(a, x[..., None], settled)[..., 0]
+
+
+@jax.custom_batching.custom_vmap
+@lenient
+def _fused_matvec(a: Matrices, x: Array) -> Array:
+    return total(a * x[..., None, :], -1)
+
+
+@_fused_matvec.def_vmap
+@lenient
+def _fused_matvec_rule(size: int, flags: list[bool], a: Matrices, x: Array) -> tuple[Array, bool]:
+    return jax.vmap(matvec, [0 if flag else None for flag in flags])(a, x), True
+
+
+def lean_matvec(a: Matrices, x: Array) -> Array:
+    """`matvec` that stores no large `a` which is made entry by entry. It has no derivative."""
+    return _fused_matvec(a, x) if a.shape[-1] >= _WIDE else matvec(a, x, settled=True)
 
 
 def sum_of_products(a: Matrices, b: Matrices) -> Matrices:

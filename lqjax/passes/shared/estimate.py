@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from lqjax.linalg.entries import largest, pattern, ratio
-from lqjax.linalg.products import matvec
+from lqjax.linalg.products import lean_matvec, matvec
 from lqjax.passes.shared.aiming import initial_state, sensitivity
 from lqjax.passes.shared.errors import ErrorSize, WorstStep
 from lqjax.passes.shared.magnitudes import Magnitudes, Sums, has_squares
@@ -48,8 +48,10 @@ def _paths(shared: tuple[Samples, _Given, _Given], x0: Vector, x0_error: Vector)
     samples, given, errors = shared
     x, x_error = states_and_errors(given.transitions, errors.transitions, x0, x0_error)
     effort = lambda terms, x, costates: Terms.effort(terms, x[:, None], costates[..., None])
-    u_of = lambda P, x: samples.map(effort, x, matvec(P, x[:, None], True)).reshape(len(x), -1)
-    u, u_error = jax.jvp(u_of, *varying(((given.P, x), (errors.P, x_error))))
+    u_of = lambda x, costates: samples.map(effort, x, costates).reshape(len(x), -1)
+    costates, moved = (lean_matvec(given.P, a[:, None]) for a in (x, x_error))
+    changes = x_error, moved + lean_matvec(errors.P, x[:, None])
+    u, u_error = jax.jvp(u_of, *varying(((x, costates), changes)))
     return (x, u), (x_error, u_error)
 
 
@@ -206,7 +208,7 @@ class ErrorEstimator(NamedTuple):
         x = jnp.abs(outputs.x)[:, None]
         # A heavy final weight cancels at T alone, and must not excuse errors elsewhere.
         before_T = (self.knots < self.system.T) | (np.arange(len(x)) == 0)
-        costates = jnp.where(before_T[:, None, None], matvec(jnp.abs(P), x, settled=True), 0)
+        costates = jnp.where(before_T[:, None, None], lean_matvec(jnp.abs(P), x), 0)
         sizes = jnp.concatenate([x, costates], axis=1)
         peak = largest(sizes, 0)
         from_x = peak * (np.arange(len(peak)) == 0)[:, None]
