@@ -114,10 +114,10 @@ def populations():
 
 
 def stationary():
-    """The horizon is the shortest multiple of 5 whose gain at the start is within 1e-8."""
+    """The horizon is the first of 20, 25, … whose gain at the start is within 1e-8."""
     game = lambda data, T: network(data, T, equilibrium="feedback")
     steady = Compiled(lambda data: lq.steady_state(game(data, None)).K, data := flock(25))
-    finite = Compiled(lambda data, T: lq.solve(game(data, T), ts=[0.0]).K[0], data, 5.0)
+    finite = Compiled(lambda data, T: lq.solve(game(data, T), ts=[0.0]).K[0], data, 20.0)
     while abs(finite() - steady.result).max() > 1e-8 * abs(steady.result).max():
         finite.args = finite.args[0], finite.args[1] + 5
     time = best_times({"steady": steady, "finite": finite}, 3, slow=5)

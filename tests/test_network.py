@@ -87,6 +87,7 @@ def test_hard_networks(name):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("R", [1.0, 1e-4], ids=["followed", "by passes"])
+@pytest.mark.full
 def test_gradients_of_a_batch_are_the_dense_games(R):
     def loss(params, x0, form):
         w, switch, T = params
@@ -130,6 +131,7 @@ def test_a_player_who_can_gain_without_limit():
 
 
 @pytest.mark.slow
+@pytest.mark.full
 def test_gaps_are_those_of_the_dense_game():
     game = network(0, 3, discount=[0.1, 0.2, 0.9])
     gaps = lambda game, played: lq.nash_gap(game, lq.solve(played, ts=TS), panels=16)

@@ -79,6 +79,7 @@ def test_seeded_populations_agree_with_their_games(kind, players, d, m, varying)
 
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.full
 def test_between_outputs_and_the_shown_P(kind):
     found, dense = agrees_with_its_game(of_kind(kind, 7, 3))
     values, wanted = found.evaluate([0.1, 0.77]), dense.evaluate([0.1, 0.77])
@@ -97,6 +98,7 @@ def test_between_outputs_and_the_shown_P(kind):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.full
 def test_gradients_of_a_batch_over_players(kind):
     def cost(scale, players):
         game = of_kind(
@@ -130,6 +132,7 @@ def test_a_sweep_over_players_and_the_papers_splitting():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.full
 def test_a_stiff_population(kind):
     agrees_with_its_game(of_kind(kind, 3, 3, varying=True, extras=False, R=1e-6, c=[1, 2]))
 
@@ -146,6 +149,7 @@ def test_a_player_who_can_gain_without_limit():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("equilibrium", KINDS[:2])
+@pytest.mark.full
 def test_gaps_are_those_of_the_dense_game(equilibrium):
     game = population(0, 3, discount=0.3, equilibrium=equilibrium)
     gaps = lambda game, played: lq.nash_gap(game, lq.solve(played, ts=TS), panels=16)
@@ -156,6 +160,7 @@ def test_gaps_are_those_of_the_dense_game(equilibrium):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("x0", [np.arange(6.0).reshape(3, 2), [1, 2]], ids=["each", "typical"])
+@pytest.mark.full
 def test_simulated_paths_have_the_dense_games_covariance(x0):
     noise = dict(noise=[1, 0.5], common_noise=np.eye(2) / 2, cov0=np.eye(2) / 3)
     game, count = population(1, 3, x0=x0, equilibrium="feedback", **noise), 40_000

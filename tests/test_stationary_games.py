@@ -5,13 +5,14 @@ import jax.numpy as jnp
 import mpmath
 import numpy as np
 import pytest
+from scipy.linalg import sqrtm
 
 import lqjax as lq
 
 from .crowd_models import network, population
 from .oracles import distance
 
-pytestmark = pytest.mark.slow
+pytestmark = pytest.mark.accuracy
 
 
 def cars(T, players=8, weight=1.0, equilibrium="feedback"):
@@ -30,7 +31,6 @@ def flock(T, **options):
 
 GAMES = {
     "eight cars": lambda T: cars(T).as_game(),
-    "wide open loop": lambda T: cars(T, 26, equilibrium="open_loop").as_game(),
     "banks in open loop": lambda T: lq.examples.lending_game(3, T=T, equilibrium="open_loop"),
     "team of banks": lambda T: lq.examples.lending_game(3, T=T).cooperative(),
     "infinitely many banks": lambda T: lq.examples.lending_population(np.inf, T=T),
@@ -46,9 +46,18 @@ GAMES = {
 
 @pytest.mark.parametrize("name", GAMES)
 def test_it_is_the_limit_of_the_finite_horizon(name):
-    steady, long = lq.steady_state(GAMES[name](None)), lq.solve(GAMES[name](200.0), ts=[0.0])
+    steady = lq.steady_state(GAMES[name](None))
+    long = lq.solve(GAMES[name](200.0), lq.DormandPrince(), ts=[0.0])
     assert max(distance(steady.K, long.K[0]), distance(steady.P, long.P[0])) < 1e-8
     np.testing.assert_allclose(steady.feedforward, long.feedforward[0], atol=1e-7)
+
+
+@pytest.mark.full
+def test_an_open_loop_game_too_wide_for_its_stacked_matrix():
+    ring = lq.NetworkGame(0, 1, 1, 1, np.roll(np.eye(46), 1, axis=1), 1)
+    # Here the stacked equation is P² = Q.
+    wanted = sqrtm(2 * np.eye(46) - np.asarray(ring.graph))
+    assert distance(lq.steady_state(ring.as_game()).K, wanted) < 1e-10
 
 
 def test_a_mean_that_no_cost_sees():
@@ -59,6 +68,7 @@ def test_a_mean_that_no_cost_sees():
 
 
 @pytest.mark.parametrize("kind", ["feedback", "open_loop", "zero sum"])
+@pytest.mark.full
 def test_slopes_where_the_unseen_mode_turns(kind):
     """The costs see only y = cᵀx, so P = p ccᵀ with the p of a scalar game in y."""
 
@@ -75,6 +85,7 @@ def test_slopes_where_the_unseen_mode_turns(kind):
     assert distance(found, wanted) < 1e-8
 
 
+@pytest.mark.full
 def test_slopes_of_a_batch_by_the_krylov_method():
     def law(weight):
         steady = lq.steady_state(cars(None, 6, weight))

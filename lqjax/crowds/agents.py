@@ -37,24 +37,27 @@ class StateCosts(NamedTuple):
         shift = origin.reshape(self.x_ref.shape)
         return self._replace(x_ref=self.x_ref - shift, offsets=self.offsets - shift)
 
-    def _gaps(self, x: Array) -> Array:
-        """eᵢⱼ. Expanding their squares would lose the digits of a tight formation."""
-        places = x - self.offsets
-        return places[:, None] - places
-
     def of(self, x: Array) -> Array:
         """Each player's cost, for states of shape (players, d)."""
-        miss, gaps = x - self.x_ref, self._gaps(x)
+        miss, places = x - self.x_ref, x - self.offsets
+        # To expand their squares would lose the digits of a tight formation.
+        gaps = places[:, None] - places
         spread = matmul(gaps.mT * self.graph[:, None], gaps)
         return jnp.sum(matvec(self.Q, miss) * miss, -1) + jnp.sum(self.W * spread, (-2, -1))
 
     def slopes(self, x: Array, weights: Array | None = None) -> Array:
         """Half the gradient, in each player's state, of their own cost or of the weighted sum."""
-        pulls = self.graph[..., None] * self._gaps(x)
-        own = matvec(self.Q, x - self.x_ref) + matvec(self.W, pulls.sum(1))
+        places, own = x - self.offsets, matvec(self.Q, x - self.x_ref)
+        own += matvec(self.W, self.graph.sum(1)[:, None] * places - matmul(self.graph, places))
         if weights is None:
             return own
-        return weights[:, None] * own - matmul(pulls, weights[:, None, None] * self.W).sum(0)
+        W = weights[:, None, None] * self.W
+        drawn = matvec(self._followed(W), places) - matmul(self.graph.T, matvec(W, places))
+        return weights[:, None] * own + drawn
+
+    def _followed(self, W: Matrices) -> Matrices:
+        """The summed weights of those who watch each player."""
+        return matmul(self.graph.T, W.reshape(len(W), -1)).reshape(W.shape)
 
     def own(self) -> Matrices:
         """The weight of each player's own state."""
@@ -67,8 +70,7 @@ class StateCosts(NamedTuple):
         links = (self.graph[:, None, :, None] * W[:, :, None]).reshape(n, n)
         if weights is None:
             return block_diagonal(self.own()) - links
-        followed = matmul(self.graph.T, W.reshape(len(W), -1)).reshape(W.shape)
-        return block_diagonal(each * self.own() + followed) - links - links.T
+        return block_diagonal(each * self.own() + self._followed(W)) - links - links.T
 
 
 class Agents(Reduced):

@@ -6,6 +6,8 @@ they are too large, the path at each stage comes from a Riccati pass, which is s
 """
 
 import dataclasses
+import math
+from functools import partial
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -17,8 +19,8 @@ from lqjax.crowds.agents import Agents, StateCosts
 from lqjax.crowds.base import standing
 from lqjax.linalg.entries import largest, ratio
 from lqjax.linalg.products import combine, matvec
+from lqjax.linalg.recurrence import recur
 from lqjax.methods.butcher import butcher
-from lqjax.methods.dormand_prince import Stages
 from lqjax.passes.fixed.grid import equal_times
 from lqjax.passes.routes import trial_pass
 from lqjax.passes.shared.controller import FEWEST_STEPS, StepSizeController, Trial
@@ -27,9 +29,9 @@ from lqjax.passes.shared.report import NEVER, Report
 from lqjax.passes.shared.saving import states
 from lqjax.problems.building import with_jumps_apart
 from lqjax.problems.functions import TimeFunction, record
-from lqjax.problems.system import System
+from lqjax.problems.system import Samples, System
 from lqjax.problems.terms import Terms
-from lqjax.shapes import Count, Flag, Frame, Matrices, Scalar, Times
+from lqjax.shapes import Count, Flag, Frame, Scalar, Times
 from lqjax.solving.linear_quadratic import Request, sound_system
 from lqjax.solving.results import tolerance
 from lqjax.solving.solution import Record
@@ -55,21 +57,38 @@ def with_inner_times(game: Any, request: Request) -> tuple[Request, Any]:
     return dataclasses.replace(request, ts=times[order] + unsorted), jnp.argsort(order)[: len(ts)]
 
 
-class _Prices(NamedTuple):
-    """The running costs at one time."""
+class _Blocks(NamedTuple):
+    """The players' coefficients at one time. A frame here is their states above their costates, of
+    shape (2, players, d)."""
 
+    own: Terms
     states: StateCosts
-    R: Matrices
-    #: What discounts each player's.
+    #: A team's weights, the origin, and what discounts each player's cost.
+    weights: Array | None
+    origin: Array | None
     factors: Array
 
-    def rates(self, terms: Terms, Y: Frame) -> Array:
-        shape = self.states.x_ref.shape
-        x, u = (
-            Y[0, : np.prod(shape)].reshape(shape),
-            terms.effort(Y[0], Y[1:]).reshape(shape[0], -1),
-        )
-        return self.factors * (self.states.of(x) + jnp.sum(matvec(self.R, u) * u, -1))
+    @classmethod
+    def at(cls, agents: Agents, t: Scalar) -> "_Blocks":
+        own, states = agents._alone(t), agents.crowd._state_costs(t).about(agents.origin)
+        origin = None if agents.origin is None else agents.origin.reshape(states.x_ref.shape)
+        return cls(own, states, agents._weights(t), origin, _factors(agents, t))
+
+    def _effort(self, costates: Array) -> Array:
+        effort = matvec(self.own.G[:, 0], costates)
+        return effort if self.weights is None else effort / self.weights[:, None]
+
+    def field(self, Y: Frame) -> Frame:
+        (x, costates), own = Y, self.own
+        drift = matvec(own.A, x if self.origin is None else x + self.origin)
+        slope = -self.states.slopes(x, self.weights) - matvec(own.A.mT, costates)
+        if own.discount is not None:
+            slope += (own.discount if self.weights is None else own.discount.min()) * costates
+        return jnp.stack([drift - matvec(own.B[:, 0], self._effort(costates)), slope])
+
+    def rates(self, Y: Frame) -> Array:
+        u = self._effort(Y[1])
+        return self.factors * (self.states.of(Y[0]) + jnp.sum(matvec(self.own.R[:, 0], u) * u, -1))
 
 
 def _factors(agents: Agents, t: Scalar) -> Array:
@@ -79,7 +98,6 @@ def _factors(agents: Agents, t: Scalar) -> Array:
 
 class _Carry(NamedTuple):
     t: Scalar
-    #: The state above the costates, as columns.
     Y: Frame
     costs: Array
 
@@ -96,18 +114,32 @@ class _Control(NamedTuple):
     report: Report
 
 
+class _Stretch(NamedTuple):
+    """The path over one step."""
+
+    #: At the stages that have a weight, and at the early end.
+    frames: Array
+    end: Frame
+    #: Its relative error, and how far it ends from the next knot's frame.
+    error: Scalar
+    miss: Scalar
+    report: Report
+
+
 class _Quadrature(AdaptivePass[_Carry, _Control, None]):
     system: System
-    prices: TimeFunction
+    blocks: TimeFunction
     knots: Times
-    path: Array
+    #: At the knots: the whole state, P, and the frames that they give.
+    x: Array
     P: Array
+    path: Array
     final: Array
     rtol: Scalar
     #: The largest miss that is of use.
     limit: Scalar
     wanted: Flag
-    stable: bool = eqx.field(static=True, default=False)
+    by_passes: bool = eqx.field(static=True, default=False)
 
     def start(self, settings: None) -> State[_Carry, _Control, None]:
         system, zero = self.system, jnp.zeros_like(self.rtol)
@@ -125,71 +157,75 @@ class _Quadrature(AdaptivePass[_Carry, _Control, None]):
         sound = control.controller.progress.ok & control.report.ok & (control.miss <= self.limit)
         return sound & (control.pending > 0)
 
-    def _by_passes(self, ts: Times, knot: Count) -> tuple[Array, Report]:
-        """The path at the times `ts`, which lie between this `knot` and the next."""
-        order = np.argsort(-butcher(8).c[butcher(8).weighted])
-        first, last = entry(self.knots, knot), entry(self.knots, knot + 1)
-        inside = ts[order] + lax.stop_gradient(jnp.clip(ts[order], first, last) - ts[order])
-        piece = self.system.between(
-            first, last, entry(self.path, knot)[0, :, 0], entry(self.P, knot + 1)
-        )
+    def _solved(self, ts: Times, knot: Count) -> _Stretch:
+        """By a Riccati pass from the next knot to this one."""
+        rk, first, last = butcher(8), entry(self.knots, knot), entry(self.knots, knot + 1)
+        order = np.argsort(-rk.c[rk.weighted])
+        inside = ts[rk.weighted[order]]
+        inside += lax.stop_gradient(jnp.clip(inside, first, last) - inside)
+        piece = self.system.between(first, last, entry(self.x, knot), entry(self.P, knot + 1))
         loop = trial_pass(piece, jnp.concatenate([first[None], inside, last[None]]))
-        x = states(loop.transitions, piece.x0)
-        return _frames(x, loop.P)[1:-1][np.argsort(order)], loop.report
+        frames = _frames(states(loop.transitions, piece.x0), loop.P, self.path.shape[2:])
+        zero = jnp.zeros_like(self.rtol)
+        return _Stretch(frames[1:-1][np.argsort(order)], frames[1], zero, zero, loop.report)
+
+    def _followed(self, blocks: Samples, Y: Frame, h: Scalar, known: Frame) -> _Stretch:
+        """By a Runge–Kutta step back from Y. Its miss is of what is `known` at the next knot."""
+        rk = butcher(8)
+        increment = lambda moving, Y: -h * _Blocks.field(blocks.at(moving), Y)  # type: ignore[arg-type]
+        a = rk.a[: rk.stages, : rk.stages]
+        increments = recur(increment, blocks.moving(), a[:, :-1], Y, Y[None][:0])
+        changes = combine(np.vstack([rk.b, rk.errors]), increments)
+        end, peak = Y + changes[0], largest(self.path, (0, 2, 3))[:, None, None]
+        scale = jnp.maximum(peak, largest(end, (1, 2))[:, None, None])
+        error = embedded_error(self.system, lax.stop_gradient(changes), scale)[1].end
+        frames, miss = Y + combine(a[rk.weighted], increments), largest(ratio(end - known, peak))
+        return _Stretch(frames, end, error, miss, Report.blank(Y.dtype))
 
     def step(self, settings: None, carry: _Carry, control: _Control) -> Attempt:
         system, rk, ahead = self.system, butcher(8), jnp.maximum(control.pending - 1, 0)
         late, knot = system.anchored(carry.t, self.knots), entry(self.knots, ahead)
-        stop = system.break_before(late)
+        stop, known = system.break_before(late), entry(self.path, ahead)
         early, lands = control.controller.towards(late, jnp.where(stop > knot, stop, knot))
-        arrives, h, known = lands & (knot >= stop), late - early, entry(self.path, ahead)
-        ts = late - h * rk.c[rk.weighted].astype(h.dtype)
-        report, in_path, miss, Y = control.report, 0 * self.rtol, 0 * self.rtol, known
-        if self.stable:
-            frames, report = self._by_passes(ts, ahead)
-        else:
-            stages = Stages.take(system, 8, carry.Y, late, early)
-            frames, changes = (
-                stages.values(rk.weighted),
-                stages.combined(np.vstack([rk.b, rk.errors])),
-            )
-            Y = carry.Y + changes[0]
-            in_path, miss = self._errors(*lax.stop_gradient((changes, Y, known, arrives)))
-
-        prices, terms = (s.sample(ts, late) for s in (system.replace(function=self.prices), system))
-        rate = lambda prices, moving, Y: prices.rates(terms.at(moving), Y)
-        weights = np.vstack([rk.b, rk.errors])[:, rk.weighted]
-        rates = prices.map(rate, terms.moving(), frames)
-        added = h * combine(weights, rates)
-        sizes = control.sizes + h * jnp.abs(rates).mean(0)
-        error, in_costs = embedded_error(system, lax.stop_gradient(added), _scale(sizes))
-        steps = control.controller.progress.steps.astype(h.dtype)
-        allowed = self.rtol * jnp.maximum(ratio(h, system.span), 0.1 / (steps + 4)) / 4
-        error_ratio = jnp.maximum(in_path, in_costs.end) / jnp.maximum(allowed, 2 * system.eps)
-        trial = Trial(late, h, error_ratio, jnp.full_like(h, NEVER))
-        accepted, controller = control.controller.adapt(system, trial, 8)
-        moved = _Control(
-            controller,
-            control.pending - arrives,
-            sizes,
-            control.errors + jnp.abs(error),
-            jnp.maximum(control.miss, miss),
-            report,
+        arrives, h = lands & (knot >= stop), late - early
+        ts = late - h * rk.c[: rk.stages].astype(h.dtype)
+        blocks = system.replace(function=self.blocks).sample(ts, late)
+        way = (
+            self._solved(ts, ahead) if self.by_passes else self._followed(blocks, carry.Y, h, known)
         )
-        after = select(accepted, moved, control._replace(controller=controller, report=report))
-        carry = _Carry(early, jnp.where(arrives, known, Y), carry.costs + added[0])
+        rates = blocks.only(rk.weighted).map(_Blocks.rates, way.frames)
+        added = h * combine(np.vstack([rk.b, rk.errors])[:, rk.weighted], rates)
+        trial = lax.stop_gradient((late, h, way, rates, added))
+        accepted, after = self._judge(control, arrives, *trial)
+        carry = _Carry(early, jnp.where(arrives, known, way.end), carry.costs + added[0])
         return Attempt(carry, after, accepted, jnp.int32(0), None)
 
-    def _errors(
-        self, changes: Array, Y: Frame, known: Frame, arrives: Flag
-    ) -> tuple[Scalar, Scalar]:
-        """The relative error of a step to Y, and its miss of what is `known` at the next knot."""
-        system, n = lax.stop_gradient(self.system), self.system.n
-        peak = largest(self.path[:, :, :n], (0, 2, 3))[:, None, None]
-        scale = jnp.maximum(peak, largest(Y[:, :n], (1, 2))[:, None, None])
-        miss = largest(ratio(Y - known, peak)[:, :n])
-        counts = arrives | (miss > _LOST)
-        return embedded_error(system, changes[:, :, :n], scale)[1].end, jnp.where(counts, miss, 0)
+    def _judge(
+        self,
+        control: _Control,
+        arrives: Flag,
+        t: Scalar,
+        h: Scalar,
+        way: _Stretch,
+        rates: Array,
+        added: Array,
+    ) -> tuple[Flag, _Control]:
+        """Whether to accept a step that `added` these costs, which their estimates follow."""
+        system, sizes = self.system, control.sizes + h * jnp.abs(rates).mean(0)
+        error, in_costs = embedded_error(system, added, _scale(sizes))
+        steps = control.controller.progress.steps.astype(h.dtype)
+        allowed = self.rtol * jnp.maximum(ratio(h, system.span), 0.1 / (steps + 4)) / 4
+        error_ratio = jnp.maximum(way.error, in_costs.end) / jnp.maximum(allowed, 2 * system.eps)
+        trial = Trial(t, h, error_ratio, jnp.full_like(h, NEVER))
+        accepted, controller = control.controller.adapt(system, trial, 8)
+        stayed = control._replace(controller=controller, report=way.report)
+        moved = stayed._replace(
+            pending=control.pending - arrives,
+            sizes=sizes,
+            errors=control.errors + jnp.abs(error),
+            miss=jnp.maximum(control.miss, jnp.where(arrives | (way.miss > _LOST), way.miss, 0)),
+        )
+        return accepted, select(accepted, moved, stayed)
 
     def run(self) -> tuple[Array, Report]:
         carry, control, _ = integrate(self)
@@ -200,35 +236,32 @@ class _Quadrature(AdaptivePass[_Carry, _Control, None]):
 
 
 def _scale(sizes: Array) -> Array:
-    return jnp.maximum(lax.stop_gradient(sizes), _SMALL_COST * largest(sizes))
+    return jnp.maximum(sizes, _SMALL_COST * largest(sizes))
 
 
-def _frames(x: Array, P: Array) -> Array:
-    return jnp.concatenate([x[:, None], matvec(P, x[:, None])], axis=1)[..., None]
+def _frames(x: Array, P: Array, shape: tuple[int, ...]) -> Array:
+    pairs = jnp.concatenate([x[:, None], matvec(P, x[:, None])], axis=1)
+    return pairs[..., : math.prod(shape)].reshape(len(x), 2, *shape)
 
 
-def _stable_costs(pass_: _Quadrature) -> tuple[Array, Report]:
-    return dataclasses.replace(pass_, stable=True).run()
+def _by_passes(pass_: _Quadrature) -> tuple[Array, Report]:
+    return dataclasses.replace(pass_, by_passes=True).run()
 
 
 def path_costs(agents: Agents, solved: Record, request: Request) -> tuple[Array, Report]:
     """Each player's cost, and the report of the whole solve."""
     ts = None if request.ts is None else jnp.asarray(request.ts, agents._dtype)
     # The costs must see the jumps where the passes did.
-    agents, (x, P) = with_jumps_apart(agents), standing(solved.report, (solved.x, solved.P))
-    system = sound_system(agents, ts)[0].apart_from(solved.knots)
-    crowd, origin, report = agents.crowd, system.origin, solved.report
-    at = lambda t: _Prices(
-        crowd._state_costs(t).about(origin), crowd._block("R", t), _factors(agents, t)
-    )
-    end = x[-1, : system.n].reshape(crowd.players, -1)
-    final = _factors(agents, system.T) * agents.final.about(origin).of(end)
+    agents, report = with_jumps_apart(agents), solved.report
+    system, (x, P) = sound_system(agents, ts)[0], standing(report, (solved.x, solved.P))
+    system, path = system.apart_from(solved.knots), _frames(x, P, agents.crowd._start_shape)
+    final = _factors(agents, system.T) * agents.final.about(agents.origin).of(path[-1, 0])
     rtol = tolerance(system, request.rtol)[0].astype(system.dtype)
     # Fixed steps leave the knots as far apart as their own error.
     limit = rtol / 2 + (0 if request.steps is None else 16 * report.error)
-    path, prices = _frames(x, P), record(at, system.dtype, lift=False)
-    pass_ = _Quadrature(system, prices, solved.knots, path, P, final, rtol, limit, report.ok)
+    blocks = record(partial(_Blocks.at, agents), system.dtype, lift=False)
+    pass_ = _Quadrature(system, blocks, solved.knots, x, P, path, final, rtol, limit, report.ok)
     quick = pass_.run()
     lost = report.ok & ~(quick[1].ok & (quick[1].error <= limit + rtol / 2))
-    (costs, own), deferred = rarely(lost, _stable_costs, pass_, quick)
+    (costs, own), deferred = rarely(lost, _by_passes, pass_, quick)
     return costs, report.deferring(deferred).joined(own)

@@ -46,7 +46,8 @@ class Covariance(NamedTuple):
         sizes = jnp.sqrt(peaks + system.eps**1.5 * peaks.max())
         scale = jnp.where(peaks.any(), sizes[:, None] * sizes, jnp.inf)
         allowed = Allowance(tolerance, jnp.diag(peaks)[None], scale)
-        step = radau_step(system.replace(form="control"), samples, start, h, allowed, 0 * start)
+        alone = system.replace(form="control", split=None)
+        step = radau_step(alone, samples, start, h, allowed, 0 * start)
         changes = step.changes[:, 0]
         changes = jnp.concatenate([changes, combine(radau().probe_changes, changes)])
         process_noises = symmetric_part(self.process_noise + changes)
