@@ -17,7 +17,7 @@ RING = np.roll(np.eye(3), 1, axis=1)
 
 
 def agrees_with_its_game(game, ts=TS, **options):
-    found, dense = lq.solve(game, ts=ts, **options), lq.solve(game.as_game(), ts=ts, rtol=1e-9)
+    found, dense = lq.solve(game, ts=ts, **options), lq.solve(game.as_game(), ts=ts)
     for field in ("x", "u", "K", "feedforward"):
         assert distance(getattr(found, field), getattr(dense, field)) < 1e-8, field
     np.testing.assert_allclose(found.player_costs, dense.player_costs, rtol=1e-8)
