@@ -129,6 +129,7 @@ def test_a_singular_arc():
 
 
 @pytest.mark.slow
+@pytest.mark.full
 def test_limits_that_are_not_reached_leave_a_linear_quadratic_problem_as_it_is():
     A, B = lambda t: jnp.array([[0, 1], [-1 - t, -0.2]]), [0, 1]
     problem = lq.Problem(

@@ -105,6 +105,7 @@ DOUBLE = [[0, 1], [0, 0]], [[0], [1]]
     ],
     ids=["x on its bound", "u on its bound", "a far bound", "no room at all"],
 )
+@pytest.mark.full
 def test_an_idle_half_of_a_plant_rests(bounds):
     solution = solve(plain(0, np.eye(2), 1, 1, 2, [1, 0], **bounds))
     assert solution.ok and solution.stats.steps <= 32

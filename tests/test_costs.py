@@ -123,6 +123,7 @@ def test_general_costs(equilibrium, varying, options):
 
 @pytest.mark.parametrize("equilibrium", ["open_loop", "feedback"])
 @pytest.mark.slow
+@pytest.mark.full
 def test_nash_gap_with_general_costs(equilibrium):
     p = general()
     solution = lq.solve(game(p, equilibrium))

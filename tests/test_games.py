@@ -35,6 +35,7 @@ def one_lane_costs(gap=1.0, weight=1.0):
 
 
 @pytest.mark.slow
+@pytest.mark.full
 def test_a_shared_constraint_gives_the_variational_equilibrium():
     solution = lq.solve(one_lane())
     np.testing.assert_allclose(solution.cost, one_lane_costs(), rtol=1e-4)
@@ -53,6 +54,7 @@ def test_gradients_with_an_active_shared_constraint():
 
 
 @pytest.mark.slow
+@pytest.mark.full
 def test_each_player_answers_for_their_own_final_constraints():
     """The second must end 1 ahead of the first, who ignores that, and pays a million times more."""
     game = lq.NonlinearGame(
@@ -115,6 +117,7 @@ def test_a_linear_quadratic_game_with_limits():
 
 
 @pytest.mark.slow
+@pytest.mark.full
 def test_seeded_games_with_unstable_plants_unlike_costs_and_no_potential():
     @jax.jit
     def solve(A, B, Q, R, T, x0):
@@ -305,6 +308,7 @@ def test_a_feedback_game_is_not_constrained():
 
 
 @pytest.mark.slow
+@pytest.mark.full
 def test_a_constrained_team_keeps_its_players_costs():
     game = lq.Game(0, [1, 1], [1, 3], [1, 2], T=2, x0=1, discount=[0, 0.3], xT=[None, 0.2])
     team = game.cooperative([1, 2])

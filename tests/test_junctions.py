@@ -48,6 +48,7 @@ def first_P(R, bound):
     return integrated(riccati, (leaves, 0), P(leaves), args=(False,)).y[0, -1]
 
 
+@pytest.mark.full
 def test_slopes_of_P_follow_the_time_at_which_a_control_leaves_its_bound():
     own = lambda p: lq.solve(lq.constrained(integrator(p[0], [2, 0]), u_min=-p[1], u_max=p[1]))
     p = np.array([0.1, 0.6])

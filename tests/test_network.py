@@ -42,6 +42,7 @@ def test_costs_are_as_defined():
     assert len(lq.plot.states(solution).get_legend().texts) == 3
 
 
+@pytest.mark.slow
 @pytest.mark.accuracy
 @pytest.mark.parametrize("kind", ["open_loop", "team", "feedback"])
 @pytest.mark.parametrize(

@@ -194,6 +194,7 @@ def lifted(goal):
 
 
 @pytest.mark.slow
+@pytest.mark.full
 def test_sweep_and_tune():
     ends = lq.sweep(lifted, np.array([1.0, 2.0]), select=lambda s: s.x[-1, 0], progress=False)
     loss, guess = lambda s: (s.x[-1, 0] - ends[1]) ** 2, lq.solve(lifted(1.0))
@@ -202,6 +203,7 @@ def test_sweep_and_tune():
 
 
 @pytest.mark.slow
+@pytest.mark.full
 def test_nash_gap():
     solution = lq.solve(contested_pendulum("open_loop"))
     assert np.all(lq.nash_gap(contested_pendulum("open_loop"), solution) < 1e-8)

@@ -64,6 +64,7 @@ def agrees_with_its_game(game):
     return found, dense
 
 
+@pytest.mark.slow
 @pytest.mark.accuracy
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize(

@@ -12,7 +12,7 @@ import lqjax as lq
 from .crowd_models import network, population
 from .oracles import distance
 
-pytestmark = pytest.mark.accuracy
+pytestmark = [pytest.mark.slow, pytest.mark.accuracy]
 
 
 def cars(T, players=8, weight=1.0, equilibrium="feedback"):
