@@ -11,9 +11,10 @@ from lqjax.linalg.balance import _paths_by_squaring, reaches
 from lqjax.linalg.elimination import is_definite, solve
 from lqjax.linalg.entries import largest
 from lqjax.linalg.exponential import expm
-from lqjax.linalg.products import matmul
+from lqjax.linalg.products import WIDE, matmul
 from lqjax.linalg.resolvent import Resolvents
 from lqjax.linalg.spectrum import stays_regular
+from lqjax.passes.shared.saving import states_and_errors
 
 from .oracles import distance
 
@@ -126,3 +127,14 @@ def test_long_inner_products_agree_with_numpy_alone_and_in_a_batch():
     a, b = np.random.default_rng(0).normal(size=(2, 7, 1, 1003))
     np.testing.assert_allclose(jax.jit(matmul)(a[0], b[0].T), a[0] @ b[0].T, rtol=1e-12)
     np.testing.assert_allclose(jax.jit(jax.vmap(matmul))(a, b.mT), a @ b.mT, rtol=1e-12)
+
+
+@pytest.mark.parametrize("n", [3, WIDE])
+def test_errors_of_states_are_their_first_order_change(n):
+    (transitions, errors), (x0, x0_error) = draw(2, 3, n, n) / n**0.5, draw(2, n)
+    path = [x0 + 1e-20j * x0_error]
+    for transition in transitions + 1e-20j * errors:
+        path.append(transition @ path[-1])
+    x, x_error = jax.jit(states_and_errors)(transitions, errors, x0, x0_error)
+    assert distance(x, np.real(path)) < 1e-13
+    assert distance(x_error, 1e20 * np.imag(path)) < 1e-13

@@ -15,7 +15,8 @@ from lqjax.tracing.trees import lenient
 
 # The multiplications that take about as long as it does to call the matrix library.
 _WORTH_A_CALL = 2**14
-_WIDE = 512
+#: From this many columns, a stack of matrices is worth more in memory than in time.
+WIDE = 512
 
 
 def _is_short(a: Matrices, b: Matrices) -> bool:
@@ -64,7 +65,7 @@ def _fused_matvec_rule(size: int, flags: list[bool], a: Matrices, x: Array) -> t
 
 def lean_matvec(a: Matrices, x: Array) -> Array:
     """`matvec` that stores no large `a` which is made entry by entry. It has no derivative."""
-    return _fused_matvec(a, x) if a.shape[-1] >= _WIDE else matvec(a, x, settled=True)
+    return _fused_matvec(a, x) if a.shape[-1] >= WIDE else matvec(a, x, settled=True)
 
 
 def sum_of_products(a: Matrices, b: Matrices) -> Matrices:

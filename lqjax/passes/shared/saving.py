@@ -8,7 +8,7 @@ from jax import Array
 from jaxtyping import Float
 
 from lqjax.linalg.entries import identity_like
-from lqjax.linalg.products import matvec
+from lqjax.linalg.products import WIDE, lean_matvec, matvec
 from lqjax.passes.shared.aiming import initial_state, sensitivity
 from lqjax.passes.shared.report import Report
 from lqjax.problems.system import System
@@ -39,6 +39,11 @@ def states_and_errors(
 ) -> list[Array]:
     """`states`, and their errors. For an estimate only: in reverse mode each step would fill an
     array as large as all the transitions."""
+    if len(x0) >= WIDE:
+        # A second loop spares the storing of errors that are made entry by entry.
+        x, onward = states(transitions, x0), lambda error, a: (matvec(a[0], error) + a[1], error)
+        last, before = scan(onward, x0_error, (transitions, lean_matvec(errors, x[:-1])))
+        return [x, jnp.concatenate([before, last[None]])]
 
     def advance(pair: Array, k: Count) -> tuple[Array, Array]:
         (x, error), transition = jnp.split(pair, 2), entry(transitions, k)
