@@ -12,6 +12,7 @@ import pytest
 
 import lqjax as lq
 from benchmarks.workloads import random_params, varying
+from lqjax.passes.stiff import state
 from lqjax.sweeping import sizes, sweep
 from lqjax.tracing import chunks
 
@@ -58,6 +59,18 @@ def test_a_batch_for_cuda_holds_stiff_tables_only_for_a_chunk(monkeypatch, swept
     shapes = [tuple(map(int, s.split("x"))) for s in set(re.findall(r"<([\dx]+)xf64>", module))]
     assert 8 * max(map(math.prod, shapes)) < 80e9 / 16
     assert any(f"<{SIZE}x" in line for line in loops)
+
+
+@pytest.mark.slow
+def test_a_stiff_table_that_does_not_fit_gives_way_to_explicit_steps(monkeypatch):
+    problem = lq.Problem(lambda t: -2000 - t, 1, 1, 1, T=1, x0=1)
+    roomy = lq.solve(problem, ts=[0.0])
+    monkeypatch.setattr(state, "device_memory", lambda: 2000)
+    jax.clear_caches()
+    cramped = lq.solve(problem, ts=[0.0])
+    jax.clear_caches()
+    assert cramped.stats.steps > 3 * roomy.stats.steps
+    np.testing.assert_allclose(cramped.cost, roomy.cost, rtol=1e-8)
 
 
 def test_the_default_chunk_follows_the_memory_of_a_gpu():

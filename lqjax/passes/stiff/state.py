@@ -32,11 +32,14 @@ from lqjax.problems.system import System
 from lqjax.problems.terms import Terms
 from lqjax.shapes import Count, Flag, Matrix, PerPlayer, Scalar, Times, Tree
 from lqjax.tracing.adaptive import AdaptivePass, Attempt, State, integrate
+from lqjax.tracing.memory import device_memory
 from lqjax.tracing.primitives import settle
 from lqjax.tracing.trees import entry, present, select, take, zeros_like
 
 # Under `jit` every solve reserves the table of P, used or not, and a large one slows it down.
 _TABLE_BYTES = 4e6
+# Nor may it keep a solve from fitting. If it runs out, explicit steps take over.
+_MEMORY_SHARE, _FEWEST_ROWS = 1 / 4, 4
 
 
 class _Carry(NamedTuple):
@@ -189,6 +192,16 @@ class _Transitions(AdaptivePass[_Carry, _Control, Rows]):
         )
 
 
+def _capacity(system: System) -> int:
+    """How many pieces of P the table holds."""
+    row = Piece.width(system.QT) * system.dtype.itemsize
+    rows, spare = _TABLE_BYTES / row, system.spare_breaks
+    # Room for switches that is seldom taken gets less of the table.
+    extra = 32 * (len(system.breaks) - spare) + min(32 * spare, int(4 * rows))
+    wanted = int(np.clip(rows, 384, 2048)) + min(extra, int(64 * rows))
+    return int(np.clip(_MEMORY_SHARE * device_memory() / row, _FEWEST_ROWS, wanted))
+
+
 def stiff_pass(
     system: System,
     knots: Times,
@@ -197,11 +210,7 @@ def stiff_pass(
     stiffness: Scalar,
 ) -> tuple[Rows, CostToGo, CostErrors, Report]:
     """A table by collocation, unless explicit steps turn out to be cheaper."""
-    rows = _TABLE_BYTES / (Piece.width(system.QT) * system.dtype.itemsize)
-    # Room for switches that is seldom taken gets less of the table.
-    spare = system.spare_breaks
-    extra = 32 * (len(system.breaks) - spare) + min(32 * spare, int(4 * rows))
-    capacity = int(np.clip(rows, 384, 2048)) + min(extra, int(64 * rows))
+    capacity = _capacity(system)
     budget = jnp.minimum(384 + 32 * system.break_count + stiffness / 8, capacity).astype(jnp.int32)
     rtol, scale = tolerance.rtol, tolerance.scale()[1:]
     pieces, P0, report = riccati_pieces(system, rtol, budget, capacity, floor, scale)
