@@ -1,5 +1,6 @@
 """Each solver, compiled with the setting at which it reaches an error of 1e-8."""
 
+import functools
 import itertools
 import math
 import os
@@ -63,9 +64,17 @@ class DiffraxSearch:
         self.workload, self.on_cpu = workload, jax.default_backend() == "cpu"
         self.sample = workload.sample()
         kinds = itertools.product((diffrax.Dopri8, diffrax.Tsit5), (True, False))
-        ways = [_Way(*kind, max_steps=room, in_turn=self.on_cpu) for kind in kinds]
-        self.roomy = _side_by_side(self._roomy, ways)
-        self.reference = self.roomy[ways[0]](1e-13)
+        self.ways = [_Way(*kind, max_steps=room, in_turn=self.on_cpu) for kind in kinds]
+        self.tightest = self._roomy(self.ways[0])
+        self.reference = self.tightest(1e-13)
+
+    @functools.cached_property
+    def roomy(self):
+        return {self.ways[0]: self.tightest} | _side_by_side(self._roomy, self.ways[1:])
+
+    def with_steps(self, solver, steps):
+        """With no search, and a batch's members in turn."""
+        return self._final(_Way(solver, False, float(steps), steps, True, broadcast_product))
 
     def tuned(self):
         """At the loosest setting that reaches the target."""
@@ -115,8 +124,10 @@ class DiffraxSearch:
         # A long run shows at once whether it can win.
         limit = max(2 * min(trial.values()), 0.1)
         time = best_times({way: call for way, call in calls.items() if trial[way] <= limit}, 3)
-        best = min(time, key=time.get)
-        # These compile alone, so that their first calls count.
+        return self._final(min(time, key=time.get))
+
+    def _final(self, best):
+        """With the better way to multiply. Each compiles alone, so that its first call counts."""
         finalists = {way: self._compiled(way) for way in {best, best._replace(product=jnp.matmul)}}
         time = best_times(finalists, 3)
         best = min(time, key=time.get)

@@ -2,6 +2,7 @@
 
 import argparse
 
+import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -18,11 +19,17 @@ from benchmarks.workloads import (
     varying,
 )
 
-PLAYERS = 1000
+PLAYERS, MEMBERS = 1000, 2048
 # A gradient costs about as much as this many solves.
 _GRADIENT = 4
 # The search for diffrax's settings would take too long on more members than these.
 _JUDGED = 16
+# What that search finds on a CPU. It takes longer than all the rest.
+_BEST_ON_A_CPU = {
+    "players": (diffrax.Tsit5, 24),
+    "games": (diffrax.Tsit5, 46),
+    "gradients": (diffrax.Dopri8, 23),
+}
 
 
 def regions(count):
@@ -46,13 +53,13 @@ def workloads(members):
     }
 
 
-def rows(workload):
+def rows(workload, best):
     search = DiffraxSearch(workload)
     splitting = lq.SP6(exponential="taylor", backward=lq.DormandPrince())
     # Each try compiles, and one step between outputs is enough only for the paper's game.
     multiples = range(1 if workload.model is regions else 2, 7)
     entries = {
-        "diffrax": search.tuned(),
+        "diffrax": search.with_steps(*best) if best and search.on_cpu else search.tuned(),
         "default": Entry("no options", lqjax_call(workload)),
         "splitting": fixed_entry(workload, search.reference, splitting, "SP6", multiples),
     }
@@ -70,12 +77,14 @@ def rows(workload):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--members", type=int, default=2048, help="the games in a batch")
+    parser.add_argument("--members", type=int, default=MEMBERS, help="the games in a batch")
     parser.add_argument("--only", nargs="+", choices=("players", "games", "gradients"))
+    parser.add_argument("--search", action="store_true", help="tune diffrax on a CPU too")
     args = parser.parse_args()
     setup()
     known = workloads(args.members)
-    measured = (row for name in args.only or known for row in rows(known[name]))
+    best = {} if args.search or args.members != MEMBERS else _BEST_ON_A_CPU
+    measured = (row for name in args.only or known for row in rows(known[name], best.get(name)))
     table(["workload", "solver", "time", "speed", "error", "first call"], measured)
 
 
