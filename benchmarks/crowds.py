@@ -93,7 +93,7 @@ def thousand_agents():
     jax.config.update("jax_enable_x64", True)
     time, solution = once(lambda: lq.solve(network(flock(1000, axes=1)), ts=TS))
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
-    row = [seconds(time), f"{peak:.2g} GB", f"{solution.error:.0e}"]
+    row = [seconds(time), f"{peak:.2f} GB", f"{solution.error:.0e}"]
     table(["1,000 agents with 2 states: time", "memory", "estimated error"], [row])
 
 
@@ -157,10 +157,11 @@ def against_players():
 
 
 PARTS = {
-    "hundred": hundred_agents,
+    # This comes first, because a child process inherits its parent's peak of memory.
     "thousand": lambda: subprocess.run(
         [sys.executable, "-c", "import benchmarks.crowds as c; c.thousand_agents()"], check=True
     ),
+    "hundred": hundred_agents,
     "population": populations,
     "stationary": stationary,
     "plot": against_players,
