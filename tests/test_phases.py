@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import lqjax as lq
+from lqjax.tracing import turns
 from lqjax.tracing.chunks import Call, where_needed
 from lqjax.tracing.sharing import sharers
 from lqjax.tracing.turns import in_turn
@@ -25,6 +26,25 @@ def test_only_the_members_that_need_a_branch_take_it(rare):
     branch = lambda needed, x: where_needed(square, rare)(Call(needed, x, -x))
     np.testing.assert_array_equal(jax.vmap(jax.vmap(branch))(needed, x), np.where(needed, x**2, -x))
     assert seen == list(x[needed])
+
+
+@pytest.mark.parametrize("sharded", [False, True])
+@pytest.mark.parametrize(("size", "axis"), [(1, 0), (3, 0), (3, None)])
+@pytest.mark.newest
+def test_a_branch_that_no_member_needs_does_not_run(monkeypatch, sharded, size, axis):
+    monkeypatch.setattr(turns, "may_be_sharded", lambda: sharded)
+    seen, x = [], np.ones((size, 2) if axis == 0 else 2)
+
+    def halved(x):
+        note = lambda x: seen.append(x) or x / 2
+        step = lambda x: jax.pure_callback(note, x, x, vmap_method="expand_dims")
+        return jax.lax.while_loop(lambda x: x[0] > 0.3, step, x)
+
+    branch = lambda needed, x: where_needed(halved, rare=True)(Call(needed, x, -x))
+    # The tests' own flags disable the pass that lifts work out of a loop.
+    batch = jax.jit(jax.vmap(branch, (0, axis)), compiler_options={"xla_disable_hlo_passes": ""})
+    assert (batch(np.zeros(size, bool), x) == -1).all() and not seen
+    assert (batch(np.ones(size, bool), x) == 0.25).all() and seen
 
 
 @pytest.mark.parametrize("shape", [(3, 2), (1, 11), (5, 9), (0, 2)])

@@ -17,7 +17,7 @@ from lqjax.tracing.flow import cond, fori_loop, given_any, while_loop
 from lqjax.tracing.memory import device_memory, peak_bytes
 from lqjax.tracing.primitives import batch_max
 from lqjax.tracing.sharding import varying
-from lqjax.tracing.trees import LITERAL, entry, lenient, pick, put, select, take
+from lqjax.tracing.trees import LITERAL, entry, lenient, pick, put, select, shaped_as, take
 from lqjax.tracing.turns import in_turn
 
 # The share of a device's memory that a chunk may take.
@@ -64,14 +64,23 @@ def _needy_in_turn(branch: Branch) -> Branch:
     return single
 
 
+def _tied_to(turn: Count, call: Call) -> Call:
+    """On a CPU, XLA would lift a pass that no turn changes out of the loop, and always run it."""
+    tie = lambda a: lax.optimization_barrier((turn, a))[1]
+    tied = lambda args: varying(jax.tree.map(tie, args))
+    return call._replace(args=lax.platform_dependent(call.args, cpu=tied, default=varying))
+
+
 def _one_by_one(branch: Branch, mask: list[bool], call: Call) -> Tree:
     needed, size = call.needed.reshape(len(call.needed), -1).any(axis=1), len(call.needed)
     members = (np if size <= LITERAL else jnp).arange(size, dtype=np.int32)
     first_of = lambda flags: jnp.where(flags, members, size).min()
+    # Elsewhere the turns differ already, and a tie would cost kernels.
+    alike = size == 1 or not any(jax.tree.leaves(shaped_as(call, mask).args))
 
     def turn(state: tuple[Count, Tree]) -> tuple[Count, Tree]:
         k, results = state
-        now = call._replace(otherwise=results)
+        now = (_tied_to(k, call) if alike else call)._replace(otherwise=results)
         found = branch(put(now, [entry(a, k) for a in pick(now, mask)], mask))
         write = partial(
             lax.dynamic_update_index_in_dim, index=k, axis=0, allow_negative_indices=False
@@ -117,7 +126,7 @@ def _spread(size: int, call: Call, batched: Call) -> tuple[Call, Call]:
 
 def _if_any(at_once: Branch, call: Call) -> Tree:
     # A loop, since XLA would keep the results of a branch that only the next round reads.
-    once = lambda _, results: at_once(call._replace(otherwise=results))
+    once = lambda k, results: at_once(_tied_to(k, call)._replace(otherwise=results))
     return fori_loop(batch_max(call.needed.any().astype(jnp.int32)), once, call.otherwise)
 
 
@@ -128,7 +137,7 @@ def _in_turns(at_once: Branch, mask: list[bool], chunk: int, call: Call) -> Tree
     def turn(k: Count, results: Tree) -> Tree:
         # The last chunk repeats its last member.
         members = queue[jnp.clip(k * chunk + np.arange(chunk, dtype=np.int32), 0, count - 1)]
-        found = at_once(put(call, take(pick(call, mask), members), mask))
+        found = at_once(_tied_to(k, put(call, take(pick(call, mask), members), mask)))
         return jax.tree.map(lambda a, b: a.at[members].set(b), results, found)
 
     return fori_loop(batch_max(-(-count // chunk)), turn, call.otherwise)
