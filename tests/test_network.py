@@ -1,5 +1,7 @@
 """Networks, against their dense games and the definition of their costs."""
 
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -84,6 +86,16 @@ HARD = {
 def test_hard_networks(name):
     game, options = HARD[name]()
     agrees_with_its_game(game, **options)
+
+
+@pytest.mark.slow
+def test_a_batch_of_starts_shares_its_backward_pass():
+    batch = jax.vmap(lambda x0: lq.solve(network(0, 5, x0=x0), ts=[0.5]).cost)
+    text = jax.jit(batch).lower(np.ones((977, 5, 2))).as_text()
+    loops = " ".join(line for line in text.splitlines() if "stablehlo.while" in line)
+    # The references add a constant to the ten states.
+    assert "11x11x" in loops and "977x" in text
+    assert not re.findall(r"<977x(?:\d+x)*11x11x", loops)
 
 
 @pytest.mark.slow

@@ -253,7 +253,7 @@ def path_costs(agents: Agents, solved: Record, request: Request) -> tuple[Array,
     ts = None if request.ts is None else jnp.asarray(request.ts, agents._dtype)
     # The costs must see the jumps where the passes did.
     agents, report = with_jumps_apart(agents), solved.report
-    system, (x, P) = sound_system(agents, ts)[0], standing(report, (solved.x, solved.P))
+    system, x, P = sound_system(agents, ts)[0], standing(report, solved.x), solved.P
     system, path = system.apart_from(solved.knots), _frames(x, P, agents.crowd._start_shape)
     final = _factors(agents, system.T) * agents.final.about(agents.origin).of(path[-1, 0])
     rtol = tolerance(system, request.rtol)[0].astype(system.dtype)

@@ -22,7 +22,7 @@ from lqjax.problems.games import first_players
 from lqjax.problems.reader import Coefficient, Reader, Shape, fit, is_absent, shape_hint, spell
 from lqjax.problems.weights import PositiveDefinite
 from lqjax.shapes import Flag, Scalar
-from lqjax.solving.linear_quadratic import Request, solve_one
+from lqjax.solving.linear_quadratic import Request, solve_one, solve_with_shared_P
 from lqjax.solving.options import read_player
 from lqjax.solving.solution import Record, Solution, evaluate
 from lqjax.solving.values import Player, Values
@@ -251,14 +251,15 @@ class NetworkGame(Crowd):
         if self._is_dense:
             return solve_one(self.as_game(), request)
         agents, (finer, outputs) = Agents(self), with_inner_times(self, request)
-        solution, deferred = solve_one(agents, finer)
-        costs, report = path_costs(agents, solution._record, finer)
+        solution, P = solve_with_shared_P(agents, finer)
+        costs, report = path_costs(agents, solution._record._replace(P=P), finer)
         fields = ("x", "u", "P", "K", "feedforward")
         results = {name: getattr(solution, name)[outputs] for name in fields}
         results |= dict(P=results["P"][:, 0], defect=solution.defect[0], player_costs=costs)
         results["cost"] = costs if self.weights is None else combine(self.weights, costs)
         solution = dataclasses.replace(solution, ts=solution.ts[outputs])
-        return reported(solution, report, (self, request.ts), **results), deferred | report.deferred
+        deferred = solution._record.report.deferred | report.deferred
+        return reported(solution, report, (self, request.ts), **results), deferred
 
     @lenient
     def _evaluate(self, record: Record, t: Any) -> Values:

@@ -146,6 +146,12 @@ def _with_finite_ends(problem: LinearQuadratic) -> tuple[LinearQuadratic, Flag]:
 
 
 def solve_one(problem: LinearQuadratic, request: Request) -> tuple[Solution, Flag]:
+    solution, _ = solve_with_shared_P(problem, request)
+    return solution, solution._record.report.deferred
+
+
+def solve_with_shared_P(problem: LinearQuadratic, request: Request) -> tuple[Solution, Array]:
+    """The solution, and P at the knots even if it failed. A batch over x0 has only one such P."""
     request = jax.tree.map(lambda a: jnp.asarray(a, problem._dtype), request)
     problem, finite = _with_finite_ends(with_jumps_apart(problem))
     system, timely = sound_system(problem, request.ts, request.steps)
@@ -164,7 +170,7 @@ def solve_one(problem: LinearQuadratic, request: Request) -> tuple[Solution, Fla
     report = overruled(report, system, timely, bad_time, finite)
     if isinstance(problem, Reduced) and system.form == "open_loop":
         report = with_own_poles(system, problem, report)
-    known = results, _costs(problem, results.costs)
+    known, shared_P = (results, _costs(problem, results.costs)), results.P
     results, (cost, player_costs) = void_unless(report.ok, known, pick((problem, request.ts)))
     values = results.values
     solution = Solution(
@@ -194,7 +200,7 @@ def solve_one(problem: LinearQuadratic, request: Request) -> tuple[Solution, Fla
         ),
         _problem=None,
     )
-    return solution, report.deferred
+    return solution, shared_P
 
 
 def _bad_time(system: System, ts: Times, report: Report, u: Array) -> Scalar:
