@@ -112,10 +112,15 @@ def _balanced_inverse(a: Matrix) -> Matrix:
     return jnp.linalg.inv(a * units / units[:, None]) * units[:, None] / units
 
 
+def inverse(a: Matrices, transition: bool = False) -> Matrices:
+    # JAX 0.10.1 cannot lower a custom rule whose static argument came by keyword.
+    return _inverse(a, transition)
+
+
 @partial(jax.custom_jvp, nondiff_argnums=(1,))
 @partial(jax.jit, static_argnums=1)
 @lenient
-def inverse(a: Matrices, transition: bool = False) -> Matrices:
+def _inverse(a: Matrices, transition: bool) -> Matrices:
     if a.shape[-1] <= 2:
         return 1 / a if a.shape[-1] == 1 else _cofactors(a)
     if transition and a.shape[-1] > _SMALL:
@@ -124,10 +129,10 @@ def inverse(a: Matrices, transition: bool = False) -> Matrices:
     return _solve(a, jnp.broadcast_to(identity_like(a), a.shape), transition)
 
 
-@inverse.defjvp
+@_inverse.defjvp
 @lenient
 def _inverse_rule(transition: bool, primals: tuple[Array], tangents: tuple[Array]) -> tuple:
-    result = inverse(*primals, transition)
+    result = _inverse(*primals, transition)
     return result, -matmul(result, matmul(tangents[0], result, settled=True))
 
 
