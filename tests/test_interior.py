@@ -8,8 +8,8 @@ from scipy.optimize import brentq
 
 from lqjax.interior.iteration import Outcome
 from lqjax.interior.mesh import Mesh
-from lqjax.interior.round import Result, Round
-from lqjax.interior.search import Search, Tally, _with_impulses
+from lqjax.interior.round import Review, Verdict
+from lqjax.interior.search import Tally, _with_impulses
 from lqjax.interior.unclipped import central
 from lqjax.linalg.semidefinite import semidefinite
 from lqjax.problems.functions import record
@@ -71,9 +71,9 @@ def test_entries_from_one_split_have_the_same_hessian():
 def test_an_impulse_explains_a_stall(impulsive, verdict):
     """Each round converges but the last."""
     blank = lambda kind, **fields: kind(**dict.fromkeys(kind._fields, 0) | fields)
-    now = blank(Search, tally=blank(Tally))
+    tally = blank(Tally)
     outcomes = [Outcome.CONVERGED] * (len(impulsive) - 1) + [Outcome.STALLED]
     for flag, outcome in zip(impulsive, outcomes, strict=True):
-        last = blank(Round, result=blank(Result, outcome=outcome.value), impulsive=flag)
-        now, last = _with_impulses(now, last)
-    assert last.result.outcome == verdict.value
+        last = blank(Review, verdict=blank(Verdict, outcome=outcome.value), impulsive=flag)
+        tally, last = _with_impulses(tally, last)
+    assert last.verdict.outcome == verdict.value

@@ -19,7 +19,6 @@ from lqjax.shapes import Flag, Scalar, Tree
 from lqjax.solving.failures import message_for
 from lqjax.solving.interface import Solver, WithOwnSolver
 from lqjax.solving.linear_quadratic import Request, for_any_batch
-from lqjax.solving.options import refuse_guess
 from lqjax.solving.solution import Solution
 from lqjax.tracing.failing import void_unless
 from lqjax.tracing.rare import WithRarePasses
@@ -92,8 +91,7 @@ class Crowd(WithOwnSolver):
             return str(error)
         return f"The coefficients must be finite, and R positive definite; one is not{when}."
 
-    def _request(self, guess: Any = None, **options: Any) -> Solver:
-        refuse_guess(guess)
+    def _request(self, **options: Any) -> Solver:
         return _Request.read(self, **options)
 
     @abc.abstractmethod
@@ -106,7 +104,8 @@ class Crowd(WithOwnSolver):
 
 class _Request(Request):
     def solve(self, problem: Any) -> Solution:
-        return dataclasses.replace(_solve(problem, self), _problem=problem)
+        solution = _solve(problem, self.for_plain_call(problem._dtype))
+        return dataclasses.replace(solution, _problem=problem)
 
     def attempt(self, problem: Any, complete: bool) -> tuple[Solution, Flag]:
         solution, deferred = _solve.attempt(complete, problem, self)

@@ -54,14 +54,19 @@ def _jumps(on: Collocation, low: Array, high: Array, breaks: Times) -> tuple[Arr
 
 
 def bang_bang_stiffness(
-    on: Collocation, now: Iterate, about: Linearised, scales: Scales, breaks: Times
+    problem: Problem,
+    on: Collocation,
+    now: Iterate,
+    about: Linearised,
+    scales: Scales,
+    breaks: Times,
 ) -> Array:
     """For each stage and bound on u, the stiffness to give it; or zero to keep the barrier's.
 
     A jump moves by the change of the switching function over that function's rate. So one step is
     left as soft as makes its control move that much, and the others are rigid.
     """
-    m, rates = on.problem.layout.controls, jax.vmap(partial(_switching_rates, on.problem))
+    m, rates = on.layout.controls, jax.vmap(partial(_switching_rates, problem))
     rate = on.mesh.map(rates, Point.at_stages(on, now), about.values.rates.dynamics)
     below, above = jnp.split(on.split(now.slack)[0][..., : 2 * m], 2, axis=-1)
     width, applies = below + above, scales.linear & on.mesh.used[:, None, None]

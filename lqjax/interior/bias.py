@@ -16,6 +16,7 @@ from lqjax.interior.direction import direction
 from lqjax.interior.factors import Workspace
 from lqjax.interior.iteration import Findings, State
 from lqjax.interior.path import Path, clipped
+from lqjax.interior.problem import Frame
 from lqjax.tracing.trees import zeros_like
 
 
@@ -41,12 +42,12 @@ class Shift(NamedTuple):
     reported: Array
 
 
-def shift(on: Collocation, state: State, found: Findings, work: Workspace) -> Shift:
+def shift(frame: Frame, on: Collocation, state: State, found: Findings, work: Workspace) -> Shift:
     width = len(state.scales.z)
 
     def both(now: Iterate) -> Shift:
         table = Path.of(on, now, found.about, state.scales).table
-        return Shift(now.z, clipped(on.problem, on.mesh.points(), table[:, 1:, :width]))
+        return Shift(now.z, clipped(frame, on.mesh.points(), table[:, 1:, :width]))
 
     moved = map(jnp.subtract, both(_predicted(on, state, found, work)), both(state.now))
     return Shift(*(on.mesh.only_used(jnp.where(jnp.isfinite(a), jnp.abs(a), 0)) for a in moved))

@@ -46,7 +46,7 @@ class Condensed(NamedTuple):
     #: Each row's multiplier changes by this times the row, less its slack's share.
     stiffness: Vector
     #: The dual regularisation of each row.
-    give: Vector
+    dual_shift: Vector
 
 
 def _stiffness(jacobian: Matrices, stiffness: Array) -> Matrices:
@@ -101,13 +101,13 @@ def condense(
     now: Iterate,
     about: Linearised,
     objective: Objective,
-    give: Vector,
+    dual_shift: Vector,
     into: CondensedStep | None = None,
 ) -> Condensed:
-    room = jnp.where(on.is_inequality, now.slack / now.multiplier, 0)
-    stiffness = jnp.where(on.row_weights > 0, 1 / (room + give), 0)
+    compliance = jnp.where(on.is_inequality, now.slack / now.multiplier, 0)
+    stiffness = jnp.where(on.row_weights > 0, 1 / (compliance + dual_shift), 0)
     (along, final), slopes = on.split(stiffness), about.slopes
-    layout, smoothing = on.problem.layout, objective.weight * objective.smoothing
+    layout, smoothing = on.layout, objective.weight * objective.smoothing
 
     def step(
         h: Scalar, F: Matrices, curvature: Matrices, G: Matrices, stiffness: Array
@@ -118,4 +118,4 @@ def condense(
     stacks = on.mesh.widths, slopes.rates.dynamics, about.curvature, slopes.rates.rows, along
     ending = _stiffness(slopes.ending.rows, jnp.where(layout.owns_final, final, 0))
     ending = about.final_curvature + ending.reshape(layout.costates, -1)
-    return Condensed(on.mesh.map(step, *stacks, into=into), ending, stiffness, give)
+    return Condensed(on.mesh.map(step, *stacks, into=into), ending, stiffness, dual_shift)

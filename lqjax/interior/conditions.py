@@ -12,18 +12,16 @@ feedback, u changes by −K times any change of x, and all derivatives by x incl
 """
 
 import math
-from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from lqjax.interior.layout import Layout
 from lqjax.interior.mesh import BUTCHER, NODES, SLOPES, STAGES, WEIGHTS, Mesh
-from lqjax.interior.problem import Ending, Problem, Rates
+from lqjax.interior.problem import Ending, Rates
 from lqjax.linalg.entries import total
 from lqjax.linalg.products import matmul, matvec
 from lqjax.shapes import Matrix, Scalar, Vector
@@ -98,6 +96,16 @@ class Linearised(NamedTuple):
     #: That of `curvature`.
     diagonal: Array
 
+    @classmethod
+    def blank(cls, layout: Layout, room: int, dtype: np.dtype) -> "Linearised":
+        zeros = lambda *shape: jnp.zeros(shape, dtype)
+        n, width, players = layout.states, layout.states + layout.controls, layout.players
+        rates = lambda *by: Rates(*(zeros(room, STAGES, k, *by) for k in (n, players, layout.rows)))
+        ending = lambda *by: Ending(zeros(players, *by), zeros(layout.final_rows, *by))
+        stack = room, STAGES, layout.costates + layout.controls
+        both = Values(rates(), ending()), Values(rates(width), ending(n))
+        return cls(*both, zeros(*stack, width), zeros(layout.costates, n), zeros(*stack))
+
 
 def mixed(matrix: np.ndarray, stages: Array) -> Array:
     """Linear combinations of the stages of each step."""
@@ -105,9 +113,9 @@ def mixed(matrix: np.ndarray, stages: Array) -> Array:
 
 
 class Collocation(NamedTuple):
-    """A problem on a mesh."""
+    """The conditions of any problem with this layout, on a mesh."""
 
-    problem: Problem
+    layout: Layout
     mesh: Mesh
     #: Those of the quadrature, or 1 for a final row.
     row_weights: Vector
@@ -119,69 +127,31 @@ class Collocation(NamedTuple):
     flatness: Array | None = None
 
     @classmethod
-    def of(cls, problem: Problem, mesh: Mesh) -> "Collocation":
-        layout, weights = problem.layout, jnp.repeat(mesh.weights.ravel(), problem.layout.rows)
+    def of(cls, layout: Layout, mesh: Mesh) -> "Collocation":
+        weights = jnp.repeat(mesh.weights.ravel(), layout.rows)
         weights = settle(jnp.pad(weights, (0, layout.final_rows), constant_values=1), apart=True)
         from_end = np.arange(len(weights), 0, -1)
         equal = (from_end <= layout.final_rows) & (from_end > layout.final_rows - layout.equalities)
-        return cls(problem, mesh, weights, (weights > 0) & ~equal)
+        return cls(layout, mesh, weights, (weights > 0) & ~equal)
 
     def differentiable(self) -> "Collocation":
         return self._replace(mesh=self.mesh.differentiable())
 
     def split(self, rows: Vector) -> tuple[Array, Vector]:
         """Those at the stages, and the final ones."""
-        shape = (self.mesh.room, STAGES, self.problem.layout.rows)
+        shape = (self.mesh.room, STAGES, self.layout.rows)
         along, final = jnp.split(rows, [math.prod(shape)])
         return along.reshape(shape), final
 
     def joined(self, along: Array, final: Vector) -> Vector:
-        shape = (self.mesh.room, STAGES, self.problem.layout.rows)
+        shape = (self.mesh.room, STAGES, self.layout.rows)
         return jnp.concatenate([jnp.broadcast_to(along, shape).ravel(), final])
 
     @property
     def is_hard(self) -> np.ndarray:
-        layout = self.problem.layout
+        layout = self.layout
         along = np.tile(np.arange(layout.rows) < len(layout.bounded), self.mesh.room * STAGES)
         return np.pad(along, (0, layout.final_rows))
-
-    def _rates(self, fraction: Scalar, flatness: Vector | None, z: Vector, *own: Matrix) -> Rates:
-        rates = self.problem.rates(fraction, z, *own)
-        if flatness is None:
-            return rates
-        rise = flatness * self.problem.row_rates(fraction, z, rates.dynamics) ** 2 / 2
-        return rates._replace(rows=rates.rows + jnp.pad(rise, (len(rates.rows) - len(rise), 0)))
-
-    def values(self, now: Iterate) -> Values:
-        mesh = self.mesh
-        rates = mesh.map(jax.vmap(self._rates), mesh.points(), self.flatness, now.z)
-        return Values(rates, self.problem.ending(mesh.last(now.states())))
-
-    def linearised(
-        self, now: Iterate, weight: Scalar, curved: bool = True, into: Linearised | None = None
-    ) -> Linearised:
-        """Unless it is `curved`, it leaves out the curvature at the stages."""
-        problem, mesh, (along, final) = self.problem, self.mesh, self.split(now.multiplier)
-        layout = problem.layout
-        weights = jnp.broadcast_to(weight, (layout.players,))
-
-        def at_stage(where: tuple, z: Vector, gain: Array | None, prices: Rates) -> tuple:
-            rates = partial(self._rates, *where)
-            gradient = partial(hamiltonian_slopes, layout, rates, prices._replace(cost=weights))
-            values, slopes, curvature = _second_order(gradient, z, gain, layout)
-            second = (curvature, layout.diagonal(curvature)) if curved else (None, None)
-            return values, slopes, *second
-
-        in_step, prices = jax.vmap(at_stage), Rates(now.costate, None, along)  # type: ignore[arg-type]
-        stacks = (mesh.points(), self.flatness), now.z, self.gains, prices
-        before = into and (into.values.rates, into.slopes.rates, into.curvature, into.diagonal)
-        rates, slopes, curvature, diagonal = mesh.map(in_step, *stacks, into=before)
-        at_end = Ending(jnp.diag(weights), jnp.where(layout.owns_final, final, 0))
-        ending, final_slopes, final_curvature = _second_order(
-            partial(_final_gradient, problem, at_end), mesh.last(now.states()), None, layout
-        )
-        values, all_slopes = Values(rates, ending), Values(slopes, final_slopes)
-        return Linearised(values, all_slopes, curvature, final_curvature, diagonal)
 
     def cost(self, values: Values) -> Vector:
         """That of each player."""
@@ -195,11 +165,11 @@ class Collocation(NamedTuple):
         return self.mesh.only_used(changes - (now.states() - now.early()[:, None]))
 
     def top_degree(self, z: Array) -> Array:
-        return mixed(TOP_DEGREE[None], z[..., self.problem.layout.states :])
+        return mixed(TOP_DEGREE[None], z[..., self.layout.states :])
 
     def gradient(self, now: Iterate, slopes: Values, objective: Objective) -> Array:
         """That of the objective by z, less any penalties on rows."""
-        mesh, layout, n = self.mesh, self.problem.layout, self.problem.layout.costates
+        mesh, layout, n = self.mesh, self.layout, self.layout.costates
         top = mesh.widths[:, None, None] * objective.smoothing * self.top_degree(now.z)
         smoothing = jnp.pad(TOP_DEGREE.astype(top.dtype)[:, None] * top, ((0, 0), (0, 0), (n, 0)))
         running = mesh.weights[..., None] * layout.stacked(slopes.rates.cost)
@@ -211,12 +181,12 @@ class Collocation(NamedTuple):
         mesh = self.mesh
         ahead = 0 if later is None else jnp.roll(later, -1, axis=0)
         ends = jnp.where((np.arange(mesh.room) == mesh.steps - 1)[:, None], final, ahead)
-        return jnp.pad(ends[:, None], ((0, 0), (STAGES - 1, 0), (0, self.problem.layout.controls)))
+        return jnp.pad(ends[:, None], ((0, 0), (STAGES - 1, 0), (0, self.layout.controls)))
 
     def residual(
         self, now: Iterate, values: Values, slopes: Values, objective: Objective, barrier: Scalar
     ) -> Residual:
-        mesh, layout, (along, final) = self.mesh, self.problem.layout, self.split(now.multiplier)
+        mesh, layout, (along, final) = self.mesh, self.layout, self.split(now.multiplier)
         stacks = now.costate, slopes.rates.dynamics, along, slopes.rates.rows
         forces = mesh.apply(partial(_forces, layout), *stacks)
         of_stages = now.of_defects()
@@ -257,38 +227,3 @@ def _forces(layout: Layout, costate: Array, F: Array, multiplier: Array, G: Arra
 def pulled_by_owners(layout: Layout, jacobian: Matrix, multiplier: Vector) -> Vector:
     """`pulled` for the final rows, of which each player has their own."""
     return matmul(jnp.where(layout.owns_final, multiplier, 0), jacobian).ravel()
-
-
-def hamiltonian_slopes(layout: Layout, rates: Callable, prices: Rates, z: Vector) -> tuple:
-    """The `rates` at z, and the gradient of each player's Hamiltonian."""
-    if not layout.is_game:
-        values, back = jax.vjp(rates, z)
-        return values, back(prices)[0][None]
-    # With a copy of z for each cost, one pass back gives all their gradients.
-    values, back = jax.vjp(rates, z, jnp.tile(z, (layout.players, 1)))
-    costates = prices.dynamics.reshape(layout.players, -1)
-    pull = lambda costate: back(prices._replace(dynamics=costate))
-    return values, jax.vmap(lambda costate: pull(costate)[0])(costates) + pull(costates[0])[1]
-
-
-def _final_gradient(problem: Problem, prices: Ending, x: Vector) -> tuple:
-    values, back = jax.vjp(problem.ending, x)
-    return values, jax.vmap(back)(prices)[0]
-
-
-def _second_order(gradient: Callable, z: Vector, gain: Matrix | None, layout: Layout) -> tuple:
-    """The values that `gradient` gives, their Jacobian, and that of its players' slopes."""
-    n = layout.states
-
-    def first_order(change: Vector) -> tuple:
-        if gain is None:
-            values, slopes = gradient(change)
-        else:
-            values, slopes = gradient(z + with_reactions(change, gain))
-            slopes = slopes.at[:, :n].add(-matmul(slopes[:, n:], gain))
-        return (values, layout.stacked(slopes) if len(z) > n else slopes.ravel()), values
-
-    (jacobian, hessian), values = jax.jacfwd(first_order, has_aux=True)(
-        z if gain is None else jnp.zeros_like(z)
-    )
-    return values, jacobian, hessian

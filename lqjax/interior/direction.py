@@ -74,7 +74,7 @@ def direction(
     Its change of u leaves out what feedback laws add.
     """
     mesh, slopes = on.mesh, about.slopes
-    G, C, layout = slopes.rates.rows, slopes.ending.rows, on.problem.layout
+    G, C, layout = slopes.rates.rows, slopes.ending.rows, on.layout
     rows = residual.rows - residual.complementarity / jnp.where(on.is_inequality, now.multiplier, 1)
     along, final = on.split(matrix.stiffness * rows)
     force = residual.by_z + mesh.weights[..., None] * layout.shared(mesh.apply(pulled, G, along))
@@ -92,5 +92,5 @@ def direction(
     z, costate = mesh.only_used(z), mesh.only_used(mixed((BUTCHER / WEIGHTS).T, of_stages))
     moved = on.joined(mesh.apply(matvec, G, z), matvec(C, end))
     multiplier = matrix.stiffness * (rows + moved)
-    slack = jnp.where(on.is_inequality, matrix.give * multiplier - residual.rows - moved, 0)
+    slack = jnp.where(on.is_inequality, matrix.dual_shift * multiplier - residual.rows - moved, 0)
     return Iterate(start, z, costate, slack, multiplier)

@@ -2,23 +2,21 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from lqjax.interior.conditions import TOP_DEGREE, Collocation, Iterate, Linearised, mixed
 from lqjax.interior.mesh import NODES, SLOPES, STAGES, WITH_START, Mesh
-from lqjax.interior.path import TO_START, Columns, Path, basis, clipped, is_sudden
+from lqjax.interior.path import TO_START, Columns, Path, clipped, is_sudden
+from lqjax.interior.probes import Excess
+from lqjax.interior.problem import Frame
 from lqjax.interior.scales import Scales, paid
 from lqjax.linalg.entries import largest, ratio, total
-from lqjax.linalg.products import matmul
-from lqjax.shapes import Scalar, Times, Vector
+from lqjax.shapes import Flag, Scalar, Times, Vector
 
 # An error in x′ at a step's start has changed sign by the first stage, so x keeps this much of it.
 _INTEGRATED = NODES[0] / 2
-# Where rows are looked at. The highest is most of their true peak.
-_PROBES = np.array([0, 0.04, 0.17, 0.25, 0.33, 0.5, 0.6, 0.7, 0.9, *NODES])
 # Until a check shows more, an error that lasts is taken to grow by this factor.
 AMPLIFICATION = 4
 # A step with a larger error shows no order yet.
@@ -133,14 +131,14 @@ def _blamed(mesh: Mesh, jumps: Array, top: Array, states: int) -> Array:
 
 
 def unresolved(
-    on: Collocation, path: Path, sizes: Sizes, breaks: Times, switching: Array
+    frame: Frame, path: Path, sizes: Sizes, breaks: Times, switching: Array, rough: Flag | bool
 ) -> Unresolved:
     """x′ and u are continuous in truth, and their polynomials are worst at the start of a step.
     So their jumps there show the error, but for the first step after a break."""
-    mesh, n, h = on.mesh, on.problem.layout.states, on.mesh.widths[:, None]
+    mesh, n, h = path.mesh, frame.layout.states, path.mesh.widths[:, None]
     z = path.table[..., : len(sizes.z)]
     slopes = _INTEGRATED * mixed(SLOPES, z[:, 1:, :n] - z[:, :1, :n])
-    u = clipped(on.problem, mesh.points(WITH_START), z)[..., n:]
+    u = clipped(frame, mesh.points(WITH_START), z)[..., n:]
     early = jnp.concatenate([mixed(TO_START, slopes)[:, 0], u[:, 0]], axis=-1)
     late = jnp.concatenate(
         [jnp.roll(ratio(slopes[:, -1], h), 1, 0) * h, jnp.roll(u[:, -1], 1, 0)], -1
@@ -157,7 +155,7 @@ def unresolved(
     ramps = mesh.widths * jnp.minimum(ramps, 2) ** 2 / 4
     local = jnp.maximum(largest(jumps, 1), ramps)
     # Where all is smooth, the jump is of a higher order than the polynomial's last term.
-    irregular = (local > largest(top, 1) / 2) & (on.problem.rough | (local > _LARGE))
+    irregular = (local > largest(top, 1) / 2) & (rough | (local > _LARGE))
     lasting = jnp.where(switching | irregular, 2 * largest(jnp.maximum(jumps, top)[:, :n], 1), 0)
     divisible = mesh.widths > _SHORTEST * jnp.finfo(local.dtype).eps
     return Unresolved(jnp.where(divisible, local, 0), jnp.where(divisible, lasting, 0))
@@ -191,28 +189,18 @@ class Breaches(NamedTuple):
     at_stages: Array
 
 
-def breaches(on: Collocation, path: Path, sizes: Sizes) -> Breaches:
-    problem, mesh, hard = on.problem, on.mesh, len(on.problem.layout.bounded)
-    if not problem.layout.path_rows:
+def breaches(mesh: Mesh, excess: Excess | None, sizes: Sizes) -> Breaches:
+    if excess is None:
         return Breaches(jnp.zeros_like(mesh.widths), jnp.zeros_like(mesh.widths))
-
-    def in_step(points: Array, z: Array) -> Breaches:
-        z = clipped(problem, points[None], matmul(basis(jnp.asarray(_PROBES, z.dtype)), z)[None])
-        rows = jax.vmap(problem.rates)(points, z[0]).rows[:, hard:]
-        broken = largest(jnp.maximum(rows, 0) / sizes.rows[hard:], 1)
-        return Breaches(broken.max(), broken[-STAGES:].max())
-
-    # At a break the first probe must be on the step's own side.
-    points = mesh.points(np.maximum(_PROBES, 1e-6))
-    found = mesh.map(in_step, points, path.table[..., : len(sizes.z)])
+    anywhere, at_stages = (largest(a / sizes.rows[-a.shape[1] :], 1) for a in excess[:2])
     # Where u jumps its polynomial overshoots, but is not used: see `Path.controls_at`.
-    return found._replace(anywhere=jnp.where(sizes.jumping, mesh.widths, 1) * found.anywhere)
+    return Breaches(jnp.where(sizes.jumping, mesh.widths, 1) * anywhere, at_stages)
 
 
-def change(on: Collocation, before: Array, after: Array, sizes: Sizes) -> tuple[Scalar, Array]:
+def change(mesh: Mesh, before: Array, after: Array, sizes: Sizes) -> tuple[Scalar, Array]:
     """The relative change between two values of z at the stages; and the steps in which it peaks,
     if they are few. A control's error can hide there from `unresolved`."""
-    moved = on.mesh.only_used(jnp.abs(clipped(on.problem, on.mesh.points(), after) - before))
-    whole = largest(sizes.extent(on.mesh, moved) / sizes.z)
+    moved = mesh.only_used(jnp.abs(after - before))
+    whole = largest(sizes.extent(mesh, moved) / sizes.z)
     peaks = largest(jnp.where(sizes.averaged[:, None], 0, moved) / sizes.z, (1, 2)) > whole / 3
-    return whole, peaks & (8 * peaks.sum() <= on.mesh.steps)
+    return whole, peaks & (8 * peaks.sum() <= mesh.steps)

@@ -42,7 +42,7 @@ class Workspace(NamedTuple):
 
     @classmethod
     def blank(cls, on: Collocation, dtype: np.dtype) -> "Workspace":
-        layout, zeros = on.problem.layout, lambda *shape: jnp.zeros((on.mesh.room, *shape), dtype)
+        layout, zeros = on.layout, lambda *shape: jnp.zeros((on.mesh.room, *shape), dtype)
         n, m, k, no = layout.states, layout.controls, layout.costates, jnp.asarray(False)
         in_v = zeros(k + STAGES * m, n + STAGES * m)
         curvature, response = zeros(STAGES, k + m, n + m), zeros(STAGES, n + m, n + STAGES * m)
@@ -112,7 +112,7 @@ def factor(
 
     If it `mirrors` a control's negative curvature, a few such stages need not shift all others.
     """
-    layout, steps, n = on.problem.layout, matrix.steps, on.problem.layout.states
+    layout, steps, n = on.layout, matrix.steps, on.layout.states
     in_x, in_u = jnp.split(shift, [layout.costates])
     concave = jnp.maximum(-strided_diagonal(steps.curvature[..., layout.costates :, n:]), 0)
     in_u = on.mesh.weights[..., None] * in_u + jnp.where(mirrors, 2 * concave, 0)

@@ -14,9 +14,12 @@ from jax import Array
 
 from lqjax.interior.acceleration import Anderson
 from lqjax.interior.conditions import Collocation, Iterate, Linearised
+from lqjax.interior.driver import step
+from lqjax.interior.layout import Layout
 from lqjax.interior.local_game import Surroundings, blurred, joined, local_game
-from lqjax.interior.mesh import STAGES
+from lqjax.interior.mesh import STAGES, Mesh
 from lqjax.interior.path import Path
+from lqjax.interior.problem import Problem
 from lqjax.interior.riccati import riccati_at
 from lqjax.interior.scales import Scales
 from lqjax.interior.step import Step
@@ -35,19 +38,41 @@ _ITERATIONS_WITH_FALLBACK, _MISSES_WITH_FALLBACK = 60, 3
 
 
 def gains_about(
-    on: Collocation, now: Iterate, scales: Scales, rtol: Scalar, curvature: Count, moving: bool
+    problem: Problem,
+    mesh: Mesh,
+    now: Iterate,
+    scales: Scales,
+    rtol: Scalar,
+    curvature: Count,
+    moving: bool,
 ) -> Array:
     """K at the stages. It is NaN before any escape of the Riccati equation.
 
     Only if it is `moving` does its derivative follow the jumps of a curvature.
     """
-    stages, mesh = jnp.concatenate([now.z, now.costate], axis=-1), on.mesh
+    stages = jnp.concatenate([now.z, now.costate], axis=-1)
     path = Path.through(mesh, now.start, stages, now.multiplier)
-    around = Surroundings(on.problem, path, scales, curvature)
-    system, rtol = blurred(around) if moving and on.problem.kinked else (local_game(around), rtol)
+    around = Surroundings(problem, path, scales, curvature)
+    system, rtol = blurred(around) if moving and problem.kinked else (local_game(around), rtol)
     gains = riccati_at(system, mesh.points().ravel(), scales, rtol, STAGES * mesh.steps).K
     gains = jax.vmap(lambda K: joined(scales.layout, K))(gains)
     return gains.reshape(mesh.room, STAGES, *gains.shape[1:])
+
+
+@step()
+def _rough_gains(
+    problem: Problem,
+    mesh: Mesh,
+    now: Iterate,
+    scales: Scales,
+    last: Step,
+    goal: Scalar,
+    curvature: Count,
+) -> Array:
+    """They are only somewhat more accurate than the iterate, whose residual has this `goal`."""
+    residual = jnp.where(largest(now.costate) > 0, last.residual, 1)
+    rtol = jnp.maximum(jnp.minimum(residual / 1000, _LOOSEST), goal / 1000)
+    return gains_about(problem, mesh, now, scales, rtol, curvature, moving=False)
 
 
 class Laws(NamedTuple):
@@ -63,8 +88,8 @@ class Laws(NamedTuple):
     tactics: Tactics
 
     @classmethod
-    def start(cls, on: Collocation, now: Iterate, tactics: Tactics) -> "Laws":
-        shape = (*now.z.shape[:2], on.problem.layout.controls, len(now.start))
+    def start(cls, layout: Layout, now: Iterate, tactics: Tactics) -> "Laws":
+        shape = (*now.z.shape[:2], layout.controls, len(now.start))
         zeros, no = jnp.zeros(shape, now.z.dtype), jnp.asarray(False)
         memory = Anderson.start(zeros.ravel(), zeros.ravel())
         return cls(zeros, zeros, no, no, memory, jnp.int32(0), tactics)
@@ -75,20 +100,25 @@ class Laws(NamedTuple):
         return late | (early & self.tactics.has_fallback)
 
     def renewed(
-        self, on: Collocation, now: Iterate, scales: Scales, last: Step, goal: Scalar
+        self,
+        problem: Problem,
+        on: Collocation,
+        now: Iterate,
+        scales: Scales,
+        last: Step,
+        goal: Scalar,
     ) -> "Laws":
-        """They are only somewhat more accurate than the iterate, whose residual has this `goal`.
+        found = _rough_gains(problem, on.mesh, now, scales, last, goal, self.tactics.curvature)
+        return self._towards(found, on.mesh, scales, last)
 
-        Where the Riccati equation escapes, the gains fall back towards those of open loop.
-        """
-        residual = jnp.where(largest(now.costate) > 0, last.residual, 1)
-        rtol = jnp.maximum(jnp.minimum(residual / 1000, _LOOSEST), goal / 1000)
-        found = gains_about(on, now, scales, rtol, self.tactics.curvature, moving=False)
+    @step()
+    def _towards(self, found: Array, mesh: Mesh, scales: Scales, last: Step) -> "Laws":
+        """Where the Riccati equation escapes, the gains fall back towards those of open loop."""
         # Whether the path is the equilibrium for the last gains, to first order.
-        responded = last.whole & (last.length < 1)
+        responded = last.whole & (last.norm < 1)
         exist = jnp.isfinite(largest(found))
         lag = jnp.where(exist, found, 0) - self.gains
-        units = jnp.sqrt(on.mesh.weights)[..., None, None] * scales.z[: len(now.start)]
+        units = jnp.sqrt(mesh.weights)[..., None, None] * scales.z[: scales.layout.states]
         known = jnp.where(responded & exist & self.exist, self.memory.known, 0)
         mixed = self.gains + jnp.where(self.begun, _MIXING, 1) * lag
         gains, memory = self.memory._replace(known=known).next(

@@ -6,21 +6,20 @@ step also passes if it lowers the residual, as in ALGAMES (Le Cleac'h, Schwager 
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
 
-from lqjax.interior.conditions import Values
-from lqjax.interior.line import Line
-from lqjax.interior.line_search import Filter, Trial
-from lqjax.interior.potential import Parts
+from lqjax.interior import oracle
+from lqjax.interior.conditions import Iterate, Linearised, Values
+from lqjax.interior.driver import branch, step
+from lqjax.interior.line import Line, Origin, Trial
+from lqjax.interior.options import InteriorPoint
+from lqjax.interior.problem import Problem
 from lqjax.linalg.entries import largest
-from lqjax.linalg.products import matvec
 from lqjax.shapes import Count, Flag, Scalar
-from lqjax.tracing.flow import cond
 
-# A step passes if it lowers the least residual so far by this times its share.
+# A step passes if it lowers the least residual so far by this times its length.
 _GAIN = 0.1
 # After a bold step has failed, so many descend the potential before the next is tried. Where the
 # game has none, they would crawl for ever.
@@ -39,7 +38,7 @@ class Play(NamedTuple):
     waiting: Count
     #: Whether only the residual judges, and every step is bold.
     stubborn: Flag
-    #: The length below which the next step is trusted.
+    #: The norm below which the next step is trusted.
     radius: Scalar
 
     @classmethod
@@ -52,64 +51,96 @@ class Play(NamedTuple):
         """Whether Newton's step is tried even where the potential is not convex."""
         return self.waiting == 0
 
-
-def _is_near(line: Line, values: Values, foreseen: Array) -> Flag:
-    """Whether the dynamics have changed as `foreseen` at every stage. The merit is an integral, and
-    would let single stages jump to another branch, as of the tangent of a steering angle."""
-    before, after = line.about.values.rates.dynamics, values.rates.dynamics
-    sizes = jnp.maximum(largest(before, (0, 1)), largest(foreseen, (0, 1)) / 2)
-    sizes = jnp.maximum(sizes, line.problem.scales.z[: len(sizes)])
-    return jnp.all(largest(after - before - foreseen, (0, 1)) <= sizes)
-
-
-def _by_residual(line: Line, trial: Trial, least: Scalar) -> Trial:
-    """Only a share that is common to all unknowns is sure to lower it."""
-    problem, share, yes = line.problem, jnp.minimum(trial.share, line.dual), jnp.asarray(True)
-    end = line.at(share)
-    about = problem.on.linearised(end, problem.objective.weight, curved=False)
-    allowed = (1 - _GAIN * share) * least + problem.residual_noise(end)
-    passes = problem.size(problem.residual(end, about)) <= allowed
-    passes &= share > trial.share / 4
-    return Trial(jnp.where(passes, share, trial.share), passes, yes, yes, yes)
+    def at(self, residual: Scalar, forgets: Flag, renewed: Flag) -> "Play":
+        """At an iterate with this `residual`, which is the least if that is `renewed`."""
+        least = jnp.where(forgets | renewed, residual, jnp.minimum(self.least_residual, residual))
+        return self._replace(
+            potential=jnp.where(forgets, 0, self.potential),
+            least_residual=least,
+            radius=jnp.where(forgets, _TRUSTED, self.radius),
+        )
 
 
 class Heading(NamedTuple):
-    """What is known of a direction."""
+    """What is known of a game's direction."""
 
-    #: The change of z less the laws' reactions.
-    own: Array
-    length: Scalar
-    #: Whether it is Newton's own, and whether the potential, with any shift, is convex.
-    unshifted: Flag
+    play: Play
+    #: Each player's part of the change of z, and what all of it does to the dynamics.
+    stack: Array
+    foreseen: Array
+    #: Whether it needs no judge, and whether the potential, with any shift, is convex.
+    trusted: Flag
     stable: Flag
 
+    def after(self, trial: Trial, gain: Scalar, norm: Scalar) -> Play:
+        """After the last `trial` of a direction with this `norm`."""
+        play = self.play
+        fails = play.bold & ~play.stubborn & ~self.stable & (trial.length <= 0.5)
+        return play._replace(
+            potential=jnp.where(trial.accepted, play.potential + gain, play.potential),
+            waiting=jnp.where(fails, _CAUTIOUS, jnp.maximum(play.waiting - 1, 0)),
+            radius=jnp.where(self.trusted, norm * (1 - trial.length / 2), play.radius),
+        )
 
-def search_game(
-    line: Line, parts: Parts, heading: Heading, size: Scalar, play: Play
-) -> tuple[Trial, Filter, Play]:
-    """`size` is that of the residual."""
-    on, stable = line.problem.on, heading.stable
-    radius = jnp.where(line.forgets, _TRUSTED, play.radius)
-    trusted = heading.unshifted & (heading.length < radius)
-    renewed = line.forgets | ~stable | (on.gains is not None)
-    least = jnp.where(renewed, size, jnp.minimum(play.least_residual, size))
-    base = jnp.where(line.forgets, 0, play.potential)
-    gain = jax.jit(lambda share: parts.gain(on, line.now.z, line.change.z, share))
-    foreseen = on.mesh.apply(matvec, line.about.slopes.rates.dynamics, heading.own)
 
-    def potential(share: Scalar | None, values: Values) -> Scalar:
-        if share is None:
-            return base
-        return jnp.where(_is_near(line, values, share * foreseen), base + gain(share), jnp.inf)
+def _is_near(at: Origin, values: Values, foreseen: Array) -> Flag:
+    """Whether the dynamics have changed as `foreseen` at every stage. The merit is an integral, and
+    would let single stages jump to another branch, as of the tangent of a steering angle."""
+    before, after = at.about.values.rates.dynamics, values.rates.dynamics
+    sizes = jnp.maximum(largest(before, (0, 1)), largest(foreseen, (0, 1)) / 2)
+    sizes = jnp.maximum(sizes, at.problem.scales.z[: len(sizes)])
+    return jnp.all(largest(after - before - foreseen, (0, 1)) <= sizes)
 
-    def reviewed(trial: Trial) -> Trial:
-        trial = trial._replace(accepted=trial.accepted | (trusted & trial.defined))
-        settled = trusted | ~trial.defined | (trial.accepted & stable & ~play.stubborn)
-        return cond(settled, lambda: trial, lambda: _by_residual(line, trial, least))
 
-    trial, filter_ = line.searched(potential, parts.prices(line.at(1)), parts.stack, reviewed)
-    fails = play.bold & ~play.stubborn & ~stable & (trial.share <= 0.5)
-    waiting = jnp.where(fails, _CAUTIOUS, jnp.maximum(play.waiting - 1, 0))
-    reached = jnp.where(trial.accepted, base + gain(trial.share), base)
-    radius = jnp.where(trusted, heading.length * (1 - trial.share / 2), radius)
-    return trial, filter_, Play(reached, least, waiting, play.stubborn, radius)
+@step()
+def _by_potential(
+    method: InteriorPoint, at: Origin, line: Line, heading: Heading, found: tuple
+) -> tuple[Trial, Flag]:
+    """The trial, and whether that settles it."""
+    (length, values, gain), play = found, heading.play
+    near = _is_near(at, values, length * heading.foreseen)
+    potential = jnp.where(near, play.potential + gain, jnp.inf)
+    trial = line.tried(method.line_search, at, length, values, potential)
+    trial = line.decided(trial, trial.accepted | (heading.trusted & trial.defined))
+    descends = trial.accepted & heading.stable & ~play.stubborn
+    return trial, heading.trusted | ~trial.defined | descends
+
+
+@step()
+def _common_end(at: Origin, line: Line, length: Scalar) -> tuple[Scalar, Iterate, Scalar]:
+    """Only a length that is common to all unknowns is sure to lower the residual."""
+    length = jnp.minimum(length, line.dual)
+    return length, at.moved(line.change, length), at.problem.objective.weight
+
+
+@step()
+def _by_residual(
+    at: Origin, line: Line, least: Scalar, trial: Trial, found: tuple[Scalar, Iterate, Linearised]
+) -> Trial:
+    (length, end, about), problem, yes = found, at.problem, jnp.asarray(True)
+    allowed = (1 - _GAIN * length) * least + problem.residual_noise(end)
+    passes = (problem.size(problem.residual(end, about)) <= allowed) & (length > trial.length / 4)
+    length = jnp.where(passes, length, trial.length)
+    return line.decided(trial._replace(length=length, memory=line.memory, by_residual=yes), passes)
+
+
+def tried_in_game(
+    problem: Problem,
+    method: InteriorPoint,
+    at: Origin,
+    line: Line,
+    heading: Heading,
+    length: Scalar,
+) -> tuple[Trial, Scalar]:
+    """The trial at this step `length`, and what it adds to the potential."""
+    along = problem, at.problem.on, at.now.z, line.change.z
+    values, gain = oracle.values_along(*along, length), oracle.gain(*along, heading.stack, length)
+    trial, settled = _by_potential(method, at, line, heading, (length, values, gain))
+
+    def by_residual() -> tuple[Trial, Scalar]:
+        common, end, weight = _common_end(at, line, length)
+        found = common, end, oracle.first_order(problem, at.problem.on, end, weight)
+        judged = _by_residual(at, line, heading.play.least_residual, trial, found)
+        return judged, oracle.gain(*along, heading.stack, judged.length)
+
+    return branch(settled, lambda: (trial, gain), by_residual)

@@ -12,19 +12,24 @@ import jax
 import jax.numpy as jnp
 
 from lqjax.interior import barrier as barriers
+from lqjax.interior import oracle
 from lqjax.interior.conditions import Collocation, Iterate, Linearised, Residual
+from lqjax.interior.driver import branch, repeat, step
 from lqjax.interior.factors import Workspace
 from lqjax.interior.feedback import Laws
 from lqjax.interior.game_search import Play
+from lqjax.interior.line import Origin
+from lqjax.interior.log import Entry, log
 from lqjax.interior.merit import Subproblem
+from lqjax.interior.options import InteriorPoint
+from lqjax.interior.problem import Problem
 from lqjax.interior.regularisation import flat
 from lqjax.interior.scales import Scales, measure
-from lqjax.interior.step import Step, take_step
+from lqjax.interior.step import Aim, Move, Step, find_move
 from lqjax.interior.tactics import Tactics
 from lqjax.linalg.entries import largest
 from lqjax.passes.shared.report import first_cause
 from lqjax.shapes import Count, Flag, Scalar, Vector
-from lqjax.tracing.flow import cond, while_loop
 from lqjax.tracing.trees import select, zeros_like
 
 _ITERATIONS = 500
@@ -52,6 +57,8 @@ class Outcome(enum.IntEnum):
     LAWLESS = 7
     #: A control grows into an impulse as the mesh is refined.
     IMPULSIVE = 8
+    #: The solve has taken all the iterations that it was allowed.
+    EXHAUSTED = 9
 
 
 class Goal(NamedTuple):
@@ -61,6 +68,9 @@ class Goal(NamedTuple):
     residual: Scalar
     #: The error that the iteration may leave in x and u.
     leftover: Scalar
+    #: The iterations of earlier rounds, and the most in all.
+    earlier: Count
+    most: Count
 
 
 class State(NamedTuple):
@@ -75,21 +85,36 @@ class State(NamedTuple):
     forgets: Flag
     #: Whether the barrier has been raised, since feasibility was last restored.
     raised: Flag
-    #: While feasibility is restored, the violation at which that began; else zero.
-    restoring: Scalar
+    #: Whether feasibility is being restored; and the violation at which that began.
+    restoring: Flag
+    restored_from: Scalar
+    #: That of the costs in the `Objective`.
+    weight: Scalar
     iterations: Count
     outcome: Count
     laws: Laws | None
 
+    @classmethod
+    def start(
+        cls, method: InteriorPoint, now: Iterate, barrier: Scalar, scales: Scales, tactics: Tactics
+    ) -> "State":
+        """The slacks of `now` are ignored."""
+        yes, zero, none = jnp.asarray(True), jnp.zeros_like(barrier), jnp.int32(0)
+        play = Play.start(tactics.stubborn, zero.dtype) if scales.layout.is_game else None
+        laws = Laws.start(scales.layout, now, tactics) if scales.layout.feedback else None
+        last, flags = Step.none(method, zero.dtype, play), (yes, yes, ~yes, ~yes)
+        return cls(now, barrier, scales, last, *flags, zero, zero + 1, none, none, laws)
+
     def subproblem(self, on: Collocation) -> Subproblem:
         on = on if self.laws is None else on._replace(gains=self.laws.gains)
-        return Subproblem(on, self.scales, self.barrier, self.restoring > 0)
+        return Subproblem(on, self.scales, self.barrier, self.restoring)
 
 
 class Findings(NamedTuple):
     """What is known at an iterate, before any step from it."""
 
     about: Linearised
+    cost: Vector
     #: Its own, which may differ from those that are held.
     scales: Scales
     residual: Scalar
@@ -105,10 +130,10 @@ def _changes(new: Scales, old: Scales) -> Vector:
 def _rescaled(state: State, scales: Scales, broken: Scalar) -> State:
     """With new scales, if the filter starts over anyway or the iterate has left the old behind."""
     old = state.scales
-    scales = scales._replace(costs=jnp.where(state.restoring > 0, old.costs, scales.costs))
+    scales = scales._replace(costs=jnp.where(state.restoring, old.costs, scales.costs))
     changes = _changes(scales, old)
     # Only an iterate that meets its rows, after a long step, shows that a scale is too large.
-    trusted = (state.last.share > 0.5) & (state.last.length < 1) & (broken < _MET)
+    trusted = (state.last.length > 0.5) & (state.last.norm < 1) & (broken < _MET)
     if scales.layout.is_game:
         trusted &= state.last.shifts.last <= flat(broken.dtype)
     off = (changes.max() > _OUTGROWN) | (trusted & (changes.min() < 1 / _OUTGROWN))
@@ -122,31 +147,31 @@ def _leftover(state: State, residual: Scalar) -> Scalar:
     """A whole Newton step shrinks the error by at least the root of what the residual gains."""
     last = state.last
     gains = last.whole & (residual < last.residual)
-    return last.length * jnp.where(gains, jnp.sqrt(residual / last.residual), 1)
+    return last.norm * jnp.where(gains, jnp.sqrt(residual / last.residual), 1)
 
 
 def _outcome(
     on: Collocation, state: State, found: Findings, goal: Goal, stationary: Flag, first: Vector
 ) -> Count:
-    cost = on.cost(found.about.values)
-    curvature = largest(found.about.diagonal)
+    cost, curvature = found.cost, largest(found.about.diagonal)
     convex = state.last.shifts.last <= flat(cost.dtype)
     diverged = (largest(state.scales.z / first) > _DIVERGED) & (found.violation < 1e-2)
     spent = (state.iterations >= _ITERATIONS) | (state.last.short > _STALLED)
     # Players who answer each other can spiral outwards while every cost rises.
-    spent |= diverged & on.problem.layout.is_game
+    spent |= diverged & on.layout.is_game
     if state.laws is not None:
         spent |= state.laws.spent(state.iterations)
     # If steps from a stationary point are cut short, what is left counts towards the error.
-    stuck = (state.last.residual <= goal.residual) & (state.last.share < 0.5)
+    stuck = (state.last.residual <= goal.residual) & (state.last.length < 0.5)
     settled = (found.leftover <= goal.leftover) | (stuck & (found.leftover < 10 * goal.leftover))
     least = (stationary | spent) & (found.residual < found.violation / 10)
     return first_cause(
         (~jnp.isfinite(found.residual + cost.sum() + curvature), Outcome.NOT_FINITE),
         ((stationary | spent) & (state.laws is not None and ~state.laws.exist), Outcome.LAWLESS),
-        (least & (state.restoring > 0), Outcome.INFEASIBLE),
-        (stationary & (state.restoring == 0) & convex & settled, Outcome.CONVERGED),
+        (least & state.restoring, Outcome.INFEASIBLE),
+        (stationary & ~state.restoring & convex & settled, Outcome.CONVERGED),
         (diverged & jnp.any(cost < -state.scales.costs / 100), Outcome.UNBOUNDED),
+        (goal.earlier + state.iterations >= goal.most, Outcome.EXHAUSTED),
         (spent, Outcome.STALLED),
     )
 
@@ -154,37 +179,37 @@ def _outcome(
 def _switched(state: State, violation: Scalar, tolerance: Scalar) -> State:
     """Where steps fail, a barrier that is low for the violation is raised. If it is not low,
     feasibility is restored, until that has gained."""
-    now, last, restoring = state.now, state.last, state.restoring > 0
-    stuck = (last.short >= _JAMMED) | ((last.short > 1) & (last.share == 0))
+    now, last, restoring = state.now, state.last, state.restoring
+    stuck = (last.short >= _JAMMED) | ((last.short > 1) & (last.length == 0))
     stuck &= ~restoring & (violation > tolerance)
     barrier = jnp.maximum(state.barrier, barriers.FIRST * jnp.minimum(violation, 1))
     enters = stuck & (state.raised | (barrier < 10 * state.barrier))
-    leaves = restoring & (violation < state.restoring / 10)
-    priceless = now._replace(costate=zeros_like(now.costate), multiplier=zeros_like(now.multiplier))
+    leaves = restoring & (violation < state.restored_from / 10)
+    unpriced = now._replace(costate=zeros_like(now.costate), multiplier=zeros_like(now.multiplier))
     switched = state._replace(
-        now=select(enters | leaves, priceless, now),
+        now=select(enters | leaves, unpriced, now),
         barrier=barrier,
-        last=last._replace(short=0 * last.short, share=0 * last.share),
+        last=last._replace(short=0 * last.short, length=0 * last.length),
         fresh=jnp.asarray(True),
         forgets=jnp.asarray(True),
         raised=stuck & ~enters,
-        restoring=jnp.where(enters, violation, 0),
+        restoring=enters,
+        restored_from=violation,
     )
     return select((stuck | leaves) & (state.outcome == Outcome.RUNNING.value), switched, state)
 
 
-def _survey(
-    on: Collocation, state: State, first: Vector, into: Linearised
-) -> tuple[State, Linearised, Scales]:
-    """Linearise, and renew the scales and slacks where they are due."""
+def _renewed(
+    on: Collocation, state: State, first: Vector, about: Linearised
+) -> tuple[State, Scales]:
+    """With new scales and slacks where they are due; and the iterate's own scales."""
     held = state.subproblem(on)
-    about = held.on.linearised(state.now, held.objective.weight, into=into)
     scales = measure(on, state.now, about, state.scales, first)
     state = _rescaled(state, scales, held.broken(held.rows(about.values) + state.now.slack))
     rows = state.subproblem(on).rows(about.values)
     centred = barriers.centred(on, state.now, rows, state.barrier, state.scales)
     now = select(state.fresh, centred, barriers.reset(on, state.now, rows))
-    return state._replace(now=now), about, scales
+    return state._replace(now=now), scales
 
 
 def _lowered(problem: Subproblem, residual: Residual, barrier: Scalar) -> Residual:
@@ -206,7 +231,7 @@ def _progress(
     squares = _SETTLED * jnp.minimum(found.violation, 1) ** 2
     last = jnp.where(problem.restoring, squares, goal.barrier)
     arrived = state.barrier <= jnp.where(problem.restoring, 2 * last, last)
-    arrived |= not problem.on.problem.layout.inequalities
+    arrived |= not problem.on.layout.inequalities
     allowed = jnp.where(problem.restoring, _SETTLED * found.violation, goal.residual)
     residual = jnp.where(found.residual <= noise, 0, found.residual)
     # A residual that is small against scales that are too large says nothing.
@@ -219,68 +244,108 @@ def _progress(
     return arrived & fitting & (residual <= allowed), barrier
 
 
-class _Turn(NamedTuple):
+class _Examined(NamedTuple):
+    running: Flag
     state: State
+    #: Less the linearisation.
     found: Findings
-    work: Workspace
+    aim: Aim
+    #: The violation that counts as none.
+    tolerance: Scalar
 
 
-def _turn(
-    on: Collocation, goal: Goal, first: Vector, state: State, into: Linearised, work: Workspace
-) -> _Turn:
-    if state.laws is not None:
-        laws = state.laws.renewed(on, state.now, state.scales, state.last, goal.residual)
-        state = state._replace(laws=laws)
-    state, about, scales = _survey(on, state, first, into)
-    problem, now, dtype = state.subproblem(on), state.now, state.barrier.dtype
+@step()
+def _examine(
+    on: Collocation, goal: Goal, first: Vector, state: State, about: Linearised
+) -> _Examined:
+    state, scales = _renewed(on, state, first, about)
+    problem, now = state.subproblem(on), state.now
     residual, noise = problem.residual(now, about), problem.residual_noise(now)
     size = problem.size(residual)
     violation = problem.violation(residual.defects, problem.rows(about.values) + now.slack)
     whole = size if state.laws is None else size + state.laws.residual(on, now, about, state.scales)
-    found = Findings(about, scales, whole, violation, _leftover(state, whole))
+    found = Findings(
+        about, on.cost(about.values), scales, whole, violation, _leftover(state, whole)
+    )
     stationary, barrier = _progress(problem, state, found, goal, noise)
     outcome = _outcome(on, state, found, goal, stationary, first)
+    resting = stationary & (size <= 100 * flat(size.dtype))
     forgets = state.forgets | (barrier < state.barrier)
-    state = state._replace(barrier=barrier, fresh=jnp.asarray(False), outcome=outcome)
-
-    def step() -> tuple[State, Workspace]:
-        resting = stationary & (size <= 100 * flat(dtype))
-        known = state.subproblem(on), now, about, _lowered(problem, residual, barrier), size
-        after, last, used = take_step(*known, state.last, resting, forgets, work)
-        saddle = resting & (last.shifts.last > flat(dtype))
-        return state._replace(
-            now=after,
-            last=last,
-            forgets=last.share == 0,
-            iterations=state.iterations + 1,
-            outcome=jnp.where(saddle, jnp.int32(Outcome.SADDLE.value), outcome),
-        ), used
-
-    state, work = cond(outcome == Outcome.RUNNING.value, step, lambda: (state, work))
-    state = _switched(state, violation, jnp.maximum(goal.residual, 10 * noise))
-    return _Turn(state, found, work)
-
-
-def solve_on(
-    on: Collocation,
-    start: Iterate,
-    barrier: Scalar,
-    scales: Scales,
-    first: Vector,
-    goal: Goal,
-    tactics: Tactics,
-) -> tuple[State, Findings, Workspace]:
-    """Iterate from `start`, whose slacks are ignored. `first` are the scales of a cold start."""
-    yes, zero, none = jnp.asarray(True), jnp.zeros_like(barrier), jnp.int32(0)
-    flags = dict(fresh=yes, forgets=yes, raised=~yes, restoring=zero)
-    layout = on.problem.layout
-    last = Step.none(
-        zero.dtype, Play.start(tactics.stubborn, zero.dtype) if layout.is_game else None
+    return _Examined(
+        outcome == Outcome.RUNNING.value,
+        state._replace(barrier=barrier, fresh=jnp.asarray(False), outcome=outcome),
+        found._replace(about=None),  # type: ignore[arg-type]
+        Aim(_lowered(problem, residual, barrier), size, resting, forgets),
+        jnp.maximum(goal.residual, 10 * noise),
     )
-    laws = Laws.start(on, start, tactics) if layout.feedback else None
-    state = State(start, barrier, scales, last, **flags, iterations=none, outcome=none, laws=laws)
-    about = zeros_like(jax.eval_shape(state.subproblem(on).on.linearised, start, zero))
-    turn = lambda last: _turn(on, goal, first, last.state, last.found.about, last.work)
-    running = lambda last: last.state.outcome == Outcome.RUNNING.value
-    blank = Findings(about, scales, zero, zero, zero), Workspace.blank(on, zero.dtype)
-    return while_loop(running, turn, _Turn(state, *blank))
+
+
+@step()
+def _advance(at: Origin, seen: _Examined, move: Move) -> tuple[Flag, State, Scalar]:
+    """Whether the iteration goes on, its next state, and the step length."""
+    state, (now, last) = seen.state, move.taken(at, seen.aim.size, seen.state.last)
+    saddle = seen.aim.stationary & (last.shifts.last > flat(last.norm.dtype))
+    state = state._replace(
+        now=now,
+        last=last,
+        forgets=last.length == 0,
+        iterations=state.iterations + 1,
+        outcome=jnp.where(saddle, jnp.int32(Outcome.SADDLE.value), state.outcome),
+    )
+    state = _switched(state, seen.found.violation, seen.tolerance)
+    weight = state.subproblem(at.problem.on).objective.weight
+    return ~saddle, state._replace(weight=weight), last.length
+
+
+class Turn(NamedTuple):
+    """What one turn hands to the next. It overwrites the last two."""
+
+    state: State
+    about: Linearised
+    work: Workspace
+
+    @classmethod
+    def start(cls, on: Collocation, state: State) -> "Turn":
+        dtype = state.barrier.dtype
+        about = Linearised.blank(on.layout, on.mesh.room, dtype)
+        return cls(state, about, Workspace.blank(on, dtype))
+
+
+class Iteration(NamedTuple):
+    problem: Problem
+    method: InteriorPoint
+    on: Collocation
+    goal: Goal
+    #: The scales of a cold start.
+    first: Vector
+    verbose: bool
+
+    def run(self, first: Turn) -> tuple[State, Findings, Workspace]:
+        (state, about, work), found = repeat(self._turn, first)
+        return state, found._replace(about=about), work
+
+    def _turn(self, last: Turn) -> tuple[Flag, Turn, Findings]:
+        problem, on, state = self.problem, self.on, last.state
+        if state.laws is not None:
+            known = on, state.now, state.scales, state.last, self.goal.residual
+            state = state._replace(laws=state.laws.renewed(problem, *known))
+        held = state.subproblem(on).on
+        about = oracle.linearised(problem, held, state.now, state.weight, last.about)
+        seen = _examine(on, self.goal, self.first, state, about)
+        stays = lambda: (seen.running, seen.state, last.work)
+        goes_on, state, work = branch(
+            seen.running, lambda: self._step(seen, about, last.work), stays
+        )
+        return goes_on, Turn(state, about, work), seen.found
+
+    def _step(
+        self, seen: _Examined, about: Linearised, work: Workspace
+    ) -> tuple[Flag, State, Workspace]:
+        before, found = seen.state, seen.found
+        at = Origin(before.subproblem(self.on), before.now, about)
+        move, work = find_move(self.problem, self.method, at, seen.aim, before.last, work)
+        goes_on, state, length = _advance(at, seen, move)
+        iterate = found.cost, found.residual, found.violation, before.barrier
+        taken = length, move.direction.shift, self.on.mesh.steps
+        log(Entry(self.goal.earlier, state.iterations, *iterate, *taken), self.verbose)
+        return goes_on, state, work

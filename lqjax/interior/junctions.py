@@ -44,7 +44,7 @@ def _schur(M: Matrices, free: Array) -> Array:
 def _switching(on: Collocation, now: Iterate, about: Linearised, scales: Scales) -> tuple:
     """For each stage and each bound on u, how far inside it the unclipped control is; and the
     curvature in that control."""
-    layout = on.problem.layout
+    layout = on.layout
     sides = sum(entry >= layout.states for entry in layout.bounded) // layout.controls
     rows, each_side = sides * layout.controls, lambda a: jnp.tile(a, sides)
     slack, multiplier = (on.split(a)[0][..., :rows] for a in (now.slack, now.multiplier))
@@ -97,7 +97,7 @@ class Junctions(NamedTuple):
     def of(
         cls, on: Collocation, now: Iterate, about: Linearised, scales: Scales
     ) -> "Junctions | None":
-        if not on.problem.layout.bounds_controls:
+        if not on.layout.bounds_controls:
             return None
         inside, curvature = _switching(on._replace(mesh=Mesh(*on.mesh)), now, about, scales)
         start, last = mixed(TO_START, inside), jnp.roll(inside[:, -1:], 1, 0)

@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 
 from lqjax.interior.conditions import Collocation, Iterate, Linearised
+from lqjax.interior.driver import step
 from lqjax.interior.point import Point
 from lqjax.interior.problem import Problem
 from lqjax.interior.scales import Scales
@@ -32,13 +33,13 @@ class Kinks(NamedTuple):
     slopes: Array
 
     @classmethod
-    def of(cls, on: Collocation, now: Iterate, scales: Scales) -> "Kinks":
-        crossed = jax.vmap(partial(_crossed, on.problem, scales.z[: len(now.start)]))
+    def of(cls, problem: Problem, on: Collocation, now: Iterate, scales: Scales) -> "Kinks":
+        crossed = jax.vmap(partial(_crossed, problem, scales.z[: len(now.start)]))
         return cls(*on.mesh.map(crossed, Point.before_stages(on, now), Point.at_stages(on, now)))
 
-    def forces(self, on: Collocation, now: Iterate) -> Array:
+    def forces(self, problem: Problem, on: Collocation, now: Iterate) -> Array:
         """What they add to the conditions by z. Only its derivative means anything."""
-        signals = on.mesh.map(jax.vmap(on.problem.signals), on.mesh.points(), now.z)
+        signals = on.mesh.map(jax.vmap(problem.signals), on.mesh.points(), now.z)
         return matvec(self.pushes, signals)
 
     def added_to(self, on: Collocation, about: Linearised) -> Linearised:
@@ -68,12 +69,13 @@ def _crossed(problem: Problem, units: Vector, before: Point, after: Point) -> tu
     return jnp.pad(pushes, ((0, layout.controls), (0, 0))), slopes
 
 
-def hidden_kinks(on: Collocation, now: Iterate, scales: Scales) -> Array:
+@step()
+def hidden_kinks(problem: Problem, on: Collocation, now: Iterate, scales: Scales) -> Array:
     """For each step, the relative error of the costate from a kink before its first stage.
 
     No stage sees that, and nor does the halved step's if the kink is early enough.
     """
-    problem, layout = on.problem, on.problem.layout
+    layout = on.layout
 
     def lost(before: Point, first: Point) -> Vector:
         before = first._replace(fraction=before.fraction, z=before.z)

@@ -11,9 +11,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from lqjax.interior import oracle
 from lqjax.interior.conditions import Collocation, Iterate, Linearised
 from lqjax.interior.junctions import Junctions
 from lqjax.interior.local_game import Surroundings, blurred, local_game, local_problem
+from lqjax.interior.mesh import Mesh
+from lqjax.interior.problem import Problem
 from lqjax.interior.riccati import riccati_at
 from lqjax.interior.scales import Scales
 from lqjax.linalg.entries import total
@@ -38,11 +41,21 @@ def _priced(about: Linearised, states: int) -> Array:
 
 def for_law(on: Collocation, now: Iterate, about: Linearised) -> Iterate:
     """`now`, without the multipliers of the rows on x alone."""
-    if not on.problem.layout.path_rows:
+    if not on.layout.path_rows:
         return now
     along, final = on.split(now.multiplier)
-    along = jnp.where(_priced(about, on.problem.layout.states), along, 0)
+    along = jnp.where(_priced(about, on.layout.states), along, 0)
     return now._replace(multiplier=on.joined(along, final))
+
+
+def _linearised(problem: Problem, mesh: Mesh, now: Iterate) -> Linearised:
+    on = Collocation.of(problem.layout, mesh)
+    return oracle.linearised(problem, on, now, jnp.ones((), now.z.dtype))
+
+
+def _on_all_steps(args: tuple[Problem, Mesh, Iterate]) -> Linearised:
+    problem, mesh, now = args
+    return _linearised(problem, mesh.differentiable(), now)
 
 
 class LocalLaw(NamedTuple):
@@ -50,16 +63,16 @@ class LocalLaw(NamedTuple):
     system: System
 
     @classmethod
-    def of(
-        cls, on: Collocation, now: Iterate, about: Linearised, around: Surroundings
-    ) -> "LocalLaw":
-        """`about` is linearised `for_law`."""
-        layout, scales = on.problem.layout, around.scales
+    def of(cls, now: Iterate, around: Surroundings) -> "LocalLaw":
+        """`now` is as `for_law` gives it."""
+        layout, scales, mesh = around.problem.layout, around.scales, around.path.mesh
+        on, given = Collocation.of(layout, mesh), (around.problem, mesh, now)
+        about = known_as(_linearised(*lax.stop_gradient(given)), _on_all_steps, given)
         junctions = Junctions.of(on, now, about, scales)
         ramps = junctions and junctions.listed(layout.controls)
         units, priced = _motions(on, now, scales), _priced(about, layout.states)
         around = around._replace(ramps=ramps, units=units, priced=priced)
-        anew = layout.is_game or on.problem.kinked
+        anew = layout.is_game or around.problem.kinked
         return cls(around, local_game(around) if anew else local_problem(around, about))
 
     def riccati(self, knots: Times, later: PerPlayer | None, rtol: Scalar, wanted: Flag) -> Array:

@@ -8,9 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from lqjax.interior.conditions import Linearised, hamiltonian_slopes
+from lqjax.interior.conditions import Linearised
 from lqjax.interior.junctions import Ramps
 from lqjax.interior.layout import Layout
+from lqjax.interior.oracle import hamiltonian_slopes
 from lqjax.interior.path import Columns, Path, interpolate, with_starts
 from lqjax.interior.problem import Problem, Rates
 from lqjax.interior.scales import Scales
@@ -180,7 +181,8 @@ def local_game(around: Surroundings, blur: Vector | None = None) -> System:
             costate = jnp.where(around.curvature == Curvature.WHOLE.value, costate, 0)
         along = along if around.priced is None else jnp.maximum(along, 0) * around.priced
         prices = Rates(costate, jnp.ones(layout.players, dtype), along)
-        F, W = _expanded(problem, fraction, jnp.clip(z, *problem.box(fraction, z)), prices, blur)
+        z = jnp.clip(z, *problem.frame.box(fraction, z))
+        F, W = _expanded(problem, fraction, z, prices, blur)
         F, W = around.kept(F[:n], -1), around.kept(W, -1, -2)
         own = diagonal(W)[np.array(layout.owners), n + np.arange(layout.controls)]
         free = around.freedom(fraction, own)

@@ -65,7 +65,7 @@ class Subproblem(NamedTuple):
 
     def size(self, residual: Residual) -> Scalar:
         """Its parts are integrals over time, and so do not depend on the mesh."""
-        layout, scales = self.on.problem.layout, self.scales
+        layout, scales = self.on.layout, self.scales
         units = layout.shared(scales.z) / layout.of_players(scales.costs)
         dual = largest(total(jnp.abs(residual.by_z), (0, 1)) * units)
         dual += jnp.abs(residual.by_start[-1]) * units[layout.states - 1]
@@ -119,9 +119,9 @@ class Subproblem(NamedTuple):
         objective = 32 * (noise + jnp.finfo(noise.dtype).eps * jnp.abs(merit.objective))
         return Merit(self.residual_noise(now), objective, objective)
 
-    def length(self, change: Array) -> Scalar:
+    def norm(self, change: Array) -> Scalar:
         """That of a change of z. It is an average over time for a control that may jump."""
         change = jnp.abs(change) / self.scales.z
         means = self.on.mesh.mean(change)
-        averaged = jnp.pad(self.scales.linear, (self.on.problem.layout.states, 0))
+        averaged = jnp.pad(self.scales.linear, (self.on.layout.states, 0))
         return largest(jnp.where(averaged, means, largest(change, (0, 1))))

@@ -11,7 +11,7 @@ from lqjax.interior import barrier as barriers
 from lqjax.interior.conditions import Collocation, Iterate, Linearised, mixed
 from lqjax.interior.layout import Layout
 from lqjax.interior.mesh import NODES, WITH_START, Mesh
-from lqjax.interior.problem import Problem
+from lqjax.interior.problem import Frame
 from lqjax.interior.scales import Scales
 from lqjax.interior.unclipped import central, firmness
 from lqjax.linalg.products import matmul
@@ -88,7 +88,7 @@ class Path(NamedTuple):
 
     @classmethod
     def of(cls, on: Collocation, now: Iterate, about: Linearised, scales: Scales) -> "Path":
-        layout, (along, final) = on.problem.layout, on.split(now.multiplier)
+        layout, (along, final) = on.layout, on.split(now.multiplier)
         n, z, firm = layout.states, now.z, now.z[..., :0]
         if layout.bounds_controls:
             pressure = matmul(along, _signs(layout, z.dtype)[:, n:])
@@ -122,19 +122,19 @@ class Path(NamedTuple):
         return jnp.where(jumps, stages[nearest], self.at(fraction)[columns])
 
 
-def clipped(problem: Problem, points: Array, z: Array) -> Array:
+def clipped(frame: Frame, points: Array, z: Array) -> Array:
     """z at these points of each step, within its hard bounds."""
-    if not problem.layout.bounded:
+    if not frame.layout.bounded:
         return z
-    return jnp.clip(z, *jax.vmap(jax.vmap(problem.box))(points, z))
+    return jnp.clip(z, *jax.vmap(jax.vmap(frame.box))(points, z))
 
 
-def _inside(on: Collocation, given: Columns, barrier: Scalar, scales: Scales) -> Columns:
+def _inside(frame: Frame, mesh: Mesh, given: Columns, barrier: Scalar, scales: Scales) -> Columns:
     """With z strictly within its bounds. A control whose firmness is known goes where the barrier
     would hold it, and its multipliers are then those of the barrier. One that enters linearly
     has no such model, and only keeps its distance."""
-    layout, z = on.problem.layout, given.z
-    low, high = jax.vmap(jax.vmap(on.problem.box))(on.mesh.points(), z)
+    layout, z = frame.layout, given.z
+    low, high = jax.vmap(jax.vmap(frame.box))(mesh.points(), z)
     signs, costs = _signs(layout, z.dtype), layout.of_players(scales.costs)[-z.shape[-1] :]
     pressure = matmul(given.multiplier, jnp.abs(signs))
     margin = barriers.margin(barrier, pressure, jnp.minimum(scales.z, high - low), costs)
@@ -152,14 +152,14 @@ def _inside(on: Collocation, given: Columns, barrier: Scalar, scales: Scales) ->
 
 
 def transfer(
-    on: Collocation, stages: Array, final: Vector, barrier: Scalar, scales: Scales
+    frame: Frame, on: Collocation, stages: Array, final: Vector, barrier: Scalar, scales: Scales
 ) -> Iterate:
     """The iterate with these rows of a path's table at its stages."""
-    layout, start = on.problem.layout, on.problem.start()
+    layout, start = on.layout, frame.start()
     given = Columns.of(layout, stages)
     given = given._replace(multiplier=jnp.maximum(given.multiplier, 0))
     if layout.bounded:
-        given = _inside(on, given, barrier, scales)
+        given = _inside(frame, on.mesh, given, barrier, scales)
     if layout.free_horizon:
         start = start.at[-1].set(given.z[0, 0, layout.states - 1])
     multiplier = on.joined(given.multiplier, final)

@@ -6,7 +6,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from lqjax.interior.conditions import Collocation, Iterate, hamiltonian_slopes
+from lqjax.interior.conditions import Collocation, Iterate
+from lqjax.interior.oracle import hamiltonian_slopes
 from lqjax.interior.problem import Problem, Rates
 from lqjax.shapes import Scalar, Vector
 from lqjax.tracing.trees import take

@@ -7,16 +7,14 @@ the others are half-way, is summed. In a game with a potential that is its chang
 from functools import reduce
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from lqjax.interior.condensing import Condensed
-from lqjax.interior.conditions import Collocation, Iterate, with_reactions
+from lqjax.interior.conditions import Collocation, Iterate
 from lqjax.interior.mesh import STAGES
-from lqjax.linalg.entries import diagonal, total
 from lqjax.linalg.products import matmul
-from lqjax.shapes import Matrices, Matrix, Scalar, Vector
+from lqjax.shapes import Matrices, Matrix
 
 
 def _summed(by_player: Array) -> Array:
@@ -32,7 +30,7 @@ class Parts(NamedTuple):
     @classmethod
     def of(cls, on: Collocation, matrix: Condensed, change: Array) -> "Parts":
         """What removes the defects is nobody's, and is divided as the rest is."""
-        layout, mesh = on.problem.layout, on.mesh
+        layout, mesh = on.layout, on.mesh
         n, dx, du = layout.states, *jnp.split(change, [layout.states], axis=-1)
 
         def advance(x: Matrix, row: tuple[Matrices, Matrix]) -> tuple[Matrix, Array]:
@@ -53,20 +51,3 @@ class Parts(NamedTuple):
         """With the costate of the potential: for each state, that of whoever moves it."""
         costates = after.costate.reshape(*after.costate.shape[:2], *self.shares.shape)
         return after._replace(costate=_summed(self.shares * costates))
-
-    def gain(self, on: Collocation, z: Array, change: Array, share: Scalar) -> Scalar:
-        """The change of the potential over a `share` of the `change` of z."""
-        problem, mesh, layout = on.problem, on.mesh, on.problem.layout
-        middle, halves = z + share / 2 * change, share / 2 * self.stack
-
-        def at_stage(fraction: Scalar, z: Vector, half: Vector, gain: Matrix | None) -> Scalar:
-            half = with_reactions(layout.by_player(half), gain)
-            costs = jax.vmap(lambda own: problem.rates(fraction, z, own).cost)
-            late, early = costs(jnp.stack([z + half, z - half]))
-            return jnp.sum(late - early)
-
-        running = mesh.map(jax.vmap(at_stage), mesh.points(), middle, halves, on.gains)
-        x, half = mesh.last(middle), layout.by_player(mesh.last(halves))
-        ends = jnp.stack([x + half, x - half])[..., : layout.states]
-        late, early = diagonal(jax.vmap(jax.vmap(problem.ending))(ends).cost)
-        return total(mesh.weights * running) + jnp.sum(late - early)

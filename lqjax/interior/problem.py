@@ -1,7 +1,7 @@
 """The one form that the solver sees: a horizon from 0 to 1, and every constraint as a row."""
 
 import abc
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import equinox as eqx
 import jax
@@ -30,8 +30,25 @@ class Ending(NamedTuple):
     rows: Array
 
 
+class Frame(Protocol):
+    """What is known of a problem without its dynamics, costs and constraints. It is a pytree."""
+
+    @property
+    def layout(self) -> Layout: ...
+
+    def start(self) -> Vector:
+        """The initial state, with a guess for any free horizon."""
+
+    def box(self, fraction: Scalar, z: Vector) -> tuple[Vector, Vector]:
+        """The lower and upper bounds that no iterate may break."""
+
+
 class Problem(eqx.Module):
     layout: eqx.AbstractVar[Layout]
+
+    @property
+    @abc.abstractmethod
+    def frame(self) -> Frame: ...
 
     @property
     @abc.abstractmethod
@@ -53,10 +70,6 @@ class Problem(eqx.Module):
         """Whether there are path rows, and all functions have derivatives by time."""
 
     @abc.abstractmethod
-    def start(self) -> Vector:
-        """The initial state, with a guess for any free horizon."""
-
-    @abc.abstractmethod
     def rates(self, fraction: Scalar, z: Vector, own: Matrix | None = None) -> Rates:
         """By the fraction of the horizon. Each player's cost is read at their `own` z, if given."""
 
@@ -75,7 +88,3 @@ class Problem(eqx.Module):
 
     @abc.abstractmethod
     def ending(self, x: Vector) -> Ending: ...
-
-    @abc.abstractmethod
-    def box(self, fraction: Scalar, z: Vector) -> tuple[Vector, Vector]:
-        """The lower and upper bounds that no iterate may break."""

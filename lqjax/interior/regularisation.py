@@ -28,14 +28,14 @@ def flat(dtype: DTypeLike) -> float:
     return float(jnp.finfo(dtype).eps) ** 0.5
 
 
-def give(problem: Subproblem, now: Iterate, violation: Scalar) -> Vector:
-    """The dual regularisation: how far each row may stay broken, over its multiplier's change.
+def dual_regularisation(problem: Subproblem, now: Iterate, violation: Scalar) -> Vector:
+    """How far each row may stay broken, over its multiplier's change.
 
     An equality's vanishes with the `violation`, as in stabilised SQP, but for what rounding needs.
     """
     on, scales, eps = problem.on, problem.row_scales, jnp.finfo(now.z.dtype).eps
     share = jnp.asarray(flat(now.z.dtype))
-    if on.problem.layout.equalities:
+    if on.layout.equalities:
         held = problem.broken(
             jnp.where(on.is_hard, 0, now.multiplier * scales**2) / problem.row_costs
         )
@@ -61,15 +61,15 @@ class Shifts(NamedTuple):
         return cls(zero, zero + 3, zero)
 
     def after(
-        self, shift: Scalar, share: Scalar, longest: Scalar, length: Scalar, residual: Scalar
+        self, shift: Scalar, length: Scalar, longest: Scalar, norm: Scalar, residual: Scalar
     ) -> "Shifts":
         """As in Levenberg and Marquardt's method, a shift shortens the directions that are too
-        long to follow. It is eased once the line search takes much of the `longest` share."""
+        long to follow. It is eased once the line search takes much of the `longest` step."""
         eased = jnp.where(self.least > _AFTER_FAILURE / 10, self.least / 4, 0)
-        least = jnp.where(share > longest / 10, eased, self.least)
+        least = jnp.where(length > longest / 10, eased, self.least)
         damped = jnp.maximum(2 * self.least, jnp.minimum(residual, 1) / 10)
-        least = jnp.where((share < 0.1) & (length > 1), damped, least)
-        least = jnp.where(share > 0, least, 10 * shift + _AFTER_FAILURE)
+        least = jnp.where((length < 0.1) & (norm > 1), damped, least)
+        least = jnp.where(length > 0, least, 10 * shift + _AFTER_FAILURE)
         return Shifts(shift, jnp.where(shift > 0, shift, self.needed), least)
 
 
@@ -94,7 +94,7 @@ def shifted(
 ) -> Factors:
     """Unless it is to mend a `concave` model, little of it falls on states that are far from
     feasible. More would drive the controls to hold back what the dynamics must move."""
-    layout, scales = problem.on.problem.layout, problem.scales
+    layout, scales = problem.on.layout, problem.scales
     free = np.arange(len(scales.z)) >= layout.states - layout.free_horizon
     on_states = jnp.minimum(shift, _ON_STATES / jnp.minimum(violation, 1) ** 2)
     shifts = layout.shared(jnp.where(free | concave, shift, on_states) / scales.z**2)

@@ -1,23 +1,27 @@
 """One round: a path is moved to a mesh, solved there, and its errors are estimated."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from lqjax.interior import barrier as barriers
-from lqjax.interior import bias, estimate
-from lqjax.interior.angles import unwrapped
-from lqjax.interior.conditions import Collocation, Iterate
+from lqjax.interior import bias, estimate, probes
+from lqjax.interior.angles import periods_of, unwrapped
+from lqjax.interior.conditions import Collocation, Iterate, Linearised
+from lqjax.interior.driver import step
 from lqjax.interior.estimate import Sizes, Unresolved
 from lqjax.interior.factors import Workspace
 from lqjax.interior.infeasibility import Broken, worst_row
-from lqjax.interior.iteration import Findings, Goal, Outcome, State, solve_on
+from lqjax.interior.iteration import Findings, Goal, Iteration, Outcome, State, Turn
 from lqjax.interior.kinks import hidden_kinks
+from lqjax.interior.layout import Layout
 from lqjax.interior.mesh import STAGES, Mesh
+from lqjax.interior.options import InteriorPoint
 from lqjax.interior.path import Path, clipped, transfer
-from lqjax.interior.problem import Problem
+from lqjax.interior.probes import Excess
+from lqjax.interior.problem import Frame, Problem
 from lqjax.interior.scales import Scales
 from lqjax.interior.tactics import Tactics
 from lqjax.interior.touches import Touches, taken_out
@@ -50,11 +54,21 @@ class Start(NamedTuple):
 
 
 class Task(NamedTuple):
-    problem: Problem
+    """All that the rounds know of a solve, but for the model's functions."""
+
+    frame: Frame
+    method: InteriorPoint
     start: Start
     #: As `refinement.distinct` gives them.
     breaks: Times
+    #: Whether a function can jump or kink.
+    rough: Flag | bool
     rtol: Scalar
+    max_iterations: Count
+
+    @property
+    def layout(self) -> Layout:
+        return self.frame.layout
 
     @property
     def last_barrier(self) -> Scalar:
@@ -81,20 +95,28 @@ class Plan(NamedTuple):
 
 
 class Result(NamedTuple):
+    """Where a round's iteration has ended."""
+
     mesh: Mesh
     #: How its rows were imposed, and the touches that it found.
     flatness: Array | None
     touches: Touches | None
     state: State
     found: Findings
+
+
+class Verdict(NamedTuple):
+    outcome: Count
     #: Infinite unless the round has verified its result.
     error: Scalar
-    outcome: Count
     worst: Broken
+    barrier: Scalar
 
 
-class Round(NamedTuple):
-    result: Result
+class Review(NamedTuple):
+    """What a round has shown, for the plan of the next."""
+
+    verdict: Verdict
     #: Its multipliers leave out those of the touches.
     path: Path
     cost: Vector
@@ -106,14 +128,14 @@ class Round(NamedTuple):
     bias: Scalar
 
 
-def _goal(task: Task, plan: Plan) -> Goal:
+def _goal(task: Task, plan: Plan, earlier: Count) -> Goal:
     eps = jnp.finfo(task.rtol.dtype).eps
     last = plan.goal <= task.last_barrier
     leftover = jnp.maximum(jnp.where(last, task.rtol / 10, _LOOSE), 30 * eps)
     residual = jnp.where(last, task.rtol / 10, 1e-3)
-    if task.problem.layout.inequalities:
+    if task.layout.inequalities:
         residual = jnp.minimum(residual, jnp.maximum(barriers.CENTRED * plan.goal, eps**0.45))
-    return Goal(plan.goal, jnp.maximum(residual, eps**0.75), leftover)
+    return Goal(plan.goal, jnp.maximum(residual, eps**0.75), leftover, earlier, task.max_iterations)
 
 
 def _nudged(stages: Array, plan: Plan, states: int) -> Array:
@@ -126,30 +148,40 @@ def _nudged(stages: Array, plan: Plan, states: int) -> Array:
     return stages + jnp.where(controls, plan.nudge * sizes * wave, 0)
 
 
-def _gain(problem: Problem) -> int:
-    """What halving the steps is trusted to gain. It is 15 where all is smooth, and else erratic."""
-    return 1 if problem.rough or problem.layout.inequalities else 2**STAGES // 2
+class _Ended(NamedTuple):
+    """A round, when its iteration has ended."""
+
+    task: Task
+    plan: Plan
+    on: Collocation
+    #: The last round's path at the stages.
+    before: Array
+    state: State
+    found: Findings
 
 
-def _sizes(
-    task: Task,
-    plan: Plan,
-    on: Collocation,
-    path: Path,
-    state: State,
-    found: Findings,
-    work: Workspace,
-) -> tuple[Sizes, Scalar]:
+class _Traced(NamedTuple):
+    """Its result, with continuous angles and without the multipliers of touches."""
+
+    now: Iterate
+    path: Path
+    touches: Touches | None
+    active: Array
+
+
+def _sizes(ended: _Ended, path: Path, work: Workspace) -> tuple[Sizes, Scalar]:
     """What errors are measured against, and the barrier's error against each variable's own size.
 
     A variable that only the barrier keeps from zero has no size of its own for a mesh to resolve,
     so it gets the least at which its bias would pass. A check allows that only for a faint one,
     and only once the barrier can fall no further.
     """
-    sizes = Sizes.of(path, state.now.z, on.cost(found.about.values), found.scales, task.rtol)
-    if not on.problem.layout.inequalities:
+    task, plan, on, _, state, found = ended
+    sizes = Sizes.of(path, state.now.z, found.cost, found.scales, task.rtol)
+    if not on.layout.inequalities:
         return sizes, jnp.zeros_like(task.rtol)
-    own, reported = (sizes.extent(on.mesh, a) for a in bias.shift(on, state, found, work))
+    shifts = bias.shift(task.frame, on, state, found, work)
+    own, reported = (sizes.extent(on.mesh, a) for a in shifts)
     natural = jnp.maximum(found.scales.telling, task.start.natural)
     excused = (plan.goal < bias.least_barrier(own.dtype) / 2) & (sizes.z < _FAINT * natural)
     # The round that is checked had ten times the barrier.
@@ -161,37 +193,25 @@ def _sizes(
 
 
 def _errors(
-    task: Task,
-    plan: Plan,
-    on: Collocation,
-    now: Iterate,
-    sizes: Sizes,
-    found: Findings,
-    path: Path,
-    before: Array,
-    active: Array,
+    ended: _Ended, traced: _Traced, sizes: Sizes, excess: Excess | None, hidden: Array
 ) -> tuple[Scalar, Unresolved, Array]:
-    """That of `path`, if it verifies what was `before` at its stages; its steps' own; and the steps
-    that are suspected of the former."""
-    cost, gain, width = on.cost(found.about.values), _gain(on.problem), len(plan.scales.z)
-    suspects = estimate.suspects(path, before, found.scales)
-    before = clipped(on.problem, on.mesh.points(), before[..., :width])
-    change, peaks = estimate.change(on, before, path.table[:, 1:, :width], sizes)
-    change = jnp.maximum(change, largest((cost - plan.cost) / sizes.cost))
-    local, lasting = estimate.unresolved(on, path, sizes, task.breaks, estimate.switches(active))
-    if on.problem.kinked:
-        lasting = jnp.maximum(lasting, hidden_kinks(on, now, found.scales))
-    own, breaches = Unresolved(local / gain, lasting), estimate.breaches(on, path, sizes)
+    """That of the path, if it verifies the last; its steps' own; and the steps that are suspected
+    of the former. `hidden` are those of `hidden_kinks`."""
+    (task, plan, on, before, _, found), (_, path, _, active) = ended, traced
+    # What halving the steps is trusted to gain. It is 15 where all is smooth, and else erratic.
+    gain = jnp.where(task.rough | (on.layout.inequalities > 0), 1, 2**STAGES // 2)
+    z = lambda stages: clipped(task.frame, on.mesh.points(), stages[..., : len(sizes.z)])
+    change, peaks = estimate.change(on.mesh, z(before), z(path.table[:, 1:]), sizes)
+    change = jnp.maximum(change, largest((found.cost - plan.cost) / sizes.cost))
+    switches, breaches = estimate.switches(active), estimate.breaches(on.mesh, excess, sizes)
+    local, lasting = estimate.unresolved(task.frame, path, sizes, task.breaks, switches, task.rough)
+    own = Unresolved(local / gain, jnp.maximum(lasting, hidden))
     # Both meshes miss alike a kink just after an edge that they share, but `own` shows it.
     errors = change / gain + found.leftover, own.worst() / 2, 2 * largest(breaches.anywhere)
-    lasting = jnp.maximum(lasting, 2 * (breaches.anywhere - 1.5 * breaches.at_stages))
-    if on.problem.rough:
-        lasting = jnp.maximum(lasting, estimate.kinks(path, found.scales, active))
-    return (
-        jnp.stack(errors).max(),
-        own._replace(lasting=lasting),
-        suspects | (peaks & (change > task.rtol)),
-    )
+    lasting = jnp.maximum(own.lasting, 2 * (breaches.anywhere - 1.5 * breaches.at_stages))
+    kinks = jnp.where(task.rough, estimate.kinks(path, found.scales, active), 0)
+    suspects = estimate.suspects(path, before, found.scales) | (peaks & (change > task.rtol))
+    return jnp.stack(errors).max(), own._replace(lasting=jnp.maximum(lasting, kinks)), suspects
 
 
 def _calmed(path: Path, impulses: Array, states: int) -> Path:
@@ -204,50 +224,59 @@ def _calmed(path: Path, impulses: Array, states: int) -> Path:
     return path._replace(table=path.table.at[..., columns].set(calm))
 
 
-def _outset(task: Task, plan: Plan) -> tuple[Collocation, Array, Iterate]:
-    """The last path at the stages of the new mesh, and the iterate that it gives there."""
-    on = Collocation.of(task.problem, plan.mesh)
-    stages = _nudged(plan.path.at(plan.mesh.points()), plan, task.problem.layout.states)
-    start = transfer(on, stages, plan.path.final_multiplier, plan.barrier, plan.scales)
+@step()
+def _begin(task: Task, plan: Plan, earlier: Count) -> tuple[Collocation, Goal, Array, Turn]:
+    """With the last path at the stages of the new mesh, and the iterate that it gives there."""
+    on = Collocation.of(task.layout, plan.mesh)
+    stages = _nudged(plan.path.at(plan.mesh.points()), plan, task.layout.states)
+    now = transfer(task.frame, on, stages, plan.path.final_multiplier, plan.barrier, plan.scales)
     if plan.touches is not None:
-        on, start = plan.touches.imposed(on, start)
-    return on, stages, start
+        on, now = plan.touches.imposed(on, now)
+    state = State.start(task.method, now, plan.barrier, plan.scales, plan.tactics)
+    return on, _goal(task, plan, earlier), stages, Turn.start(on, state)
 
 
+@step()
+def _trace(
+    on: Collocation, state: State, about: Linearised, periods: Vector, motion: tuple | None
+) -> _Traced:
+    now, active = unwrapped(state.now, periods), estimate.active_rows(on, state.now, state.scales)
+    touches, now = (None, now) if motion is None else taken_out(on, now, active, motion)
+    return _Traced(now, Path.of(on, now, about, state.scales), touches, active)
+
+
+@step()
 def _review(
-    task: Task,
-    plan: Plan,
-    on: Collocation,
-    before: Array,
-    state: State,
-    found: Findings,
-    work: Workspace,
-) -> Round:
-    now, active = (
-        unwrapped(on, state.now, found.scales),
-        estimate.active_rows(on, state.now, state.scales),
-    )
-    touches, now = taken_out(on, now, active) if task.problem.can_touch else (None, now)
-    path = Path.of(on, now, found.about, state.scales)
-    sizes, held = _sizes(task, plan, on, path, state, found, work)
-    error, unresolved, suspects = _errors(task, plan, on, now, sizes, found, path, before, active)
-    concave = estimate.impulses(found.about, unresolved, found.scales)
-    u = now.z[..., task.problem.layout.states :]
+    ended: _Ended, traced: _Traced, work: Workspace, excess: Excess | None, hidden: Array
+) -> Review:
+    (task, plan, on, _, state, found), n = ended, ended.on.layout.states
+    sizes, held = _sizes(ended, traced.path, work)
+    error, unresolved, suspects = _errors(ended, traced, sizes, excess, hidden)
+    concave, u = estimate.impulses(found.about, unresolved, found.scales), traced.now.z[..., n:]
     impulses = concave | estimate.spikes(on.mesh, u, found.about, unresolved, found.scales)
     # An average over time would hide an impulse.
     unresolved = unresolved._replace(local=jnp.maximum(unresolved.local, impulses.any(1)))
     error = jnp.maximum(error, impulses.any())
     error = jnp.where(plan.verifies & (state.outcome == Outcome.CONVERGED.value), error, jnp.inf)
-    worst = worst_row(on, state.now, found.about, found.scales, task.rtol)
+    worst = worst_row(on, found.about, excess, found.scales, task.rtol)
     outcome = jnp.where(worst.hopeless, jnp.int32(Outcome.INFEASIBLE.value), state.outcome)
-    result = Result(plan.mesh, on.flatness, touches, state, found, error, outcome, worst)
-    if task.problem.layout.is_game:
-        path = _calmed(path, concave, task.problem.layout.states)
-    cost = on.cost(found.about.values)
-    return Round(result, path, cost, unresolved, suspects, impulses.any(), held)
+    path = _calmed(traced.path, concave, n) if on.layout.is_game else traced.path
+    verdict = Verdict(outcome, error, worst, state.barrier)
+    return Review(verdict, path, found.cost, unresolved, suspects, impulses.any(), held)
 
 
-def take_round(task: Task, plan: Plan) -> Round:
-    on, before, start = _outset(task, plan)
-    known = plan.barrier, plan.scales, task.start.natural, _goal(task, plan), plan.tactics
-    return _review(task, plan, on, before, *solve_on(on, start, *known))
+def take_round(
+    problem: Problem, task: Task, plan: Plan, earlier: Count, verbose: bool
+) -> tuple[Result, Review]:
+    """After so many `earlier` iterations."""
+    on, goal, before, first = _begin(task, plan, earlier)
+    iteration = Iteration(problem, task.method, on, goal, task.start.natural, verbose)
+    state, found, work = iteration.run(first)
+    periods = periods_of(problem, on.mesh, state.now.z, found.scales)
+    motion = probes.row_motion(problem, on.mesh, state.now.z) if problem.can_touch else None
+    traced = _trace(on, state, found.about, periods, motion)
+    excess = probes.excess(problem, traced.path, traced.now) if on.layout.path_rows else None
+    no_kinks: Any = np.zeros(on.mesh.room, before.dtype)
+    hidden = hidden_kinks(problem, on, traced.now, found.scales) if problem.kinked else no_kinks
+    review = _review(_Ended(task, plan, on, before, state, found), traced, work, excess, hidden)
+    return Result(plan.mesh, on.flatness, traced.touches, state, found), review

@@ -2,17 +2,15 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.flatten_util import ravel_pytree
 
 from lqjax.interior.conditions import Collocation, Iterate, Linearised
 from lqjax.interior.layout import Layout
 from lqjax.interior.mesh import Mesh
-from lqjax.interior.problem import Problem
-from lqjax.linalg.entries import largest, pattern
+from lqjax.interior.problem import Frame
+from lqjax.linalg.entries import largest
 from lqjax.linalg.products import matvec
 from lqjax.shapes import Matrix, Scalar, Vector
 from lqjax.tracing.flow import fori_loop
@@ -41,9 +39,9 @@ class Scales(NamedTuple):
     telling: Vector
 
     @classmethod
-    def given(cls, problem: Problem, z: Vector) -> "Scales":
+    def given(cls, layout: Layout, z: Vector) -> "Scales":
         """From those of the variables alone."""
-        layout, ones = problem.layout, lambda *shape: jnp.ones(shape, z.dtype)
+        ones = lambda *shape: jnp.ones(shape, z.dtype)
         of_rows = ones(layout.rows), ones(layout.final_rows)
         return cls(layout, z, ones(layout.players), *of_rows, 0 * ones(layout.controls), z)
 
@@ -114,32 +112,28 @@ def _to_move(influence: Matrix, x: Vector) -> Vector:
     return jnp.min(jnp.where(x[:, None] * influence > 0, x[:, None] / influence, jnp.inf), axis=0)
 
 
-def _outputs(problem: Problem, fraction: Scalar, z: Vector) -> Vector:
-    """The dynamics, and then every cost and row."""
-    ending = problem.ending(z[: problem.layout.states])
-    return ravel_pytree((problem.rates(fraction, z), ending))[0]
+class Axes(NamedTuple):
+    """The dynamics, and then every cost and row, at a point; and their two derivatives along each
+    variable."""
+
+    z: Vector
+    values: Vector
+    slopes: Matrix
+    bends: Matrix
 
 
-def first_scales(problem: Problem, z: Vector, known: Vector) -> Vector:
-    """Those of the variables near z. The dynamics complete those that are `known`, and not zero.
+def first_scales(frame: Frame, axes: Axes, known: Vector) -> Vector:
+    """Those of the variables near a point. The dynamics complete those that are `known`, and not
+    zero.
 
     A variable that they leave out gets the size at which it changes any function by that
     function's own size, to first or second order.
     """
-    n, middle = problem.layout.states, jnp.asarray(0.5, z.dtype)
+    n, z = frame.layout.states, axes.z
+    values, slopes, bends = (_or(jnp.abs(a), 0) for a in axes[1:])
+    influence, (low, high) = _influence(slopes[:n]), frame.box(jnp.asarray(0.5, z.dtype), z)
 
-    def along(e: Vector) -> tuple[Vector, Vector, Vector]:
-        first = lambda z: jax.jvp(lambda z: _outputs(problem, middle, z), (z,), (e,))
-        (values, slopes), (_, bends) = jax.jvp(first, (z,), (e,))
-        return values, slopes, bends
-
-    # Slopes that are zero but for rounding, as cos(π/2) is, would give absurd sizes.
-    z *= 1 + pattern(z) / 64
-    found = jax.vmap(along, out_axes=(None, 1, 1))(jnp.eye(len(z), dtype=z.dtype))
-    values, slopes, bends = (_or(jnp.abs(a), 0) for a in found)
-    influence, (low, high) = _influence(slopes[:n]), problem.box(middle, z)
-
-    # So would a motion that is only rounding.
+    # A motion that is only rounding would give absurd sizes.
     moved = jnp.pad(matvec(influence, known), (0, len(z) - n))
     known = jnp.where(known > jnp.finfo(z.dtype).eps ** 0.75 * moved, known, 0)
 
@@ -195,7 +189,7 @@ def _of_rows(
     on: Collocation, about: Linearised, z: Vector, before: Scales
 ) -> tuple[Vector, Vector]:
     """A row has its typical size, unless that is small because the row is active."""
-    n, by_z = on.problem.layout.states, on.mesh.peak(about.slopes.rates.rows) * z
+    n, by_z = on.layout.states, on.mesh.peak(about.slopes.rates.rows) * z
     most = _or(jnp.sum(by_z, axis=1), before.rows)
     least = jnp.maximum(most / 100, jnp.sum(by_z[:, n:], axis=1))
     final = _or(jnp.sum(jnp.abs(about.slopes.ending.rows) * z[:n], axis=1), before.final_rows)
@@ -211,7 +205,7 @@ def measure(
     cost is nothing against the `first` scales. That cost shows its size only in its curvature.
     """
     n, m, eps = len(now.start), len(before.curvature), jnp.finfo(now.z.dtype).eps
-    fixed = np.arange(n) < n - on.problem.layout.free_horizon
+    fixed = np.arange(n) < n - on.layout.free_horizon
     origin = jnp.pad(jnp.where(fixed, now.start, 0), (0, m))
     moves = _peak(on.mesh.only_used(now.z - origin))
     visible = jnp.maximum(moves, eps**0.25 * jnp.abs(origin))

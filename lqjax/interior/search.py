@@ -7,22 +7,23 @@ that changes is the estimate.
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 
 from lqjax.interior import barrier as barriers
 from lqjax.interior.bias import least_barrier
+from lqjax.interior.driver import repeat, step
 from lqjax.interior.estimate import AMPLIFICATION, Unresolved, in_pairs
-from lqjax.interior.iteration import Outcome
+from lqjax.interior.infeasibility import Broken
+from lqjax.interior.iteration import Outcome, State
 from lqjax.interior.mesh import STAGES, Mesh
+from lqjax.interior.problem import Problem
 from lqjax.interior.refinement import FIRST_STEPS, Budget, refined, stricter, with_breaks
-from lqjax.interior.round import Plan, Result, Round, Task, take_round
+from lqjax.interior.round import Plan, Result, Review, Task, Verdict, take_round
 from lqjax.interior.scales import Scales
 from lqjax.interior.tactics import Tactics
 from lqjax.interior.touches import Touches
 from lqjax.linalg.entries import largest
 from lqjax.shapes import Count, Flag, Scalar
-from lqjax.tracing.flow import while_loop
 from lqjax.tracing.trees import present, select, zeros_like
 
 # The most rounds that may fail, or show an impulse.
@@ -60,7 +61,7 @@ class Tally(NamedTuple):
 
 class Search(NamedTuple):
     plan: Plan
-    result: Result
+    verdict: Verdict
     #: The errors that a step may have.
     allowed: Unresolved
     #: The barrier at which a path is checked.
@@ -69,6 +70,18 @@ class Search(NamedTuple):
     shortfall: Scalar
     tally: Tally
     done: Flag
+
+
+class _Round(NamedTuple):
+    """The last one."""
+
+    review: Review
+    state: State
+    touches: Touches | None
+
+    @property
+    def outcome(self) -> Count:
+        return self.review.verdict.outcome
 
 
 def _first_goal(task: Task) -> Scalar:
@@ -86,18 +99,18 @@ def _first_plan(task: Task, mesh: Mesh, barrier: Scalar, nudge: Scalar, stubborn
     return Plan(
         path=start.path,
         touches=start.touches,
-        scales=Scales.given(task.problem, start.scales),
+        scales=Scales.given(task.layout, start.scales),
         mesh=_fitted(mesh, start.touches, task),
         barrier=jnp.maximum(barrier, final),
-        goal=goal if task.problem.layout.inequalities else final,
+        goal=goal if task.layout.inequalities else final,
         verifies=jnp.asarray(False),
-        cost=jnp.zeros(task.problem.layout.players, final.dtype),
+        cost=jnp.zeros(task.layout.players, final.dtype),
         nudge=nudge,
-        tactics=Tactics.start(task.problem.layout.feedback, barrier >= barriers.FIRST, stubborn),
+        tactics=Tactics.start(task.layout.feedback, barrier >= barriers.FIRST, stubborn),
     )
 
 
-def _final_barrier(task: Task, now: Search, last: Round, checked: Flag) -> Scalar:
+def _final_barrier(task: Task, now: Search, last: Review, checked: Flag) -> Scalar:
     """One whose bias leaves most of rtol to the mesh. The bias falls at best as the barrier does,
     and at worst as its root. Only a mesh that has nearly resolved the path shows it."""
     barrier, excess = now.plan.goal, last.bias / (_BIAS * task.rtol)
@@ -110,7 +123,7 @@ def _final_barrier(task: Task, now: Search, last: Round, checked: Flag) -> Scala
 
 
 def _next_plan(
-    task: Task, plan: Plan, last: Round, mesh: Mesh, kept: Flag, worst: Scalar, final: Scalar
+    task: Task, plan: Plan, last: _Round, mesh: Mesh, kept: Flag, worst: Scalar, final: Scalar
 ) -> Plan:
     """On a `mesh` that is `kept`, the barrier falls to its last value, and then steps halve."""
     verifies = kept & (plan.goal <= final)
@@ -118,31 +131,32 @@ def _next_plan(
     fitting = jnp.minimum((worst / 10) ** 2, _first_goal(task))
     fitting = jnp.minimum(fitting, plan.goal * jnp.where(worst < _ASTRAY, 1, _RISE))
     goal = jnp.where(verifies, final / 10, jnp.where(kept, final, jnp.maximum(fitting, final)))
-    goal = goal if task.problem.layout.inequalities else final
+    goal = goal if task.layout.inequalities else final
     return Plan(
-        path=last.path,
-        touches=last.result.touches,
-        scales=last.result.state.scales,
+        path=last.review.path,
+        touches=last.touches,
+        scales=last.state.scales,
         mesh=select(verifies, mesh.halved(), mesh),
         barrier=jnp.where(verifies, goal, jnp.maximum(goal, plan.goal)),
         goal=goal,
         verifies=verifies,
-        cost=last.cost,
+        cost=last.review.cost,
         nudge=0 * plan.nudge,
         tactics=plan.tactics,
     )
 
 
-def _after_success(task: Task, budget: Budget, now: Search, last: Round) -> Search:
+def _after_success(task: Task, budget: Budget, now: Search, last: _Round) -> Search:
     """A check that has failed goes back to the mesh that it halved."""
-    checked, tally, shortfall = now.plan.verifies, now.tally, last.result.error / task.rtol
+    checked, tally, review = now.plan.verifies, now.tally, last.review
+    shortfall = review.verdict.error / task.rtol
     mesh = select(checked, now.plan.mesh.paired(), now.plan.mesh)
-    found = select(checked, last.unresolved.paired(), last.unresolved)
+    found = select(checked, review.unresolved.paired(), review.unresolved)
     allowed = select(checked, stricter(now.allowed, found, shortfall), now.allowed)
-    checks, final = tally.checks + checked, _final_barrier(task, now, last, checked)
+    checks, final = tally.checks + checked, _final_barrier(task, now, review, checked)
     # An error that stays as it was is amplified from where the path is small and steps are wide.
     widest = mesh.widths > largest(mesh.widths) / 3
-    suspects = in_pairs(last.suspects) | (widest & (shortfall > 0.8 * now.shortfall))
+    suspects = in_pairs(review.suspects) | (widest & (shortfall > 0.8 * now.shortfall))
     finer, wanted = refined(mesh, found, allowed, checked & suspects, budget)
 
     most_rounds, most_checks, most_crowded = select(task.start.last, _LAST_PATIENCE, _PATIENCE)
@@ -150,7 +164,7 @@ def _after_success(task: Task, budget: Budget, now: Search, last: Round) -> Sear
     full = wanted > mesh.room // 2
     resolved = largest(found.over(allowed)) <= jnp.where(full & task.start.last, _NEARLY, 1)
     kept = (resolved | spent) & (mesh.steps >= budget.least) & ~checked
-    mesh = select(kept, mesh, _fitted(finer, last.result.touches, task))
+    mesh = select(kept, mesh, _fitted(finer, last.touches, task))
     return now._replace(
         plan=_next_plan(task, now.plan, last, mesh, kept, found.worst(), final),
         final=final,
@@ -161,20 +175,20 @@ def _after_success(task: Task, budget: Budget, now: Search, last: Round) -> Sear
     )
 
 
-def _after_failure(task: Task, budget: Budget, now: Search, last: Round) -> Search:
+def _after_failure(task: Task, budget: Budget, now: Search, last: _Round) -> Search:
     """A saddle is left where it is. After anything else a guess gets a finer mesh.
 
     One try at a game is stubborn. With feedback it is that from the other guess, as it stands:
     players who descend their costs come too close to have laws, and at rest they are still apart.
     """
-    plan, outcome, failures = now.plan, last.result.state.outcome, now.tally.failures + 1
+    plan, outcome, failures = now.plan, last.state.outcome, now.tally.failures + 1
     one, finer = jnp.ones_like(task.rtol), jnp.minimum(FIRST_STEPS << failures, budget.most)
-    feedback = task.problem.layout.feedback is not None
+    feedback = task.layout.feedback is not None
     mesh, stubborn = Mesh.even(finer, plan.mesh.room, one.dtype), failures == (1 if feedback else 2)
     anew = _first_plan(task, mesh, barriers.FIRST * one, _NUDGE * one * failures**2, stubborn)
     anew = anew._replace(touches=zeros_like(anew.touches))
     aside = anew._replace(
-        path=last.path, scales=last.result.state.scales, barrier=anew.barrier / 1000
+        path=last.review.path, scales=last.state.scales, barrier=anew.barrier / 1000
     )
     path = select(failures == 1, task.start.other, anew.path)
     anew = anew._replace(path=path, nudge=jnp.where(stubborn & feedback, 0, anew.nudge))
@@ -186,85 +200,103 @@ def _after_failure(task: Task, budget: Budget, now: Search, last: Round) -> Sear
     )
 
 
-def _with_other_laws(now: Search, after: Search, last: Round) -> Search:
+def _with_other_laws(now: Search, after: Search, last: _Round) -> Search:
     """Where the true curvature gives no feedback laws, as among close cars, a convex one does."""
-    plan, solved = now.plan, last.result.outcome == Outcome.CONVERGED.value
-    onward = plan._replace(path=last.path, scales=last.result.state.scales, nudge=0 * plan.nudge)
+    plan, solved = now.plan, last.outcome == Outcome.CONVERGED.value
+    onward = plan._replace(path=last.review.path, scales=last.state.scales, nudge=0 * plan.nudge)
     mesh = select(plan.verifies, plan.mesh.paired(), plan.mesh)
     plan = select(solved, onward, plan._replace(mesh=mesh, verifies=jnp.asarray(False)))
     repeats, tactics = plan.tactics.switched(solved)
     return select(repeats, now._replace(plan=plan._replace(tactics=tactics)), after)
 
 
-def _with_impulses(now: Search, last: Round, hidden: Flag | bool = False) -> tuple[Search, Round]:
+def _with_impulses(tally: Tally, last: Review, hidden: Flag | bool = False) -> tuple[Tally, Review]:
     """An impulse that several meshes have failed to resolve is a failure. It also explains a
     stall, in this try or a later one. A round in which it may be `hidden` does not clear it."""
-    tally, result = now.tally, last.result
+    verdict = last.verdict
     impulses = jnp.where(last.impulsive | hidden, tally.impulses + last.impulsive, 0)
     explains = (impulses >= _IMPULSES - 1) | (tally.impulsive_tries > 0)
-    fails = (impulses >= _IMPULSES) | (explains & (result.outcome == Outcome.STALLED.value))
-    outcome = jnp.where(fails, jnp.int32(Outcome.IMPULSIVE.value), result.outcome)
+    fails = (impulses >= _IMPULSES) | (explains & (verdict.outcome == Outcome.STALLED.value))
+    outcome = jnp.where(fails, jnp.int32(Outcome.IMPULSIVE.value), verdict.outcome)
     tally = tally._replace(
         impulses=jnp.where(fails, 0, impulses), impulsive_tries=tally.impulsive_tries + fails
     )
-    return now._replace(tally=tally), last._replace(result=result._replace(outcome=outcome))
+    return tally, last._replace(verdict=verdict._replace(outcome=outcome))
 
 
-def _recorded(now: Search, result: Result) -> Search:
+def _recorded(now: Search, last: _Round) -> Search:
     """A try that merely stalls says less than an earlier one that found a cause."""
-    tally, iterations = now.tally, result.state.iterations
-    explained = (tally.failures > 0) & (now.result.outcome != Outcome.CONVERGED.value)
-    verdicts = ((r.outcome, r.worst) for r in (now.result, result))
-    outcome, worst = select(explained & (result.outcome == Outcome.STALLED.value), *verdicts)
+    tally, own, iterations = now.tally, last.review.verdict, last.state.iterations
+    explained = (tally.failures > 0) & (now.verdict.outcome != Outcome.CONVERGED.value)
+    both = ((verdict.outcome, verdict.worst) for verdict in (now.verdict, own))
+    outcome, worst = select(explained & (own.outcome == Outcome.STALLED.value), *both)
     tally = tally._replace(
         iterations=tally.iterations + iterations,
-        evaluations=tally.evaluations + iterations * STAGES * result.mesh.steps,
+        evaluations=tally.evaluations + iterations * STAGES * now.plan.mesh.steps,
         rounds=tally.rounds + 1,
     )
-    return now._replace(result=result._replace(outcome=outcome, worst=worst), tally=tally)
+    return now._replace(verdict=own._replace(outcome=outcome, worst=worst), tally=tally)
 
 
 def _without_guess(task: Task, now: Search) -> Search:
     """A guess that has led to a mesh with no room must do no harm, so the search starts over."""
-    cold, tally = task._replace(start=present(task.start.without)), now.tally
+    cold, tally, verdict = task._replace(start=present(task.start.without)), now.tally, now.verdict
     allowed = task.start.last & (task.start.barrier < barriers.FIRST)
-    anew = _begun(cold, _opening(cold), now.result)
-    counts = dict(iterations=tally.iterations, evaluations=tally.evaluations)
-    anew = anew._replace(tally=anew.tally._replace(**counts, restarts=tally.restarts + 1))
-    inaccurate = (now.result.outcome == Outcome.CONVERGED.value) & (now.result.error > task.rtol)
+    anew = _begun(cold, tally.iterations, tally.evaluations)
+    anew = anew._replace(verdict=verdict, tally=anew.tally._replace(restarts=tally.restarts + 1))
+    inaccurate = (verdict.outcome == Outcome.CONVERGED.value) & (verdict.error > task.rtol)
     return select(allowed & now.done & inaccurate & (tally.restarts == 0), anew, now)
 
 
-def _after_round(task: Task, budget: Budget, now: Search, last: Round) -> Search:
+@step(1)
+def _after_round(task: Task, budget: Budget, now: Search, last: _Round) -> tuple[Flag, Search]:
+    """Whether another follows, and the search with its plan."""
     # An impulse raises the barrier, whose own error may then hide it for a round.
-    raised = now.plan.goal > now.result.state.barrier
-    now, last = _with_impulses(now, last, raised & (now.result.outcome == last.result.outcome))
-    now = _recorded(now, last.result)
+    hidden = (now.plan.goal > now.verdict.barrier) & (now.verdict.outcome == last.outcome)
+    tally, review = _with_impulses(now.tally, last.review, hidden)
+    last = last._replace(review=review)
+    now = _recorded(now._replace(tally=tally), last)
     following = (after(task, budget, now, last) for after in (_after_success, _after_failure))
-    after = select(last.result.outcome == Outcome.CONVERGED.value, *following)
-    after = _with_other_laws(now, after, last) if task.problem.layout.feedback else after
+    after = select(last.outcome == Outcome.CONVERGED.value, *following)
+    after = _with_other_laws(now, after, last) if task.layout.feedback else after
     after = after if task.start.without is None else _without_guess(task, after)
-    return after._replace(done=after.done | last.result.worst.hopeless)
+    final = review.verdict.worst.hopeless | (last.outcome == Outcome.EXHAUSTED.value)
+    return ~(after.done | final), after
 
 
 def _opening(task: Task) -> Plan:
     """A straight guess through the middle of an obstacle would have no side to leave by. Players
     need more, or they would drift alike before they part. The sign picks between mirror images."""
-    layout, cold = task.problem.layout, task.start.barrier >= barriers.FIRST
+    layout, cold = task.layout, task.start.barrier >= barriers.FIRST
     share = -_NUDGE / 2 if layout.is_game else _NUDGE / 5 * layout.constrained
     nudge = jnp.where(cold, share, 0 * task.rtol)
     return _first_plan(task, task.start.mesh, task.start.barrier, nudge, jnp.asarray(False))
 
 
-def _begun(task: Task, plan: Plan, blank: Result) -> Search:
-    allowed = Unresolved(task.rtol, task.rtol / AMPLIFICATION)
-    tally = Tally._make(jnp.int32(0) for _ in Tally._fields)
-    final, shortfall = task.last_barrier, task.rtol + jnp.inf
-    return Search(plan, blank, allowed, final, shortfall, tally, jnp.asarray(False))
+@step()
+def _begun(task: Task, iterations: Count, evaluations: Count) -> Search:
+    allowed, zero = Unresolved(task.rtol, task.rtol / AMPLIFICATION), jnp.zeros_like(task.rtol)
+    tally = Tally(iterations, evaluations, *(jnp.int32(0) for _ in Tally._fields[2:]))
+    verdict, shortfall = Verdict(jnp.int32(0), zero, Broken.none(zero), zero), zero + jnp.inf
+    known = _opening(task), verdict, allowed, task.last_barrier, shortfall, tally
+    return Search(*known, jnp.asarray(False))
 
 
-def search(task: Task, budget: Budget) -> Search:
-    round_, plan = jax.jit(take_round), _opening(task)
-    first = _begun(task, plan, zeros_like(round_.eval_shape(task, plan).result))
-    advance = lambda now: _after_round(task, budget, now, round_(task, now.plan))
-    return while_loop(lambda now: ~now.done, advance, first)
+class Found(NamedTuple):
+    result: Result
+    verdict: Verdict
+    tally: Tally
+
+
+def search(
+    problem: Problem, task: Task, budget: Budget, spent: tuple[Count, Count], verbose: bool
+) -> Found:
+    """`spent` are the iterations and evaluations of searches before this one."""
+
+    def advance(now: Search) -> tuple[Flag, Search, Result]:
+        result, review = take_round(problem, task, now.plan, now.tally.iterations, verbose)
+        last = _Round(review, result.state, result.touches)
+        return *_after_round(task, budget, now, last), result
+
+    last, result = repeat(advance, _begun(task, *spent))
+    return Found(result, last.verdict, last.tally)

@@ -1,25 +1,29 @@
 """One step of the iteration: a direction, and a search along it."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax.typing import DTypeLike
 
 from lqjax.interior import barrier as barriers
+from lqjax.interior import oracle
 from lqjax.interior.condensing import condense
-from lqjax.interior.conditions import Iterate, Linearised, Residual, with_reactions
+from lqjax.interior.conditions import Iterate, Residual, Values, with_reactions
 from lqjax.interior.direction import direction
+from lqjax.interior.driver import repeat, step
 from lqjax.interior.factors import Workspace
-from lqjax.interior.game_search import Heading, Play, search_game
-from lqjax.interior.line import Line
-from lqjax.interior.line_search import Filter
-from lqjax.interior.merit import Subproblem
+from lqjax.interior.game_search import Heading, Play, tried_in_game
+from lqjax.interior.line import Line, Origin, Trial
+from lqjax.interior.line_search import Merit
+from lqjax.interior.options import InteriorPoint
 from lqjax.interior.potential import Parts
-from lqjax.interior.regularisation import Shifts, convexified, flat, give
+from lqjax.interior.problem import Problem
+from lqjax.interior.regularisation import Shifts, convexified, dual_regularisation, flat
+from lqjax.linalg.products import matvec
 from lqjax.shapes import Count, Flag, Scalar
 from lqjax.tracing.trees import present, select
 
-# A step of less than this share of its direction has as good as failed.
+# A step of a lower length has as good as failed.
 _SHORT = 0.03
 # Multipliers grow with the shift, and the curvature with them. Past this they are scaled back.
 _CREDIBLE_SHIFT = 3
@@ -28,74 +32,119 @@ _CREDIBLE_SHIFT = 3
 class Step(NamedTuple):
     """What is remembered of the last step."""
 
-    #: The length of its direction, and the share of that which it took.
+    #: That of its direction, in scaled variables; and the share of that which it took.
+    norm: Scalar
     length: Scalar
-    share: Scalar
     #: The size of the residual before it.
     residual: Scalar
     shifts: Shifts
     #: How many in a row have been short.
     short: Count
-    filter: Filter
+    #: That of the line search.
+    memory: Any
     play: Play | None
 
     @classmethod
-    def none(cls, dtype: DTypeLike, play: Play | None) -> "Step":
+    def none(cls, method: InteriorPoint, dtype: DTypeLike, play: Play | None) -> "Step":
         zero = jnp.zeros((), dtype)
-        shifts = Shifts.start(dtype)
-        return cls(zero + jnp.inf, zero, zero, shifts, jnp.int32(0), Filter.start(zero), play)
+        memory = method.line_search.start(Merit(zero, zero, zero))
+        return cls(zero + jnp.inf, zero, zero, Shifts.start(dtype), jnp.int32(0), memory, play)
 
     @property
     def whole(self) -> Flag:
         """Whether it was Newton's own, and all of it."""
-        return (self.share == 1) & (self.shifts.last <= flat(self.share.dtype))
+        return (self.length == 1) & (self.shifts.last <= flat(self.length.dtype))
 
 
-def take_step(
-    problem: Subproblem,
-    now: Iterate,
-    about: Linearised,
-    residual: Residual,
-    size: Scalar,
-    last: Step,
-    stationary: Flag,
-    forgets: Flag,
-    work: Workspace,
-) -> tuple[Iterate, Step, Workspace]:
-    """The next iterate, or the same if no step is acceptable. A filter that `forgets` restarts."""
-    on, violation = problem.on, problem.violation(residual.defects, residual.rows)
-    gives = give(problem, now, violation)
-    matrix = condense(on, now, about, problem.objective, gives, work.matrix.steps)
+class Aim(NamedTuple):
+    """What a step is to remove, and its size."""
+
+    residual: Residual
+    size: Scalar
+    #: Whether the iterate is stationary already, and whether the line search starts over.
+    stationary: Flag
+    forgets: Flag
+
+
+class Direction(NamedTuple):
+    line: Line
+    norm: Scalar
+    shift: Scalar
+    heading: Heading | None
+
+
+@step(overwrites=(4,))
+def _newton(
+    method: InteriorPoint, at: Origin, aim: Aim, last: Step, work: Workspace
+) -> tuple[Direction, Workspace]:
+    (problem, now, about), on, residual = at, at.problem.on, aim.residual
+    violation = problem.violation(residual.defects, residual.rows)
+    dual_shift = dual_regularisation(problem, now, violation)
+    matrix = condense(on, now, about, problem.objective, dual_shift, work.matrix.steps)
     bold = None if last.play is None else last.play.bold
     shift, factors = convexified(
-        problem, matrix, last.shifts, stationary, violation, bold, work.factors
+        problem, matrix, last.shifts, aim.stationary, violation, bold, work.factors
     )
     own = direction(on, now, about, matrix, factors, residual)
     change = own._replace(z=with_reactions(own.z, on.gains))
-    longest = barriers.longest_step(on, now.slack, change.slack, problem.barrier)
-    dual = barriers.longest_step(on, now.multiplier, change.multiplier, problem.barrier)
-    rows = matrix.give * change.multiplier - residual.rows
-    line = Line(problem, now, about, change, rows, longest, dual, last.filter, forgets)
-    length = problem.length(change.z)
+    rows, norm = dual_shift * change.multiplier - residual.rows, problem.norm(change.z)
     if last.play is None:
-        cost, play = lambda _, values: on.cost(values)[0], None
-        trial, filter_ = line.searched(cost, line.at(1), change.z)
+        line = Line.of(at, change, rows, on.cost(about.values)[0], change.z, at.moved(change, 1))
+        heading = None
     else:
-        parts = Parts.of(on, matrix, own.z)
-        heading = Heading(own.z, length, shift == 0, present(factors.stable))
-        trial, filter_, play = search_game(line, parts, heading, size, last.play)
+        parts, stable = Parts.of(on, matrix, own.z), present(factors.stable)
+        play = last.play.at(aim.size, aim.forgets, ~stable | (on.gains is not None))
+        prices = parts.prices(at.moved(change, 1))
+        line = Line.of(at, change, rows, play.potential, parts.stack, prices)
+        foreseen = on.mesh.apply(matvec, about.slopes.rates.dynamics, own.z)
+        heading = Heading(play, parts.stack, foreseen, (shift == 0) & (norm < play.radius), stable)
+    memory = select(aim.forgets, method.line_search.start(line.merit), last.memory)
+    return Direction(line._replace(memory=memory), norm, shift, heading), Workspace(matrix, factors)
 
-    after, credit = line.end(trial), jnp.minimum(_CREDIBLE_SHIFT / shift, 1)
-    after = after._replace(costate=credit * after.costate, multiplier=credit * after.multiplier)
-    after = barriers.bounded(on, after, problem.barrier * problem.row_costs)
-    share = jnp.where(trial.accepted, trial.share, 0)
-    step = Step(
-        length=length,
-        share=jnp.where(dual < 1, jnp.minimum(share, 0.99), share),
-        residual=size,
-        shifts=last.shifts.after(shift, share, longest, length, size),
-        short=jnp.where(share >= _SHORT, 0, last.short + 1),
-        filter=filter_,
-        play=play,
-    )
-    return select(trial.accepted, after, now), step, Workspace(matrix, factors)
+
+@step()
+def _tried(method: InteriorPoint, at: Origin, line: Line, length: Scalar, values: Values) -> Trial:
+    return line.tried(method.line_search, at, length, values, at.problem.on.cost(values)[0])
+
+
+class Move(NamedTuple):
+    """A direction, the last trial along it, and in a game what that adds to the potential."""
+
+    direction: Direction
+    trial: Trial
+    gain: Scalar | None
+
+    def taken(self, at: Origin, size: Scalar, last: Step) -> tuple[Iterate, Step]:
+        """The next iterate, or the same if no step is acceptable. `size` is the residual's."""
+        (line, norm, shift, heading), trial, problem = self.direction, self.trial, at.problem
+        after, credit = line.end(at, trial), jnp.minimum(_CREDIBLE_SHIFT / shift, 1)
+        after = after._replace(costate=credit * after.costate, multiplier=credit * after.multiplier)
+        after = barriers.bounded(problem.on, after, problem.barrier * problem.row_costs)
+        length = jnp.where(trial.accepted, trial.length, 0)
+        taken = Step(
+            norm=norm,
+            length=jnp.where(line.dual < 1, jnp.minimum(length, 0.99), length),
+            residual=size,
+            shifts=last.shifts.after(shift, length, line.longest, norm, size),
+            short=jnp.where(length >= _SHORT, 0, last.short + 1),
+            memory=trial.memory,
+            play=None if heading is None else heading.after(trial, present(self.gain), norm),
+        )
+        return select(trial.accepted, after, at.now), taken
+
+
+def find_move(
+    problem: Problem, method: InteriorPoint, at: Origin, aim: Aim, last: Step, work: Workspace
+) -> tuple[Move, Workspace]:
+    newton, work = _newton(method, at, aim, last, work)
+    line, heading = newton.line, newton.heading
+
+    def attempt(length: Scalar) -> tuple[Flag, Scalar, tuple[Trial, Scalar | None]]:
+        if heading is None:
+            values = oracle.values_along(problem, at.problem.on, at.now.z, line.change.z, length)
+            trial, gain = _tried(method, at, line, length, values), None
+        else:
+            trial, gain = tried_in_game(problem, method, at, line, heading, length)
+        return trial.goes_on, trial.shorter, (trial, gain)
+
+    return Move(newton, *repeat(attempt, line.longest)[1]), work

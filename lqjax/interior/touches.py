@@ -17,7 +17,7 @@ from jax import Array
 from lqjax.interior.conditions import Collocation, Iterate
 from lqjax.interior.mesh import STAGES, WITH_START, Mesh
 from lqjax.interior.problem import Problem
-from lqjax.linalg.entries import pattern, rank, running_sum
+from lqjax.linalg.entries import rank, running_sum
 from lqjax.shapes import Scalar, Vector
 
 # So many are followed for each row. Any later ones are left to a finer mesh.
@@ -67,20 +67,9 @@ class Touches(NamedTuple):
 
 
 def _among_rows(on: Collocation, of_paths: Array) -> Vector:
-    layout = on.problem.layout
+    layout = on.layout
     along = jnp.pad(of_paths, ((0, 0), (0, 0), (len(layout.bounded), 0)))
     return jnp.pad(along.ravel(), (0, layout.final_rows))
-
-
-def _motion(problem: Problem, fraction: Scalar, z: Vector) -> tuple[Vector, Vector]:
-    """g′ and κ while u stands still. κ is zero for a row that u enters."""
-    one, n = jnp.ones_like(fraction), problem.layout.states
-    rate = lambda time, z: problem.row_rates(time, z, problem.rates(time, z).dynamics)
-    velocity = jnp.pad(problem.rates(fraction, z).dynamics, (0, len(z) - n))
-    slope, bend = jax.jvp(rate, (fraction, z), (one, velocity))
-    in_u = jnp.where(np.arange(len(z)) < n, 0, pattern(z))
-    by_u = jax.jvp(lambda z: problem.path_rows(fraction, z), (z,), (in_u,))[1]
-    return slope, jnp.where(by_u == 0, -bend, 0)
 
 
 def _in_sequence(stages: Array) -> Array:
@@ -93,13 +82,13 @@ def _neighbours(stages: Array) -> tuple[Array, Array]:
     return before, after
 
 
-def _at_stages(on: Collocation, now: Iterate, active: Array) -> tuple[Array, Touches]:
+def _at_stages(
+    on: Collocation, now: Iterate, active: Array, motion: tuple
+) -> tuple[Array, Touches]:
     """For each stage and path row, whether it bears a touch, and what that would be."""
-    mesh, hard = on.mesh, len(on.problem.layout.bounded)
+    mesh, hard = on.mesh, len(on.layout.bounded)
     t, slack = mesh.points()[..., None], on.split(now.slack)[0][..., hard:]
-    in_step = jax.vmap(lambda fraction, z: _motion(on.problem, fraction, z))
-    slope, bend = mesh.map(in_step, mesh.points(), now.z)
-    span = -jnp.subtract(*_neighbours(t))
+    (slope, bend), span = motion, -jnp.subtract(*_neighbours(t))
     tightest = (slack <= _neighbours(slack)[0]) & (slack < _neighbours(slack)[1])
     # Along a boundary g″ is only noise, and a peak that the barrier rounds off needs no help.
     nearby = jnp.subtract(*_neighbours(slope)) / span, *_neighbours(bend)
@@ -110,9 +99,14 @@ def _at_stages(on: Collocation, now: Iterate, active: Array) -> tuple[Array, Tou
     return active[..., hard:] & tightest & parabolic & sharp, touches
 
 
-def taken_out(on: Collocation, now: Iterate, active: Array) -> tuple[Touches, Iterate]:
-    """The first touches of a solution, and that solution without their multipliers."""
-    found, everywhere = _at_stages(on, now, active)
+def taken_out(
+    on: Collocation, now: Iterate, active: Array, motion: tuple
+) -> tuple[Touches, Iterate]:
+    """The first touches of a solution, and that solution without their multipliers.
+
+    `motion` is that of `probes.row_motion`.
+    """
+    found, everywhere = _at_stages(on, now, active, motion)
     counts = running_sum(_in_sequence(found).astype(jnp.int32))
     stage = jax.vmap(rank, (1, None), 1)(counts, jnp.arange(1, _MOST + 1, dtype=jnp.int32))
     packed = lambda a: jnp.take_along_axis(_in_sequence(a), stage, 0, "fill", fill_value=0)

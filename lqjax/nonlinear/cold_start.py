@@ -7,18 +7,22 @@ import numpy as np
 from jax import Array
 
 from lqjax.interior import barrier as barriers
+from lqjax.interior import probes
+from lqjax.interior.driver import step
+from lqjax.interior.layout import Layout
 from lqjax.interior.mesh import WITH_START, Mesh
 from lqjax.interior.path import Columns, Path, clipped
-from lqjax.interior.refinement import FIRST_STEPS, Budget
+from lqjax.interior.refinement import FIRST_STEPS
 from lqjax.interior.round import Start
-from lqjax.interior.scales import first_scales
+from lqjax.interior.scales import Axes, first_scales
 from lqjax.interior.touches import Touches
 from lqjax.linalg.elimination import solve
 from lqjax.linalg.entries import diagonal, identity_like, largest
 from lqjax.linalg.products import matmul, matvec
+from lqjax.nonlinear.constraints import Constraints
+from lqjax.nonlinear.frame import Frame
 from lqjax.nonlinear.transcription import Transcription
 from lqjax.shapes import Flag, Vector
-from lqjax.tracing.flow import scan
 from lqjax.tracing.trees import select
 
 # A motion that grows by more than this in its second half says nothing of a controlled one.
@@ -39,59 +43,75 @@ def sketch_mesh(room: int, dtype: np.dtype) -> Mesh:
     return Mesh.even(steps, steps, dtype)
 
 
-def _towards_target(problem: Transcription, points: Array) -> Array:
+def _towards_target(frame: Frame, constraints: Constraints, points: Array) -> Array:
     """x on the straight line to the nearest state that meets any target."""
-    plant, start = problem.plant, problem.start()
-    C, value = plant.constraints.target(plant.t0 + problem.span(start), plant.n)
+    start = frame.start()
+    C, value = constraints.target(frame.t0 + frame.span(start), frame.n)
     if not len(C):
         return jnp.broadcast_to(start, (*points.shape, len(start)))
     gram = matmul(C, C.T)
     limits = jnp.finfo(C.dtype)
     gram += (limits.eps**0.75 * diagonal(gram) + limits.tiny**0.5) * identity_like(gram)
-    move = matvec(C.T, solve(gram, (value - matvec(C, plant.x0))[:, None])[:, 0])
-    return start + points[..., None] * jnp.pad(move, (0, len(start) - plant.n))
+    move = matvec(C.T, solve(gram, (value - matvec(C, frame.x0))[:, None])[:, 0])
+    return start + points[..., None] * jnp.pad(move, (0, len(start) - frame.n))
 
 
-def _rolled_out(problem: Transcription, points: Array, z: Array) -> Array:
-    """x under the controls of z, by Heun's method; unless that is plainly unstable."""
-    n, times = problem.layout.states, points.ravel()
-    u = z[..., n:].reshape(len(times), -1)
+@step()
+def _drawn(frame: Frame, constraints: Constraints, sketch: Sketch) -> tuple[Array, Array]:
+    """The points of the sketch, and z there."""
+    points = sketch_mesh(len(sketch.table), frame.dtype).points(WITH_START)
+    given_x, u = jnp.split(sketch.table, [frame.n], axis=-1)
+    x = _towards_target(frame, constraints, points)
+    x = x.at[..., : frame.n].set(jnp.where(sketch.has_x, given_x, x[..., : frame.n]))
+    return points, clipped(frame, points, jnp.concatenate([x, u], axis=-1))
 
-    def advance(x: Vector, row: tuple[Array, Array]) -> tuple[Vector, tuple[Vector, Vector]]:
-        ends, u = row
-        change = lambda i, x: (
-            (ends[1] - ends[0]) * problem.rates(ends[i], jnp.append(x, u[i])).dynamics
-        )
-        first = change(0, x)
-        second = change(1, x + first)
-        return x + (first + second) / 2, (x + (first + second) / 2, second - first)
 
-    pairs = lambda a: jnp.stack([a[:-1], a[1:]], axis=1)
-    x, errors = scan(advance, z[0, 0, :n], (pairs(times), pairs(u)))[1]
+def _unless_unstable(z: Array, x: Array, errors: Array) -> Array:
+    """z with the states of `probes.rolled_out`, if those are of any use."""
+    n = x.shape[1]
     x = jnp.concatenate([z[0, :1, :n], x])
     early, whole = largest(x[: len(x) // 2] - x[0], 0), largest(x - x[0], 0)
     sound = (largest(errors, 0) <= whole / 2) & ((whole <= _GROWTH * early) | (early == 0))
     sound = jnp.isfinite(largest(x)) & sound.all()
-    return jnp.where(sound, x.reshape(*points.shape, n), z[..., :n])
+    return z.at[..., :n].set(jnp.where(sound, x.reshape(*z.shape[:2], n), z[..., :n]))
 
 
-def cold_start(problem: Transcription, sketch: Sketch, budget: Budget, room: int) -> Start:
-    plant, layout, dtype = problem.plant, problem.layout, problem.plant._dtype
-    mesh, (given_x, u) = sketch_mesh(room, dtype), jnp.split(sketch.table, [plant.n], axis=-1)
-    points = mesh.points(WITH_START)
-    x = _towards_target(problem, points)
-    x = x.at[..., : plant.n].set(jnp.where(sketch.has_x, given_x, x[..., : plant.n]))
-    z = clipped(problem, points, jnp.concatenate([x, u], axis=-1))
-    rolled = z.at[..., : layout.states].set(_rolled_out(problem, points, z))
+@step()
+def _ordered(
+    layout: Layout, sketch: Sketch, z: Array, rolled: tuple
+) -> tuple[Array, Array, Vector]:
+    """The first guess, the second, and the middle of the first."""
+    moving = _unless_unstable(z, *rolled)
     # At rest, players who start in motion would see nothing of each other.
     rolls = (sketch.has_u | (layout.is_game and not layout.final_rows)) & ~sketch.has_x
-    z, other = select(rolls, (rolled, z), (z, rolled))
-    moves = largest(z[..., : plant.n] - plant.x0, (0, 1))
-    known = [jnp.where(moves > 0, moves, jnp.abs(plant.x0)), problem.start()[plant.n :]]
-    known.append(largest(u, (0, 1)))
-    scales = first_scales(problem, z[mesh.room // 2, 2], jnp.concatenate(known))
-    table = lambda z: jnp.pad(z, ((0, 0), (0, 0), (0, sum(Columns.widths(layout)[1:]))))
-    path = lambda z: Path(mesh, table(z), jnp.zeros(layout.final_rows, dtype)).with_room(room)
-    first, barrier = Mesh.even(budget.first, room, dtype), jnp.asarray(barriers.FIRST, dtype)
-    touches = Touches.none(problem, dtype)
-    return Start(path(z), path(other), touches, first, barrier, scales, scales)
+    first, second = select(rolls, (moving, z), (z, moving))
+    return first, second, first[len(z) // 2, 2]
+
+
+class Guesses(NamedTuple):
+    """Two tables of z on the mesh of a sketch, and the model in the middle of the first."""
+
+    first: Array
+    second: Array
+    axes: Axes
+
+    @classmethod
+    def of(cls, problem: Transcription, sketch: Sketch) -> "Guesses":
+        points, z = _drawn(problem.frame, problem.plant.constraints, sketch)
+        *both, middle = _ordered(problem.layout, sketch, z, probes.rolled_out(problem, points, z))
+        return cls(both[0], both[1], probes.along_axes(problem, middle))
+
+    def start(self, frame: Frame, sketch: Sketch, touches: Touches | None, mesh: Mesh) -> Start:
+        n, layout, dtype = frame.n, frame.layout, frame.dtype
+        moves = largest(self.first[..., :n] - frame.x0, (0, 1))
+        known = [jnp.where(moves > 0, moves, jnp.abs(frame.x0)), frame.start()[n:]]
+        known.append(largest(sketch.table[..., n:], (0, 1)))
+        scales = first_scales(frame, self.axes, jnp.concatenate(known))
+
+        def path(z: Array) -> Path:
+            table = jnp.pad(z, ((0, 0), (0, 0), (0, sum(Columns.widths(layout)[1:]))))
+            own = Path(sketch_mesh(len(z), dtype), table, jnp.zeros(layout.final_rows, dtype))
+            return own.with_room(mesh.room)
+
+        barrier = jnp.asarray(barriers.FIRST, dtype)
+        return Start(path(self.first), path(self.second), touches, mesh, barrier, scales, scales)

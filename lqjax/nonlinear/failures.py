@@ -3,11 +3,12 @@
 import jax.numpy as jnp
 
 from lqjax.interior.conditions import Collocation
+from lqjax.interior.driver import step
 from lqjax.interior.iteration import Outcome
 from lqjax.interior.path import Path
 from lqjax.interior.refinement import Budget
-from lqjax.interior.round import Result
-from lqjax.interior.search import Search
+from lqjax.interior.search import Found
+from lqjax.nonlinear.frame import Frame
 from lqjax.nonlinear.jumps import first_jump
 from lqjax.nonlinear.plant import Plant
 from lqjax.nonlinear.transcription import Transcription, row_labels
@@ -21,25 +22,20 @@ def can_jump(plant: Plant) -> bool:
     return any(function.program.jumps for function in (plant.dynamics, *plant.costs))
 
 
-def report_of(problem: Transcription, found: Search, budget: Budget, rtol: Scalar) -> Report:
-    result, layout = found.result, problem.layout
-    on, state, error = Collocation.of(problem, result.mesh), result.state, result.error
-    is_: dict[Outcome, Flag] = {outcome: result.outcome == outcome.value for outcome in Outcome}
+@step(2)
+def report_of(frame: Frame, found: Found, budget: Budget, rtol: Scalar) -> Report:
+    (result, (outcome, error, worst, _), _), layout = found, frame.layout
+    is_: dict[Outcome, Flag] = {own: outcome == own.value for own in Outcome}
     solved, fraction = is_[Outcome.CONVERGED], jnp.full_like(rtol, NEVER)
-    if can_jump(problem.plant):
-        fraction = jnp.where(solved, first_jump(on, state.now, state.scales, rtol), NEVER)
     cause = first_cause(
         (is_[Outcome.NOT_FINITE], Cause.NOT_FINITE),
         (is_[Outcome.UNBOUNDED], Cause.UNBOUNDED),
         (is_[Outcome.SADDLE], Cause.SADDLE),
         (is_[Outcome.LAWLESS], Cause.NO_LAW),
         (is_[Outcome.IMPULSIVE], Cause.IMPULSE),
-        (
-            is_[Outcome.INFEASIBLE] & layout.constrained,
-            Cause.INFEASIBLE,
-        ),
+        (is_[Outcome.INFEASIBLE] & layout.constrained, Cause.INFEASIBLE),
+        (is_[Outcome.EXHAUSTED], Cause.EXHAUSTED),
         (~solved, Cause.NOT_STATIONARY),
-        (fraction > NEVER, Cause.JUMP),
         ((error > rtol) & (rtol < 1000 * jnp.finfo(rtol.dtype).eps), Cause.ILL_CONDITIONED),
         ((error > rtol) & (found.tally.crowded > 0), Cause.INACCURATE),
         (error > rtol, Cause.UNRESOLVED),
@@ -50,21 +46,31 @@ def report_of(problem: Transcription, found: Search, budget: Budget, rtol: Scala
     steps = jnp.where(jnp.isfinite(error), result.mesh.steps // 2, result.mesh.steps)
     report = report.counting(steps, found.tally.evaluations)._replace(steps_wanted=wanted)
     if layout.constrained:
-        fraction = jnp.where(is_[Outcome.INFEASIBLE], result.worst.fraction, fraction)
-        report = report._replace(row=result.worst.row, distance=result.worst.size)
-    report = report.failing(cause, problem.plant.t0 + problem.span(state.now.start) * fraction)
-    return _with_unseen(report, problem, result, rtol)
+        fraction = jnp.where(is_[Outcome.INFEASIBLE], worst.fraction, fraction)
+        report = report._replace(row=worst.row, distance=worst.size)
+    return report.failing(cause, frame.t0 + frame.span(result.state.now.start) * fraction)
 
 
-def _with_unseen(report: Report, problem: Transcription, result: Result, rtol: Scalar) -> Report:
+def with_unseen(report: Report, problem: Transcription, found: Found, rtol: Scalar) -> Report:
+    """With what the conditions on the mesh cannot show. A smooth model has none of that."""
+    return _with_unseen(report, problem, found, rtol) if problem.rough or problem.timed else report
+
+
+@step()
+def _with_unseen(report: Report, problem: Transcription, found: Found, rtol: Scalar) -> Report:
     """A switch that the mesh could not hold is the cause of any failure to converge."""
-    plant, on, state = problem.plant, Collocation.of(problem, result.mesh), result.state
+    plant, result, state = problem.plant, found.result, found.result.state
+    on = Collocation.of(problem.layout, result.mesh)
 
     def blamed(report: Report, cause: Cause, fraction: Scalar, applies: Flag) -> Report:
-        time = plant.t0 + problem.span(state.now.start) * fraction
+        time = plant.t0 + problem.frame.span(state.now.start) * fraction
         own = report._replace(cause=code(cause), time=time)
         return select(applies & (fraction > NEVER), own, report)
 
+    if can_jump(plant):
+        fraction = first_jump(problem, on.mesh, state.now, state.scales, rtol)
+        solved = found.verdict.outcome == Outcome.CONVERGED.value
+        report = blamed(report, Cause.JUMP, fraction, solved)
     if instants_of(plant).parts:
         path = Path.of(on, state.now, result.found.about, state.scales)
         fraction, row, size = broken_instant(problem, path, state.scales, rtol)
@@ -72,7 +78,7 @@ def _with_unseen(report: Report, problem: Transcription, result: Result, rtol: S
         report = select(broken, report._replace(row=row, distance=size), report)
         report = blamed(report, Cause.INSTANT, fraction, broken)
     if plant._free_horizon and plant._watch.parts:
-        fraction = switch_on_free_horizon(on, state.now, state.scales, rtol)
+        fraction = switch_on_free_horizon(problem, on.mesh, state.now, state.scales, rtol)
         report = blamed(report, Cause.SWITCH, fraction, report.ok | report.unconverged)
     if (unlisted := plant._found_breaks().unlisted) is not None:
         report = blamed(report, Cause.CROWDED, 0 * rtol, unlisted.exist)
@@ -127,6 +133,11 @@ _MESSAGES = {
         "The solve did not converge to a minimum: with T_min or T_max, no function may jump in t "
         "or have a narrow pulse, and one does at t = {time:.6g}. Smooth it; or fix T, and find the "
         "best with `tune`."
+    ),
+    Cause.EXHAUSTED: (
+        "The solve did not converge within max_iterations: the residual of the optimality "
+        "conditions is {error:.1e}. Allow more; or pass throw=False, and go on with the result as "
+        "the `guess`."
     ),
     Cause.NOT_STATIONARY: (
         "The iteration did not converge: the residual of the optimality conditions is "

@@ -8,12 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from lqjax.interior.options import InteriorPoint
 from lqjax.interior.path import Columns
 from lqjax.interior.refinement import FIRST_STEPS, Budget
 from lqjax.nonlinear.constraints import Constraints
+from lqjax.nonlinear.options import read_max_iterations
+from lqjax.nonlinear.outputs import played
 from lqjax.nonlinear.plant import Plant
 from lqjax.nonlinear.request import DEFAULT_STEPS, Request
-from lqjax.nonlinear.solver import played
+from lqjax.nonlinear.solver import Settings
 from lqjax.nonlinear.transcription import Transcription
 from lqjax.problems.functions import TimeFunction, record
 from lqjax.shapes import Flag, Scalar, Vector
@@ -32,7 +35,8 @@ def gaps(game: Plant, solution: Solution) -> Array:
         raise ValueError("solution must be of a nonlinear model, as the game is.")
     if game._free_horizon or solution._problem._free_horizon:
         raise ValueError("nash_gap is not supported for a model with a free T.")
-    return _gaps(game, solution._problem, solution._record)
+    found: Any = solution._record
+    return _gaps(game, solution._problem, found._replace(P=None))
 
 
 def _own_constraints(
@@ -92,6 +96,8 @@ def _gaps(game: Plant, solved: Plant, found: Any) -> Array:
     mend. So those are relaxed by that much, and the multipliers say what this has gained.
     """
     layout, budget = Transcription(game).layout, Budget(2 * FIRST_STEPS, 2 * DEFAULT_STEPS)
+    most = read_max_iterations(None)
+    settings = Settings(jnp.stack([game.T]), 1e-4, budget, InteriorPoint(), most)
     guess = record(lambda t: played(solved, found, t), game._dtype, lift=False)
     hard, others = len(layout.bounded), lambda t: guess(unwatched(t))[game.n :]
     sizes = found.scales.rows[len(found.scales.layout.bounded) :]
@@ -100,7 +106,7 @@ def _gaps(game: Plant, solved: Plant, found: Any) -> Array:
         margin = jnp.zeros(layout.path_rows, game._dtype)
 
     def cost(case: tuple[Array, Flag]) -> Scalar:
-        request = Request(jnp.stack([game.T]), 1e-4, guess, budget, grows=False)
+        request = Request(settings, guess, grows=False)
         response: Any = request.attempt(_alone(game, others, *case, margin), False)[0]
         path = response._record.earlier.path
         multipliers = Columns.of(response._record.scales.layout, path.table[:, 1:]).multiplier

@@ -9,11 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from lqjax.interior.mesh import WITH_START
+from lqjax.interior.driver import step
+from lqjax.interior.mesh import WITH_START, Mesh
 from lqjax.interior.refinement import FIRST_STEPS, Budget
 from lqjax.interior.round import Start
+from lqjax.interior.touches import Touches
 from lqjax.linalg.entries import largest
-from lqjax.nonlinear.cold_start import SKETCH_STEPS, Sketch, cold_start, sketch_mesh
+from lqjax.nonlinear.cold_start import SKETCH_STEPS, Guesses, Sketch, sketch_mesh
+from lqjax.nonlinear.frame import Frame
 from lqjax.nonlinear.options import require_usable
 from lqjax.nonlinear.plant import Plant
 from lqjax.nonlinear.transcription import Transcription
@@ -99,11 +102,10 @@ def _read_solution(guess: Solution, plant: Plant) -> Guess:
 
 
 @compilation.jit(2)
-def _sketched(plant: Plant, guess: TimeFunction, room: int) -> Sketch:
-    problem, m = Transcription(plant), sum(plant.control_sizes)
-    at = lambda fraction: guess(problem.time(fraction, problem.start()))
-    given = jax.vmap(jax.vmap(at))(sketch_mesh(room, plant._dtype).points(WITH_START))
-    table = jnp.pad(given, ((0, 0), (0, 0), (plant.n + m - given.shape[-1], 0)))
+def _sketched(frame: Frame, guess: TimeFunction, room: int) -> Sketch:
+    at, m = lambda fraction: guess(frame.time(fraction, frame.start())), frame.layout.controls
+    given = jax.vmap(jax.vmap(at))(sketch_mesh(room, frame.dtype).points(WITH_START))
+    table = jnp.pad(given, ((0, 0), (0, 0), (frame.n + m - given.shape[-1], 0)))
     finite = jnp.isfinite(table)
     has_x = finite.all() & (given.shape[-1] > m)
     return Sketch(jnp.where(finite, table, 0), has_x, finite[..., -m:].any())
@@ -116,7 +118,7 @@ def _with_room(earlier: Earlier, room: int) -> Earlier:
 
 def outset(plant: Plant, guess: Guess, room: int, last: bool) -> Outset:
     if isinstance(guess, TimeFunction):
-        sketch = _sketched(*lax.stop_gradient((plant, guess)), room)
+        sketch = _sketched(*lax.stop_gradient((Transcription(plant).frame, guess)), room)
     else:
         shape = min(room, SKETCH_STEPS), len(WITH_START), plant.n + sum(plant.control_sizes)
         sketch = Sketch(np.zeros(shape, plant._dtype), np.False_, np.False_)  # type: ignore[arg-type]
@@ -128,17 +130,30 @@ def outset(plant: Plant, guess: Guess, room: int, last: bool) -> Outset:
     return Outset(sketch, none, np.bool_(last))  # type: ignore[arg-type]
 
 
-def start_from(problem: Transcription, given: Outset, budget: Budget) -> Start:
-    room = budget.room(len(problem.breaks()))
-    cold = cold_start(problem, given.sketch, budget, room)
+@step(4, 5)
+def _start(
+    frame: Frame,
+    given: Outset,
+    guesses: Guesses,
+    touches: Touches | None,
+    budget: Budget,
+    room: int,
+) -> Start:
+    cold = guesses.start(frame, given.sketch, touches, Mesh.even(budget.first, room, frame.dtype))
     if given.earlier is None:
         return cold._replace(last=given.last)
-    as_own = lambda a: a.astype(problem.plant._dtype) if is_float(a) else a
-    earlier = jax.tree.map(as_own, given.earlier)
+    earlier = jax.tree.map(lambda a: a.astype(frame.dtype) if is_float(a) else a, given.earlier)
     exists = earlier.span > 0
-    warm = warm_start(
-        problem, earlier._replace(span=jnp.where(exists, earlier.span, 1)), budget, room
-    )
+    earlier = earlier._replace(span=jnp.where(exists, earlier.span, 1))
+    warm = warm_start(frame, earlier, touches, budget, room)
     usable = exists & jnp.isfinite(largest(warm.path.table))
     start = select(usable, warm._replace(other=cold.path, natural=cold.natural), cold)
     return start._replace(last=given.last, without=cold)
+
+
+def start_from(problem: Transcription, given: Outset, budget: Budget, room: int) -> Start:
+    touches, guesses = (
+        Touches.none(problem, problem.plant._dtype),
+        Guesses.of(problem, given.sketch),
+    )
+    return _start(problem.frame, given, guesses, touches, budget, room)

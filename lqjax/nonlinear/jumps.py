@@ -10,7 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from lqjax.interior.conditions import Collocation, Iterate
+from lqjax.interior.conditions import Iterate
+from lqjax.interior.mesh import Mesh
+from lqjax.interior.problem import Problem
 from lqjax.interior.scales import Scales
 from lqjax.linalg.entries import largest, pattern
 from lqjax.passes.shared.report import NEVER
@@ -26,9 +28,9 @@ class _Bracket(NamedTuple):
     bend: Array
 
 
-def first_jump(on: Collocation, now: Iterate, scales: Scales, rtol: Scalar) -> Scalar:
+def first_jump(problem: Problem, mesh: Mesh, now: Iterate, scales: Scales, rtol: Scalar) -> Scalar:
     """The fraction of the horizon at which the first is crossed, or NEVER."""
-    problem, mesh, limits = on.problem, on.mesh, jnp.finfo(rtol.dtype)
+    limits = jnp.finfo(rtol.dtype)
     least = jnp.maximum(rtol / 10, limits.eps**0.4)
 
     def rates(point: Vector) -> Vector:

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from lqjax.linalg.products import combine
-from lqjax.nonlinear import failures, gap, solver
+from lqjax.nonlinear import failures, gap, outputs
 from lqjax.nonlinear.constraints import Constraints
 from lqjax.nonlinear.plant import Plant
 from lqjax.nonlinear.reading import AtEnd, read_bounds, read_final, read_running
@@ -78,13 +78,11 @@ class _Nonlinear(Plant, WithOwnGaps):
         bounds = self.bounds if of == "u" else self.constraints.x_bounds
         return None if bounds is None else bounds(t)
 
-    def _request(self, method: Any = None, **options: Any) -> Solver:
-        if method is not None:
-            raise ValueError("method is not supported for a nonlinear model; leave it out.")
+    def _request(self, **options: Any) -> Solver:
         return Request.read(self, **options)
 
     def _evaluate(self, record: Any, t: Any) -> Values:
-        return solver.evaluate(self, record, t)
+        return outputs.evaluate(self, record, t)
 
     def _explain(self, report: Report) -> str | None:
         return failures.explain(self, report)

@@ -1,21 +1,35 @@
-"""The checks on `rtol` and `guess`."""
+"""The checks on the options of a nonlinear solve."""
 
 from typing import Any
 
 import jax.numpy as jnp
-from jax import lax
+import numpy as np
 
+from lqjax.interior.layout import Layout
+from lqjax.interior.options import InteriorPoint
 from lqjax.nonlinear.plant import Plant
-from lqjax.shapes import Flag, Scalar
+from lqjax.solving.options import read_count
 from lqjax.solving.solution import Solution
+from lqjax.tracing.trees import is_traced
 
 
-def tolerance(plant: Plant, named: Any, inequalities: bool) -> tuple[Scalar, Flag]:
-    """The tolerance to aim at, and whether the one `named` is valid."""
-    default = 1e-6 if not inequalities and plant._dtype == jnp.float64 else 1e-4
-    rtol = jnp.asarray(default if named is None else named, plant._dtype)
-    valid = jnp.isfinite(rtol) & (rtol > 0)
-    return lax.stop_gradient(jnp.where(valid, rtol, default)), valid
+def default_rtol(layout: Layout, dtype: np.dtype) -> float:
+    return 1e-6 if not layout.inequalities and dtype == np.float64 else 1e-4
+
+
+def read_method(method: Any) -> InteriorPoint:
+    if method is not None and not isinstance(method, InteriorPoint):
+        raise ValueError("method is not supported for a nonlinear model; leave it out.")
+    return method or InteriorPoint()
+
+
+def read_max_iterations(count: Any) -> Any:
+    most = np.iinfo(np.int32).max
+    if not is_traced(count):
+        return np.int32(most if count is None else min(read_count(count, "max_iterations"), most))
+    if jnp.ndim(count) or not jnp.issubdtype(jnp.result_type(count), jnp.integer):
+        raise ValueError(f"max_iterations must be a positive integer; got {count!r}.")
+    return count
 
 
 def require_usable(guess: Solution, plant: Plant) -> None:

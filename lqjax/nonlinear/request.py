@@ -12,6 +12,7 @@ from jax import lax
 from lqjax.interior.memory import numbers_per_step
 from lqjax.interior.refinement import FIRST_STEPS, Budget
 from lqjax.nonlinear.guess import Guess, outset, read_guess
+from lqjax.nonlinear.options import default_rtol, read_max_iterations, read_method
 from lqjax.nonlinear.plant import Plant
 from lqjax.nonlinear.solver import Settings, solved
 from lqjax.nonlinear.transcription import Transcription
@@ -20,7 +21,7 @@ from lqjax.passes.shared.report import Cause, Report
 from lqjax.problems.limits import require_memory
 from lqjax.shapes import Flag
 from lqjax.solving import options
-from lqjax.solving.solution import Solution, Stats
+from lqjax.solving.solution import Solution
 from lqjax.solving.times import SLACK
 from lqjax.tracing import compilation
 from lqjax.tracing.memory import device_memory
@@ -37,26 +38,34 @@ _GROWN_SHARE = 0.6
 class Request(eqx.Module):
     """The options of a solve, checked."""
 
-    ts: Any
-    rtol: Any
+    settings: Settings
     guess: Guess
-    budget: Budget = eqx.field(static=True)
-    #: Whether the mesh may outgrow that budget.
+    #: Whether the mesh may outgrow its budget.
     grows: bool = eqx.field(static=True)
 
     @classmethod
     def read(
-        cls, plant: Plant, *, steps: Any = None, rtol: Any = None, ts: Any = None, guess: Any = None
+        cls,
+        plant: Plant,
+        *,
+        method: Any = None,
+        steps: Any = None,
+        rtol: Any = None,
+        ts: Any = None,
+        guess: Any = None,
+        max_iterations: Any = None,
+        verbose: bool = False,
     ) -> "Request":
+        method = read_method(method)
         if ts is not None and plant.constraints.T_bounds is not None:
             raise ValueError(
                 "ts is not supported with T_min or T_max, since the horizon is not known before "
                 "the solve. Leave it out, and call solution.evaluate(t)."
             )
         # A function of t may hold a pulse, which a coarse mesh could miss.
-        timed = any(function.program.timed for function in plant._functions)
-        guess = read_guess(guess, plant)
-        budget = Budget(2 * FIRST_STEPS if timed else FIRST_STEPS, _most_steps(plant, guess))
+        problem, guess = Transcription(plant), read_guess(guess, plant)
+        least = 2 * FIRST_STEPS if problem.timed else FIRST_STEPS
+        budget = Budget(least, _most_steps(problem, guess))
         if steps is not None:
             steps = options.read_steps(steps)
             budget = Budget(steps, 2 * steps)
@@ -66,23 +75,31 @@ class Request(eqx.Module):
             "Ask for fewer `steps`, or make the model smaller.",
         )
         ts = None if ts is None else options.read_times(ts, plant, SLACK)
-        rtol = None if rtol is None else options.read_rtol(rtol)
-        return cls(ts, rtol, guess, budget, steps is None)
-
-    def _larger(self) -> "Request":
-        return dataclasses.replace(
-            self, budget=self.budget._replace(most=min(_GROWTH * self.budget.most, _MOST_STEPS))
+        default = default_rtol(problem.layout, plant._dtype)
+        rtol, most = (
+            options.read_rtol(default if rtol is None else rtol),
+            read_max_iterations(max_iterations),
+        )
+        return cls(
+            Settings(ts, rtol, budget, method, most, verbose=bool(verbose)), guess, steps is None
         )
 
+    @property
+    def budget(self) -> Budget:
+        return self.settings.budget
+
+    def _larger(self, guess: Guess, spent: tuple) -> "Request":
+        settings = dataclasses.replace(self.settings, budget=_grown(self.budget), spent=spent)
+        return Request(settings, guess, self.grows)
+
     def _can_grow(self, plant: Plant) -> bool:
-        fits = _bytes(plant, self._larger().budget) <= _GROWN_SHARE * device_memory()
+        fits = _bytes(plant, _grown(self.budget)) <= _GROWN_SHARE * device_memory()
         return self.grows and self.budget.most < _MOST_STEPS and fits
 
     def _once(self, plant: Plant, last: bool) -> Solution:
         plant = plant._for_steps(self.budget.most)
-        settings = Settings(self.ts, self.rtol, self.budget)
         guess = outset(plant, self.guess, _room(plant, self.budget), last)
-        return dataclasses.replace(solved(plant, settings, guess), _problem=plant)
+        return solved(plant, self.settings, guess)
 
     def solve(self, plant: Plant) -> Solution:
         """A mesh that is too small grows from its last result, if that can be read back."""
@@ -93,19 +110,24 @@ class Request(eqx.Module):
                 if not batch_max(_is_too_coarse(solution._record.report)):
                     break
                 earlier = lax.stop_gradient(solution._record.earlier)  # type: ignore[attr-defined]
-                request = dataclasses.replace(request._larger(), guess=earlier)
-                solution = _counted_on(request._once(plant, is_last(request)), solution.stats)
+                spent = solution.stats.iterations, solution.stats.evaluations
+                request = request._larger(earlier, spent)
+                solution = request._once(plant, is_last(request))
         return solution
 
     def attempt(self, plant: Plant, complete: bool) -> tuple[Solution, Flag]:
         """The solution, and whether it needs the larger mesh that a `complete` solve has."""
         grows = self._can_grow(plant)
-        request = self._larger() if complete and grows else self
+        request = self._larger(self.guess, self.settings.spent) if complete and grows else self
         solution = request._once(plant, complete or not grows)
         return solution, _is_too_coarse(solution._record.report) & (grows and not complete)
 
     def uniform(self) -> "Request":
         return dataclasses.replace(self, grows=False)
+
+
+def _grown(budget: Budget) -> Budget:
+    return budget._replace(most=min(_GROWTH * budget.most, _MOST_STEPS))
 
 
 def _room(plant: Plant, budget: Budget) -> int:
@@ -117,10 +139,10 @@ def _bytes(plant: Plant, budget: Budget) -> int:
     return numbers * np.dtype(plant._dtype).itemsize
 
 
-def _most_steps(plant: Plant, guess: Guess) -> int:
+def _most_steps(problem: Transcription, guess: Guess) -> int:
     """In a game each player brings their own kinks. A solution whose mesh has grown passes on its
     room, and so its shape."""
-    problem = Transcription(plant)
+    plant = problem.plant
     kinked = problem.layout.is_game and (problem.rough or problem.layout.inequalities)
     most = DEFAULT_STEPS * (2 if kinked else 1)
     room = lambda most: Budget(0, most).room(plant._for_steps(most)._break_count)
@@ -132,9 +154,3 @@ def _most_steps(plant: Plant, guess: Guess) -> int:
 @compilation.jit()
 def _is_too_coarse(report: Report) -> Flag:
     return (report.cause == Cause.INACCURATE.value) | (report.cause == Cause.CROWDED.value)
-
-
-def _counted_on(solution: Solution, before: Stats) -> Solution:
-    own = solution.stats
-    totals = own.evaluations + before.evaluations, own.iterations + before.iterations  # type: ignore[operator]
-    return dataclasses.replace(solution, stats=Stats(own.steps, *totals))

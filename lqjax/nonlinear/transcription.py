@@ -6,17 +6,16 @@ from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from lqjax.interior.layout import Layout
 from lqjax.interior.problem import Ending, Problem, Rates
 from lqjax.linalg.products import matvec
 from lqjax.nonlinear.constraints import row_count
+from lqjax.nonlinear.frame import Form, Frame
 from lqjax.nonlinear.plant import Plant
 from lqjax.problems.breaks import VARIABLE_STEPS
 from lqjax.problems.functions import TimeFunction
-from lqjax.problems.switches import MARGIN
 from lqjax.problems.watch import Watch
 from lqjax.shapes import Matrix, Scalar, Vector
 
@@ -93,6 +92,11 @@ class Transcription(Problem):
         return any(function.program.rough for function in self.plant._functions)
 
     @property
+    def timed(self) -> bool:
+        """Whether a function reads the time."""
+        return any(function.program.timed for function in self.plant._functions)
+
+    @property
     def _kinked_functions(self) -> list[TimeFunction]:
         functions = self.plant.dynamics, *self.plant.costs, self.plant.constraints.path
         return [f for f in functions if f is not None and f.reading.kinks_in_vectors]
@@ -102,7 +106,7 @@ class Transcription(Problem):
         return bool(self._kinked_functions)
 
     def signals(self, fraction: Scalar, z: Vector) -> Vector:
-        at = self._arguments(t := self.time(fraction, z), z)
+        at = self._arguments(t := self.frame.time(fraction, z), z)
         return jnp.concatenate([f.signals(t, at.x, at.u) for f in self._kinked_functions])
 
     @property
@@ -110,42 +114,20 @@ class Transcription(Problem):
         calls_back = any(function.program.calls_back for function in self.plant._functions)
         return self.layout.path_rows > 0 and not calls_back
 
-    def span(self, x: Vector) -> Scalar:
-        """The length of the horizon, from a state or a point z."""
-        return x[self.plant.n] if self.layout.free_horizon else self.plant.T - self.plant.t0
+    @property
+    def frame(self) -> Frame:
+        plant, own = self.plant, self.plant.constraints
+        form = Form(plant._by_player, own.path is not None)
+        jumps = bool(self.rough or len(plant.breakpoints) or plant._knots)
+        return Frame(
+            self.layout, form, plant.t0, plant.T, plant.x0, plant.bounds, own.T_bounds, jumps
+        )
 
     def breaks(self) -> Array:
         """As fractions of the horizon. A free one has none, since they would move on it."""
         breaks = self.plant._breaks()
-        return (
-            breaks[:0] if self.layout.free_horizon else (breaks - self.plant.t0) / self.span(breaks)
-        )
-
-    def time(self, fraction: Scalar, z: Vector) -> Scalar:
-        plant, span = self.plant, self.span(z)
-        t = plant.t0 + span * fraction
-        if not (self.rough or len(plant.breakpoints) or plant._knots):
-            return t
-        # A step's last stage is to see a function as it was before a jump there.
-        return t - lax.stop_gradient(jnp.clip(t - plant.t0, 0, self._margin(span)))
-
-    def _span_bounds(self) -> tuple[Vector, Vector]:
-        bounds = self.plant.constraints.T_bounds
-        low, high = (bounds - self.plant.t0)[:, None]  # type: ignore[operator]
-        return jnp.maximum(low, 0), high
-
-    def start(self) -> Vector:
-        plant = self.plant
-        if not self.layout.free_horizon:
-            return plant.x0
-        return jnp.concatenate([plant.x0, jnp.clip(plant.T - plant.t0, *self._span_bounds())])
-
-    def box(self, fraction: Scalar, z: Vector) -> tuple[Vector, Vector]:
-        plant, free = self.plant, lambda size: np.full((2, size), [[-np.inf], [np.inf]], z.dtype)
-        of_span = self._span_bounds() if self.layout.free_horizon else free(0)
-        of_u = plant.bounds(self.time(fraction, z)) if plant.bounds else free(self.layout.controls)
-        low, high = map(jnp.concatenate, zip(free(plant.n), of_span, of_u, strict=True))
-        return low, high
+        t0, T = self.plant.t0, self.plant.T
+        return breaks[:0] if self.layout.free_horizon else (breaks - t0) / (T - t0)
 
     def _arguments(self, t: Scalar, z: Vector) -> _Arguments:
         # The transpose of a split only joins its parts. Each slice would fill a whole vector.
@@ -163,7 +145,7 @@ class Transcription(Problem):
             low, high = plant.bounds(t)
             rows += [_excess(u, (low, high)[s > 0], s, low != high) for _, s in _sides(plant, "u")]
         if self.layout.free_horizon:
-            rows += map(_excess, (at.span,) * 2, self._span_bounds(), (-1, 1))
+            rows += map(_excess, (at.span,) * 2, self.frame.span_bounds(), (-1, 1))
         return rows
 
     def _path_rows(self, t: Scalar, at: _Arguments) -> Vector:
@@ -180,22 +162,18 @@ class Transcription(Problem):
         """Rows that no control enters. x is continuous, so at a jump both sides' must hold."""
         if self.layout.free_horizon or not Watch.of([function], VARIABLE_STEPS).may_jump:
             return rows(t)
-        margin = lax.stop_gradient(self._margin(self.span(t)))
+        margin = lax.stop_gradient(self.frame.margin(self.frame.span(t)))
         now, later = rows(t), rows(jnp.where(t < self.plant.T - 3 * margin, t + 2 * margin, t))
         return jnp.where(later > now, later, now)
-
-    def _margin(self, span: Scalar) -> Scalar:
-        """How far a function's own jump may be from the break that stands for it."""
-        return 2 * MARGIN * jnp.finfo(self.plant._dtype).eps * (jnp.abs(self.plant.t0) + span)
 
     def path_rows_at(self, t: Scalar, z: Vector) -> Vector:
         return self._path_rows(t, self._arguments(t, z))
 
     def path_rows(self, fraction: Scalar, z: Vector) -> Vector:
-        return self.path_rows_at(self.time(fraction, z), z)
+        return self.path_rows_at(self.frame.time(fraction, z), z)
 
     def rates(self, fraction: Scalar, z: Vector, own: Matrix | None = None) -> Rates:
-        plant, t = self.plant, self.time(fraction, z)
+        plant, t = self.plant, self.frame.time(fraction, z)
         at = self._arguments(t, z)
         read = partial(self._arguments, t)
         each = [at] * plant.players if own is None else map(read, jnp.unstack(own))
@@ -206,6 +184,6 @@ class Transcription(Problem):
         return Rates(jnp.pad(dynamics, (0, int(self.layout.free_horizon))), costs, rows)
 
     def ending(self, x: Vector) -> Ending:
-        plant, T, x = self.plant, self.plant.t0 + self.span(x), x[: self.plant.n]
+        plant, T, x = self.plant, self.plant.t0 + self.frame.span(x), x[: self.plant.n]
         costs = jnp.stack([cost(T, x) for cost in plant.final_costs])
         return Ending(costs, plant.constraints.final_rows(T, x))

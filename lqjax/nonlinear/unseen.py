@@ -5,8 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from lqjax.interior.conditions import Collocation, Iterate
-from lqjax.interior.mesh import STAGES
+from lqjax.interior.conditions import Iterate
+from lqjax.interior.mesh import STAGES, Mesh
 from lqjax.interior.path import Path
 from lqjax.interior.scales import Scales
 from lqjax.nonlinear.plant import Plant
@@ -39,16 +39,16 @@ def broken_instant(
 ) -> tuple[Scalar, Count, Scalar]:
     """The fraction of the horizon at which a row is broken for an instant only, or NEVER; that
     row, and by how much."""
-    layout, t0, span = problem.layout, problem.plant.t0, problem.span(path.table[0, 0])
+    layout, t0, span = problem.layout, problem.plant.t0, problem.frame.span(path.table[0, 0])
     found, count = _switches(instants_of(problem.plant), t0, span)
     roots, hard = jnp.concatenate([jnp.stack([t0, t0 + span]), found.roots]), len(layout.bounded)
 
     def check(k: Count, worst: tuple[Scalar, Count, Scalar]) -> tuple[Scalar, Count, Scalar]:
         t, fraction = roots[k], (roots[k] - t0) / span
         z = path.at(fraction)[: layout.states + layout.controls]
-        z = jnp.clip(z, *problem.box(fraction, z))
+        z = jnp.clip(z, *problem.frame.box(fraction, z))
         near = t + jnp.spacing(t) * np.arange(-_NEIGHBOURS, _NEIGHBOURS + 1, dtype=t.dtype)
-        beside = t + problem._margin(span) * np.array([-1, 1], t.dtype)
+        beside = t + problem.frame.margin(span) * np.array([-1, 1], t.dtype)
         rows = jax.vmap(problem.path_rows_at, (0, None))(jnp.concatenate([beside, near]), z)
         within = lambda ts: ((t0 <= ts) & (ts <= t0 + span))[:, None]
         usual = jnp.max(rows[:2], axis=0, where=within(beside), initial=0)
@@ -60,21 +60,22 @@ def broken_instant(
     return fori_loop(count + 2, check, (jnp.full_like(rtol, NEVER), jnp.int32(0), 0 * rtol))
 
 
-def switch_on_free_horizon(on: Collocation, now: Iterate, scales: Scales, rtol: Scalar) -> Scalar:
+def switch_on_free_horizon(
+    problem: Transcription, mesh: Mesh, now: Iterate, scales: Scales, rtol: Scalar
+) -> Scalar:
     """The fraction of a free horizon at which a jump in time lies, or a pulse between two stages.
 
     Its mesh stretches with T, so no edge can stay on a switch. The conditions for the best T then
     lack what a jump contributes.
     """
-    problem: Transcription = on.problem  # type: ignore[assignment]
-    t0, span, stages = problem.plant.t0, problem.span(now.start), on.mesh.points().ravel()
+    t0, span, stages = problem.plant.t0, problem.frame.span(now.start), mesh.points().ravel()
     found, count = _switches(problem.plant._watch, t0, span)
     edges = jnp.concatenate([t0[None], found.times, (t0 + span)[None]])
-    edges, margin = (edges - t0) / span, 2 * problem._margin(span) / span
+    edges, margin = (edges - t0) / span, 2 * problem.frame.margin(span) / span
 
     def departure(stage: Count, fraction: Scalar, others: Vector, weight: Scalar | float) -> Array:
         """How far the rates at a `fraction` lie outside those at two `others`."""
-        z = now.z.reshape(len(stages), -1)[jnp.minimum(stage, STAGES * on.mesh.steps - 1)]
+        z = now.z.reshape(len(stages), -1)[jnp.minimum(stage, STAGES * mesh.steps - 1)]
         dynamics, cost, rows = jax.vmap(problem.rates, (0, None))(jnp.append(others, fraction), z)
         rates = jnp.hstack([dynamics / scales.z[: dynamics.shape[1]], cost / scales.costs])
         # A row that is far from its limit may do as it likes.

@@ -7,11 +7,13 @@ import numpy as np
 from jax import Array
 
 from lqjax.interior import barrier as barriers
+from lqjax.interior.layout import Layout
 from lqjax.interior.mesh import WITH_START, Mesh
 from lqjax.interior.path import Columns, Path
 from lqjax.interior.refinement import Budget
 from lqjax.interior.round import Start
 from lqjax.interior.touches import Touches
+from lqjax.nonlinear.frame import Frame
 from lqjax.nonlinear.transcription import Transcription
 from lqjax.shapes import Scalar, Vector
 
@@ -30,6 +32,8 @@ class Earlier(NamedTuple):
     #: Zero if there is no path.
     span: Scalar
     touches: Touches | None
+    #: Zero, unless the solve was cut short at this barrier.
+    barrier: Scalar
 
     @classmethod
     def none(cls, problem: Transcription, room: int) -> "Earlier":
@@ -39,7 +43,7 @@ class Earlier(NamedTuple):
         table = zeros(room, len(WITH_START), sum(Columns.widths(layout)))
         mesh = Mesh(np.minimum(np.arange(room + 1, dtype=dtype), 1), steps)  # type: ignore[arg-type]
         path = Path(mesh, table, zeros(layout.final_rows))
-        return cls(path, zeros(width), zeros(), zeros(), Touches.none(problem, dtype))
+        return cls(path, zeros(width), zeros(), zeros(), Touches.none(problem, dtype), zeros())
 
 
 def _carried(old: Mesh, offset: Scalar, stretch: Scalar) -> Mesh:
@@ -55,40 +59,44 @@ def _carried(old: Mesh, offset: Scalar, stretch: Scalar) -> Mesh:
     return Mesh(jnp.minimum(edges, 1), kept + added)
 
 
-def _without_masses(problem: Transcription, table: Array, touches: Touches) -> Array:
+def _without_masses(layout: Layout, table: Array, touches: Touches) -> Array:
     """Polynomials smear those, so a row that touches starts with no other multiplier."""
-    columns, hard = Columns.of(problem.layout, table), len(problem.layout.bounded)
+    columns, hard = Columns.of(layout, table), len(layout.bounded)
     touching = jnp.pad(jnp.any(touches.flatness > 0, axis=0), (hard, 0))
     multiplier = jnp.where(touching, 0, columns.multiplier)
     return jnp.concatenate(columns._replace(multiplier=multiplier), axis=-1)
 
 
-def warm_start(problem: Transcription, earlier: Earlier, budget: Budget, room: int) -> Start:
-    """The earlier path and its mesh hold at the same times, and stay put beyond their ends."""
-    plant = problem.plant
-    offset, stretch = (plant.t0 - earlier.t0) / earlier.span, (plant.T - plant.t0) / earlier.span
-    if problem.layout.free_horizon:
+def warm_start(
+    frame: Frame, earlier: Earlier, touches: Touches | None, budget: Budget, room: int
+) -> Start:
+    """The earlier path and its mesh hold at the same times, and stay put beyond their ends.
+
+    `touches` are those of a start that has none.
+    """
+    offset, stretch = (frame.t0 - earlier.t0) / earlier.span, (frame.T - frame.t0) / earlier.span
+    if frame.layout.free_horizon:
         offset = jnp.clip(offset, 0, 0.9)
         stretch = 1 - offset
     whole = _carried(earlier.path.mesh, offset, stretch)
-    touches, coarse = Touches.none(problem, plant._dtype), jnp.asarray(False)
-    moved = (offset != 0) | jnp.any(plant.x0 != earlier.path.table[0, 0, : plant.n])
+    coarse = jnp.asarray(False)
+    moved = (offset != 0) | jnp.any(frame.x0 != earlier.path.table[0, 0, : frame.n])
     if touches is not None and earlier.touches is not None:
         touches = earlier.touches.shifted(offset, stretch)
         # From another start they come at other times. Each iteration moves one by about a stage,
         # so they get there far sooner on few steps.
         coarse = moved & jnp.any(touches.flatness > 0)
     # So do the ends of arcs, and the steps that closed in on the old ones would only fill the room.
-    thins = moved & (problem.layout.inequalities > 0)
+    thins = moved & (frame.layout.inequalities > 0)
     steps = jnp.clip(whole.steps // jnp.where(thins, _THINNED, 2), *budget)
     steps = jnp.where(coarse, budget.first, steps)
     mesh = whole.divided(jnp.ones_like(whole.widths), steps, room)
     source = jnp.clip(offset + stretch * mesh.points(WITH_START), 0, 1)
     table = earlier.path.at(source.at[:, 0].add(1e-6 * (source[:, 1] - source[:, 0])))
-    if problem.layout.free_horizon:
-        table = table.at[..., plant.n].multiply(stretch)
+    if frame.layout.free_horizon:
+        table = table.at[..., frame.n].multiply(stretch)
     if touches is not None:
-        table = _without_masses(problem, table, touches)
+        table = _without_masses(frame.layout, table, touches)
     path = Path(mesh, table, earlier.path.final_multiplier)
-    barrier = jnp.where(thins, barriers.COARSE, _WARM).astype(table.dtype)
+    barrier = jnp.maximum(jnp.where(thins, barriers.COARSE, _WARM), earlier.barrier)
     return Start(path, path, touches, mesh, barrier, earlier.scales, earlier.scales)

@@ -2,6 +2,7 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from lqjax.linalg.entries import largest
@@ -28,7 +29,11 @@ _FEW_PLAYERS, _NARROW = 3, 16
 
 
 def default_rtol(system: System) -> float:
-    return 1e-8 if system.dtype == jnp.float64 else 1e-4
+    return default_rtol_in(system.dtype)
+
+
+def default_rtol_in(dtype: np.dtype) -> float:
+    return 1e-8 if dtype == jnp.float64 else 1e-4
 
 
 def doubles_first(system: System) -> bool:

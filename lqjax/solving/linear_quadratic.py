@@ -52,7 +52,9 @@ class Request(Options):
         steps: Any = None,
         rtol: Any = None,
         ts: Any = None,
+        **iterative: Any,
     ) -> "Request":
+        options.refuse_iterative(**iterative)
         steps = None if steps is None else options.read_steps(steps)
         rtol = None if rtol is None else options.read_rtol(rtol)
         ts = None if ts is None else options.read_times(ts, problem, SLACK)
@@ -64,7 +66,8 @@ class Request(Options):
         return cls(ts, rtol, options.read_method(method), steps, bool(loose and not steps))
 
     def solve(self, problem: LinearQuadratic) -> Solution:
-        return dataclasses.replace(_solve(problem, self), _problem=problem)
+        solution = _solve(problem, self.for_plain_call(problem._dtype))
+        return dataclasses.replace(solution, _problem=problem)
 
     def uniform(self) -> "Request":
         return self

@@ -71,9 +71,14 @@ def refuse_target(problem: LinearQuadratic, caller: str, instead: str) -> None:
         raise ValueError(f"xT is not supported by {caller}. {instead}")
 
 
-def refuse_guess(guess: Any) -> None:
+def refuse_iterative(guess: Any = None, max_iterations: Any = None, verbose: bool = False) -> None:
     if guess is not None:
         raise ValueError("guess is for nonlinear models; a linear-quadratic problem needs none.")
+    if max_iterations is not None or verbose:
+        raise ValueError(
+            f"{'verbose' if verbose else 'max_iterations'} is for nonlinear models; a "
+            "linear-quadratic problem is solved without iterations."
+        )
 
 
 def read_method(method: Any) -> Method:

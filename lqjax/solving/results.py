@@ -1,11 +1,14 @@
 """The checked results of a linear-quadratic solve at its knots, with or without a target."""
 
+import dataclasses
 import functools
-from typing import Any, NamedTuple
+import math
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from lqjax.linalg.entries import largest
@@ -28,7 +31,7 @@ from lqjax.solving.values import Values, joined, shown, values_at, with_free_law
 from lqjax.tracing.flow import cond
 from lqjax.tracing.rare import has_rare_passes
 from lqjax.tracing.rules import is_perturbed
-from lqjax.tracing.trees import present, select
+from lqjax.tracing.trees import is_staging, is_traced, present, select
 
 # Without a named rtol, a result that rounding keeps this far above the default still stands.
 _ROUNDING_ALLOWANCE = 100
@@ -42,6 +45,24 @@ class Options(eqx.Module):
     method: Method = eqx.field(static=True)
     steps: int | None = eqx.field(static=True)
     loose: bool = eqx.field(static=True)
+    #: The estimate above which the solve fails, if that is not left to `limit`.
+    most: Any = None
+
+    def limit(self, rtol: Any) -> Any:
+        """The estimate above which a solve fails that aims at `rtol`."""
+        if self.most is not None:
+            return self.most
+        if self.rtol is not None:
+            return rtol
+        return _ROUNDING_ALLOWANCE * rtol if self.steps is None else math.inf
+
+    def for_plain_call(self, dtype: np.dtype) -> Self:
+        """These options, in a form that compiles to one program whatever `rtol` was."""
+        if is_staging() or is_traced(self.rtol):
+            return self
+        rtol = np.asarray(routes.default_rtol_in(dtype) if self.rtol is None else self.rtol, dtype)
+        most, loose = np.asarray(self.limit(rtol), dtype), dtype == np.float32 and not self.steps
+        return dataclasses.replace(self, rtol=rtol, most=most, loose=bool(loose))
 
     @property
     def is_automatic(self) -> bool:
@@ -63,18 +84,17 @@ def tolerance(system: System, named: Scalar | None) -> tuple[Scalar, Flag]:
 
 
 def _checked_path(system: System, request: Options, knots: Times) -> Path:
-    method, named, (rtol, valid) = request.method, request.rtol, tolerance(system, request.rtol)
+    method, (rtol, valid) = request.method, tolerance(system, request.rtol)
     if request.steps is None:
         order = 5 if request.loose and not system.rough else 8
         path = routes.variable_path(system, method, knots, rtol, order)
-        limit = _ROUNDING_ALLOWANCE * rtol if named is None else rtol
-        report = routes.checked(system, path, limit, Cause.ILL_CONDITIONED)
+        report = routes.checked(system, path, request.limit(rtol), Cause.ILL_CONDITIONED)
     else:
         path = fixed_path(
             system, method, request.steps, None if request.ts is None else knots, rtol
         )
         path = path._replace(report=routes.locate_poles(system, method, path.report))
-        report = routes.checked(system, path, jnp.inf if named is None else rtol, Cause.INACCURATE)
+        report = routes.checked(system, path, request.limit(rtol), Cause.INACCURATE)
     cause = jnp.where(valid, report.cause, code(Cause.BAD_OPTION))
     return path._replace(report=report._replace(cause=cause))
 

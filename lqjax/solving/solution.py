@@ -1,5 +1,6 @@
 """The result of a solve."""
 
+import copy
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -27,6 +28,7 @@ from lqjax.solving.noise import Noise
 from lqjax.solving.options import read_player, read_state, require_within
 from lqjax.solving.values import Player, Values, values_at, with_free_law
 from lqjax.tracing import compilation
+from lqjax.tracing.deferred import Deferred
 from lqjax.tracing.failing import fallible, void_unless
 from lqjax.tracing.rare import WithRarePasses
 from lqjax.tracing.trees import is_traced, pick, present
@@ -56,6 +58,10 @@ class Stats(eqx.Module):
 
     def __getitem__(self, name: str) -> Array:
         return {key: getattr(self, key) for key in self.keys()}[name]
+
+    def __repr__(self) -> str:
+        shown = lambda a: np.asarray(a) if isinstance(a, Array) and not is_traced(a) else a
+        return f"Stats({', '.join(f'{key}={shown(self[key])}' for key in self.keys())})"
 
 
 class Record(NamedTuple):
@@ -119,6 +125,18 @@ class Solution(eqx.Module):
     multiplier: Array | None = None
     covariance: Array | None = None
     curvature: Array | None = None
+
+    def __getattribute__(self, name: str) -> Any:
+        # Equinox flattens a module to bind a method, which reads any deferred field.
+        unread = name in ("raise_for_status", "_with")
+        value = object.__getattribute__(self, name) if unread else super().__getattribute__(name)
+        return value.value if isinstance(value, Deferred) else value
+
+    def _with(self, **fields: Any) -> "Solution":
+        """`dataclasses.replace`, which leaves a deferred field unread."""
+        own = copy.copy(self)
+        vars(own).update(fields)
+        return own
 
     @property
     def ok(self) -> Array:
@@ -187,7 +205,7 @@ class Solution(eqx.Module):
 
     def __repr__(self) -> str:
         status, problem = self.status, self._problem
-        if not isinstance(status, Array | np.ndarray) or is_traced(self):
+        if not isinstance(status, Array | np.ndarray) or is_traced((status, self.cost, problem)):
             return "Solution(<abstract>)"
         counts = np.asarray(players_of(problem).players)
         players = " to ".join(f"{k:g}" for k in sorted({counts.min(), counts.max()}))

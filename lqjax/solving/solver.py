@@ -26,6 +26,8 @@ def solve(
     ts: Any = None,
     guess: Any = None,
     throw: bool = True,
+    max_iterations: int | None = None,
+    verbose: bool = False,
 ) -> Solution:
     """Solve a control problem or a game over its horizon.
 
@@ -45,13 +47,17 @@ def solve(
             function of t that gives u or the pair (x, u).
         throw: Whether a failure raises. If not, and always under a JAX transformation, it sets
             `status`, and the results and their gradients are NaN.
+        max_iterations: For a nonlinear model, give up after so many iterations in all. The result
+            has then failed, but can still serve as a `guess`.
+        verbose: For a nonlinear model, print a line for each iteration.
 
     Raises:
         ValueError: An argument is invalid.
         SolveError: The problem has no solution, or the accuracy was not reached.
     """
     problem = options.read_model(problem)
-    request = read_request(problem, method=method, steps=steps, rtol=rtol, ts=ts, guess=guess)
+    iterative = dict(guess=guess, max_iterations=max_iterations, verbose=verbose)
+    request = read_request(problem, method=method, steps=steps, rtol=rtol, ts=ts, **iterative)
     solution = request.solve(problem)
     if not is_traced((problem, request, solution.status)):
         if throw:
@@ -61,10 +67,9 @@ def solve(
     return solution
 
 
-def read_request(problem: Any, guess: Any = None, **solve_options: Any) -> Solver:
+def read_request(problem: Any, **solve_options: Any) -> Solver:
     if isinstance(problem, WithOwnSolver):
-        return problem._request(guess=guess, **solve_options)
-    options.refuse_guess(guess)
+        return problem._request(**solve_options)
     return Request.read(problem, **solve_options)
 
 

@@ -3,7 +3,7 @@
 import functools
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, cast
 from weakref import WeakSet
@@ -62,38 +62,51 @@ def _options() -> dict[str, Any] | None:
     return {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": 4}
 
 
-def jit(*static_argnums: int, shards: bool = False) -> Callable[[F], F]:
-    """`jax.jit` for a large function. Compiler options apply only to an outermost call.
+def _on_mesh(function: Callable, static: Sequence[int], shards: bool = False) -> Callable:
+    @functools.wraps(function)
+    @lenient
+    def traced(*args: Any) -> Any:
+        if shards:
+            return function(*args)
+        merged = lambda arrays: (arrays.get(i, a) for i, a in enumerate(args))
+        arrays = {i: a for i, a in enumerate(args) if i not in static}
+        return on_users_mesh(lambda arrays: function(*merged(arrays)), arrays)
 
-    A function that `shards` its own work sees the mesh as it is.
-    """
+    return traced
+
+
+def _with_options(traced: Callable, **options: Any) -> Callable[[], Any]:
+    """Compiler options apply only to an outermost call, and need a backend to have started."""
+    return functools.cache(lambda: _cache.jit(traced, **options, compiler_options=_options()))
+
+
+def _bounded(jitted: Callable, args: Sequence) -> Any:
+    start = time.monotonic()
+    result = jitted(*args)
+    if time.monotonic() - start > _SLOW:
+        _cache.bound()
+    return result
+
+
+def jit(*static_argnums: int, shards: bool = False) -> Callable[[F], F]:
+    """`jax.jit` for a large function. One that `shards` its own work sees the mesh as it is."""
 
     def decorate(function: F) -> F:
-        @functools.wraps(function)
-        @lenient
-        def traced(*args: Any) -> Any:
-            if shards:
-                return function(*args)
-            merged = lambda arrays: (arrays.get(i, a) for i, a in enumerate(args))
-            arrays = {i: a for i, a in enumerate(args) if i not in static_argnums}
-            return on_users_mesh(lambda arrays: function(*merged(arrays)), arrays)
-
+        traced = _on_mesh(function, static_argnums, shards)
         nested = _cache.jit(traced, static_argnums=static_argnums)
-        outermost = functools.cache(
-            lambda: _cache.jit(traced, static_argnums=static_argnums, compiler_options=_options())
-        )
-
-        def call(*args: Any) -> Any:
-            start = time.monotonic()
-            result = (nested if is_staging() or is_traced(args) else outermost())(*args)
-            if time.monotonic() - start > _SLOW:
-                _cache.bound()
-            return result
-
-        _outermost[call] = outermost
+        alone = _with_options(traced, static_argnums=static_argnums)
+        call = lambda *args: _bounded(nested if is_staging() or is_traced(args) else alone(), args)
+        _outermost[call] = alone
         return cast(F, call)
 
     return decorate
+
+
+def outermost(function: F, static: Sequence[int], donated: Sequence[int]) -> F:
+    """`jit`, for a function that is called only with concrete values and outside any trace."""
+    options = dict(static_argnums=static, donate_argnums=donated)
+    alone = _with_options(_on_mesh(function, static), **options)
+    return cast(F, lambda *args: _bounded(alone(), args))
 
 
 def compiled(function: Callable, *args: Any) -> jax.stages.Compiled:

@@ -76,6 +76,8 @@ class Cause(enum.IntEnum):
     NO_LAW = 313
     #: A control grows without limit as the mesh is refined.
     IMPULSE = 314
+    #: `max_iterations` have been taken.
+    EXHAUSTED = 315
     #: The functions switch more often than there is room for.
     CROWDED = 320
     #: A function jumps in time, or has a pulse, on a free horizon.
