@@ -16,6 +16,7 @@ from lqjax.interior.bang_bang import bang_bang_stiffness
 from lqjax.interior.condensing import condense
 from lqjax.interior.conditions import Collocation, Iterate, Linearised, with_reactions
 from lqjax.interior.direction import direction
+from lqjax.interior.driver import python_drives
 from lqjax.interior.feedback import gains_about
 from lqjax.interior.iteration import State
 from lqjax.interior.junctions import Junctions
@@ -31,7 +32,6 @@ from lqjax.linalg.products import matmul
 from lqjax.shapes import Scalar, Times
 from lqjax.tracing.flow import fori_loop
 from lqjax.tracing.rules import known_as
-from lqjax.tracing.trees import is_staging
 
 # Each gains the digits that the dual regularisation leaves: about half of all.
 _REFINEMENTS = 3
@@ -52,7 +52,7 @@ class Solved(NamedTuple):
 def differentiable(problem: Problem, breaks: Times, result: Result, rtol: Scalar) -> Solved:
     """The `result` of a search, which has no derivative, as a function of `problem`."""
     found = Solved(result.mesh.edges, result.state.now, result.found.about, result.mesh.edges)
-    return known_as(found, _as_root, (problem, breaks, result, rtol)) if is_staging() else found
+    return found if python_drives() else known_as(found, _as_root, (problem, breaks, result, rtol))
 
 
 def _moving_edges(edges: Times, breaks: Times) -> Times:

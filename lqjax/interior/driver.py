@@ -20,13 +20,14 @@ from tqdm import tqdm
 from lqjax.shapes import Flag, Tree
 from lqjax.tracing import compilation
 from lqjax.tracing.flow import cond, while_loop
-from lqjax.tracing.trees import F, T, is_staging, zeros_like
+from lqjax.tracing.trees import F, T, present, zeros_like
 from lqjax.tracing.turns import in_turn
 
 C = TypeVar("C")
 
 # A solve shows that it is working once it has taken so many seconds.
 _PATIENCE = 1.0
+#: Where Python drives, its progress bar; else None.
 _bar: ContextVar[tqdm | None] = ContextVar("bar", default=None)
 
 
@@ -40,28 +41,37 @@ def by_python(quiet: bool) -> Iterator[None]:
         jax.debug_nans(False),
         jax.debug_infs(False),
         tqdm(**shown, leave=False, disable=quiet or not watched) as bar,
+        _driving(bar),
     ):
-        token = _bar.set(bar)
-        try:
-            yield
-        finally:
-            _bar.reset(token)
+        yield
+
+
+@contextlib.contextmanager
+def _driving(bar: tqdm | None) -> Iterator[None]:
+    token = _bar.set(bar)
+    try:
+        yield
+    finally:
+        _bar.reset(token)
+
+
+def python_drives() -> bool:
+    return _bar.get() is not None
 
 
 def show_progress(iterations: int = 0) -> None:
-    if (bar := _bar.get()) is not None:
-        bar.update(iterations)
+    present(_bar.get()).update(iterations)
 
 
 def step(*static: int, overwrites: tuple[int, ...] = ()) -> Callable[[F], F]:
     """Marks a step. It reuses the memory of the arguments that it `overwrites`."""
 
     def decorate(function: F) -> F:
-        alone = compilation.outermost(function, static, overwrites)
+        alone = compilation.outermost(_driving(None)(function), static, overwrites)
 
         @functools.wraps(function)
         def call(*args: Any) -> Any:
-            if is_staging():
+            if not python_drives():
                 return function(*args)
             show_progress()
             return alone(*args)
@@ -73,7 +83,7 @@ def step(*static: int, overwrites: tuple[int, ...] = ()) -> Callable[[F], F]:
 
 def repeat(body: Callable[[C], tuple[Flag, C, T]], carry: C) -> tuple[C, T]:
     """Runs `body` at least once. It returns whether to go on, the next carry, and its results."""
-    if is_staging():
+    if not python_drives():
         traced = jax.jit(body)
         first = jnp.asarray(True), carry, zeros_like(traced.eval_shape(carry)[2])
         return while_loop(lambda last: last[0], lambda last: traced(last[1]), first)[1:]
@@ -84,11 +94,11 @@ def repeat(body: Callable[[C], tuple[Flag, C, T]], carry: C) -> tuple[C, T]:
 
 
 def branch(condition: Flag, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
-    if is_staging():
+    if not python_drives():
         return cond(condition, if_true, if_false)
     return if_true() if condition else if_false()
 
 
 def without_derivative(function: Callable[..., T], *args: Tree) -> T:
     """`function(*args)`. On a CPU the members of a batch take turns at it."""
-    return in_turn(function)(*lax.stop_gradient(args)) if is_staging() else function(*args)
+    return function(*args) if python_drives() else in_turn(function)(*lax.stop_gradient(args))

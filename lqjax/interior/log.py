@@ -5,9 +5,8 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from lqjax.interior.driver import show_progress
+from lqjax.interior.driver import python_drives, show_progress
 from lqjax.shapes import Count, Scalar, Vector
-from lqjax.tracing.trees import is_staging
 
 _HEADINGS = ("cost", "residual", "violation", "barrier", "step", "shift", "mesh")
 
@@ -36,7 +35,7 @@ def _print(entry: Entry) -> None:
 
 
 def log(entry: Entry, verbose: bool) -> None:
-    if not is_staging():
+    if python_drives():
         _print(entry) if verbose else show_progress(1)
     elif verbose:
         jax.debug.callback(_print, entry)

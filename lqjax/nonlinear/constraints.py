@@ -1,5 +1,6 @@
 """A nonlinear model's constraints, but for the bounds on u."""
 
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -81,9 +82,14 @@ class Constraints(eqx.Module):
 
     def final_counts(self, n: int, dtype: np.dtype) -> dict[str, list[int]]:
         """For each kind of final row, how many each player has."""
-        targets = jax.eval_shape(lambda own: own._targets(jnp.zeros((), dtype), n), self)
+        targets = _targets.eval_shape(self, n, dtype)
         counts = {"xT": [len(value) for _, value in targets]}
         return counts | {name: list(map(row_count, getattr(self, name))) for name in _FINAL}
+
+
+@partial(jax.jit, static_argnums=(1, 2))
+def _targets(own: Constraints, n: int, dtype: np.dtype) -> list[tuple[Matrix, Vector]]:
+    return own._targets(jnp.zeros((), dtype), n)
 
 
 def row_count(function: TimeFunction | None) -> int:

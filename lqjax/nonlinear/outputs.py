@@ -9,7 +9,6 @@ from jax import Array
 
 from lqjax.interior.conditions import Iterate
 from lqjax.interior.corners import one_sided
-from lqjax.interior.driver import step
 from lqjax.interior.law import LocalLaw
 from lqjax.interior.local_game import Surroundings, joined
 from lqjax.interior.scales import Scales
@@ -88,7 +87,7 @@ def _gains(
     return shown(plant, P), K, u + matvec(K, x)
 
 
-@step()
+@compilation.jit()
 def law_at_outputs(problem: Transcription, record: Record, x: Array, u: Array) -> tuple[Array, ...]:
     """P at the knots; and P, K and the feedforward at the output times."""
     law, knots, ok = record.law(problem), record.knots, record.report.ok

@@ -12,7 +12,7 @@ from jax import Array, lax
 from lqjax.interior import oracle
 from lqjax.interior.conditions import Collocation
 from lqjax.interior.derivatives import Solved, differentiable
-from lqjax.interior.driver import by_python, step, without_derivative
+from lqjax.interior.driver import by_python, python_drives, step, without_derivative
 from lqjax.interior.iteration import Outcome
 from lqjax.interior.law import for_law
 from lqjax.interior.mesh import Mesh
@@ -192,11 +192,11 @@ def _with_law(solution: Solution, problem: Transcription) -> Solution:
     """Outside a trace, P, K and the feedforward are computed when one of them is first read."""
     record: Any = solution._record
     compute = partial(law_at_outputs, problem, record, solution.x, solution.u)
-    if is_staging():
-        knots, P, K, feedforward = map(Deferred.known, compute())
-    else:
+    if python_drives():
         law = Deferred(compute)
-        knots, P, K, feedforward = (Deferred(lambda i=i: law.value[i]) for i in range(4))  # type: ignore[misc]
+        knots, P, K, feedforward = (Deferred(partial(law.part, i)) for i in range(4))
+    else:
+        knots, P, K, feedforward = map(Deferred.known, compute())
     return solution._with(P=P, K=K, feedforward=feedforward, _record=record._replace(P=knots))
 
 
@@ -209,7 +209,7 @@ def _solved(given: Plant, settings: Settings, guess: Outset) -> Solution:
     mesh = Mesh(solved.edges, found.result.mesh.steps)
     own_costs = None if players_of(given) is given else _own_costs(problem, mesh, solved.now.z)
     parts = _Parts(found, solved, report, guess.earlier, own_costs)
-    inputs = pick((given, checked.ts)) if is_staging() else []
+    inputs = [] if python_drives() else pick((given, checked.ts))
     return _with_law(_assembled(frame, checked, parts, inputs), problem)
 
 

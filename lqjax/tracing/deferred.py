@@ -33,6 +33,9 @@ class Deferred:
             self._value, self._compute = result.result(), None
         return self._value
 
+    def part(self, index: int) -> Tree:
+        return self.value[index]
+
     def tree_flatten(self) -> tuple[tuple[Tree], None]:
         return (self.value,), None
 
