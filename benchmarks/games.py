@@ -15,7 +15,7 @@ from benchmarks.control import TARGET, TOLERANCES
 from benchmarks.control_problems import Posed
 from benchmarks.crossing_models import LIMITS
 from benchmarks.measure import Compiled, at_loosest, best_times, once, seconds, setup, table, times
-from lqjax.interior.mesh import WEIGHTS
+from lqjax.interior.scheme.radau import WEIGHTS
 
 
 def potential(xp, t, x, u):

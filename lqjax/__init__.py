@@ -13,7 +13,7 @@ from lqjax.analysis.simulation import simulate
 from lqjax.analysis.steady import lqr, steady_state
 from lqjax.crowds.network import NetworkGame
 from lqjax.crowds.population import PopulationGame
-from lqjax.interior.tactics import Curvature
+from lqjax.interior.feedback.tactics import Curvature
 from lqjax.methods.base import Transition
 from lqjax.methods.composition import Composition
 from lqjax.methods.dormand_prince import DormandPrince

@@ -206,7 +206,7 @@ def tune(
             L-BFGS, needs no learning rate.
         iterations: The most optimiser steps.
         progress: Show a progress bar.
-        **solve_options: `method`, `steps`, `rtol`, `ts` and `guess`, as for `solve`.
+        **solve_options: The options of `solve`, such as `rtol`, `ts` and `guess`.
 
     Raises:
         SolveError: The starting point has no solution. With `data`, the member is named.

@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 from scipy.optimize import brentq
 
-from lqjax.interior.iteration import Outcome
-from lqjax.interior.mesh import Mesh
-from lqjax.interior.round import Review, Verdict
-from lqjax.interior.search import Tally, _with_impulses
-from lqjax.interior.unclipped import central
+from lqjax.interior.adapt.round import Review, Verdict
+from lqjax.interior.adapt.search import Tally, _with_impulses
+from lqjax.interior.ipm.iteration import Outcome
+from lqjax.interior.scheme.mesh import Mesh
+from lqjax.interior.scheme.unclipped import central
 from lqjax.linalg.semidefinite import semidefinite
 from lqjax.problems.functions import record
 

@@ -1,7 +1,7 @@
 """The memory that a solve reserves."""
 
 from lqjax.interior.layout import Layout
-from lqjax.interior.mesh import STAGES
+from lqjax.interior.scheme.radau import STAGES
 
 
 def numbers_per_step(layout: Layout) -> int:

@@ -6,16 +6,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from lqjax.interior import barrier as barriers
-from lqjax.interior import probes
+from lqjax.interior.adapt.refinement import FIRST_STEPS
+from lqjax.interior.adapt.round import Start
+from lqjax.interior.adapt.touches import Touches
 from lqjax.interior.driver import step
+from lqjax.interior.ipm import barrier as barriers
 from lqjax.interior.layout import Layout
-from lqjax.interior.mesh import WITH_START, Mesh
-from lqjax.interior.path import Columns, Path, clipped
-from lqjax.interior.refinement import FIRST_STEPS
-from lqjax.interior.round import Start
-from lqjax.interior.scales import Axes, first_scales
-from lqjax.interior.touches import Touches
+from lqjax.interior.oracle import probes
+from lqjax.interior.scheme.mesh import Mesh
+from lqjax.interior.scheme.path import Columns, Path, clipped
+from lqjax.interior.scheme.radau import WITH_START
+from lqjax.interior.scheme.scales import Axes, first_scales
 from lqjax.linalg.elimination import solve
 from lqjax.linalg.entries import diagonal, identity_like, largest
 from lqjax.linalg.products import matmul, matvec
@@ -38,8 +39,8 @@ class Sketch(NamedTuple):
     has_u: Flag
 
 
-def sketch_mesh(room: int, dtype: np.dtype) -> Mesh:
-    steps = min(room, SKETCH_STEPS)
+def sketch_mesh(capacity: int, dtype: np.dtype) -> Mesh:
+    steps = min(capacity, SKETCH_STEPS)
     return Mesh.even(steps, steps, dtype)
 
 
@@ -111,7 +112,7 @@ class Guesses(NamedTuple):
         def path(z: Array) -> Path:
             table = jnp.pad(z, ((0, 0), (0, 0), (0, sum(Columns.widths(layout)[1:]))))
             own = Path(sketch_mesh(len(z), dtype), table, jnp.zeros(layout.final_rows, dtype))
-            return own.with_room(mesh.room)
+            return own.with_capacity(mesh.capacity)
 
         barrier = jnp.asarray(barriers.FIRST, dtype)
         return Start(path(self.first), path(self.second), touches, mesh, barrier, scales, scales)

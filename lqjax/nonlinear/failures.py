@@ -2,12 +2,12 @@
 
 import jax.numpy as jnp
 
-from lqjax.interior.conditions import Collocation
+from lqjax.interior.adapt.refinement import Budget
+from lqjax.interior.adapt.search import Found
 from lqjax.interior.driver import step
-from lqjax.interior.iteration import Outcome
-from lqjax.interior.path import Path
-from lqjax.interior.refinement import Budget
-from lqjax.interior.search import Found
+from lqjax.interior.ipm.iteration import Outcome
+from lqjax.interior.scheme.conditions import Collocation
+from lqjax.interior.scheme.path import Path
 from lqjax.nonlinear.frame import Frame
 from lqjax.nonlinear.jumps import first_jump
 from lqjax.nonlinear.plant import Plant
@@ -31,7 +31,7 @@ def report_of(frame: Frame, found: Found, budget: Budget, rtol: Scalar) -> Repor
         (is_[Outcome.NOT_FINITE], Cause.NOT_FINITE),
         (is_[Outcome.UNBOUNDED], Cause.UNBOUNDED),
         (is_[Outcome.SADDLE], Cause.SADDLE),
-        (is_[Outcome.LAWLESS], Cause.NO_LAW),
+        (is_[Outcome.NO_LAW], Cause.NO_LAW),
         (is_[Outcome.IMPULSIVE], Cause.IMPULSE),
         (is_[Outcome.INFEASIBLE] & layout.constrained, Cause.INFEASIBLE),
         (is_[Outcome.EXHAUSTED], Cause.EXHAUSTED),

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from lqjax.interior.options import InteriorPoint
-from lqjax.interior.path import Columns
-from lqjax.interior.refinement import FIRST_STEPS, Budget
+from lqjax.interior.adapt.refinement import FIRST_STEPS, Budget
+from lqjax.interior.ipm.options import InteriorPoint
+from lqjax.interior.scheme.path import Columns
 from lqjax.nonlinear.constraints import Constraints
 from lqjax.nonlinear.options import read_max_iterations
 from lqjax.nonlinear.outputs import played

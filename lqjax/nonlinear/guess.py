@@ -9,11 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from lqjax.interior.adapt.refinement import FIRST_STEPS, Budget
+from lqjax.interior.adapt.round import Start
+from lqjax.interior.adapt.touches import Touches
 from lqjax.interior.driver import step
-from lqjax.interior.mesh import WITH_START, Mesh
-from lqjax.interior.refinement import FIRST_STEPS, Budget
-from lqjax.interior.round import Start
-from lqjax.interior.touches import Touches
+from lqjax.interior.scheme.mesh import Mesh
+from lqjax.interior.scheme.radau import WITH_START
 from lqjax.linalg.entries import largest
 from lqjax.nonlinear.cold_start import SKETCH_STEPS, Guesses, Sketch, sketch_mesh
 from lqjax.nonlinear.frame import Frame
@@ -102,9 +103,9 @@ def _read_solution(guess: Solution, plant: Plant) -> Guess:
 
 
 @compilation.jit(2)
-def _sketched(frame: Frame, guess: TimeFunction, room: int) -> Sketch:
+def _sketched(frame: Frame, guess: TimeFunction, capacity: int) -> Sketch:
     at, m = lambda fraction: guess(frame.time(fraction, frame.start())), frame.layout.controls
-    given = jax.vmap(jax.vmap(at))(sketch_mesh(room, frame.dtype).points(WITH_START))
+    given = jax.vmap(jax.vmap(at))(sketch_mesh(capacity, frame.dtype).points(WITH_START))
     table = jnp.pad(given, ((0, 0), (0, 0), (frame.n + m - given.shape[-1], 0)))
     finite = jnp.isfinite(table)
     has_x = finite.all() & (given.shape[-1] > m)
@@ -112,21 +113,21 @@ def _sketched(frame: Frame, guess: TimeFunction, room: int) -> Sketch:
 
 
 @compilation.jit(1)
-def _with_room(earlier: Earlier, room: int) -> Earlier:
-    return earlier._replace(path=earlier.path.with_room(room))
+def _with_capacity(earlier: Earlier, capacity: int) -> Earlier:
+    return earlier._replace(path=earlier.path.with_capacity(capacity))
 
 
-def outset(plant: Plant, guess: Guess, room: int, last: bool) -> Outset:
+def outset(plant: Plant, guess: Guess, capacity: int, last: bool) -> Outset:
     if isinstance(guess, TimeFunction):
-        sketch = _sketched(*lax.stop_gradient((Transcription(plant).frame, guess)), room)
+        sketch = _sketched(*lax.stop_gradient((Transcription(plant).frame, guess)), capacity)
     else:
-        shape = min(room, SKETCH_STEPS), len(WITH_START), plant.n + sum(plant.control_sizes)
+        shape = min(capacity, SKETCH_STEPS), len(WITH_START), plant.n + sum(plant.control_sizes)
         sketch = Sketch(np.zeros(shape, plant._dtype), np.False_, np.False_)  # type: ignore[arg-type]
     if isinstance(guess, Earlier):
-        earlier = _with_room(guess, room) if guess.path.mesh.room < room else guess
+        earlier = _with_capacity(guess, capacity) if guess.path.mesh.capacity < capacity else guess
         return Outset(sketch, earlier, np.bool_(last))  # type: ignore[arg-type]
     # Inside a larger program there is nothing to share.
-    none = None if is_staging() else Earlier.none(Transcription(plant), room)
+    none = None if is_staging() else Earlier.none(Transcription(plant), capacity)
     return Outset(sketch, none, np.bool_(last))  # type: ignore[arg-type]
 
 
@@ -137,23 +138,25 @@ def _start(
     guesses: Guesses,
     touches: Touches | None,
     budget: Budget,
-    room: int,
+    capacity: int,
 ) -> Start:
-    cold = guesses.start(frame, given.sketch, touches, Mesh.even(budget.first, room, frame.dtype))
+    cold = guesses.start(
+        frame, given.sketch, touches, Mesh.even(budget.first, capacity, frame.dtype)
+    )
     if given.earlier is None:
         return cold._replace(last=given.last)
     earlier = jax.tree.map(lambda a: a.astype(frame.dtype) if is_float(a) else a, given.earlier)
     exists = earlier.span > 0
     earlier = earlier._replace(span=jnp.where(exists, earlier.span, 1))
-    warm = warm_start(frame, earlier, touches, budget, room)
+    warm = warm_start(frame, earlier, touches, budget, capacity)
     usable = exists & jnp.isfinite(largest(warm.path.table))
     start = select(usable, warm._replace(other=cold.path, natural=cold.natural), cold)
     return start._replace(last=given.last, without=cold)
 
 
-def start_from(problem: Transcription, given: Outset, budget: Budget, room: int) -> Start:
+def start_from(problem: Transcription, given: Outset, budget: Budget, capacity: int) -> Start:
     touches, guesses = (
         Touches.none(problem, problem.plant._dtype),
         Guesses.of(problem, given.sketch),
     )
-    return _start(problem.frame, given, guesses, touches, budget, room)
+    return _start(problem.frame, given, guesses, touches, budget, capacity)

@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from lqjax.interior.conditions import Iterate
-from lqjax.interior.mesh import Mesh
 from lqjax.interior.problem import Problem
-from lqjax.interior.scales import Scales
+from lqjax.interior.scheme.conditions import Iterate
+from lqjax.interior.scheme.mesh import Mesh
+from lqjax.interior.scheme.scales import Scales
 from lqjax.linalg.entries import largest, pattern
 from lqjax.passes.shared.report import NEVER
 from lqjax.shapes import Count, Scalar, Vector

@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from lqjax.interior.conditions import Iterate
-from lqjax.interior.corners import one_sided
-from lqjax.interior.law import LocalLaw
-from lqjax.interior.local_game import Surroundings, joined
-from lqjax.interior.scales import Scales
+from lqjax.interior.derivatives.corners import one_sided
+from lqjax.interior.feedback.law import LocalLaw
+from lqjax.interior.feedback.local_game import Surroundings, joined
+from lqjax.interior.scheme.conditions import Iterate
+from lqjax.interior.scheme.scales import Scales
 from lqjax.linalg.products import matvec
 from lqjax.nonlinear.frame import Frame
 from lqjax.nonlinear.plant import Plant

@@ -9,8 +9,8 @@ import jax
 import numpy as np
 from jax import lax
 
+from lqjax.interior.adapt.refinement import FIRST_STEPS, Budget
 from lqjax.interior.memory import numbers_per_step
-from lqjax.interior.refinement import FIRST_STEPS, Budget
 from lqjax.nonlinear.guess import Guess, outset, read_guess
 from lqjax.nonlinear.options import default_rtol, read_max_iterations, read_method
 from lqjax.nonlinear.plant import Plant
@@ -98,21 +98,19 @@ class Request(eqx.Module):
 
     def _once(self, plant: Plant, last: bool) -> Solution:
         plant = plant._for_steps(self.budget.most)
-        guess = outset(plant, self.guess, _room(plant, self.budget), last)
+        guess = outset(plant, self.guess, _capacity(plant, self.budget), last)
         return solved(plant, self.settings, guess)
 
     def solve(self, plant: Plant) -> Solution:
         """A mesh that is too small grows from its last result, if that can be read back."""
         is_last = lambda request: is_staging() or not request._can_grow(plant)
-        request, solution = self, self._once(plant, is_last(self))
+        request, solution = self, self._once(plant, last := is_last(self))
         with contextlib.suppress(jax.errors.ConcretizationTypeError):
-            while not is_last(request):
-                if not batch_max(_is_too_coarse(solution._record.report)):
-                    break
+            while not last and batch_max(_is_too_coarse(solution._record.report)):
                 earlier = lax.stop_gradient(solution._record.earlier)  # type: ignore[attr-defined]
                 spent = solution.stats.iterations, solution.stats.evaluations
                 request = request._larger(earlier, spent)
-                solution = request._once(plant, is_last(request))
+                solution = request._once(plant, last := is_last(request))
         return solution
 
     def attempt(self, plant: Plant, complete: bool) -> tuple[Solution, Flag]:
@@ -130,12 +128,12 @@ def _grown(budget: Budget) -> Budget:
     return budget._replace(most=min(_GROWTH * budget.most, _MOST_STEPS))
 
 
-def _room(plant: Plant, budget: Budget) -> int:
-    return budget.room(0 if plant._free_horizon else plant._for_steps(budget.most)._break_count)
+def _capacity(plant: Plant, budget: Budget) -> int:
+    return budget.capacity(0 if plant._free_horizon else plant._for_steps(budget.most)._break_count)
 
 
 def _bytes(plant: Plant, budget: Budget) -> int:
-    numbers = _room(plant, budget) * numbers_per_step(Transcription(plant).layout)
+    numbers = _capacity(plant, budget) * numbers_per_step(Transcription(plant).layout)
     return numbers * np.dtype(plant._dtype).itemsize
 
 
@@ -145,8 +143,8 @@ def _most_steps(problem: Transcription, guess: Guess) -> int:
     plant = problem.plant
     kinked = problem.layout.is_game and (problem.rough or problem.layout.inequalities)
     most = DEFAULT_STEPS * (2 if kinked else 1)
-    room = lambda most: Budget(0, most).room(plant._for_steps(most)._break_count)
-    while isinstance(guess, Earlier) and room(_GROWTH * most) <= guess.path.mesh.room:
+    capacity = lambda most: Budget(0, most).capacity(plant._for_steps(most)._break_count)
+    while isinstance(guess, Earlier) and capacity(_GROWTH * most) <= guess.path.mesh.capacity:
         most *= _GROWTH
     return min(most, _MOST_STEPS)
 

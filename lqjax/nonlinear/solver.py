@@ -9,18 +9,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from lqjax.interior import oracle
-from lqjax.interior.conditions import Collocation
-from lqjax.interior.derivatives import Solved, differentiable
+from lqjax.interior.adapt.refinement import Budget, distinct
+from lqjax.interior.adapt.round import Task
+from lqjax.interior.adapt.search import Found, search
+from lqjax.interior.derivatives.implicit import Solved, differentiable
 from lqjax.interior.driver import by_python, python_drives, step, without_derivative
-from lqjax.interior.iteration import Outcome
-from lqjax.interior.law import for_law
-from lqjax.interior.mesh import Mesh
-from lqjax.interior.options import InteriorPoint
-from lqjax.interior.path import Path
-from lqjax.interior.refinement import Budget, distinct
-from lqjax.interior.round import Task
-from lqjax.interior.search import Found, search
+from lqjax.interior.feedback.law import for_law
+from lqjax.interior.ipm.iteration import Outcome
+from lqjax.interior.ipm.options import InteriorPoint
+from lqjax.interior.oracle import stages as oracle
+from lqjax.interior.scheme.conditions import Collocation
+from lqjax.interior.scheme.mesh import Mesh
+from lqjax.interior.scheme.path import Path
 from lqjax.nonlinear.failures import report_of, with_unseen
 from lqjax.nonlinear.frame import Frame
 from lqjax.nonlinear.guess import Outset, start_from
@@ -108,7 +108,7 @@ def _searched(
     problem: Transcription, settings: Settings, guess: Outset, breaks: Times, rtol: Scalar
 ) -> tuple[Found, Report]:
     frame, budget = problem.frame, settings.budget
-    start = start_from(problem, guess, budget, budget.room(len(breaks)))
+    start = start_from(problem, guess, budget, budget.capacity(len(breaks)))
     task = Task(frame, settings.method, start, breaks, problem.rough, rtol, settings.max_iterations)
     found = search(problem, task, budget, settings.spent, settings.verbose)
     return found, with_unseen(report_of(frame, found, budget, rtol), problem, found, rtol)

@@ -5,10 +5,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from lqjax.interior.conditions import Iterate
-from lqjax.interior.mesh import STAGES, Mesh
-from lqjax.interior.path import Path
-from lqjax.interior.scales import Scales
+from lqjax.interior.scheme.conditions import Iterate
+from lqjax.interior.scheme.mesh import Mesh
+from lqjax.interior.scheme.path import Path
+from lqjax.interior.scheme.radau import STAGES
+from lqjax.interior.scheme.scales import Scales
 from lqjax.nonlinear.plant import Plant
 from lqjax.nonlinear.transcription import Transcription
 from lqjax.passes.shared.report import NEVER

@@ -6,13 +6,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from lqjax.interior import barrier as barriers
+from lqjax.interior.adapt.refinement import Budget
+from lqjax.interior.adapt.round import Start
+from lqjax.interior.adapt.touches import Touches
+from lqjax.interior.ipm import barrier as barriers
 from lqjax.interior.layout import Layout
-from lqjax.interior.mesh import WITH_START, Mesh
-from lqjax.interior.path import Columns, Path
-from lqjax.interior.refinement import Budget
-from lqjax.interior.round import Start
-from lqjax.interior.touches import Touches
+from lqjax.interior.scheme.mesh import Mesh
+from lqjax.interior.scheme.path import Columns, Path
+from lqjax.interior.scheme.radau import WITH_START
 from lqjax.nonlinear.frame import Frame
 from lqjax.nonlinear.transcription import Transcription
 from lqjax.shapes import Scalar, Vector
@@ -36,12 +37,12 @@ class Earlier(NamedTuple):
     barrier: Scalar
 
     @classmethod
-    def none(cls, problem: Transcription, room: int) -> "Earlier":
+    def none(cls, problem: Transcription, capacity: int) -> "Earlier":
         layout, dtype = problem.layout, problem.plant._dtype
         zeros: Any = lambda *shape: np.zeros(shape, dtype)
         width, steps = layout.states + layout.controls, np.ones((), np.int32)
-        table = zeros(room, len(WITH_START), sum(Columns.widths(layout)))
-        mesh = Mesh(np.minimum(np.arange(room + 1, dtype=dtype), 1), steps)  # type: ignore[arg-type]
+        table = zeros(capacity, len(WITH_START), sum(Columns.widths(layout)))
+        mesh = Mesh(np.minimum(np.arange(capacity + 1, dtype=dtype), 1), steps)  # type: ignore[arg-type]
         path = Path(mesh, table, zeros(layout.final_rows))
         return cls(path, zeros(width), zeros(), zeros(), Touches.none(problem, dtype), zeros())
 
@@ -68,7 +69,7 @@ def _without_masses(layout: Layout, table: Array, touches: Touches) -> Array:
 
 
 def warm_start(
-    frame: Frame, earlier: Earlier, touches: Touches | None, budget: Budget, room: int
+    frame: Frame, earlier: Earlier, touches: Touches | None, budget: Budget, capacity: int
 ) -> Start:
     """The earlier path and its mesh hold at the same times, and stay put beyond their ends.
 
@@ -90,7 +91,7 @@ def warm_start(
     thins = moved & (frame.layout.inequalities > 0)
     steps = jnp.clip(whole.steps // jnp.where(thins, _THINNED, 2), *budget)
     steps = jnp.where(coarse, budget.first, steps)
-    mesh = whole.divided(jnp.ones_like(whole.widths), steps, room)
+    mesh = whole.divided(jnp.ones_like(whole.widths), steps, capacity)
     source = jnp.clip(offset + stretch * mesh.points(WITH_START), 0, 1)
     table = earlier.path.at(source.at[:, 0].add(1e-6 * (source[:, 1] - source[:, 0])))
     if frame.layout.free_horizon:

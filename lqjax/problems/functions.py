@@ -8,7 +8,7 @@ are done once, when the function is recorded.
 from collections.abc import Callable, Hashable, Sequence
 from contextvars import ContextVar
 from dataclasses import dataclass, field
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -117,7 +117,7 @@ class Program:
     def calls_lapack(self) -> bool:
         return calls_lapack([operation.equation for operation in self.operations or ()])
 
-    @property
+    @cached_property
     def calls_back(self) -> bool:
         return calls_back([operation.equation for operation in self.operations or ()])
 

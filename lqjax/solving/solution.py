@@ -82,7 +82,8 @@ class Solution(eqx.Module):
     """A solution at m output times, with n states and r controls in all.
 
     If the solve failed, its results are NaN. `PopulationGame` and `NetworkGame` describe the shapes
-    in which theirs differ.
+    in which theirs differ. A plain solve of a nonlinear model computes P, K and the feedforward
+    when they are first needed.
 
     Attributes:
         ts: The output times, `(m,)`.

@@ -33,7 +33,7 @@ def solve(
 
     Args:
         problem: A `Problem`, `Game`, `ZeroSumGame`, `PopulationGame` or `NetworkGame` with `T` and
-            `x0`; or a `NonlinearProblem` or `NonlinearGame`, which takes no `method`.
+            `x0`; or a `NonlinearProblem` or `NonlinearGame`, which needs no `method`.
         method: By default, the fastest route that meets `rtol`. A backward pass on its own
             stands for `Transition` with that pass.
         steps: Take this many equal steps, cut at any breakpoints, with no error control. For a

@@ -48,7 +48,7 @@ def sweep(
         devices: The devices to share the work, or how many. By default, those of the mesh
             that is set, or all.
         progress: Show a progress bar.
-        **solve_options: `method`, `steps`, `rtol`, `ts` and `guess`, as for `solve`.
+        **solve_options: The options of `solve`, such as `rtol`, `ts` and `guess`.
 
     Returns:
         The stacked `Solution`, or the stacked results of `select`.

@@ -46,10 +46,14 @@ class Radau(NamedTuple):
     unmix: np.ndarray
 
 
+def radau_nodes(stages: int) -> np.ndarray:
+    legendre = lambda k: np.polynomial.Legendre.basis(k, domain=(0, 1))
+    return np.append(np.sort((legendre(stages) - legendre(stages - 1)).roots().real)[:-1], 1)
+
+
 @functools.cache
 def radau() -> Radau:
-    legendre = lambda k: np.polynomial.Legendre.basis(k, domain=(0, 1))
-    c = np.append(np.sort((legendre(STAGES) - legendre(STAGES - 1)).roots().real)[:-1], 1)
+    c = radau_nodes(STAGES)
     nodes, probes = np.append(0, c), np.array([0, (c[2] + c[3]) / 2])
     slopes = differentiation(nodes, c)[:, 1:]
     shifts, mix = np.linalg.eig(slopes)

@@ -1,0 +1,1 @@
+"""The rounds of a solve: error estimates, finer meshes and retries."""

@@ -1,0 +1,318 @@
+"""From a guess to a solution with an error estimate, over a sequence of meshes.
+
+Each round starts from the last one's result. Steps that were not resolved are divided while the
+barrier falls; if there is no room for that, the mesh moves. Then every step is halved, and what
+that changes is the estimate.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+
+from lqjax.interior.adapt.bias import least_barrier
+from lqjax.interior.adapt.estimate import AMPLIFICATION, Unresolved, in_pairs
+from lqjax.interior.adapt.infeasibility import Broken
+from lqjax.interior.adapt.refinement import Budget, refined, stricter, with_breaks
+from lqjax.interior.adapt.round import Plan, Result, Review, Task, Verdict, take_round
+from lqjax.interior.adapt.touches import Touches
+from lqjax.interior.driver import repeat, step
+from lqjax.interior.feedback.tactics import Tactics
+from lqjax.interior.ipm import barrier as barriers
+from lqjax.interior.ipm.iteration import Outcome, State
+from lqjax.interior.problem import Problem
+from lqjax.interior.scheme.mesh import Mesh
+from lqjax.interior.scheme.radau import STAGES
+from lqjax.interior.scheme.scales import Scales
+from lqjax.linalg.entries import largest
+from lqjax.shapes import Count, Flag, Scalar
+from lqjax.tracing.trees import present, select, zeros_like
+
+# The most rounds that may show an impulse.
+_IMPULSES = 3
+# The most in all, and that may fail their check or lack room: if a larger mesh can follow, which
+# is the quicker cure; and if none can.
+_PATIENCE, _LAST_PATIENCE = (40, 5, 3), (80, 10, 16)
+# A full mesh is checked as it is, unless its errors are this many times what is allowed.
+_NEARLY = 3
+# The share of its scale by which a control is moved off a point where the iteration has stalled.
+_NUDGE = 0.05
+# The share of rtol that the barrier may take, to first order.
+_BIAS = 0.4
+# A path with larger errors may be wrong in kind, and a low barrier would be slow to leave it.
+# So the barrier may then rise again, by this factor.
+_ASTRAY, _RISE = 0.02, 1e4
+
+
+class Retry(NamedTuple):
+    """How the search starts over after a round has failed."""
+
+    second_guess: bool
+    steps: int
+    nudge: float
+    #: Whether only the residual judges the steps of a game.
+    residual_only: Any
+
+
+_RETRIES = Retry(True, 32, _NUDGE, False), Retry(False, 64, 4 * _NUDGE, True)
+# Players who descend their costs come too close to have laws, and at rest they are still apart.
+_RETRIES_WITH_FEEDBACK = Retry(True, 32, 0.0, True), Retry(False, 64, 4 * _NUDGE, False)
+
+
+class Tally(NamedTuple):
+    iterations: Count
+    evaluations: Count
+    rounds: Count
+    #: The rounds that have failed, checked their error, and lacked room.
+    failures: Count
+    checks: Count
+    crowded: Count
+    #: How many in a row have had an impulse, and how many tries have ended in one.
+    impulses: Count
+    impulsive_tries: Count
+    #: The steps that the last result asks for.
+    wanted: Count
+    #: How often the search has dropped its guess.
+    restarts: Count
+
+
+class Search(NamedTuple):
+    plan: Plan
+    verdict: Verdict
+    #: The errors that a step may have.
+    allowed: Unresolved
+    #: The barrier at which a path is checked.
+    final: Scalar
+    #: What the last check found, over rtol.
+    shortfall: Scalar
+    tally: Tally
+    done: Flag
+
+
+class _Round(NamedTuple):
+    """The last one."""
+
+    review: Review
+    state: State
+    touches: Touches | None
+
+    @property
+    def outcome(self) -> Count:
+        return self.review.verdict.outcome
+
+
+def _first_goal(task: Task) -> Scalar:
+    final = task.last_barrier
+    return jnp.where(100 * final < barriers.COARSE, barriers.COARSE, final)
+
+
+def _fitted(mesh: Mesh, touches: Touches | None, task: Task) -> Mesh:
+    return with_breaks(mesh if touches is None else touches.aligned(mesh), task.breaks)
+
+
+def _first_plan(
+    task: Task, mesh: Mesh, barrier: Scalar, nudge: Scalar, residual_only: Flag
+) -> Plan:
+    start, final = task.start, task.last_barrier
+    goal = jnp.where(barrier < barriers.COARSE, final, _first_goal(task))
+    return Plan(
+        path=start.path,
+        touches=start.touches,
+        scales=Scales.given(task.layout, start.scales),
+        mesh=_fitted(mesh, start.touches, task),
+        barrier=jnp.maximum(barrier, final),
+        goal=goal if task.layout.inequalities else final,
+        verifies=jnp.asarray(False),
+        cost=jnp.zeros(task.layout.players, final.dtype),
+        nudge=nudge,
+        tactics=Tactics.start(task.layout.feedback, barrier >= barriers.FIRST, residual_only),
+    )
+
+
+def _final_barrier(task: Task, now: Search, last: Review, checked: Flag) -> Scalar:
+    """One whose bias leaves most of rtol to the mesh. The bias falls at best as the barrier does,
+    and at worst as its root. Only a mesh that has nearly resolved the path shows it."""
+    barrier, excess = now.plan.goal, last.bias / (_BIAS * task.rtol)
+    lower = barrier / jnp.where(barrier > now.final, excess, (2 * excess) ** 1.5)
+    lower = jnp.where((excess > 1) & (last.unresolved.worst() < 3 * task.rtol), lower, jnp.inf)
+    least = least_barrier(lower.dtype)
+    # Only checks that fail take it further, for a variable that is small but not faint.
+    falls = checked & (now.final > least / 500)
+    return jnp.minimum(jnp.maximum(lower, least), now.final / jnp.where(falls, 10, 1))
+
+
+def _next_plan(
+    task: Task, plan: Plan, last: _Round, mesh: Mesh, kept: Flag, worst: Scalar, final: Scalar
+) -> Plan:
+    """On a `mesh` that is `kept`, the barrier falls to its last value, and then steps halve."""
+    verifies = kept & (plan.goal <= final)
+    # The barrier falls only as the errors do.
+    fitting = jnp.minimum((worst / 10) ** 2, _first_goal(task))
+    fitting = jnp.minimum(fitting, plan.goal * jnp.where(worst < _ASTRAY, 1, _RISE))
+    goal = jnp.where(verifies, final / 10, jnp.where(kept, final, jnp.maximum(fitting, final)))
+    goal = goal if task.layout.inequalities else final
+    return Plan(
+        path=last.review.path,
+        touches=last.touches,
+        scales=last.state.scales,
+        mesh=select(verifies, mesh.halved(), mesh),
+        barrier=jnp.where(verifies, goal, jnp.maximum(goal, plan.goal)),
+        goal=goal,
+        verifies=verifies,
+        cost=last.review.cost,
+        nudge=0 * plan.nudge,
+        tactics=plan.tactics,
+    )
+
+
+def _after_success(task: Task, budget: Budget, now: Search, last: _Round) -> Search:
+    """A check that has failed goes back to the mesh that it halved."""
+    checked, tally, review = now.plan.verifies, now.tally, last.review
+    shortfall = review.verdict.error / task.rtol
+    mesh = select(checked, now.plan.mesh.paired(), now.plan.mesh)
+    found = select(checked, review.unresolved.paired(), review.unresolved)
+    allowed = select(checked, stricter(now.allowed, found, shortfall), now.allowed)
+    checks, final = tally.checks + checked, _final_barrier(task, now, review, checked)
+    # An error that stays as it was is amplified from where the path is small and steps are wide.
+    widest = mesh.widths > largest(mesh.widths) / 3
+    suspects = in_pairs(review.suspects) | (widest & (shortfall > 0.8 * now.shortfall))
+    finer, wanted = refined(mesh, found, allowed, checked & suspects, budget)
+
+    most_rounds, most_checks, most_crowded = select(task.start.last, _LAST_PATIENCE, _PATIENCE)
+    spent = (tally.crowded >= most_crowded) | (tally.rounds >= most_rounds)
+    full = wanted > mesh.capacity // 2
+    resolved = largest(found.over(allowed)) <= jnp.where(full & task.start.last, _NEARLY, 1)
+    kept = (resolved | spent) & (mesh.steps >= budget.least) & ~checked
+    mesh = select(kept, mesh, _fitted(finer, last.touches, task))
+    return now._replace(
+        plan=_next_plan(task, now.plan, last, mesh, kept, found.worst(), final),
+        final=final,
+        allowed=allowed,
+        shortfall=jnp.where(checked, shortfall, now.shortfall),
+        tally=tally._replace(wanted=wanted, checks=checks, crowded=tally.crowded + full),
+        done=checked & ((shortfall <= 1) | spent | (checks >= most_checks)),
+    )
+
+
+def _after_failure(task: Task, budget: Budget, now: Search, last: _Round) -> Search:
+    """A saddle is left where it is. After anything else the next `Retry` starts from a guess."""
+    outcome, failures, one = last.state.outcome, now.tally.failures + 1, jnp.ones_like(task.rtol)
+    table = _RETRIES_WITH_FEEDBACK if task.layout.feedback else _RETRIES
+    retry = select(failures == 1, *table)
+    mesh = Mesh.even(jnp.minimum(retry.steps, budget.most), now.plan.mesh.capacity, one.dtype)
+    anew = _first_plan(task, mesh, barriers.FIRST * one, retry.nudge * one, retry.residual_only)
+    anew = anew._replace(touches=zeros_like(anew.touches))
+    aside = anew._replace(
+        path=last.review.path,
+        scales=last.state.scales,
+        barrier=anew.barrier / 1000,
+        nudge=jnp.maximum(anew.nudge, _NUDGE),
+    )
+    anew = anew._replace(path=select(retry.second_guess, task.start.other, anew.path))
+    return now._replace(
+        plan=select(outcome == Outcome.SADDLE.value, aside, anew),
+        final=task.last_barrier,
+        tally=now.tally._replace(failures=failures, crowded=0 * failures),
+        done=failures > len(table),
+    )
+
+
+def _with_other_laws(now: Search, after: Search, last: _Round) -> Search:
+    """Where the true curvature gives no feedback laws, as among close cars, a convex one does."""
+    plan, solved = now.plan, last.outcome == Outcome.CONVERGED.value
+    onward = plan._replace(path=last.review.path, scales=last.state.scales, nudge=0 * plan.nudge)
+    mesh = select(plan.verifies, plan.mesh.paired(), plan.mesh)
+    plan = select(solved, onward, plan._replace(mesh=mesh, verifies=jnp.asarray(False)))
+    repeats, tactics = plan.tactics.switched(solved)
+    return select(repeats, now._replace(plan=plan._replace(tactics=tactics)), after)
+
+
+def _with_impulses(tally: Tally, last: Review, hidden: Flag | bool = False) -> tuple[Tally, Review]:
+    """An impulse that several meshes have failed to resolve is a failure. It also explains a
+    stall, in this try or a later one. A round in which it may be `hidden` does not clear it."""
+    verdict = last.verdict
+    impulses = jnp.where(last.impulsive | hidden, tally.impulses + last.impulsive, 0)
+    explains = (impulses >= _IMPULSES - 1) | (tally.impulsive_tries > 0)
+    fails = (impulses >= _IMPULSES) | (explains & (verdict.outcome == Outcome.STALLED.value))
+    outcome = jnp.where(fails, jnp.int32(Outcome.IMPULSIVE.value), verdict.outcome)
+    tally = tally._replace(
+        impulses=jnp.where(fails, 0, impulses), impulsive_tries=tally.impulsive_tries + fails
+    )
+    return tally, last._replace(verdict=verdict._replace(outcome=outcome))
+
+
+def _recorded(now: Search, last: _Round) -> Search:
+    """A try that merely stalls says less than an earlier one that found a cause."""
+    tally, own, iterations = now.tally, last.review.verdict, last.state.iterations
+    explained = (tally.failures > 0) & (now.verdict.outcome != Outcome.CONVERGED.value)
+    both = ((verdict.outcome, verdict.worst) for verdict in (now.verdict, own))
+    outcome, worst = select(explained & (own.outcome == Outcome.STALLED.value), *both)
+    tally = tally._replace(
+        iterations=tally.iterations + iterations,
+        evaluations=tally.evaluations + iterations * STAGES * now.plan.mesh.steps,
+        rounds=tally.rounds + 1,
+    )
+    return now._replace(verdict=own._replace(outcome=outcome, worst=worst), tally=tally)
+
+
+def _without_guess(task: Task, now: Search) -> Search:
+    """A guess that has led to a mesh with no room must do no harm, so the search starts over."""
+    cold, tally, verdict = task._replace(start=present(task.start.without)), now.tally, now.verdict
+    allowed = task.start.last & (task.start.barrier < barriers.FIRST)
+    anew = _begun(cold, tally.iterations, tally.evaluations)
+    anew = anew._replace(verdict=verdict, tally=anew.tally._replace(restarts=tally.restarts + 1))
+    inaccurate = (verdict.outcome == Outcome.CONVERGED.value) & (verdict.error > task.rtol)
+    return select(allowed & now.done & inaccurate & (tally.restarts == 0), anew, now)
+
+
+@step(1)
+def _after_round(task: Task, budget: Budget, now: Search, last: _Round) -> tuple[Flag, Search]:
+    """Whether another follows, and the search with its plan."""
+    # An impulse raises the barrier, whose own error may then hide it for a round.
+    hidden = (now.plan.goal > now.verdict.barrier) & (now.verdict.outcome == last.outcome)
+    tally, review = _with_impulses(now.tally, last.review, hidden)
+    last = last._replace(review=review)
+    now = _recorded(now._replace(tally=tally), last)
+    following = (after(task, budget, now, last) for after in (_after_success, _after_failure))
+    after = select(last.outcome == Outcome.CONVERGED.value, *following)
+    after = _with_other_laws(now, after, last) if task.layout.feedback else after
+    after = after if task.start.without is None else _without_guess(task, after)
+    final = review.verdict.worst.hopeless | (last.outcome == Outcome.EXHAUSTED.value)
+    return ~(after.done | final), after
+
+
+def _opening(task: Task) -> Plan:
+    """A straight guess through the middle of an obstacle would have no side to leave by. Players
+    need more, or they would drift alike before they part. The sign picks between mirror images."""
+    layout, cold = task.layout, task.start.barrier >= barriers.FIRST
+    share = -_NUDGE / 2 if layout.is_game else _NUDGE / 5 * layout.constrained
+    nudge = jnp.where(cold, share, 0 * task.rtol)
+    return _first_plan(task, task.start.mesh, task.start.barrier, nudge, jnp.asarray(False))
+
+
+@step()
+def _begun(task: Task, iterations: Count, evaluations: Count) -> Search:
+    allowed, zero = Unresolved(task.rtol, task.rtol / AMPLIFICATION), jnp.zeros_like(task.rtol)
+    tally = Tally(iterations, evaluations, *(jnp.int32(0) for _ in Tally._fields[2:]))
+    verdict, shortfall = Verdict(jnp.int32(0), zero, Broken.none(zero), zero), zero + jnp.inf
+    known = _opening(task), verdict, allowed, task.last_barrier, shortfall, tally
+    return Search(*known, jnp.asarray(False))
+
+
+class Found(NamedTuple):
+    result: Result
+    verdict: Verdict
+    tally: Tally
+
+
+def search(
+    problem: Problem, task: Task, budget: Budget, spent: tuple[Count, Count], verbose: bool
+) -> Found:
+    """`spent` are the iterations and evaluations of searches before this one."""
+
+    def advance(now: Search) -> tuple[Flag, Search, Result]:
+        result, review = take_round(problem, task, now.plan, now.tally.iterations, verbose)
+        last = _Round(review, result.state, result.touches)
+        return *_after_round(task, budget, now, last), result
+
+    last, result = repeat(advance, _begun(task, *spent))
+    return Found(result, last.verdict, last.tally)

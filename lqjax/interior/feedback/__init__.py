@@ -1,0 +1,1 @@
+"""Local laws about a path: P and K, and the equilibria of feedback games."""

@@ -1,0 +1,93 @@
+"""The Riccati pass of a local law. It has its own steps, since a mesh that resolves the path need
+not resolve what disturbs it."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from lqjax.interior.scheme.scales import Scales
+from lqjax.linalg.entries import (
+    largest,
+)
+from lqjax.linalg.products import combine
+from lqjax.linalg.recurrence import recur
+from lqjax.methods.butcher import butcher
+from lqjax.passes.shared.controller import StepSizeController, Trial
+from lqjax.passes.shared.report import NEVER
+from lqjax.problems.system import System
+from lqjax.shapes import Count, Flag, PerPlayer, Scalar, Times
+from lqjax.tracing.adaptive import AdaptivePass, Attempt, State, integrate
+from lqjax.tracing.trees import entry, take
+
+_ORDER = 5
+
+
+class Law(NamedTuple):
+    P: Array
+    #: Each player's gain, padded.
+    K: Array
+
+
+class _Carry(NamedTuple):
+    t: Scalar
+    P: PerPlayer
+
+
+class _Control(NamedTuple):
+    controller: StepSizeController
+    #: How many knots lie ahead.
+    pending: Count
+
+
+class _Riccati(AdaptivePass[_Carry, _Control, Law]):
+    system: System
+    knots: Times
+    #: The scale of each entry of P, and the error allowed against the largest.
+    units: Array
+    rtol: Scalar
+    #: How many of the knots are wanted.
+    count: Count
+
+    def start(self, settings: None) -> State[_Carry, _Control, Law]:
+        system = self.system
+        control = _Control(StepSizeController.start(system, system.T), self.count)
+        row = Law(system.QT, jax.eval_shape(lambda: system.terms(system.T).G))
+        table = Law(*(jnp.zeros((len(self.knots) + 1, *a.shape), a.dtype) for a in row))
+        return State(_Carry(system.T, system.QT), control, table)
+
+    def running(self, control: _Control) -> Flag:
+        return control.controller.progress.ok & (control.pending > 0)
+
+    def step(self, settings: None, carry: _Carry, control: _Control) -> Attempt:
+        system, rk, knot = self.system, butcher(_ORDER), entry(self.knots, control.pending - 1)
+        late = system.anchored(carry.t, self.knots)
+        stop = system.break_before(late)
+        early, lands = control.controller.towards(late, jnp.where(stop > knot, stop, knot))
+        h, stages = early - late, rk.stages
+        terms = system.sample(late + h * rk.c[:stages].astype(h.dtype), late)
+        increment = lambda moving, P: h * system.riccati(terms.at(moving), P)
+        changes = recur(
+            increment, terms.moving(), rk.a[:stages, : stages - 1], carry.P, carry.P[None][:0]
+        )
+        change, error = combine(np.vstack([rk.b, rk.errors])[:, :stages], changes, settled=True)
+        P = system.tidy(carry.P + change)
+        size = jnp.maximum(largest(jnp.stack([carry.P, P]) / self.units), 1e-3)
+        error_ratio = largest(error / self.units) / (self.rtol * size)
+        trial = Trial(late, -h, error_ratio, jnp.full_like(h, NEVER))
+        accepted, controller = control.controller.adapt(system, trial, _ORDER)
+        pending = control.pending - (accepted & lands & (knot >= stop))
+        row = take(Law(P, terms[stages - 1].gain(P)), None)
+        control_after = _Control(controller, pending)
+        return Attempt(_Carry(early, P), control_after, accepted, control.pending, row)
+
+
+def riccati_at(system: System, knots: Times, scales: Scales, rtol: Scalar, count: Count) -> Law:
+    """At the first `count` of sorted `knots`. It is NaN at those that the pass fails to reach."""
+    x = lax.stop_gradient(scales.z[: system.n])
+    units = lax.stop_gradient(scales.costs)[:, None, None] / (x[:, None] * x)
+    _, control, table = integrate(_Riccati(system, knots, units, rtol, count.astype(jnp.int32)))
+    missed = jnp.where(np.arange(len(knots)) < control.pending, jnp.nan, 0).astype(x.dtype)
+    return Law(*(rows[1:] + missed[:, None, None, None] for rows in table))

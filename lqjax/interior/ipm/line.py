@@ -1,0 +1,92 @@
+"""A direction from an iterate, and the trials along it."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from lqjax.interior.ipm.barrier import KEPT, longest_step
+from lqjax.interior.ipm.line_search import LineSearch, Merit, Slopes
+from lqjax.interior.ipm.merit import Subproblem
+from lqjax.interior.scheme.conditions import Iterate, Linearised, Values
+from lqjax.shapes import Flag, Scalar, Vector
+
+# A search gives up at this share of the longest step.
+_SHORTEST = 0.5**14
+
+
+class Origin(NamedTuple):
+    """The iterate that a step leaves."""
+
+    problem: Subproblem
+    now: Iterate
+    about: Linearised
+
+    def moved(self, change: Iterate, length: Scalar | float) -> Iterate:
+        return jax.tree.map(lambda a, b: a + length * b, self.now, change)
+
+
+class Trial(NamedTuple):
+    length: Scalar
+    accepted: Flag
+    #: Whether another follows, and the length of that.
+    goes_on: Flag
+    shorter: Scalar
+    #: That of the line search.
+    memory: Any
+    #: Whether its objective is finite, and whether the residual has judged it.
+    defined: Flag
+    by_residual: Flag
+
+
+class Line(NamedTuple):
+    change: Iterate
+    #: The longest step lengths for the slacks, and for the multipliers.
+    longest: Scalar
+    dual: Scalar
+    #: Its multipliers are those of the merit's Lagrangian.
+    prices: Iterate
+    merit: Merit
+    slopes: Slopes
+    #: That of the line search.
+    memory: Any
+
+    @classmethod
+    def of(
+        cls, at: Origin, change: Iterate, rows: Vector, cost: Scalar, stack: Array, prices: Iterate
+    ) -> "Line":
+        """Along a `change` that moves each row + slack by `rows`, and z by the `stack` of what
+        each player causes. It has no memory yet."""
+        problem, now, about = at
+        longest = longest_step(problem.on, now.slack, change.slack, problem.barrier)
+        dual = longest_step(problem.on, now.multiplier, change.multiplier, problem.barrier)
+        merit = problem.merit(now, about.values, prices, cost)
+        slopes = problem.slopes(now, about, change._replace(z=stack), rows, prices)
+        return cls(change, longest, dual, prices, merit, slopes, None)
+
+    def tried(
+        self, search: LineSearch, at: Origin, length: Scalar, values: Values, cost: Scalar
+    ) -> Trial:
+        """The step to where the model has these `values`. Changes by rounding are none."""
+        merit = at.problem.merit(at.moved(self.change, length), values, self.prices, cost)
+        merit = Merit(*map(jnp.subtract, merit, at.problem.rounding(at.now, self.merit)))
+        good, shorter, memory = search.judge(self.memory, self.merit, self.slopes, length, merit)
+        defined, no = jnp.isfinite(merit.objective), jnp.asarray(False)
+        return self.decided(Trial(length, no, no, shorter, memory, defined, no), good & defined)
+
+    def decided(self, trial: Trial, accepted: Flag) -> Trial:
+        shrinks = (trial.length > _SHORTEST * self.longest) & (trial.shorter < trial.length)
+        return trial._replace(accepted=accepted, goes_on=~accepted & shrinks)
+
+    def end(self, at: Origin, trial: Trial) -> Iterate:
+        """The multipliers of inequalities take their own length, unless the residual has judged.
+
+        It is never less than the step's. Those that would pass zero then stop short of it alone,
+        or a single row that is being released would hold back all the others.
+        """
+        is_inequality, before = at.problem.on.is_inequality, at.now.multiplier
+        dual = jnp.where(trial.by_residual, trial.length, jnp.maximum(self.dual, trial.length))
+        moved = before + jnp.where(is_inequality, dual, trial.length) * self.change.multiplier
+        least = jnp.where(is_inequality & (dual > self.dual), KEPT * before, -jnp.inf)
+        return at.moved(self.change, trial.length)._replace(multiplier=jnp.maximum(moved, least))

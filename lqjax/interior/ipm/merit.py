@@ -1,0 +1,134 @@
+"""How good an iterate is, in numbers that are free of units."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from lqjax.interior.ipm.line_search import Merit, Slopes
+from lqjax.interior.scheme.conditions import (
+    Collocation,
+    Iterate,
+    Linearised,
+    Objective,
+    Residual,
+    Values,
+)
+from lqjax.interior.scheme.radau import STAGES
+from lqjax.interior.scheme.scales import Scales
+from lqjax.linalg.entries import largest, total
+from lqjax.shapes import Flag, Scalar, Vector
+
+# The rows that an iterate may break are relaxed by this times μ.
+_RELAXATION = 0.1
+
+
+class Subproblem(NamedTuple):
+    """The barrier problem that a step is taken for."""
+
+    on: Collocation
+    scales: Scales
+    #: μ, over the scale of the cost.
+    barrier: Scalar
+    #: Whether the cost has given way to the squares of the rows that an iterate may break.
+    restoring: Flag
+
+    @property
+    def row_scales(self) -> Vector:
+        return self.scales.of_rows(self.on)
+
+    @property
+    def row_costs(self) -> Array:
+        return self.scales.row_costs(self.on)
+
+    @property
+    def _row_barrier(self) -> Array:
+        """μ of each row, over the scale of the largest cost."""
+        is_game = self.scales.layout.is_game
+        return self.barrier * (self.row_costs / self.scales.cost if is_game else 1)
+
+    @property
+    def objective(self) -> Objective:
+        soft = self.restoring & ~self.on.is_hard
+        softness = jnp.where(soft, self.row_scales**2 / self.scales.cost, 0)
+        relaxed = self.on.is_inequality & ~self.on.is_hard
+        relaxation = jnp.where(relaxed, _RELAXATION * self.barrier * self.row_scales, 0)
+        weight = jnp.where(self.restoring, self.barrier, 1)
+        return Objective(weight, softness, relaxation, self.scales.smoothing())
+
+    def rows(self, values: Values) -> Vector:
+        return self.on.rows(values) - self.objective.relaxation
+
+    def residual(self, now: Iterate, about: Linearised) -> Residual:
+        barrier = self.barrier * self.row_costs
+        return self.on.residual(now, about.values, about.slopes, self.objective, barrier)
+
+    def broken(self, rows: Vector) -> Scalar:
+        return total(self.on.row_weights * jnp.abs(rows) / self.row_scales)
+
+    def violation(self, defects: Array, rows: Vector) -> Scalar:
+        of_defects = total(jnp.abs(defects) / self.scales.z[: defects.shape[-1]]) / STAGES
+        return of_defects + self.broken(rows)
+
+    def size(self, residual: Residual) -> Scalar:
+        """Its parts are integrals over time, and so do not depend on the mesh."""
+        layout, scales = self.on.layout, self.scales
+        units = layout.shared(scales.z) / layout.of_players(scales.costs)
+        dual = largest(total(jnp.abs(residual.by_z), (0, 1)) * units)
+        dual += jnp.abs(residual.by_start[-1]) * units[layout.states - 1]
+        off_centre = total(self.on.row_weights * jnp.abs(residual.complementarity) / self.row_costs)
+        dual = jnp.maximum(dual, off_centre / max(layout.inequalities, 1))
+        return jnp.maximum(dual, self.violation(residual.defects, residual.rows))
+
+    def _priced(self, prices: Iterate, defects: Array, rows: Vector) -> Scalar:
+        of_rows = jnp.where(self.objective.softness > 0, 0, prices.multiplier * rows)
+        priced = total(prices.of_defects() * defects) + total(self.on.row_weights * of_rows)
+        return priced / self.scales.cost
+
+    def merit(self, now: Iterate, values: Values, prices: Iterate, cost: Scalar) -> Merit:
+        """With this `cost`, or potential. Its Lagrangian has the multipliers of `prices`."""
+        on, objective, defects = self.on, self.objective, self.on.defects(now, values)
+        rows, soft = self.rows(values) + now.slack, objective.softness > 0
+        penalties = jnp.where(soft, rows**2 / (2 * objective.softness), 0) / self.scales.cost
+        logs = jnp.log(jnp.where(on.is_inequality, now.slack / self.row_scales, 1))
+        smoothing = on.mesh.widths[:, None, None] * objective.smoothing * on.top_degree(now.z) ** 2
+        cost = objective.weight * (cost + total(smoothing) / 2) / self.scales.cost
+        cost += total(on.row_weights * (penalties - self._row_barrier * logs))
+        violation = self.violation(defects, jnp.where(soft, 0, rows))
+        return Merit(violation, cost, cost + self._priced(prices, defects, rows))
+
+    def slopes(
+        self, now: Iterate, about: Linearised, change: Iterate, moved: Vector, prices: Iterate
+    ) -> Slopes:
+        """Those of the merit along a `change`, in which each row + slack has `moved`.
+
+        Its z is a stack, of the part that each player causes.
+        """
+        on, objective = self.on, self.objective
+        rows = self.rows(about.values) + now.slack
+        penalties = jnp.where(objective.softness > 0, rows * moved / objective.softness, 0)
+        logs = self._row_barrier * jnp.where(on.is_inequality, change.slack / now.slack, 0)
+        cost = total(on.gradient(now, about.slopes, objective) * change.z) / self.scales.cost
+        cost += total(on.row_weights * (penalties / self.scales.cost - logs))
+        return Slopes(cost, cost + self._priced(prices, -on.defects(now, about.values), moved))
+
+    def noise(self, now: Iterate) -> Scalar:
+        """What rounding z leaves in one term of a merit or a residual."""
+        offsets = largest(now.start / self.scales.z[: len(now.start)])
+        return jnp.finfo(now.z.dtype).eps * (1 + offsets)
+
+    def residual_noise(self, now: Iterate) -> Scalar:
+        return 8 * self.on.mesh.steps * self.noise(now)
+
+    def rounding(self, now: Iterate, merit: Merit) -> Merit:
+        """The changes of a merit that mean nothing."""
+        noise = self.noise(now)
+        objective = 32 * (noise + jnp.finfo(noise.dtype).eps * jnp.abs(merit.objective))
+        return Merit(self.residual_noise(now), objective, objective)
+
+    def norm(self, change: Array) -> Scalar:
+        """That of a change of z. It is an average over time for a control that may jump."""
+        change = jnp.abs(change) / self.scales.z
+        means = self.on.mesh.mean(change)
+        averaged = jnp.pad(self.scales.linear, (self.on.layout.states, 0))
+        return largest(jnp.where(averaged, means, largest(change, (0, 1))))

@@ -1,0 +1,53 @@
+"""What judges a step in a game, which has no one cost.
+
+The step is split into the part that each player causes. What each gains by their own part, while
+the others are half-way, is summed. In a game with a potential that is its change, to second order.
+"""
+
+from functools import reduce
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from lqjax.interior.newton.condensing import Condensed
+from lqjax.interior.scheme.conditions import Collocation, Iterate
+from lqjax.interior.scheme.radau import STAGES
+from lqjax.linalg.products import matmul
+from lqjax.shapes import Matrices, Matrix
+
+
+def _summed(by_player: Array) -> Array:
+    return reduce(jnp.add, jnp.unstack(by_player, axis=2))
+
+
+class Parts(NamedTuple):
+    #: Each player's part of the change of z, stacked.
+    stack: Array
+    #: How much of each state is theirs to move.
+    shares: Matrix
+
+    @classmethod
+    def of(cls, on: Collocation, matrix: Condensed, change: Array) -> "Parts":
+        """What removes the defects is nobody's, and is divided as the rest is."""
+        layout, mesh = on.layout, on.mesh
+        n, dx, du = layout.states, *jnp.split(change, [layout.states], axis=-1)
+
+        def advance(x: Matrix, row: tuple[Matrices, Matrix]) -> tuple[Matrix, Array]:
+            response, du = row
+            own = jnp.where(layout.owns[:, None], du, 0).reshape(layout.players, -1)
+            v = jnp.concatenate([x, own], axis=1)
+            stages = matmul(v, response[:, :n].reshape(STAGES * n, -1).T).reshape(-1, STAGES, n)
+            return stages[:, -1], stages.swapaxes(0, 1).reshape(STAGES, -1)
+
+        start = jnp.zeros((layout.players, n), change.dtype)
+        caused = mesh.only_used(mesh.sweep(advance, start, (matrix.steps.response, du))[1])
+        sizes = mesh.mean(caused).reshape(-1, n) + jnp.finfo(change.dtype).tiny ** 0.5
+        shares, caused = sizes / sizes.sum(0), caused.reshape(mesh.capacity, STAGES, -1, n)
+        caused += shares * (dx - _summed(caused))[:, :, None]
+        return cls(jnp.concatenate([caused.reshape(mesh.capacity, STAGES, -1), du], -1), shares)
+
+    def prices(self, after: Iterate) -> Iterate:
+        """With the costate of the potential: for each state, that of whoever moves it."""
+        costates = after.costate.reshape(*after.costate.shape[:2], *self.shares.shape)
+        return after._replace(costate=_summed(self.shares * costates))

@@ -1,0 +1,1 @@
+"""Newton's direction, by a Riccati sweep."""

@@ -1,0 +1,99 @@
+"""Newton's matrix, with all but v = (x at a step's start, u at its stages) eliminated.
+
+Slacks and multipliers go at each stage, and the stages' states in each step. That leaves a
+linear-quadratic problem in v. In a game the rows of every matrix are a stack; see `layout`.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from lqjax.interior.layout import Layout
+from lqjax.interior.newton.players import system_of
+from lqjax.interior.scheme.conditions import Collocation, Iterate, Linearised, Objective
+from lqjax.interior.scheme.radau import BUTCHER, STAGES, TOP_DEGREE, WEIGHTS
+from lqjax.linalg.elimination import block_inverse
+from lqjax.linalg.entries import identity_like
+from lqjax.linalg.products import few_products, matmul
+from lqjax.shapes import Matrices, Matrix, Scalar, Vector
+
+
+class CondensedStep(NamedTuple):
+    """One step, with its stages eliminated."""
+
+    #: By z at each stage, with the rows' and the quadrature's weights.
+    curvature: Matrices
+    #: Takes defects to the changes of the stages' states that remove them.
+    inverse: Matrix
+    #: The derivative of z at the stages by v, and the curvature in v.
+    response: Matrices
+    condensed: Matrix
+
+
+class Condensed(NamedTuple):
+    """Newton's matrix, before any shift."""
+
+    steps: CondensedStep
+    final: Matrix
+    #: Each row's multiplier changes by this times the row, less its slack's share.
+    stiffness: Vector
+    #: The dual regularisation of each row.
+    dual_shift: Vector
+
+
+def _stiffness(jacobian: Matrices, stiffness: Array) -> Matrices:
+    """The curvature that rows add."""
+    return matmul(jacobian.mT, stiffness[..., None] * jacobian)
+
+
+def _stiffness_at_stages(layout: Layout, G: Matrices, stiffness: Array) -> Matrices:
+    """A hard bound is on one entry, so its row adds only to the diagonal."""
+    hard = [len(layout.bounded)]
+    (bounds, paths), (of_bounds, of_paths) = jnp.split(G, hard, -2), jnp.split(stiffness, hard, -1)
+    diagonal = matmul(of_bounds[:, None], bounds**2, settled=True)
+    return diagonal * identity_like(G) + _stiffness(paths, of_paths)
+
+
+def _condense_step(
+    layout: Layout, h: Scalar, F: Matrices, curvature: Matrices, smoothing: Vector
+) -> CondensedStep:
+    n, m, dtype = F.shape[-2], len(smoothing), F.dtype
+    coupled = h * BUTCHER.astype(dtype)[:, None, :, None] * F.swapaxes(0, 1)
+    by_x, by_u = (part.reshape(STAGES * n, -1) for part in jnp.split(coupled, [n], axis=-1))
+    back = block_inverse(identity_like(by_x) - by_x, STAGES)
+    starts = np.tile(np.eye(n, dtype=dtype), (STAGES, 1))
+    x = matmul(back, jnp.concatenate([starts, by_u], axis=1), settled=True).reshape(STAGES, n, -1)
+    u = np.eye(n + STAGES * m, dtype=dtype)[n:].reshape(STAGES, m, -1)
+    response = jnp.concatenate([x, u], axis=1)
+    curvature = h * WEIGHTS.astype(dtype)[:, None, None] * curvature
+    condensed = system_of(layout).forces_on_v(response, few_products(curvature, response))
+    top = np.einsum("s,smv->mv", TOP_DEGREE, u).astype(dtype)
+    smoothed = layout.shared(h * matmul(top.T * smoothing, top), axis=0)
+    return CondensedStep(curvature, back, response, condensed + smoothed)
+
+
+def condense(
+    on: Collocation,
+    now: Iterate,
+    about: Linearised,
+    objective: Objective,
+    dual_shift: Vector,
+    into: CondensedStep | None = None,
+) -> Condensed:
+    compliance = jnp.where(on.is_inequality, now.slack / now.multiplier, 0)
+    stiffness = jnp.where(on.row_weights > 0, 1 / (compliance + dual_shift), 0)
+    (along, final), slopes = on.split(stiffness), about.slopes
+    layout, smoothing = on.layout, objective.weight * objective.smoothing
+
+    def step(
+        h: Scalar, F: Matrices, curvature: Matrices, G: Matrices, stiffness: Array
+    ) -> CondensedStep:
+        curvature += layout.shared(_stiffness_at_stages(layout, G, stiffness), axis=-2)
+        return _condense_step(layout, h, F, curvature, smoothing)
+
+    stacks = on.mesh.widths, slopes.rates.dynamics, about.curvature, slopes.rates.rows, along
+    ending = _stiffness(slopes.ending.rows, jnp.where(layout.owns_final, final, 0))
+    ending = about.final_curvature + ending.reshape(layout.costates, -1)
+    return Condensed(on.mesh.map(step, *stacks, into=into), ending, stiffness, dual_shift)

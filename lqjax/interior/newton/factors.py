@@ -1,0 +1,54 @@
+"""The Riccati sweep of Newton's matrix.
+
+Its pivots are all positive only if the direction descends; `regularisation` sees to that.
+"""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from lqjax.interior.newton.condensing import Condensed, CondensedStep
+from lqjax.interior.newton.players import system_of
+from lqjax.interior.newton.system import Factors, Row
+from lqjax.interior.scheme.conditions import Collocation
+from lqjax.interior.scheme.radau import STAGES
+from lqjax.linalg.entries import strided_diagonal
+from lqjax.shapes import Flag, Vector
+
+
+class Workspace(NamedTuple):
+    """The large arrays of the last direction, for the next to overwrite."""
+
+    matrix: Condensed
+    factors: Factors
+
+    @classmethod
+    def blank(cls, on: Collocation, dtype: np.dtype) -> "Workspace":
+        layout, zeros = on.layout, lambda *shape: jnp.zeros((on.mesh.capacity, *shape), dtype)
+        n, m, k, no = layout.states, layout.controls, layout.costates, jnp.asarray(False)
+        in_v = zeros(k + STAGES * m, n + STAGES * m)
+        curvature, response = zeros(STAGES, k + m, n + m), zeros(STAGES, n + m, n + STAGES * m)
+        steps = CondensedStep(curvature, zeros(STAGES * n, STAGES * n), response, in_v)
+        rows = jnp.zeros_like(on.row_weights)
+        matrix = Condensed(steps, jnp.zeros((k, n), dtype), rows, rows)
+        return cls(matrix, Factors(zeros(k, n), in_v, no, no if layout.is_game else None))
+
+
+def factor(
+    on: Collocation, matrix: Condensed, shift: Vector, mirrors: Flag, into: Factors | None
+) -> Factors:
+    """With the stack `shift` added to the curvature.
+
+    If it `mirrors` a control's negative curvature, a few such stages need not shift all others.
+    """
+    layout, steps, n = on.layout, matrix.steps, on.layout.states
+    in_x, in_u = jnp.split(shift, [layout.costates])
+    concave = jnp.maximum(-strided_diagonal(steps.curvature[..., layout.costates :, n:]), 0)
+    in_u = on.mesh.weights[..., None] * in_u + jnp.where(mirrors, 2 * concave, 0)
+    in_v = jnp.pad(in_u.reshape(len(in_u), -1), ((0, 0), (n, 0)))
+    rows = Row(steps.response, steps.condensed, on.mesh.widths[:, None] * in_x, in_v)
+    before = into and (into.later, into.swept)
+    backward = partial(on.mesh.sweep, stacks=rows, reverse=True, into=before)
+    return system_of(layout).factors(backward, matrix.final)

@@ -1,0 +1,1 @@
+"""Collocation on a mesh: the unknowns, their conditions, and the path through them."""

@@ -1,0 +1,224 @@
+"""The optimality conditions of the barrier problem on a mesh, and their linearisation.
+
+The Lagrangian is the quadrature of cost + yᵀrows, plus the ending, plus for each stage j
+
+    Λⱼᵀ(x at the step's start + h Σᵢ aⱼᵢ fᵢ − xⱼ).
+
+Rows carry the quadrature's weights b, so that neither their multipliers nor the barrier depend on
+the mesh. The costate at the stages is aᵀΛ / b.
+
+In a game each player has such a Lagrangian, with their own Λ and their own final rows. With
+feedback, u changes by −K times any change of x, and all derivatives by x include that.
+"""
+
+import math
+from functools import partial
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from lqjax.interior.layout import Layout
+from lqjax.interior.problem import Ending, Rates
+from lqjax.interior.scheme.mesh import Mesh
+from lqjax.interior.scheme.radau import BUTCHER, SLOPES, STAGES, TOP_DEGREE, WEIGHTS, mixed
+from lqjax.linalg.entries import total
+from lqjax.linalg.products import matmul, matvec
+from lqjax.shapes import Matrix, Scalar, Vector
+from lqjax.tracing.primitives import settle
+
+
+class Iterate(NamedTuple):
+    """All unknowns, or a change of them."""
+
+    start: Vector
+    #: x and u at the stages.
+    z: Array
+    #: Those of all players, joined.
+    costate: Array
+    #: For all rows at all stages, and then for the final rows. An equality's slack stays zero.
+    slack: Vector
+    multiplier: Vector
+
+    def states(self) -> Array:
+        return self.z[..., : len(self.start)]
+
+    def of_defects(self) -> Array:
+        """Λ, their multipliers."""
+        return mixed(SLOPES.T * WEIGHTS, self.costate)
+
+    def early(self) -> Array:
+        """x at the start of each step."""
+        return jnp.concatenate([self.start[None], self.states()[:-1, -1]])
+
+
+class Residual(NamedTuple):
+    """What vanishes at a solution, in the order of an `Iterate`. `by_z` is a stack."""
+
+    by_start: Vector
+    by_z: Array
+    defects: Array
+    complementarity: Vector
+    rows: Vector
+
+
+class Objective(NamedTuple):
+    """What is minimised beside the barrier."""
+
+    #: That of the cost: 1, or μ while feasibility is restored. With none, the barrier would push
+    #: the path ever further from an obstacle.
+    weight: Scalar
+    #: For each row that is only penalised, by (row + slack)² / (2 softness); else zero.
+    softness: Vector
+    #: By how much each row may exceed zero. It leaves an interior where a target lies on a bound.
+    relaxation: Vector
+    #: For each control, the weight of its part of the highest degree. On a singular arc that part
+    #: would chatter, and gain from the error of the quadrature.
+    smoothing: Vector
+
+
+class Values(NamedTuple):
+    """A problem's functions at all stages and at the end."""
+
+    rates: Rates
+    ending: Ending
+
+
+class Linearised(NamedTuple):
+    values: Values
+    slopes: Values
+    #: The Hessians of the Hamiltonians at the stages, and of the Lagrangians' endings, as stacks.
+    curvature: Array
+    final_curvature: Array
+    #: That of `curvature`.
+    diagonal: Array
+
+    @classmethod
+    def blank(cls, layout: Layout, capacity: int, dtype: np.dtype) -> "Linearised":
+        zeros = lambda *shape: jnp.zeros(shape, dtype)
+        n, width, players = layout.states, layout.states + layout.controls, layout.players
+        rates = lambda *by: Rates(
+            *(zeros(capacity, STAGES, k, *by) for k in (n, players, layout.rows))
+        )
+        ending = lambda *by: Ending(zeros(players, *by), zeros(layout.final_rows, *by))
+        stack = capacity, STAGES, layout.costates + layout.controls
+        both = Values(rates(), ending()), Values(rates(width), ending(n))
+        return cls(*both, zeros(*stack, width), zeros(layout.costates, n), zeros(*stack))
+
+
+class Collocation(NamedTuple):
+    """The conditions of any problem with this layout, on a mesh."""
+
+    layout: Layout
+    mesh: Mesh
+    #: Those of the quadrature, or 1 for a final row.
+    row_weights: Vector
+    #: False too for the rows of steps that are not in use.
+    is_inequality: Array
+    #: K at the stages, in a feedback game.
+    gains: Array | None = None
+    #: At the stages, for each path row that is imposed on its peak; see `touches`.
+    flatness: Array | None = None
+
+    @classmethod
+    def of(cls, layout: Layout, mesh: Mesh) -> "Collocation":
+        weights = jnp.repeat(mesh.weights.ravel(), layout.rows)
+        weights = settle(jnp.pad(weights, (0, layout.final_rows), constant_values=1), apart=True)
+        from_end = np.arange(len(weights), 0, -1)
+        equal = (from_end <= layout.final_rows) & (from_end > layout.final_rows - layout.equalities)
+        return cls(layout, mesh, weights, (weights > 0) & ~equal)
+
+    def differentiable(self) -> "Collocation":
+        return self._replace(mesh=self.mesh.differentiable())
+
+    def split(self, rows: Vector) -> tuple[Array, Vector]:
+        """Those at the stages, and the final ones."""
+        shape = (self.mesh.capacity, STAGES, self.layout.rows)
+        along, final = jnp.split(rows, [math.prod(shape)])
+        return along.reshape(shape), final
+
+    def joined(self, along: Array, final: Vector) -> Vector:
+        shape = (self.mesh.capacity, STAGES, self.layout.rows)
+        return jnp.concatenate([jnp.broadcast_to(along, shape).ravel(), final])
+
+    @property
+    def is_hard(self) -> np.ndarray:
+        layout = self.layout
+        along = np.tile(np.arange(layout.rows) < len(layout.bounded), self.mesh.capacity * STAGES)
+        return np.pad(along, (0, layout.final_rows))
+
+    def cost(self, values: Values) -> Vector:
+        """That of each player."""
+        return total(self.mesh.weights[..., None] * values.rates.cost, (0, 1)) + values.ending.cost
+
+    def rows(self, values: Values) -> Vector:
+        return self.joined(values.rates.rows, values.ending.rows)
+
+    def defects(self, now: Iterate, values: Values) -> Array:
+        changes = self.mesh.widths[:, None, None] * mixed(BUTCHER, values.rates.dynamics)
+        return self.mesh.only_used(changes - (now.states() - now.early()[:, None]))
+
+    def top_degree(self, z: Array) -> Array:
+        return mixed(TOP_DEGREE[None], z[..., self.layout.states :])
+
+    def gradient(self, now: Iterate, slopes: Values, objective: Objective) -> Array:
+        """That of the objective by z, less any penalties on rows."""
+        mesh, layout, n = self.mesh, self.layout, self.layout.costates
+        top = mesh.widths[:, None, None] * objective.smoothing * self.top_degree(now.z)
+        smoothing = jnp.pad(TOP_DEGREE.astype(top.dtype)[:, None] * top, ((0, 0), (0, 0), (n, 0)))
+        running = mesh.weights[..., None] * layout.stacked(slopes.rates.cost)
+        final = self._at_ends(None, slopes.ending.cost.ravel())
+        return objective.weight * (running + smoothing + final)
+
+    def _at_ends(self, later: Array | None, final: Vector) -> Array:
+        """A stack with, at each step's end the next step's entry of `later`, or else `final`."""
+        mesh = self.mesh
+        ahead = 0 if later is None else jnp.roll(later, -1, axis=0)
+        ends = jnp.where((np.arange(mesh.capacity) == mesh.steps - 1)[:, None], final, ahead)
+        return jnp.pad(ends[:, None], ((0, 0), (STAGES - 1, 0), (0, self.layout.controls)))
+
+    def residual(
+        self, now: Iterate, values: Values, slopes: Values, objective: Objective, barrier: Scalar
+    ) -> Residual:
+        mesh, layout, (along, final) = self.mesh, self.layout, self.split(now.multiplier)
+        stacks = now.costate, slopes.rates.dynamics, along, slopes.rates.rows
+        forces = mesh.apply(partial(_forces, layout), *stacks)
+        of_stages = now.of_defects()
+        of_start = mixed((SLOPES.T * WEIGHTS).sum(0)[None], now.costate)[:, 0]
+        by_z = self.gradient(now, slopes, objective) + mesh.weights[..., None] * forces
+        by_z += self._at_ends(of_start, pulled_by_owners(layout, slopes.ending.rows, final))
+        by_z -= jnp.pad(of_stages, ((0, 0), (0, 0), (0, layout.controls)))
+        free = (np.arange(layout.states) == layout.states - 1) & layout.free_horizon
+        rows = self.rows(values) - objective.relaxation + now.slack
+        rows -= objective.softness * now.multiplier
+        return Residual(
+            by_start=jnp.where(free, of_start[0, : layout.states], 0),
+            by_z=mesh.only_used(by_z),
+            defects=self.defects(now, values),
+            complementarity=jnp.where(self.is_inequality, now.slack * now.multiplier - barrier, 0),
+            rows=jnp.where(self.row_weights > 0, rows, 0),
+        )
+
+
+def with_reactions(changes: Array, gain: Array | None) -> Array:
+    """`changes` of z, with what laws of this `gain` add to u."""
+    if gain is None:
+        return changes
+    x, u = jnp.split(changes, [gain.shape[-1]], axis=-1)
+    return jnp.concatenate([x, u - matvec(gain, x)], axis=-1)
+
+
+def pulled(jacobian: Array, multiplier: Array) -> Array:
+    return matvec(jacobian.mT, multiplier)
+
+
+def _forces(layout: Layout, costate: Array, F: Array, multiplier: Array, G: Array) -> Array:
+    """What the dynamics and the rows add to the gradients of the Hamiltonians, as a stack."""
+    costates = costate.reshape(*costate.shape[:-1], layout.players, -1)
+    return layout.stacked(matmul(costates, F)) + layout.shared(pulled(G, multiplier))
+
+
+def pulled_by_owners(layout: Layout, jacobian: Matrix, multiplier: Vector) -> Vector:
+    """`pulled` for the final rows, of which each player has their own."""
+    return matmul(jnp.where(layout.owns_final, multiplier, 0), jacobian).ravel()
