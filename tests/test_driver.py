@@ -110,16 +110,7 @@ def test_both_drivers_take_and_print_the_same_steps(capsys):
     jitted = jax.jit(lambda own: lq.solve(own, verbose=True))(pendulum())
     jax.effects_barrier()
     second = log_of(capsys)
-    assert list(first) == [
-        "iteration",
-        "cost",
-        "residual",
-        "violation",
-        "barrier",
-        "step",
-        "shift",
-        "mesh",
-    ]
+    assert " ".join(first) == "iteration cost residual violation barrier step shift mesh"
     np.testing.assert_array_equal(first["iteration"], 1 + np.arange(plain.stats.iterations))
     assert first["cost"][0] == pytest.approx(50 * np.pi**2)
     assert first["cost"][-1] == pytest.approx(float(plain.cost), rel=1e-3)
