@@ -51,6 +51,24 @@ def crowding(xp, x, i, j):
     return 10 * xp.fmax(5 - xp.sqrt(squared_gap(x, i, j) + 1e-8), 0) ** 2
 
 
+def potential(xp, t, x, u):
+    own = sum(own_cost(xp, i, x, u) for i in range(4))
+    return own + sum(crowding(xp, x, *pair) for pair in pairs(x))
+
+
+def staggered(t):
+    """A guess of (x, u) in which the cars from east and west go first."""
+    push, heading = np.array([1.0, -1.0, 1.0, -1.0]), STARTS[:, 2]
+    fading = 1 - np.e**-t
+    way, speed = 3 * t + 2 * push * (fading - t * (1 - fading)), 3 + 2 * push * t * (1 - fading)
+    east, north = (
+        STARTS[:, 0] + way * np.cos(heading),
+        STARTS[:, 1] + way * np.sin(heading),
+    )
+    x = [part[i] for i in range(4) for part in (east, north, heading, speed)]
+    return x, np.zeros(8)
+
+
 def crossing(x0=STARTS, distance=None, preferred=(3.0,) * 4, **options):
     """The cars keep a hard `distance`; or, with none, pay for being near."""
     x0 = jnp.ravel(x0)

@@ -13,27 +13,9 @@ from benchmarks import crossing_models as cars
 from benchmarks.casadi_peer import Peer
 from benchmarks.control import TARGET, TOLERANCES
 from benchmarks.control_problems import Posed
-from benchmarks.crossing_models import LIMITS
+from benchmarks.crossing_models import LIMITS, potential, staggered
 from benchmarks.measure import Compiled, at_loosest, best_times, once, seconds, setup, table, times
 from lqjax.interior.scheme.radau import WEIGHTS
-
-
-def potential(xp, t, x, u):
-    own = sum(cars.own_cost(xp, i, x, u) for i in range(4))
-    return own + sum(cars.crowding(xp, x, *pair) for pair in cars.pairs(x))
-
-
-def staggered(t):
-    """A guess of (x, u) in which the cars from east and west go first."""
-    push, heading = np.array([1.0, -1.0, 1.0, -1.0]), cars.STARTS[:, 2]
-    fading = 1 - np.e**-t
-    way, speed = 3 * t + 2 * push * (fading - t * (1 - fading)), 3 + 2 * push * t * (1 - fading)
-    east, north = (
-        cars.STARTS[:, 0] + way * np.cos(heading),
-        cars.STARTS[:, 1] + way * np.sin(heading),
-    )
-    x = [part[i] for i in range(4) for part in (east, north, heading, speed)]
-    return x, np.zeros(8)
 
 
 def own_potential(steps, error):
