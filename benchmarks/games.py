@@ -15,7 +15,6 @@ from benchmarks.control import TARGET, TOLERANCES
 from benchmarks.control_problems import Posed
 from benchmarks.crossing_models import LIMITS, potential, staggered
 from benchmarks.measure import Compiled, at_loosest, best_times, once, seconds, setup, table, times
-from lqjax.interior.scheme.radau import WEIGHTS
 
 
 def own_potential(steps, error):
@@ -25,7 +24,7 @@ def own_potential(steps, error):
         solution = lq.solve(game, steps=steps, rtol=rtol, guess=staggered)
         record = solution._record
         running = jnp.vectorize(lambda z: potential(jnp, 0, z[:16], z[16:]), signature="(k)->()")
-        value = cars.T * record.earlier.path.mesh.widths @ running(record.now.z) @ WEIGHTS
+        value = cars.T * jnp.sum(record.earlier.path.mesh.weights * running(record.now.z))
         return value, solution.u, solution.stats.iterations
 
     game = cars.crossing(u_min=-LIMITS, u_max=LIMITS)

@@ -14,7 +14,7 @@ import pytest
 import lqjax as lq
 from lqjax.interior import driver
 from lqjax.interior.ipm.line_search import FilterSearch
-from lqjax.interior.ipm.options import InteriorPoint
+from lqjax.interior.options import InteriorPoint
 
 from .oracles import distance
 

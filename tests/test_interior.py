@@ -10,6 +10,7 @@ from lqjax.interior.adapt.round import Review, Verdict
 from lqjax.interior.adapt.search import Tally, _with_impulses
 from lqjax.interior.ipm.iteration import Outcome
 from lqjax.interior.scheme.mesh import Mesh
+from lqjax.interior.scheme.tableau import Scheme
 from lqjax.interior.scheme.unclipped import central
 from lqjax.linalg.semidefinite import semidefinite
 from lqjax.problems.functions import record
@@ -31,7 +32,7 @@ def test_an_unclipped_control_returns_to_the_central_path(low, high):
 @pytest.mark.parametrize("width", [3, 50, 100], ids=["eight steps a block", "two", "one"])
 def test_loops_over_a_mesh_skip_the_room_not_in_use(width):
     steps, stack = 11, np.random.default_rng(0).normal(size=(24, 4, width, width))
-    mesh, wanted = Mesh.even(steps, len(stack), stack.dtype), np.sin(stack)
+    mesh, wanted = Mesh.even(steps, len(stack), stack.dtype, Scheme.radau(4)), np.sin(stack)
     wanted[steps:] = 0
     for own in (mesh, mesh.differentiable()):
         found = jax.jit(lambda mesh, stack: mesh.map(jnp.sin, stack))(own, stack)
@@ -75,5 +76,5 @@ def test_an_impulse_explains_a_stall(impulsive, verdict):
     outcomes = [Outcome.CONVERGED] * (len(impulsive) - 1) + [Outcome.STALLED]
     for flag, outcome in zip(impulsive, outcomes, strict=True):
         last = blank(Review, verdict=blank(Verdict, outcome=outcome.value), impulsive=flag)
-        tally, last = _with_impulses(tally, last)
+        tally, last = _with_impulses(tally, last, 3)
     assert last.verdict.outcome == verdict.value

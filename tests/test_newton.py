@@ -9,19 +9,19 @@ from jax.flatten_util import ravel_pytree
 import lqjax as lq
 from lqjax.interior.ipm.line_search import FilterSearch, Merit, Slopes
 from lqjax.interior.ipm.merit import Subproblem
-from lqjax.interior.ipm.regularisation import Shifts, convexified, shifted
 from lqjax.interior.newton.condensing import condense
 from lqjax.interior.newton.direction import direction
 from lqjax.interior.newton.elimination import swept
 from lqjax.interior.newton.factors import Workspace, factor
+from lqjax.interior.options import InteriorPoint
 from lqjax.interior.oracle.stages import linearised
 from lqjax.interior.scheme.conditions import Collocation, Iterate
 from lqjax.interior.scheme.mesh import Mesh
-from lqjax.interior.scheme.radau import STAGES
 from lqjax.interior.scheme.scales import Scales
 from lqjax.nonlinear.transcription import Transcription
 
-MESH = Mesh(np.array([0, 0.2, 0.7, *[1] * 6]), np.int32(3))
+METHOD = InteriorPoint()
+MESH = Mesh(np.array([0, 0.2, 0.7, *[1] * 6]), np.int32(3), METHOD.scheme)
 ONE, NO = np.float64(1), np.False_
 
 
@@ -53,12 +53,12 @@ def posed(model, spread):
     problem, rng = Transcription(model), np.random.default_rng(0)
     layout, start = problem.layout, problem.frame.start()
     on, width = Collocation.of(layout, MESH), layout.states + layout.controls
-    stages = lambda k: on.mesh.only_used(spread * rng.normal(size=(MESH.capacity, STAGES, k)))
+    stages = lambda k: on.mesh.only_used(spread * rng.normal(size=(*MESH.shape, k)))
     slack, multiplier = rng.uniform(0.5, 2, (2, len(on.row_weights)))
     z = jnp.pad(start, (0, layout.controls)) + stages(width)
     now = Iterate(start, z, stages(layout.costates), slack * on.is_inequality, multiplier)
     scales = Scales.given(layout, np.ones(width))._replace(curvature=np.ones(layout.controls))
-    return problem, Subproblem(on, scales, np.float64(0.1), NO), now
+    return problem, Subproblem(on, scales, np.float64(0.1), NO, METHOD.barrier), now
 
 
 @pytest.mark.slow
@@ -82,7 +82,7 @@ def test_the_direction_is_that_of_a_dense_solve(model):
         factors = factor(on, matrix, np.zeros(about.diagonal.shape[-1]), NO, None)
         return direction(on, now, about, matrix, factors, own.residual(now, about), exact=True)
 
-    used = lambda k: np.broadcast_to(MESH.used[:, None, None], (MESH.capacity, STAGES, k))
+    used = lambda k: np.broadcast_to(MESH.used[:, None, None], (*MESH.shape, k))
     free = np.arange(on.layout.states) == problem.plant.n
     rows, k, n, m = (
         (on.is_inequality, on.row_weights > 0),
@@ -111,14 +111,10 @@ def test_the_curvature_is_shifted_only_past_a_conjugate_point_and_no_more_than_i
         model = lq.NonlinearProblem(lambda t, x, u: u, cost, controls=1, T=1, x0=0)
         problem, own, now = posed(model, 0.0)
         about, none = linearised(problem, own.on, now, ONE), np.zeros(0)
-        matrix, blank = (
-            condense(own.on, now, about, own.objective, none),
-            Workspace.blank(own.on, float),
-        )
-        shift, factors = convexified(
-            own, matrix, Shifts.start(float), ~NO, ONE, None, blank.factors
-        )
-        return shift, factors.convex, shifted(own, matrix, shift / 4, NO, ONE).convex
+        matrix, rules = condense(own.on, now, about, own.objective, none), METHOD.regularisation
+        work = Workspace.blank(own.on)._replace(matrix=matrix)
+        shift, factors = rules.convexified(own, work, rules.start(0 * ONE), ~NO, ONE, None)
+        return shift, factors.convex, rules.shifted(own, matrix, shift / 4, NO, ONE).convex
 
     assert shift_at(0.999 * np.pi**2 / 4)[:2] == (0, True)
     for excess in (1.001, 2, 50):

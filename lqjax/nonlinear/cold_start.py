@@ -10,25 +10,24 @@ from lqjax.interior.adapt.refinement import FIRST_STEPS
 from lqjax.interior.adapt.round import Start
 from lqjax.interior.adapt.touches import Touches
 from lqjax.interior.driver import step
-from lqjax.interior.ipm import barrier as barriers
 from lqjax.interior.layout import Layout
 from lqjax.interior.oracle import probes
 from lqjax.interior.scheme.mesh import Mesh
 from lqjax.interior.scheme.path import Columns, Path, clipped
-from lqjax.interior.scheme.radau import WITH_START
 from lqjax.interior.scheme.scales import Axes, first_scales
+from lqjax.interior.scheme.tableau import Scheme
 from lqjax.linalg.elimination import solve
 from lqjax.linalg.entries import diagonal, identity_like, largest
 from lqjax.linalg.products import matmul, matvec
 from lqjax.nonlinear.constraints import Constraints
 from lqjax.nonlinear.frame import Frame
 from lqjax.nonlinear.transcription import Transcription
-from lqjax.shapes import Flag, Vector
+from lqjax.shapes import Flag, Scalar, Vector
 from lqjax.tracing.trees import select
 
 # A motion that grows by more than this in its second half says nothing of a controlled one.
 _GROWTH = 1e3
-SKETCH_STEPS = 4 * FIRST_STEPS
+_STEPS = 4 * FIRST_STEPS
 
 
 class Sketch(NamedTuple):
@@ -37,11 +36,16 @@ class Sketch(NamedTuple):
     table: Array
     has_x: Flag
     has_u: Flag
+    scheme: Scheme
 
+    @classmethod
+    def none(cls, frame: Frame, capacity: int, scheme: Scheme) -> "Sketch":
+        shape = min(capacity, _STEPS), scheme.stages + 1, frame.n + frame.layout.controls
+        return cls(np.zeros(shape, frame.dtype), np.False_, np.False_, scheme)  # type: ignore[arg-type]
 
-def sketch_mesh(capacity: int, dtype: np.dtype) -> Mesh:
-    steps = min(capacity, SKETCH_STEPS)
-    return Mesh.even(steps, steps, dtype)
+    @property
+    def mesh(self) -> Mesh:
+        return Mesh.even(len(self.table), len(self.table), self.table.dtype, self.scheme)
 
 
 def _towards_target(frame: Frame, constraints: Constraints, points: Array) -> Array:
@@ -60,7 +64,7 @@ def _towards_target(frame: Frame, constraints: Constraints, points: Array) -> Ar
 @step()
 def _drawn(frame: Frame, constraints: Constraints, sketch: Sketch) -> tuple[Array, Array]:
     """The points of the sketch, and z there."""
-    points = sketch_mesh(len(sketch.table), frame.dtype).points(WITH_START)
+    points = sketch.mesh.table_points()
     given_x, u = jnp.split(sketch.table, [frame.n], axis=-1)
     x = _towards_target(frame, constraints, points)
     x = x.at[..., : frame.n].set(jnp.where(sketch.has_x, given_x, x[..., : frame.n]))
@@ -102,7 +106,9 @@ class Guesses(NamedTuple):
         *both, middle = _ordered(problem.layout, sketch, z, probes.rolled_out(problem, points, z))
         return cls(both[0], both[1], probes.along_axes(problem, middle))
 
-    def start(self, frame: Frame, sketch: Sketch, touches: Touches | None, mesh: Mesh) -> Start:
+    def start(
+        self, frame: Frame, sketch: Sketch, touches: Touches | None, mesh: Mesh, barrier: Scalar
+    ) -> Start:
         n, layout, dtype = frame.n, frame.layout, frame.dtype
         moves = largest(self.first[..., :n] - frame.x0, (0, 1))
         known = [jnp.where(moves > 0, moves, jnp.abs(frame.x0)), frame.start()[n:]]
@@ -111,8 +117,7 @@ class Guesses(NamedTuple):
 
         def path(z: Array) -> Path:
             table = jnp.pad(z, ((0, 0), (0, 0), (0, sum(Columns.widths(layout)[1:]))))
-            own = Path(sketch_mesh(len(z), dtype), table, jnp.zeros(layout.final_rows, dtype))
+            own = Path(sketch.mesh, table, jnp.zeros(layout.final_rows, dtype))
             return own.with_capacity(mesh.capacity)
 
-        barrier = jnp.asarray(barriers.FIRST, dtype)
         return Start(path(self.first), path(self.second), touches, mesh, barrier, scales, scales)

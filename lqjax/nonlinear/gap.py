@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from lqjax.interior.adapt.refinement import FIRST_STEPS, Budget
-from lqjax.interior.ipm.options import InteriorPoint
+from lqjax.interior.options import InteriorPoint
 from lqjax.interior.scheme.path import Columns
 from lqjax.nonlinear.constraints import Constraints
 from lqjax.nonlinear.options import read_max_iterations

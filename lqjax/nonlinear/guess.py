@@ -13,10 +13,11 @@ from lqjax.interior.adapt.refinement import FIRST_STEPS, Budget
 from lqjax.interior.adapt.round import Start
 from lqjax.interior.adapt.touches import Touches
 from lqjax.interior.driver import step
+from lqjax.interior.options import InteriorPoint
 from lqjax.interior.scheme.mesh import Mesh
-from lqjax.interior.scheme.radau import WITH_START
+from lqjax.interior.scheme.tableau import Scheme
 from lqjax.linalg.entries import largest
-from lqjax.nonlinear.cold_start import SKETCH_STEPS, Guesses, Sketch, sketch_mesh
+from lqjax.nonlinear.cold_start import Guesses, Sketch
 from lqjax.nonlinear.frame import Frame
 from lqjax.nonlinear.options import require_usable
 from lqjax.nonlinear.plant import Plant
@@ -42,16 +43,16 @@ class Outset(NamedTuple):
     last: Flag
 
 
-def read_guess(guess: Any, plant: Plant) -> Guess:
+def read_guess(guess: Any, plant: Plant, scheme: Scheme) -> Guess:
     """A function gives u, or x followed by u."""
     n, m = plant.n, sum(plant.control_sizes)
     if guess is None:
         return None
     if isinstance(guess, Solution):
-        return _read_solution(guess, plant)
+        return _read_solution(guess, plant, scheme)
     if not callable(guess):
         u = _read_constant(guess)
-        return read_guess(lambda t: u, plant)
+        return read_guess(lambda t: u, plant, scheme)
 
     def joined(t: Scalar) -> Array:
         value = guess(t)
@@ -88,12 +89,16 @@ def _read_constant(guess: Any) -> Any:
     return u
 
 
-def _read_solution(guess: Solution, plant: Plant) -> Guess:
+def _read_solution(guess: Solution, plant: Plant, scheme: Scheme) -> Guess:
     require_usable(guess, plant)
     solved = guess._problem
     earlier = getattr(guess._record, "earlier", None)
     layout = lambda plant: dataclasses.replace(Transcription(plant).layout, feedback=None)
-    if earlier is not None and layout(solved) == layout(plant):
+    if (
+        earlier is not None
+        and earlier.path.mesh.scheme == scheme
+        and layout(solved) == layout(plant)
+    ):
         return earlier
     ts, both = guess.ts, jnp.concatenate([guess.x, guess.u], axis=1)
     # A few output times say nothing of x between them.
@@ -102,14 +107,14 @@ def _read_solution(guess: Solution, plant: Plant) -> Guess:
     return record(lambda t: at(t).astype(plant._dtype), plant._dtype)
 
 
-@compilation.jit(2)
-def _sketched(frame: Frame, guess: TimeFunction, capacity: int) -> Sketch:
+@compilation.jit()
+def _sketched(frame: Frame, guess: TimeFunction, blank: Sketch) -> Sketch:
     at, m = lambda fraction: guess(frame.time(fraction, frame.start())), frame.layout.controls
-    given = jax.vmap(jax.vmap(at))(sketch_mesh(capacity, frame.dtype).points(WITH_START))
+    given = jax.vmap(jax.vmap(at))(blank.mesh.table_points())
     table = jnp.pad(given, ((0, 0), (0, 0), (frame.n + m - given.shape[-1], 0)))
     finite = jnp.isfinite(table)
     has_x = finite.all() & (given.shape[-1] > m)
-    return Sketch(jnp.where(finite, table, 0), has_x, finite[..., -m:].any())
+    return Sketch(jnp.where(finite, table, 0), has_x, finite[..., -m:].any(), blank.scheme)
 
 
 @compilation.jit(1)
@@ -117,46 +122,48 @@ def _with_capacity(earlier: Earlier, capacity: int) -> Earlier:
     return earlier._replace(path=earlier.path.with_capacity(capacity))
 
 
-def outset(plant: Plant, guess: Guess, capacity: int, last: bool) -> Outset:
+def outset(plant: Plant, guess: Guess, capacity: int, scheme: Scheme, last: bool) -> Outset:
+    problem = Transcription(plant)
+    sketch = Sketch.none(problem.frame, capacity, scheme)
     if isinstance(guess, TimeFunction):
-        sketch = _sketched(*lax.stop_gradient((Transcription(plant).frame, guess)), capacity)
-    else:
-        shape = min(capacity, SKETCH_STEPS), len(WITH_START), plant.n + sum(plant.control_sizes)
-        sketch = Sketch(np.zeros(shape, plant._dtype), np.False_, np.False_)  # type: ignore[arg-type]
+        sketch = _sketched(*lax.stop_gradient((problem.frame, guess)), sketch)
     if isinstance(guess, Earlier):
         earlier = _with_capacity(guess, capacity) if guess.path.mesh.capacity < capacity else guess
         return Outset(sketch, earlier, np.bool_(last))  # type: ignore[arg-type]
     # Inside a larger program there is nothing to share.
-    none = None if is_staging() else Earlier.none(Transcription(plant), capacity)
+    none = None if is_staging() else Earlier.none(problem, capacity, scheme)
     return Outset(sketch, none, np.bool_(last))  # type: ignore[arg-type]
 
 
-@step(4, 5)
+@step(5, 6)
 def _start(
     frame: Frame,
+    method: InteriorPoint,
     given: Outset,
     guesses: Guesses,
     touches: Touches | None,
     budget: Budget,
     capacity: int,
 ) -> Start:
-    cold = guesses.start(
-        frame, given.sketch, touches, Mesh.even(budget.first, capacity, frame.dtype)
-    )
+    mesh = Mesh.even(budget.first, capacity, frame.dtype, method.scheme)
+    barrier = jnp.asarray(method.barrier.first, frame.dtype)
+    cold = guesses.start(frame, given.sketch, touches, mesh, barrier)
     if given.earlier is None:
         return cold._replace(last=given.last)
     earlier = jax.tree.map(lambda a: a.astype(frame.dtype) if is_float(a) else a, given.earlier)
     exists = earlier.span > 0
     earlier = earlier._replace(span=jnp.where(exists, earlier.span, 1))
-    warm = warm_start(frame, earlier, touches, budget, capacity)
+    warm = warm_start(frame, method, earlier, touches, budget, capacity)
     usable = exists & jnp.isfinite(largest(warm.path.table))
     start = select(usable, warm._replace(other=cold.path, natural=cold.natural), cold)
     return start._replace(last=given.last, without=cold)
 
 
-def start_from(problem: Transcription, given: Outset, budget: Budget, capacity: int) -> Start:
+def start_from(
+    problem: Transcription, given: Outset, method: InteriorPoint, budget: Budget, capacity: int
+) -> Start:
     touches, guesses = (
         Touches.none(problem, problem.plant._dtype),
         Guesses.of(problem, given.sketch),
     )
-    return _start(problem.frame, given, guesses, touches, budget, capacity)
+    return _start(problem.frame, method, given, guesses, touches, budget, capacity)

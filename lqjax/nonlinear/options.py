@@ -5,8 +5,8 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from lqjax.interior.ipm.options import InteriorPoint
 from lqjax.interior.layout import Layout
+from lqjax.interior.options import InteriorPoint
 from lqjax.nonlinear.plant import Plant
 from lqjax.solving.options import read_count
 from lqjax.solving.solution import Solution

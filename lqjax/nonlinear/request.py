@@ -11,6 +11,7 @@ from jax import lax
 
 from lqjax.interior.adapt.refinement import FIRST_STEPS, Budget
 from lqjax.interior.memory import numbers_per_step
+from lqjax.interior.options import InteriorPoint
 from lqjax.nonlinear.guess import Guess, outset, read_guess
 from lqjax.nonlinear.options import default_rtol, read_max_iterations, read_method
 from lqjax.nonlinear.plant import Plant
@@ -63,26 +64,23 @@ class Request(eqx.Module):
                 "the solve. Leave it out, and call solution.evaluate(t)."
             )
         # A function of t may hold a pulse, which a coarse mesh could miss.
-        problem, guess = Transcription(plant), read_guess(guess, plant)
+        problem, guess = Transcription(plant), read_guess(guess, plant, method.scheme)
         least = 2 * FIRST_STEPS if problem.timed else FIRST_STEPS
         budget = Budget(least, _most_steps(problem, guess))
         if steps is not None:
             steps = options.read_steps(steps)
             budget = Budget(steps, 2 * steps)
         require_memory(
-            _bytes(plant, budget),
+            _bytes(plant, method, budget),
             f"A mesh of up to {budget.most:,} steps for {plant.n:,} states",
             "Ask for fewer `steps`, or make the model smaller.",
         )
         ts = None if ts is None else options.read_times(ts, plant, SLACK)
         default = default_rtol(problem.layout, plant._dtype)
-        rtol, most = (
-            options.read_rtol(default if rtol is None else rtol),
-            read_max_iterations(max_iterations),
-        )
-        return cls(
-            Settings(ts, rtol, budget, method, most, verbose=bool(verbose)), guess, steps is None
-        )
+        rtol = options.read_rtol(default if rtol is None else rtol)
+        most = read_max_iterations(max_iterations)
+        settings = Settings(ts, rtol, budget, method, most, verbose=bool(verbose))
+        return cls(settings, guess, steps is None)
 
     @property
     def budget(self) -> Budget:
@@ -93,13 +91,14 @@ class Request(eqx.Module):
         return Request(settings, guess, self.grows)
 
     def _can_grow(self, plant: Plant) -> bool:
-        fits = _bytes(plant, _grown(self.budget)) <= _GROWN_SHARE * device_memory()
+        needed = _bytes(plant, self.settings.method, _grown(self.budget))
+        fits = needed <= _GROWN_SHARE * device_memory()
         return self.grows and self.budget.most < _MOST_STEPS and fits
 
     def _once(self, plant: Plant, last: bool) -> Solution:
         plant = plant._for_steps(self.budget.most)
-        guess = outset(plant, self.guess, _capacity(plant, self.budget), last)
-        return solved(plant, self.settings, guess)
+        capacity, scheme = _capacity(plant, self.budget), self.settings.method.scheme
+        return solved(plant, self.settings, outset(plant, self.guess, capacity, scheme, last))
 
     def solve(self, plant: Plant) -> Solution:
         """A mesh that is too small grows from its last result, if that can be read back."""
@@ -132,9 +131,9 @@ def _capacity(plant: Plant, budget: Budget) -> int:
     return budget.capacity(0 if plant._free_horizon else plant._for_steps(budget.most)._break_count)
 
 
-def _bytes(plant: Plant, budget: Budget) -> int:
-    numbers = _capacity(plant, budget) * numbers_per_step(Transcription(plant).layout)
-    return numbers * np.dtype(plant._dtype).itemsize
+def _bytes(plant: Plant, method: InteriorPoint, budget: Budget) -> int:
+    numbers = numbers_per_step(Transcription(plant).layout, method.scheme.stages)
+    return _capacity(plant, budget) * numbers * np.dtype(plant._dtype).itemsize
 
 
 def _most_steps(problem: Transcription, guess: Guess) -> int:

@@ -16,7 +16,7 @@ from lqjax.interior.derivatives.implicit import Solved, differentiable
 from lqjax.interior.driver import by_python, python_drives, step, without_derivative
 from lqjax.interior.feedback.law import for_law
 from lqjax.interior.ipm.iteration import Outcome
-from lqjax.interior.ipm.options import InteriorPoint
+from lqjax.interior.options import InteriorPoint
 from lqjax.interior.oracle import stages as oracle
 from lqjax.interior.scheme.conditions import Collocation
 from lqjax.interior.scheme.mesh import Mesh
@@ -108,7 +108,7 @@ def _searched(
     problem: Transcription, settings: Settings, guess: Outset, breaks: Times, rtol: Scalar
 ) -> tuple[Found, Report]:
     frame, budget = problem.frame, settings.budget
-    start = start_from(problem, guess, budget, budget.capacity(len(breaks)))
+    start = start_from(problem, guess, settings.method, budget, budget.capacity(len(breaks)))
     task = Task(frame, settings.method, start, breaks, problem.rough, rtol, settings.max_iterations)
     found = search(problem, task, budget, settings.spent, settings.verbose)
     return found, with_unseen(report_of(frame, found, budget, rtol), problem, found, rtol)
@@ -160,7 +160,10 @@ def _assembled(frame: Frame, checked: _Checked, parts: _Parts, inputs: list[Arra
     found, (edges, now, about, touching), report, given, own_costs = parts
     report = report._replace(cause=jnp.where(checked.invalid > 0, checked.invalid, report.cause))
     layout, state = frame.layout, found.result.state
-    on, span = Collocation.of(layout, Mesh(edges, found.result.mesh.steps)), frame.span(now.start)
+    on, span = (
+        Collocation.of(layout, found.result.mesh._replace(edges=edges)),
+        frame.span(now.start),
+    )
     path, (knots, times) = Path.of(on, now, about, state.scales), _outputs(frame, span, checked)
     earlier = Earlier(path, state.scales.z, frame.t0, span, found.result.touches, 0 * state.barrier)
     x, u = jax.vmap(partial(point, frame, earlier))(knots[: len(times)])
@@ -206,7 +209,7 @@ def _solved(given: Plant, settings: Settings, guess: Outset) -> Solution:
     checked = _checked(frame, given.constraints.x_bounds, settings.ts, settings.rtol, timely)
     found, report = without_derivative(_searched, problem, settings, guess, breaks, checked.rtol)
     solved = differentiable(problem, breaks, found.result, checked.rtol)
-    mesh = Mesh(solved.edges, found.result.mesh.steps)
+    mesh = found.result.mesh._replace(edges=solved.edges)
     own_costs = None if players_of(given) is given else _own_costs(problem, mesh, solved.now.z)
     parts = _Parts(found, solved, report, guess.earlier, own_costs)
     inputs = [] if python_drives() else pick((given, checked.ts))

@@ -8,7 +8,6 @@ from jax import Array
 from lqjax.interior.scheme.conditions import Iterate
 from lqjax.interior.scheme.mesh import Mesh
 from lqjax.interior.scheme.path import Path
-from lqjax.interior.scheme.radau import STAGES
 from lqjax.interior.scheme.scales import Scales
 from lqjax.nonlinear.plant import Plant
 from lqjax.nonlinear.transcription import Transcription
@@ -76,7 +75,7 @@ def switch_on_free_horizon(
 
     def departure(stage: Count, fraction: Scalar, others: Vector, weight: Scalar | float) -> Array:
         """How far the rates at a `fraction` lie outside those at two `others`."""
-        z = now.z.reshape(len(stages), -1)[jnp.minimum(stage, STAGES * mesh.steps - 1)]
+        z = now.z.reshape(len(stages), -1)[jnp.minimum(stage, mesh.scheme.stages * mesh.steps - 1)]
         dynamics, cost, rows = jax.vmap(problem.rates, (0, None))(jnp.append(others, fraction), z)
         rates = jnp.hstack([dynamics / scales.z[: dynamics.shape[1]], cost / scales.costs])
         # A row that is far from its limit may do as it likes.

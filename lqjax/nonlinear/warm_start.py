@@ -9,17 +9,15 @@ from jax import Array
 from lqjax.interior.adapt.refinement import Budget
 from lqjax.interior.adapt.round import Start
 from lqjax.interior.adapt.touches import Touches
-from lqjax.interior.ipm import barrier as barriers
 from lqjax.interior.layout import Layout
+from lqjax.interior.options import InteriorPoint
 from lqjax.interior.scheme.mesh import Mesh
 from lqjax.interior.scheme.path import Columns, Path
-from lqjax.interior.scheme.radau import WITH_START
+from lqjax.interior.scheme.tableau import Scheme
 from lqjax.nonlinear.frame import Frame
 from lqjax.nonlinear.transcription import Transcription
 from lqjax.shapes import Scalar, Vector
 
-# The barrier with which to leave an earlier solution.
-_WARM = 1e-5
 # From another start, one in so many edges of a checked mesh is kept.
 _THINNED = 6
 
@@ -37,12 +35,12 @@ class Earlier(NamedTuple):
     barrier: Scalar
 
     @classmethod
-    def none(cls, problem: Transcription, capacity: int) -> "Earlier":
+    def none(cls, problem: Transcription, capacity: int, scheme: Scheme) -> "Earlier":
         layout, dtype = problem.layout, problem.plant._dtype
         zeros: Any = lambda *shape: np.zeros(shape, dtype)
         width, steps = layout.states + layout.controls, np.ones((), np.int32)
-        table = zeros(capacity, len(WITH_START), sum(Columns.widths(layout)))
-        mesh = Mesh(np.minimum(np.arange(capacity + 1, dtype=dtype), 1), steps)  # type: ignore[arg-type]
+        table = zeros(capacity, scheme.stages + 1, sum(Columns.widths(layout)))
+        mesh = Mesh(np.minimum(np.arange(capacity + 1, dtype=dtype), 1), steps, scheme)  # type: ignore[arg-type]
         path = Path(mesh, table, zeros(layout.final_rows))
         return cls(path, zeros(width), zeros(), zeros(), Touches.none(problem, dtype), zeros())
 
@@ -57,7 +55,7 @@ def _carried(old: Mesh, offset: Scalar, stretch: Scalar) -> Mesh:
     added = jnp.ceil((1 - edges[-1]) * old.steps).astype(jnp.int32)
     beyond = jnp.maximum(np.arange(2 * len(edges)) - kept, 0) / jnp.maximum(old.steps, 1)
     edges = jnp.pad(edges, (0, len(edges)), mode="edge") + beyond.astype(edges.dtype)
-    return Mesh(jnp.minimum(edges, 1), kept + added)
+    return Mesh(jnp.minimum(edges, 1), kept + added, old.scheme)
 
 
 def _without_masses(layout: Layout, table: Array, touches: Touches) -> Array:
@@ -69,7 +67,12 @@ def _without_masses(layout: Layout, table: Array, touches: Touches) -> Array:
 
 
 def warm_start(
-    frame: Frame, earlier: Earlier, touches: Touches | None, budget: Budget, capacity: int
+    frame: Frame,
+    method: InteriorPoint,
+    earlier: Earlier,
+    touches: Touches | None,
+    budget: Budget,
+    capacity: int,
 ) -> Start:
     """The earlier path and its mesh hold at the same times, and stay put beyond their ends.
 
@@ -92,12 +95,14 @@ def warm_start(
     steps = jnp.clip(whole.steps // jnp.where(thins, _THINNED, 2), *budget)
     steps = jnp.where(coarse, budget.first, steps)
     mesh = whole.divided(jnp.ones_like(whole.widths), steps, capacity)
-    source = jnp.clip(offset + stretch * mesh.points(WITH_START), 0, 1)
+    source = jnp.clip(offset + stretch * mesh.table_points(), 0, 1)
     table = earlier.path.at(source.at[:, 0].add(1e-6 * (source[:, 1] - source[:, 0])))
     if frame.layout.free_horizon:
         table = table.at[..., frame.n].multiply(stretch)
     if touches is not None:
         table = _without_masses(frame.layout, table, touches)
     path = Path(mesh, table, earlier.path.final_multiplier)
-    barrier = jnp.maximum(jnp.where(thins, barriers.COARSE, _WARM), earlier.barrier)
+    barrier = jnp.maximum(
+        jnp.where(thins, method.barrier.coarse, method.barrier.warm), earlier.barrier
+    )
     return Start(path, path, touches, mesh, barrier, earlier.scales, earlier.scales)

@@ -11,21 +11,10 @@ from lqjax.interior.problem import Frame
 from lqjax.interior.scheme.conditions import Collocation, Iterate, Linearised
 from lqjax.interior.scheme.mesh import Mesh
 from lqjax.interior.scheme.path import Columns, Path, clipped, is_sudden
-from lqjax.interior.scheme.radau import (
-    NODES,
-    SLOPES,
-    STAGES,
-    TO_START,
-    TOP_DEGREE,
-    WITH_START,
-    mixed,
-)
 from lqjax.interior.scheme.scales import Scales, paid
 from lqjax.linalg.entries import largest, ratio, total
 from lqjax.shapes import Flag, Scalar, Times, Vector
 
-# An error in x′ at a step's start has changed sign by the first stage, so x keeps this much of it.
-_INTEGRATED = NODES[0] / 2
 # Until a check shows more, an error that lasts is taken to grow by this factor.
 AMPLIFICATION = 4
 # A step with a larger error shows no order yet.
@@ -75,10 +64,10 @@ class Unresolved(NamedTuple):
     #: What a kink or a breach leaves in x, which later steps may amplify. It is zero where smooth.
     lasting: Array
 
-    def paired(self) -> "Unresolved":
+    def paired(self, stages: int) -> "Unresolved":
         """Those of steps that are twice as wide."""
         local, lasting = in_pairs(self.local), in_pairs(self.lasting)
-        return Unresolved(local * jnp.where(lasting > 0, 2, 2**STAGES), 4 * lasting)
+        return Unresolved(local * jnp.where(lasting > 0, 2, 2**stages), 4 * lasting)
 
     def worst(self) -> Scalar:
         return largest(jnp.maximum(self.local, AMPLIFICATION * self.lasting))
@@ -121,7 +110,7 @@ def kinks(path: Path, scales: Scales, active: Array) -> Array:
     layout, mesh = scales.layout, path.mesh
     costate = mesh.only_used(Columns.of(layout, path.table).costate)
     jumps = jnp.abs(jnp.roll(costate[:, 0], -1, 0) - costate[:, -1])
-    top = jnp.abs(mixed(TOP_DEGREE[None], costate[:, 1:])[:, 0])
+    top = jnp.abs(mesh.scheme.top_degree(costate[:, 1:])[:, 0])
     kinked = jnp.where(jumps > top / 2, jumps, 0) / scales.of_costate(costate)
     free = ~active[..., len(layout.bounded) :].any((1, 2)) & (mesh.edges[1:] < 1)
     # Later steps inherit only the error of the quadrature, which is a part of the polynomial's.
@@ -145,19 +134,20 @@ def unresolved(
     """x′ and u are continuous in truth, and their polynomials are worst at the start of a step.
     So their jumps there show the error, but for the first step after a break."""
     mesh, n, h = path.mesh, frame.layout.states, path.mesh.widths[:, None]
-    z = path.table[..., : len(sizes.z)]
-    slopes = _INTEGRATED * mixed(SLOPES, z[:, 1:, :n] - z[:, :1, :n])
-    u = clipped(frame, mesh.points(WITH_START), z)[..., n:]
-    early = jnp.concatenate([mixed(TO_START, slopes)[:, 0], u[:, 0]], axis=-1)
+    z, scheme = path.table[..., : len(sizes.z)], mesh.scheme
+    # An error in x′ at a step's start has changed sign by the first stage, so x keeps this much.
+    slopes = scheme.fractions[0] / 2 * scheme.differentiated(z[:, 1:, :n] - z[:, :1, :n])
+    u = clipped(frame, mesh.table_points(), z)[..., n:]
+    early = jnp.concatenate([scheme.at_start(slopes)[:, 0], u[:, 0]], axis=-1)
     late = jnp.concatenate(
         [jnp.roll(ratio(slopes[:, -1], h), 1, 0) * h, jnp.roll(u[:, -1], 1, 0)], -1
     )
-    top = jnp.abs(mixed(TOP_DEGREE[None], jnp.concatenate([slopes, u[:, 1:]], -1))[:, 0])
+    top = jnp.abs(scheme.top_degree(jnp.concatenate([slopes, u[:, 1:]], -1))[:, 0])
     alone = jnp.isin(mesh.edges[:-1], jnp.append(breaks, 0))[:, None]
     weights = jnp.where(sizes.averaged, h, 1) / sizes.z
     jumps = _blamed(mesh, jnp.where(alone, 0, jnp.abs(early - late)), top, n)
     # A bound may be left before the first stage, where only the unclipped u shows it.
-    unseen = jnp.pad(jnp.abs(u[:, 0] - mixed(TO_START, u[:, 1:])[:, 0]), ((0, 0), (n, 0)))
+    unseen = jnp.pad(jnp.abs(u[:, 0] - scheme.at_start(u[:, 1:])[:, 0]), ((0, 0), (n, 0)))
     jumps, top = jnp.maximum(jumps, alone * jnp.maximum(top / 4, unseen)) * weights, top * weights
     # A switch can pass for a smooth ramp across its step. As a square, this spares a singular arc.
     ramps = largest(jnp.where(sizes.averaged[:, n:], (u[:, -1] - u[:, 0]) / sizes.z[n:], 0), 1)

@@ -9,7 +9,6 @@ from jax import Array
 
 from lqjax.interior.adapt.estimate import Unresolved
 from lqjax.interior.scheme.mesh import BLOCK, Mesh
-from lqjax.interior.scheme.radau import STAGES
 from lqjax.linalg.entries import largest, total
 from lqjax.shapes import Count, Scalar, Times
 from lqjax.tracing.trees import select
@@ -51,11 +50,12 @@ def stricter(allowed: Unresolved, found: Unresolved, shortfall: Scalar) -> Unres
     return select(growth > 1, Unresolved(*less), allowed)
 
 
-def _pieces(found: Unresolved, allowed: Unresolved) -> Array:
+def _pieces(mesh: Mesh, found: Unresolved, allowed: Unresolved) -> Array:
     """How many steps each should become, to have half the error that is `allowed`."""
     excess = 2 * found.over(allowed)
     rough = jnp.minimum(excess ** (1 / _ROUGH_ORDER), _ROUGH_PIECES)
-    return jnp.where(found.lasting > 0, rough, jnp.minimum(excess ** (1 / STAGES), _SMOOTH_PIECES))
+    smooth = jnp.minimum(excess ** (1 / mesh.scheme.stages), _SMOOTH_PIECES)
+    return jnp.where(found.lasting > 0, rough, smooth)
 
 
 def _spare(mesh: Mesh, found: Unresolved, allowed: Unresolved, whole: Array) -> Array:
@@ -67,7 +67,7 @@ def _spare(mesh: Mesh, found: Unresolved, allowed: Unresolved, whole: Array) -> 
     joint = h + jnp.roll(h, -1)
     calm = mesh.used & (whole == 1) & (found.lasting == 0)
     excess = jnp.where(calm, found.local / allowed.local, jnp.inf)
-    grown = lambda by: jnp.roll(excess, by) * (joint / jnp.roll(h, by)) ** STAGES
+    grown = lambda by: jnp.roll(excess, by) * (joint / jnp.roll(h, by)) ** mesh.scheme.stages
     joins = (jnp.maximum(grown(0), grown(-1)) < _JOINED) & (joint * FIRST_STEPS < 1.01)
     joins &= index < mesh.steps - 1
     even = joins & (index % 2 == 0)
@@ -79,7 +79,7 @@ def _whole_pieces(
     mesh: Mesh, found: Unresolved, allowed: Unresolved, suspects: Array, budget: Budget
 ) -> Array:
     """Those of each step, which keep its edges. If they do not fit, spare steps count a half."""
-    pieces = jnp.ceil(jnp.maximum(_pieces(found, allowed), 3 * suspects))
+    pieces = jnp.ceil(jnp.maximum(_pieces(mesh, found, allowed), 3 * suspects))
     whole = jnp.where(suspects | (found.over(allowed) > 1), pieces, 1)
     whole = mesh.only_used(jnp.maximum(whole, (budget.least + mesh.steps - 1) // mesh.steps))
     return jnp.where(
@@ -105,7 +105,7 @@ def refined(
     usable = (counts <= mesh.capacity // 2) & (helps | (_EASINGS == 1))
     best, fits, wanted = jnp.argmax(usable), usable.any(), counts[0]
     # A move makes no step more than about twice as wide.
-    moved = jnp.maximum(_pieces(found, eased(1)), 3 * suspects)
+    moved = jnp.maximum(_pieces(mesh, found, eased(1)), 3 * suspects)
     pieces = jnp.where(fits, choices[best], jnp.maximum(moved, wanted / (2 * budget.most)))
     return mesh.divided(pieces, jnp.where(fits, counts[best], budget.most), mesh.capacity), wanted
 
@@ -125,4 +125,4 @@ def with_breaks(mesh: Mesh, breaks: Times) -> Mesh:
     after = jnp.append(breaks, 1)[jnp.searchsorted(breaks, mesh.edges - near)]
     own = jnp.where((mesh.edges > 0) & (after < mesh.edges + near), 1, mesh.edges)
     edges = jnp.sort(jnp.concatenate([own, breaks]))[: mesh.capacity + 1]
-    return Mesh(edges, jnp.sum(edges < 1, dtype=jnp.int32))
+    return Mesh(edges, jnp.sum(edges < 1, dtype=jnp.int32), mesh.scheme)

@@ -12,11 +12,10 @@ from lqjax.interior.adapt.infeasibility import Broken, worst_row
 from lqjax.interior.adapt.touches import Touches, taken_out
 from lqjax.interior.driver import step
 from lqjax.interior.feedback.tactics import Tactics
-from lqjax.interior.ipm import barrier as barriers
 from lqjax.interior.ipm.iteration import Findings, Goal, Iteration, Outcome, State, Turn
-from lqjax.interior.ipm.options import InteriorPoint
 from lqjax.interior.layout import Layout
 from lqjax.interior.newton.factors import Workspace
+from lqjax.interior.options import InteriorPoint
 from lqjax.interior.oracle import probes
 from lqjax.interior.oracle.angles import periods_of, unwrapped
 from lqjax.interior.oracle.kinks import hidden_kinks
@@ -25,7 +24,6 @@ from lqjax.interior.problem import Frame, Problem
 from lqjax.interior.scheme.conditions import Collocation, Iterate, Linearised
 from lqjax.interior.scheme.mesh import Mesh
 from lqjax.interior.scheme.path import Path, clipped, transfer
-from lqjax.interior.scheme.radau import STAGES
 from lqjax.interior.scheme.scales import Scales
 from lqjax.linalg.entries import largest, total
 from lqjax.shapes import Count, Flag, Scalar, Times, Vector
@@ -136,7 +134,8 @@ def _goal(task: Task, plan: Plan, earlier: Count) -> Goal:
     leftover = jnp.maximum(jnp.where(last, task.rtol / 10, _LOOSE), 30 * eps)
     residual = jnp.where(last, task.rtol / 10, 1e-3)
     if task.layout.inequalities:
-        residual = jnp.minimum(residual, jnp.maximum(barriers.CENTRED * plan.goal, eps**0.45))
+        centred = task.method.barrier.centred * plan.goal
+        residual = jnp.minimum(residual, jnp.maximum(centred, eps**0.45))
     return Goal(plan.goal, jnp.maximum(residual, eps**0.75), leftover, earlier, task.max_iterations)
 
 
@@ -201,7 +200,7 @@ def _errors(
     of the former. `hidden` are those of `hidden_kinks`."""
     (task, plan, on, before, _, found), (_, path, _, active) = ended, traced
     # What halving the steps is trusted to gain. It is 15 where all is smooth, and else erratic.
-    gain = jnp.where(task.rough | (on.layout.inequalities > 0), 1, 2**STAGES // 2)
+    gain = jnp.where(task.rough | (on.layout.inequalities > 0), 1, 2**on.scheme.stages // 2)
     z = lambda stages: clipped(task.frame, on.mesh.points(), stages[..., : len(sizes.z)])
     change, peaks = estimate.change(on.mesh, z(before), z(path.table[:, 1:]), sizes)
     change = jnp.maximum(change, largest((found.cost - plan.cost) / sizes.cost))
@@ -231,7 +230,8 @@ def _begin(task: Task, plan: Plan, earlier: Count) -> tuple[Collocation, Goal, A
     """With the last path at the stages of the new mesh, and the iterate that it gives there."""
     on = Collocation.of(task.layout, plan.mesh)
     stages = _nudged(plan.path.at(plan.mesh.points()), plan, task.layout.states)
-    now = transfer(task.frame, on, stages, plan.path.final_multiplier, plan.barrier, plan.scales)
+    given = stages, plan.path.final_multiplier
+    now = transfer(task.frame, on, given, task.method.barrier, plan.barrier, plan.scales)
     if plan.touches is not None:
         on, now = plan.touches.imposed(on, now)
     state = State.start(task.method, now, plan.barrier, plan.scales, plan.tactics)
@@ -272,7 +272,7 @@ def take_round(
 ) -> tuple[Result, Review]:
     """After so many `earlier` iterations."""
     on, goal, before, first = _begin(task, plan, earlier)
-    iteration = Iteration(problem, task.method, on, goal, task.start.natural, verbose)
+    iteration = Iteration(problem, on, goal, task.start.natural, verbose)
     state, found, work = iteration.run(first)
     periods = periods_of(problem, on.mesh, state.now.z, found.scales)
     motion = probes.row_motion(problem, on.mesh, state.now.z) if problem.can_touch else None

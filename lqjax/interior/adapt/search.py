@@ -5,7 +5,7 @@ barrier falls; if there is no room for that, the mesh moves. Then every step is 
 that changes is the estimate.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 
@@ -17,45 +17,13 @@ from lqjax.interior.adapt.round import Plan, Result, Review, Task, Verdict, take
 from lqjax.interior.adapt.touches import Touches
 from lqjax.interior.driver import repeat, step
 from lqjax.interior.feedback.tactics import Tactics
-from lqjax.interior.ipm import barrier as barriers
 from lqjax.interior.ipm.iteration import Outcome, State
 from lqjax.interior.problem import Problem
 from lqjax.interior.scheme.mesh import Mesh
-from lqjax.interior.scheme.radau import STAGES
 from lqjax.interior.scheme.scales import Scales
 from lqjax.linalg.entries import largest
 from lqjax.shapes import Count, Flag, Scalar
 from lqjax.tracing.trees import present, select, zeros_like
-
-# The most rounds that may show an impulse.
-_IMPULSES = 3
-# The most in all, and that may fail their check or lack room: if a larger mesh can follow, which
-# is the quicker cure; and if none can.
-_PATIENCE, _LAST_PATIENCE = (40, 5, 3), (80, 10, 16)
-# A full mesh is checked as it is, unless its errors are this many times what is allowed.
-_NEARLY = 3
-# The share of its scale by which a control is moved off a point where the iteration has stalled.
-_NUDGE = 0.05
-# The share of rtol that the barrier may take, to first order.
-_BIAS = 0.4
-# A path with larger errors may be wrong in kind, and a low barrier would be slow to leave it.
-# So the barrier may then rise again, by this factor.
-_ASTRAY, _RISE = 0.02, 1e4
-
-
-class Retry(NamedTuple):
-    """How the search starts over after a round has failed."""
-
-    second_guess: bool
-    steps: int
-    nudge: float
-    #: Whether only the residual judges the steps of a game.
-    residual_only: Any
-
-
-_RETRIES = Retry(True, 32, _NUDGE, False), Retry(False, 64, 4 * _NUDGE, True)
-# Players who descend their costs come too close to have laws, and at rest they are still apart.
-_RETRIES_WITH_FEEDBACK = Retry(True, 32, 0.0, True), Retry(False, 64, 4 * _NUDGE, False)
 
 
 class Tally(NamedTuple):
@@ -101,8 +69,8 @@ class _Round(NamedTuple):
 
 
 def _first_goal(task: Task) -> Scalar:
-    final = task.last_barrier
-    return jnp.where(100 * final < barriers.COARSE, barriers.COARSE, final)
+    final, coarse = task.last_barrier, task.method.barrier.coarse
+    return jnp.where(100 * final < coarse, coarse, final)
 
 
 def _fitted(mesh: Mesh, touches: Touches | None, task: Task) -> Mesh:
@@ -112,8 +80,8 @@ def _fitted(mesh: Mesh, touches: Touches | None, task: Task) -> Mesh:
 def _first_plan(
     task: Task, mesh: Mesh, barrier: Scalar, nudge: Scalar, residual_only: Flag
 ) -> Plan:
-    start, final = task.start, task.last_barrier
-    goal = jnp.where(barrier < barriers.COARSE, final, _first_goal(task))
+    start, final, rules = task.start, task.last_barrier, task.method.barrier
+    goal = jnp.where(barrier < rules.coarse, final, _first_goal(task))
     return Plan(
         path=start.path,
         touches=start.touches,
@@ -124,14 +92,14 @@ def _first_plan(
         verifies=jnp.asarray(False),
         cost=jnp.zeros(task.layout.players, final.dtype),
         nudge=nudge,
-        tactics=Tactics.start(task.layout.feedback, barrier >= barriers.FIRST, residual_only),
+        tactics=Tactics.start(task.layout.feedback, barrier >= rules.first, residual_only),
     )
 
 
 def _final_barrier(task: Task, now: Search, last: Review, checked: Flag) -> Scalar:
     """One whose bias leaves most of rtol to the mesh. The bias falls at best as the barrier does,
     and at worst as its root. Only a mesh that has nearly resolved the path shows it."""
-    barrier, excess = now.plan.goal, last.bias / (_BIAS * task.rtol)
+    barrier, excess = now.plan.goal, last.bias / (task.method.rounds.bias * task.rtol)
     lower = barrier / jnp.where(barrier > now.final, excess, (2 * excess) ** 1.5)
     lower = jnp.where((excess > 1) & (last.unresolved.worst() < 3 * task.rtol), lower, jnp.inf)
     least = least_barrier(lower.dtype)
@@ -144,10 +112,10 @@ def _next_plan(
     task: Task, plan: Plan, last: _Round, mesh: Mesh, kept: Flag, worst: Scalar, final: Scalar
 ) -> Plan:
     """On a `mesh` that is `kept`, the barrier falls to its last value, and then steps halve."""
-    verifies = kept & (plan.goal <= final)
+    verifies, rules = kept & (plan.goal <= final), task.method.rounds
     # The barrier falls only as the errors do.
     fitting = jnp.minimum((worst / 10) ** 2, _first_goal(task))
-    fitting = jnp.minimum(fitting, plan.goal * jnp.where(worst < _ASTRAY, 1, _RISE))
+    fitting = jnp.minimum(fitting, plan.goal * jnp.where(worst < rules.astray, 1, rules.rise))
     goal = jnp.where(verifies, final / 10, jnp.where(kept, final, jnp.maximum(fitting, final)))
     goal = goal if task.layout.inequalities else final
     return Plan(
@@ -169,7 +137,7 @@ def _after_success(task: Task, budget: Budget, now: Search, last: _Round) -> Sea
     checked, tally, review = now.plan.verifies, now.tally, last.review
     shortfall = review.verdict.error / task.rtol
     mesh = select(checked, now.plan.mesh.paired(), now.plan.mesh)
-    found = select(checked, review.unresolved.paired(), review.unresolved)
+    found = select(checked, review.unresolved.paired(mesh.scheme.stages), review.unresolved)
     allowed = select(checked, stricter(now.allowed, found, shortfall), now.allowed)
     checks, final = tally.checks + checked, _final_barrier(task, now, review, checked)
     # An error that stays as it was is amplified from where the path is small and steps are wide.
@@ -177,10 +145,11 @@ def _after_success(task: Task, budget: Budget, now: Search, last: _Round) -> Sea
     suspects = in_pairs(review.suspects) | (widest & (shortfall > 0.8 * now.shortfall))
     finer, wanted = refined(mesh, found, allowed, checked & suspects, budget)
 
-    most_rounds, most_checks, most_crowded = select(task.start.last, _LAST_PATIENCE, _PATIENCE)
-    spent = (tally.crowded >= most_crowded) | (tally.rounds >= most_rounds)
+    rules = task.method.rounds
+    most = select(task.start.last, rules.last_patience, rules.patience)
+    spent = (tally.crowded >= most.crowded) | (tally.rounds >= most.rounds)
     full = wanted > mesh.capacity // 2
-    resolved = largest(found.over(allowed)) <= jnp.where(full & task.start.last, _NEARLY, 1)
+    resolved = largest(found.over(allowed)) <= jnp.where(full & task.start.last, rules.nearly, 1)
     kept = (resolved | spent) & (mesh.steps >= budget.least) & ~checked
     mesh = select(kept, mesh, _fitted(finer, last.touches, task))
     return now._replace(
@@ -189,23 +158,25 @@ def _after_success(task: Task, budget: Budget, now: Search, last: _Round) -> Sea
         allowed=allowed,
         shortfall=jnp.where(checked, shortfall, now.shortfall),
         tally=tally._replace(wanted=wanted, checks=checks, crowded=tally.crowded + full),
-        done=checked & ((shortfall <= 1) | spent | (checks >= most_checks)),
+        done=checked & ((shortfall <= 1) | spent | (checks >= most.checks)),
     )
 
 
 def _after_failure(task: Task, budget: Budget, now: Search, last: _Round) -> Search:
     """A saddle is left where it is. After anything else the next `Retry` starts from a guess."""
     outcome, failures, one = last.state.outcome, now.tally.failures + 1, jnp.ones_like(task.rtol)
-    table = _RETRIES_WITH_FEEDBACK if task.layout.feedback else _RETRIES
+    rules, barrier = task.method.rounds, task.method.barrier.first * one
+    table = rules.feedback_retries if task.layout.feedback else rules.retries
     retry = select(failures == 1, *table)
-    mesh = Mesh.even(jnp.minimum(retry.steps, budget.most), now.plan.mesh.capacity, one.dtype)
-    anew = _first_plan(task, mesh, barriers.FIRST * one, retry.nudge * one, retry.residual_only)
+    steps, mesh = jnp.minimum(retry.steps, budget.most), now.plan.mesh
+    mesh = Mesh.even(steps, mesh.capacity, one.dtype, mesh.scheme)
+    anew = _first_plan(task, mesh, barrier, retry.nudge * one, retry.residual_only)
     anew = anew._replace(touches=zeros_like(anew.touches))
     aside = anew._replace(
         path=last.review.path,
         scales=last.state.scales,
         barrier=anew.barrier / 1000,
-        nudge=jnp.maximum(anew.nudge, _NUDGE),
+        nudge=jnp.maximum(anew.nudge, rules.nudge),
     )
     anew = anew._replace(path=select(retry.second_guess, task.start.other, anew.path))
     return now._replace(
@@ -226,13 +197,15 @@ def _with_other_laws(now: Search, after: Search, last: _Round) -> Search:
     return select(repeats, now._replace(plan=plan._replace(tactics=tactics)), after)
 
 
-def _with_impulses(tally: Tally, last: Review, hidden: Flag | bool = False) -> tuple[Tally, Review]:
+def _with_impulses(
+    tally: Tally, last: Review, most: int, hidden: Flag | bool = False
+) -> tuple[Tally, Review]:
     """An impulse that several meshes have failed to resolve is a failure. It also explains a
     stall, in this try or a later one. A round in which it may be `hidden` does not clear it."""
     verdict = last.verdict
     impulses = jnp.where(last.impulsive | hidden, tally.impulses + last.impulsive, 0)
-    explains = (impulses >= _IMPULSES - 1) | (tally.impulsive_tries > 0)
-    fails = (impulses >= _IMPULSES) | (explains & (verdict.outcome == Outcome.STALLED.value))
+    explains = (impulses >= most - 1) | (tally.impulsive_tries > 0)
+    fails = (impulses >= most) | (explains & (verdict.outcome == Outcome.STALLED.value))
     outcome = jnp.where(fails, jnp.int32(Outcome.IMPULSIVE.value), verdict.outcome)
     tally = tally._replace(
         impulses=jnp.where(fails, 0, impulses), impulsive_tries=tally.impulsive_tries + fails
@@ -243,12 +216,13 @@ def _with_impulses(tally: Tally, last: Review, hidden: Flag | bool = False) -> t
 def _recorded(now: Search, last: _Round) -> Search:
     """A try that merely stalls says less than an earlier one that found a cause."""
     tally, own, iterations = now.tally, last.review.verdict, last.state.iterations
+    mesh = now.plan.mesh
     explained = (tally.failures > 0) & (now.verdict.outcome != Outcome.CONVERGED.value)
     both = ((verdict.outcome, verdict.worst) for verdict in (now.verdict, own))
     outcome, worst = select(explained & (own.outcome == Outcome.STALLED.value), *both)
     tally = tally._replace(
         iterations=tally.iterations + iterations,
-        evaluations=tally.evaluations + iterations * STAGES * now.plan.mesh.steps,
+        evaluations=tally.evaluations + iterations * mesh.scheme.stages * mesh.steps,
         rounds=tally.rounds + 1,
     )
     return now._replace(verdict=own._replace(outcome=outcome, worst=worst), tally=tally)
@@ -257,7 +231,7 @@ def _recorded(now: Search, last: _Round) -> Search:
 def _without_guess(task: Task, now: Search) -> Search:
     """A guess that has led to a mesh with no room must do no harm, so the search starts over."""
     cold, tally, verdict = task._replace(start=present(task.start.without)), now.tally, now.verdict
-    allowed = task.start.last & (task.start.barrier < barriers.FIRST)
+    allowed = task.start.last & (task.start.barrier < task.method.barrier.first)
     anew = _begun(cold, tally.iterations, tally.evaluations)
     anew = anew._replace(verdict=verdict, tally=anew.tally._replace(restarts=tally.restarts + 1))
     inaccurate = (verdict.outcome == Outcome.CONVERGED.value) & (verdict.error > task.rtol)
@@ -269,7 +243,7 @@ def _after_round(task: Task, budget: Budget, now: Search, last: _Round) -> tuple
     """Whether another follows, and the search with its plan."""
     # An impulse raises the barrier, whose own error may then hide it for a round.
     hidden = (now.plan.goal > now.verdict.barrier) & (now.verdict.outcome == last.outcome)
-    tally, review = _with_impulses(now.tally, last.review, hidden)
+    tally, review = _with_impulses(now.tally, last.review, task.method.rounds.impulses, hidden)
     last = last._replace(review=review)
     now = _recorded(now._replace(tally=tally), last)
     following = (after(task, budget, now, last) for after in (_after_success, _after_failure))
@@ -283,9 +257,9 @@ def _after_round(task: Task, budget: Budget, now: Search, last: _Round) -> tuple
 def _opening(task: Task) -> Plan:
     """A straight guess through the middle of an obstacle would have no side to leave by. Players
     need more, or they would drift alike before they part. The sign picks between mirror images."""
-    layout, cold = task.layout, task.start.barrier >= barriers.FIRST
-    share = -_NUDGE / 2 if layout.is_game else _NUDGE / 5 * layout.constrained
-    nudge = jnp.where(cold, share, 0 * task.rtol)
+    layout, cold = task.layout, task.start.barrier >= task.method.barrier.first
+    share = -1 / 2 if layout.is_game else layout.constrained / 5
+    nudge = jnp.where(cold, share * task.method.rounds.nudge, 0 * task.rtol)
     return _first_plan(task, task.start.mesh, task.start.barrier, nudge, jnp.asarray(False))
 
 

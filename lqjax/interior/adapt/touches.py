@@ -17,7 +17,6 @@ from jax import Array
 from lqjax.interior.problem import Problem
 from lqjax.interior.scheme.conditions import Collocation, Iterate
 from lqjax.interior.scheme.mesh import Mesh
-from lqjax.interior.scheme.radau import STAGES, WITH_START
 from lqjax.linalg.entries import rank, running_sum
 from lqjax.shapes import Scalar, Vector
 
@@ -56,14 +55,14 @@ class Touches(NamedTuple):
 
     def imposed(self, on: Collocation, start: Iterate) -> tuple[Collocation, Iterate]:
         """With each at its nearest stage."""
-        mesh = on.mesh
+        mesh, stages, nodes = on.mesh, on.scheme.stages, on.scheme.with_start
         step, theta = mesh.locate(self.fraction)
-        halfway = (WITH_START[1:] + WITH_START[:-1]).astype(theta.dtype) / 2
-        stage = jnp.maximum(STAGES * step + jnp.sum(theta[..., None] > halfway, -1) - 1, 0)
+        halfway = (nodes[1:] + nodes[:-1]).astype(theta.dtype) / 2
+        stage = jnp.maximum(stages * step + jnp.sum(theta[..., None] > halfway, -1) - 1, 0)
         own = jnp.stack([self.flatness, self.mass / mesh.weights.ravel()[stage]], -1)
-        blank = jnp.zeros((mesh.capacity * STAGES, *own.shape[1:]), own.dtype)
+        blank = jnp.zeros((mesh.capacity * stages, *own.shape[1:]), own.dtype)
         placed = blank.at[stage, np.arange(own.shape[1])].max(own)
-        flatness, multiplier = jnp.unstack(placed.reshape(mesh.capacity, STAGES, -1, 2), axis=-1)
+        flatness, multiplier = jnp.unstack(placed.reshape(*mesh.shape, -1, 2), axis=-1)
         multiplier = jnp.maximum(start.multiplier, _among_rows(on, multiplier))
         multiplier = jnp.where(on.is_inequality, multiplier, start.multiplier)
         return on._replace(flatness=flatness), start._replace(multiplier=multiplier)

@@ -14,14 +14,13 @@ from jax import Array, lax
 from lqjax.interior.oracle.point import Point
 from lqjax.interior.problem import Problem
 from lqjax.interior.scheme.conditions import Collocation, Iterate, Linearised
-from lqjax.interior.scheme.radau import STAGES
 from lqjax.interior.scheme.scales import Scales
 from lqjax.shapes import Times, Vector
 
 # A control is on a bound if it is within this share of the way to the other.
 _ON_BOUND = 1e-3
-# The mesh spreads a jump over at most so many stages. More are a singular arc.
-_SPREAD = 4 * STAGES
+# The mesh spreads a jump over at most so many steps. More are a singular arc.
+_SPREAD = 4
 # Against its own scale, the stiffness of a control that stays on its bound.
 _RIGID = 1e8
 
@@ -39,17 +38,17 @@ def _switching_rates(problem: Problem, point: Point, dynamics: Vector) -> Vector
 def _jumps(on: Collocation, low: Array, high: Array, breaks: Times) -> tuple[Array, Array]:
     """From the stages at which each control is on its `low` or `high` bound: those in a jump
     between the two, and the step that stands for each jump, unless a break holds that in place."""
-    low, high = lax.collapse(low, 0, 2), lax.collapse(high, 0, 2)
+    stages, low, high = on.scheme.stages, lax.collapse(low, 0, 2), lax.collapse(high, 0, 2)
     index = np.arange(len(low), dtype=np.int32)[:, None]
     # The last stage on a bound before each, and the first from it on.
     last = jnp.roll(lax.cummax(jnp.where(low | high, index, -1), 0), 1, 0).at[0].set(-1)
     first = lax.cummin(jnp.where(low | high, index, len(low)), 0, reverse=True)
     side = lambda at: jnp.take_along_axis(high.astype(jnp.int32) - low, at, 0, "clip")
-    within = (last >= 0) & (side(last) * side(first) < 0) & (first - last <= _SPREAD)
-    passed = jnp.searchsorted(breaks, on.mesh.edges[:-1], side="right").repeat(STAGES)
+    within = (last >= 0) & (side(last) * side(first) < 0) & (first - last <= _SPREAD * stages)
+    passed = jnp.searchsorted(breaks, on.mesh.edges[:-1], side="right").repeat(stages)
     free = passed[last] == passed.at[first].get(mode="clip")
     middle = within & free & (index == (last + first + 1) // 2)
-    by_step = lambda a: a.reshape(on.mesh.capacity, STAGES, -1)
+    by_step = lambda a: a.reshape(*on.mesh.shape, -1)
     return by_step(within), by_step(middle).any(1, keepdims=True)
 
 

@@ -19,7 +19,7 @@ from lqjax.interior.feedback.law import for_law
 from lqjax.interior.feedback.laws import gains_about
 from lqjax.interior.ipm.iteration import State
 from lqjax.interior.ipm.merit import Subproblem
-from lqjax.interior.ipm.regularisation import dual_regularisation, shifted
+from lqjax.interior.ipm.regularisation import Regularisation
 from lqjax.interior.newton.condensing import condense
 from lqjax.interior.newton.direction import direction
 from lqjax.interior.oracle import stages as oracle
@@ -130,12 +130,12 @@ class _Newton(NamedTuple):
         now = _with_moving_junctions(model, on, now, about, problem.scales, breaks)
         return cls(problem, now, kinks.added_to(on, about) if kinks else about, kinks)
 
-    def inverse(self, shift: Scalar) -> Callable[[Array], Array]:
+    def inverse(self, rules: Regularisation, shift: Scalar) -> Callable[[Array], Array]:
         """That of the matrix, but for its regularisation, on flat vectors."""
         (problem, now, about, _), zero = self, 0 * shift
-        dual_shift = dual_regularisation(problem, now, zero)
+        dual_shift = rules.dual(problem, now, zero)
         matrix = condense(problem.on, now, about, problem.objective, dual_shift)
-        factors = shifted(problem, matrix, shift, jnp.asarray(False), zero)
+        factors = rules.shifted(problem, matrix, shift, jnp.asarray(False), zero)
         known = problem.on.differentiable(), now, about, matrix, factors
         as_residual = ravel_pytree(problem.residual(now, about))[1]
 
@@ -173,7 +173,7 @@ def _as_root(args: tuple[Problem, Times, Result, Scalar]) -> Solved:
         return now._replace(start=jnp.concatenate([x0, now.start[len(x0) :]]))
 
     residual = lambda flat: _residual(problem, on, iterate(flat), state, newton, rtol)
-    inverse = newton.inverse(state.last.shifts.last)
+    inverse = newton.inverse(state.method.regularisation, state.last.shifts.last)
     transposed = lambda c: jax.vjp(inverse, jnp.zeros_like(c))[1](c)[0]
     improved = _refined if state.laws is None else accelerated
     forward, backward = (partial(improved, own) for own in (inverse, transposed))

@@ -12,24 +12,14 @@ from jax import Array, lax
 
 from lqjax.interior.scheme.conditions import Collocation, Iterate, Linearised
 from lqjax.interior.scheme.mesh import Mesh
-from lqjax.interior.scheme.radau import (
-    MONOMIALS,
-    NODES,
-    STAGES,
-    TO_START,
-    WEIGHTS,
-    WITH_START,
-    mixed,
-)
 from lqjax.interior.scheme.scales import Scales
+from lqjax.interior.scheme.tableau import Scheme
 from lqjax.linalg.elimination import inverse
 from lqjax.linalg.entries import diagonal, identity_like
 from lqjax.linalg.products import matmul
 from lqjax.shapes import Matrices, Scalar, Times, Vector
 from lqjax.tracing.rules import known_as
 
-#: Each stage stands for the part of its step between two of these, as long as its weight.
-_CELLS = np.append(0, np.cumsum(WEIGHTS))
 _NEWTON_STEPS = 3
 # A list of the junctions has room for one in each step, and this many more for each control.
 _SPARE = 16
@@ -68,16 +58,16 @@ def _switching(on: Collocation, now: Iterate, about: Linearised, scales: Scales)
     return jnp.where(applies, slack - multiplier / curvature + margin, 1), each_side(own)
 
 
-def _roots(inside: Array, before: Array) -> Array:
+def _roots(scheme: Scheme, inside: Array, before: Array) -> Array:
     """The zero of each step's polynomial between each stage and the value `before` it, as a
     fraction of the step. It means something only where the two differ in sign."""
-    low, high = _column(WITH_START[:-1], inside), _column(NODES, inside)
-    crosses, powers = (inside < 0) != (before < 0), mixed(MONOMIALS, inside)[:, :, None]
+    low, high = _column(scheme.with_start[:-1], inside), _column(scheme.nodes, inside)
+    crosses, powers = (inside < 0) != (before < 0), scheme.coefficients(inside)[:, :, None]
     secant = lax.stop_gradient(jnp.where(crosses, (inside - before) / (high - low), 1))
 
     def newton(theta: Array) -> Array:
         value, slope = powers[:, -1], 0 * theta
-        for k in range(STAGES - 2, -1, -1):
+        for k in range(scheme.stages - 2, -1, -1):
             value, slope = value * theta + powers[:, k], slope * theta + value
         slope = lax.stop_gradient(jnp.where(slope / secant > 0.25, slope, secant))
         return jnp.where(crosses, -value / slope, 0)
@@ -107,21 +97,22 @@ class Junctions(NamedTuple):
         if not on.layout.bounds_controls:
             return None
         inside, curvature = _switching(on._replace(mesh=Mesh(*on.mesh)), now, about, scales)
-        start, last = mixed(TO_START, inside), jnp.roll(inside[:, -1:], 1, 0)
+        start, last = on.scheme.at_start(inside), jnp.roll(inside[:, -1:], 1, 0)
         # A step starts as the last one ended, unless the model jumps between them.
         joins = (jnp.abs(start - last) < jnp.abs(inside[:, :1] - start) / 2).at[0].set(False)
         before = jnp.concatenate([jnp.where(joins, last, start), inside[:, :-1]], axis=1)
         before, inside = (jnp.where(on.mesh.used[:, None, None], a, 1) for a in (before, inside))
-        return cls(Mesh(*on.mesh), before < 0, inside < 0, _roots(inside, before), curvature)
+        theta = _roots(on.scheme, inside, before)
+        return cls(Mesh(*on.mesh), before < 0, inside < 0, theta, curvature)
 
     def stiffness(self) -> Array:
         """That of the bounds at a stage beside a junction, which leaves it free for its share of
         the time; elsewhere zero. Were it free or held throughout, derivatives would be right only
         to the length of a step."""
-        cells, crosses = _column(_CELLS, self.theta), self.before != self.after
-        early = jnp.where(crosses, jnp.maximum(self.theta - cells[:-1], 0), 0)
-        late = jnp.where(crosses, jnp.maximum(cells[:-1] - self.theta, 0), 0)
-        other = (early + jnp.roll(late, -1, 1)) / _column(WEIGHTS, self.theta)
+        weights, crosses = _column(self.mesh.scheme.weights, self.theta), self.before != self.after
+        # Each stage stands for a part of its step that is as long as its weight.
+        inside = jnp.where(crosses, self.theta - (np.cumsum(weights, 0) - weights), 0)
+        other = (jnp.maximum(inside, 0) + jnp.roll(jnp.maximum(-inside, 0), -1, 1)) / weights
         held = jnp.where(self.after, 1 - other, other)
         shared = (held > 0) & (held < 1) & (self.curvature > 0)
         return jnp.where(shared, self.curvature * held / (1 - held), 0)
@@ -131,7 +122,7 @@ class Junctions(NamedTuple):
 
         A jump has no derivative in its time, but a ramp has.
         """
-        points = lax.stop_gradient(self.mesh.points(WITH_START)[..., None])
+        points = lax.stop_gradient(self.mesh.table_points()[..., None])
         low, high = points[:, :-1], points[:, 1:]
         half = jnp.minimum(jnp.finfo(low.dtype).eps ** 0.6, (high - low) / 8)
         middle = self.mesh.edges[:-1, None, None] + self.mesh.widths[:, None, None] * self.theta
@@ -165,7 +156,7 @@ class Ramps(NamedTuple):
     def freedom(self, fraction: Scalar, controls: int) -> Vector:
         """1 for each control that is free at this time, and 0 for one that is held."""
         step, theta = self.mesh.locate(fraction)
-        at = step, jnp.sum(theta > NODES[:-1].astype(theta.dtype))
+        at = step, jnp.sum(theta > self.mesh.scheme.nodes[:-1].astype(theta.dtype))
         before, after = (held[at].astype(theta.dtype) for held in (self.before, self.after))
         passed = jnp.clip((fraction - self.middle[at]) / (2 * self.half[at]) + 0.5, 0, 1)
         return 1 - (before + (after - before) * passed).reshape(-1, controls).sum(0)

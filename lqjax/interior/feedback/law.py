@@ -20,8 +20,6 @@ from lqjax.interior.scheme.conditions import Collocation, Iterate, Linearised
 from lqjax.interior.scheme.mesh import Mesh
 from lqjax.interior.scheme.scales import Scales
 from lqjax.linalg.entries import total
-from lqjax.methods.dormand_prince import DormandPrince
-from lqjax.passes.explicit.stepping import explicit_pass
 from lqjax.problems.system import System
 from lqjax.shapes import Flag, PerPlayer, Scalar, Times, Vector
 from lqjax.tracing.rules import known_as
@@ -99,10 +97,4 @@ def _riccati(
     wanted: Flag,
 ) -> Array:
     system = system if later is None else system.replace(T=knots[-1], QT=later)
-    if system.form != "open_loop":
-        return riccati_at(system.apart_from(knots), knots, scales, rtol / 10, wanted * len(knots)).P
-    # An open-loop equilibrium goes on through a pole of P, and so does this pass.
-    loop = explicit_pass(
-        system.replace(t0=knots[0]), knots, rtol / 4, DormandPrince(5), wanted=wanted
-    )
-    return loop.P + jnp.where(loop.report.ok, 0, jnp.nan).astype(system.dtype)
+    return riccati_at(system.apart_from(knots), knots, scales, rtol / 10, wanted * len(knots)).P

@@ -23,7 +23,6 @@ from lqjax.interior.problem import Problem
 from lqjax.interior.scheme.conditions import Collocation, Iterate, Linearised
 from lqjax.interior.scheme.mesh import Mesh
 from lqjax.interior.scheme.path import Path
-from lqjax.interior.scheme.radau import STAGES
 from lqjax.interior.scheme.scales import Scales
 from lqjax.linalg.entries import largest
 from lqjax.linalg.products import matmul
@@ -55,9 +54,9 @@ def gains_about(
     path = Path.through(mesh, now.start, stages, now.multiplier)
     around = Surroundings(problem, path, scales, curvature)
     system, rtol = blurred(around) if moving and problem.kinked else (local_game(around), rtol)
-    gains = riccati_at(system, mesh.points().ravel(), scales, rtol, STAGES * mesh.steps).K
+    gains = riccati_at(system, mesh.points().ravel(), scales, rtol, mesh.shape[1] * mesh.steps).K
     gains = jax.vmap(lambda K: joined(scales.layout, K))(gains)
-    return gains.reshape(mesh.capacity, STAGES, *gains.shape[1:])
+    return gains.reshape(*mesh.shape, *gains.shape[1:])
 
 
 @step()

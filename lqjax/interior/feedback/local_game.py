@@ -14,7 +14,7 @@ from lqjax.interior.layout import Layout
 from lqjax.interior.oracle.stages import hamiltonian_slopes
 from lqjax.interior.problem import Problem, Rates
 from lqjax.interior.scheme.conditions import Linearised
-from lqjax.interior.scheme.path import Columns, Path, interpolate, with_starts
+from lqjax.interior.scheme.path import Columns, Path, interpolate
 from lqjax.interior.scheme.scales import Scales
 from lqjax.linalg.elimination import inverse
 from lqjax.linalg.entries import diagonal, identity_like, symmetric_part
@@ -116,7 +116,8 @@ def local_problem(around: Surroundings, about: Linearised) -> System:
     QT = jnp.pad(about.final_curvature[:n, :n] / 2, (0, m))
     both = around.raised(jnp.append(W.reshape(-1, n + m, n + m), QT[None], axis=0))
     W, QT = both[:-1].reshape(W.shape), both[-1:, :n, :n]
-    table = with_starts(jnp.concatenate([F, W], axis=-2).reshape(*F.shape[:2], -1))
+    table = jnp.concatenate([F, W], axis=-2).reshape(*F.shape[:2], -1)
+    table = jnp.concatenate([around.path.mesh.scheme.at_start(table), table], axis=1)
 
     def terms(fraction: Scalar) -> Terms:
         F, W = jnp.split(interpolate(around.path.mesh, table, fraction).reshape(-1, n + m), [n])

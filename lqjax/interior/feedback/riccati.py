@@ -9,15 +9,16 @@ import numpy as np
 from jax import Array, lax
 
 from lqjax.interior.scheme.scales import Scales
-from lqjax.linalg.entries import (
-    largest,
-)
-from lqjax.linalg.products import combine
+from lqjax.linalg.elimination import inverse
+from lqjax.linalg.entries import largest
+from lqjax.linalg.products import combine, matmul
 from lqjax.linalg.recurrence import recur
 from lqjax.methods.butcher import butcher
+from lqjax.methods.dormand_prince import Stages
 from lqjax.passes.shared.controller import StepSizeController, Trial
 from lqjax.passes.shared.report import NEVER
 from lqjax.problems.system import System
+from lqjax.problems.terms import Terms, frame
 from lqjax.shapes import Count, Flag, PerPlayer, Scalar, Times
 from lqjax.tracing.adaptive import AdaptivePass, Attempt, State, integrate
 from lqjax.tracing.trees import entry, take
@@ -42,6 +43,30 @@ class _Control(NamedTuple):
     pending: Count
 
 
+def _advance(
+    system: System, P: PerPlayer, late: Scalar, early: Scalar
+) -> tuple[Array, Array, Terms]:
+    """P at the early end of a step, its error, and the terms there."""
+    rk, h = butcher(_ORDER), early - late
+    terms = system.sample(late + h * rk.c[: rk.stages].astype(h.dtype), late)
+    increment = lambda moving, P: h * system.riccati(terms.at(moving), P)
+    changes = recur(increment, terms.moving(), rk.a[: rk.stages, : rk.stages - 1], P, P[None][:0])
+    change, error = combine(np.vstack([rk.b, rk.errors])[:, : rk.stages], changes, settled=True)
+    return system.tidy(P + change), error, terms[rk.stages - 1]
+
+
+def _through_poles(
+    system: System, P: PerPlayer, late: Scalar, early: Scalar
+) -> tuple[Array, Array, Terms]:
+    """The same step from (U, V) = (I, P). An open-loop equilibrium outlives a pole of P = VU⁻¹."""
+    stages = Stages.take(system, _ORDER, frame(P), late, early)
+    change, error = stages.combined(np.vstack([stages.butcher.b, stages.butcher.errors]))
+    Y = frame(P) + change
+    P = system.riccati_of(Y, back := inverse(Y[0], transition=True))
+    error = matmul(error[1:] - matmul(P, error[0]), back)
+    return P, error, stages.terms[stages.butcher.stages - 1]
+
+
 class _Riccati(AdaptivePass[_Carry, _Control, Law]):
     system: System
     knots: Times
@@ -62,24 +87,18 @@ class _Riccati(AdaptivePass[_Carry, _Control, Law]):
         return control.controller.progress.ok & (control.pending > 0)
 
     def step(self, settings: None, carry: _Carry, control: _Control) -> Attempt:
-        system, rk, knot = self.system, butcher(_ORDER), entry(self.knots, control.pending - 1)
+        system, knot = self.system, entry(self.knots, control.pending - 1)
         late = system.anchored(carry.t, self.knots)
         stop = system.break_before(late)
         early, lands = control.controller.towards(late, jnp.where(stop > knot, stop, knot))
-        h, stages = early - late, rk.stages
-        terms = system.sample(late + h * rk.c[:stages].astype(h.dtype), late)
-        increment = lambda moving, P: h * system.riccati(terms.at(moving), P)
-        changes = recur(
-            increment, terms.moving(), rk.a[:stages, : stages - 1], carry.P, carry.P[None][:0]
-        )
-        change, error = combine(np.vstack([rk.b, rk.errors])[:, :stages], changes, settled=True)
-        P = system.tidy(carry.P + change)
+        h, advance = early - late, _through_poles if system.crosses_poles else _advance
+        P, error, terms = advance(system, carry.P, late, early)
         size = jnp.maximum(largest(jnp.stack([carry.P, P]) / self.units), 1e-3)
         error_ratio = largest(error / self.units) / (self.rtol * size)
         trial = Trial(late, -h, error_ratio, jnp.full_like(h, NEVER))
         accepted, controller = control.controller.adapt(system, trial, _ORDER)
         pending = control.pending - (accepted & lands & (knot >= stop))
-        row = take(Law(P, terms[stages - 1].gain(P)), None)
+        row = take(Law(P, terms.gain(P)), None)
         control_after = _Control(controller, pending)
         return Attempt(_Carry(early, P), control_after, accepted, control.pending, row)
 

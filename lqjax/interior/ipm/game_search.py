@@ -12,7 +12,7 @@ from jax.typing import DTypeLike
 
 from lqjax.interior.driver import branch, step
 from lqjax.interior.ipm.line import Line, Origin, Trial
-from lqjax.interior.ipm.options import InteriorPoint
+from lqjax.interior.options import InteriorPoint
 from lqjax.interior.oracle import stages as oracle
 from lqjax.interior.problem import Problem
 from lqjax.interior.scheme.conditions import Iterate, Linearised, Values
@@ -130,11 +130,11 @@ def tried_in_game(
     at: Origin,
     line: Line,
     heading: Heading,
-    length: Scalar,
+    found: tuple[Scalar, Values],
 ) -> tuple[Trial, Scalar]:
-    """The trial at this step `length`, and what it adds to the potential."""
-    along = problem, at.problem.on, at.now.z, line.change.z
-    values, gain = oracle.values_along(*along, length), oracle.gain(*along, heading.stack, length)
+    """The trial that has `found` these values at this length, and what it adds to the potential."""
+    (length, values), along = found, (problem, at.problem.on, at.now.z, line.change.z)
+    gain = oracle.gain(*along, heading.stack, length)
     trial, settled = _by_potential(method, at, line, heading, (length, values, gain))
 
     def by_residual() -> tuple[Trial, Scalar]:

@@ -14,15 +14,15 @@ import jax.numpy as jnp
 from lqjax.interior.driver import branch, repeat, step
 from lqjax.interior.feedback.laws import Laws
 from lqjax.interior.feedback.tactics import Tactics
-from lqjax.interior.ipm import barrier as barriers
+from lqjax.interior.ipm.barrier import reset
 from lqjax.interior.ipm.game_search import Play
 from lqjax.interior.ipm.line import Origin
 from lqjax.interior.ipm.log import Entry, log
 from lqjax.interior.ipm.merit import Subproblem
-from lqjax.interior.ipm.options import InteriorPoint
 from lqjax.interior.ipm.regularisation import flat
 from lqjax.interior.ipm.step import Aim, Move, Step, find_move
 from lqjax.interior.newton.factors import Workspace
+from lqjax.interior.options import InteriorPoint
 from lqjax.interior.oracle import stages as oracle
 from lqjax.interior.problem import Problem
 from lqjax.interior.scheme.conditions import Collocation, Iterate, Linearised, Residual
@@ -31,18 +31,6 @@ from lqjax.linalg.entries import largest
 from lqjax.passes.shared.report import first_cause
 from lqjax.shapes import Count, Flag, Scalar, Vector
 from lqjax.tracing.trees import select, zeros_like
-
-_ITERATIONS = 500
-# So many short steps in a row show that the linearised constraints conflict; or end the round.
-_JAMMED, _STALLED = 3, 24
-# Rows that are broken by less than this count as met, for the scales.
-_MET = 1e-3
-# A violation is least once the residual of its squares is below this share of it.
-_SETTLED = 1e-4
-# Scales are renewed once they are off by this factor.
-_OUTGROWN = 8
-# A path that has grown by this factor, while its cost fell below zero, has no limit.
-_DIVERGED = 1e12
 
 
 class Outcome(enum.IntEnum):
@@ -74,6 +62,7 @@ class Goal(NamedTuple):
 
 
 class State(NamedTuple):
+    method: InteriorPoint
     now: Iterate
     #: μ, over the scale of the cost.
     barrier: Scalar
@@ -102,12 +91,12 @@ class State(NamedTuple):
         yes, zero, none = jnp.asarray(True), jnp.zeros_like(barrier), jnp.int32(0)
         play = Play.start(tactics.residual_only, zero.dtype) if scales.layout.is_game else None
         laws = Laws.start(scales.layout, now, tactics) if scales.layout.feedback else None
-        last, flags = Step.none(method, zero.dtype, play), (yes, yes, ~yes, ~yes)
-        return cls(now, barrier, scales, last, *flags, zero, zero + 1, none, none, laws)
+        last, flags = Step.none(method, now, play), (yes, yes, ~yes, ~yes)
+        return cls(method, now, barrier, scales, last, *flags, zero, zero + 1, none, none, laws)
 
     def subproblem(self, on: Collocation) -> Subproblem:
         on = on if self.laws is None else on._replace(gains=self.laws.gains)
-        return Subproblem(on, self.scales, self.barrier, self.restoring)
+        return Subproblem(on, self.scales, self.barrier, self.restoring, self.method.barrier)
 
 
 class Findings(NamedTuple):
@@ -129,15 +118,15 @@ def _changes(new: Scales, old: Scales) -> Vector:
 
 def _rescaled(state: State, scales: Scales, broken: Scalar) -> State:
     """With new scales, if the filter starts over anyway or the iterate has left the old behind."""
-    old = state.scales
+    old, outgrown = state.scales, state.method.limits.outgrown
     scales = scales._replace(costs=jnp.where(state.restoring, old.costs, scales.costs))
     changes = _changes(scales, old)
     # Only an iterate that meets its rows, after a long step, shows that a scale is too large.
-    trusted = (state.last.length > 0.5) & (state.last.norm < 1) & (broken < _MET)
+    trusted = (state.last.length > 0.5) & (state.last.norm < 1) & (broken < state.method.limits.met)
     if scales.layout.is_game:
         trusted &= state.last.shifts.last <= flat(broken.dtype)
-    off = (changes.max() > _OUTGROWN) | (trusted & (changes.min() < 1 / _OUTGROWN))
-    least = jnp.where(state.iterations == 0, 0, jnp.where(trusted, _OUTGROWN**-2, 1))
+    off = (changes.max() > outgrown) | (trusted & (changes.min() < 1 / outgrown))
+    least = jnp.where(state.iterations == 0, 0, jnp.where(trusted, outgrown**-2, 1))
     held = jax.tree.map(lambda new, old: jnp.maximum(new, least * old), scales, old)
     held, forgets = held._replace(curvature=scales.curvature), state.forgets | off
     return state._replace(scales=select(forgets, held, old), forgets=forgets)
@@ -153,10 +142,10 @@ def _leftover(state: State, residual: Scalar) -> Scalar:
 def _outcome(
     on: Collocation, state: State, found: Findings, goal: Goal, stationary: Flag, first: Vector
 ) -> Count:
-    cost, curvature = found.cost, largest(found.about.diagonal)
+    cost, curvature, limits = found.cost, largest(found.about.diagonal), state.method.limits
     convex = state.last.shifts.last <= flat(cost.dtype)
-    diverged = (largest(state.scales.z / first) > _DIVERGED) & (found.violation < 1e-2)
-    spent = (state.iterations >= _ITERATIONS) | (state.last.short > _STALLED)
+    diverged = (largest(state.scales.z / first) > limits.diverged) & (found.violation < 1e-2)
+    spent = (state.iterations >= limits.iterations) | (state.last.short > limits.stalled)
     # Players who answer each other can spiral outwards while every cost rises.
     spent |= diverged & on.layout.is_game
     if state.laws is not None:
@@ -179,12 +168,12 @@ def _outcome(
 def _switched(state: State, violation: Scalar, tolerance: Scalar) -> State:
     """Where steps fail, a barrier that is low for the violation is raised. If it is not low,
     feasibility is restored, until that has gained."""
-    now, last, restoring = state.now, state.last, state.restoring
-    stuck = (last.short >= _JAMMED) | ((last.short > 1) & (last.length == 0))
+    now, last, restoring, method = state.now, state.last, state.restoring, state.method
+    stuck = (last.short >= method.limits.jammed) | ((last.short > 1) & (last.length == 0))
     stuck &= ~restoring & (violation > tolerance)
-    barrier = jnp.maximum(state.barrier, barriers.FIRST * jnp.minimum(violation, 1))
+    barrier = jnp.maximum(state.barrier, method.barrier.first * jnp.minimum(violation, 1))
     enters = stuck & (state.raised | (barrier < 10 * state.barrier))
-    leaves = restoring & (violation < state.restored_from / 10)
+    leaves = restoring & (violation < state.restored_from / method.limits.restored)
     unpriced = now._replace(costate=zeros_like(now.costate), multiplier=zeros_like(now.multiplier))
     switched = state._replace(
         now=select(enters | leaves, unpriced, now),
@@ -207,8 +196,8 @@ def _renewed(
     scales = measure(on, state.now, about, state.scales, first)
     state = _rescaled(state, scales, held.broken(held.rows(about.values) + state.now.slack))
     rows = state.subproblem(on).rows(about.values)
-    centred = barriers.centred(on, state.now, rows, state.barrier, state.scales)
-    now = select(state.fresh, centred, barriers.reset(on, state.now, rows))
+    centred = state.method.barrier.with_slacks(on, state.now, rows, state.barrier, state.scales)
+    now = select(state.fresh, centred, reset(on, state.now, rows))
     return state._replace(now=now), scales
 
 
@@ -228,26 +217,29 @@ def _progress(
 
     While feasibility is restored, the last is where the least squares of the rows have settled.
     """
-    squares = _SETTLED * jnp.minimum(found.violation, 1) ** 2
+    rules, limits = state.method.barrier, state.method.limits
+    squares = limits.settled * jnp.minimum(found.violation, 1) ** 2
     last = jnp.where(problem.restoring, squares, goal.barrier)
     arrived = state.barrier <= jnp.where(problem.restoring, 2 * last, last)
     arrived |= not problem.on.layout.inequalities
-    allowed = jnp.where(problem.restoring, _SETTLED * found.violation, goal.residual)
+    allowed = jnp.where(problem.restoring, limits.settled * found.violation, goal.residual)
     residual = jnp.where(found.residual <= noise, 0, found.residual)
     # A residual that is small against scales that are too large says nothing.
-    fitting = problem.restoring | (_changes(found.scales, state.scales).min() >= 1 / _OUTGROWN)
+    fitting = problem.restoring | (
+        _changes(found.scales, state.scales).min() >= 1 / limits.outgrown
+    )
     # Rounding can keep the residual above a very low barrier.
     rounded = jnp.where(problem.restoring, 0, goal.residual / 10)
-    centred = residual <= jnp.maximum(barriers.CENTRED * state.barrier, rounded)
+    centred = residual <= jnp.maximum(rules.centred * state.barrier, rounded)
     falls = ~arrived & ~state.fresh & centred
-    barrier = jnp.where(falls, barriers.lowered(state.barrier, last), state.barrier)
+    barrier = jnp.where(falls, rules.lowered(state.barrier, last), state.barrier)
     return arrived & fitting & (residual <= allowed), barrier
 
 
 class _Examined(NamedTuple):
     running: Flag
+    #: Less the last step, and less the linearisation. Python pays for each array that it is given.
     state: State
-    #: Less the linearisation.
     found: Findings
     aim: Aim
     #: The violation that counts as none.
@@ -273,7 +265,7 @@ def _examine(
     forgets = state.forgets | (barrier < state.barrier)
     return _Examined(
         outcome == Outcome.RUNNING.value,
-        state._replace(barrier=barrier, fresh=jnp.asarray(False), outcome=outcome),
+        state._replace(barrier=barrier, fresh=jnp.asarray(False), outcome=outcome, last=None),  # type: ignore[arg-type]
         found._replace(about=None),  # type: ignore[arg-type]
         Aim(_lowered(problem, residual, barrier), size, resting, forgets),
         jnp.maximum(goal.residual, 10 * noise),
@@ -283,7 +275,7 @@ def _examine(
 @step()
 def _advance(at: Origin, seen: _Examined, move: Move) -> tuple[Flag, State, Scalar]:
     """Whether the iteration goes on, its next state, and the step length."""
-    state, (now, last) = seen.state, move.taken(at, seen.aim.size, seen.state.last)
+    state, (now, last) = seen.state, move.taken(seen.state.method, at, seen.aim, seen.state.last)
     saddle = seen.aim.stationary & (last.shifts.last > flat(last.norm.dtype))
     state = state._replace(
         now=now,
@@ -306,14 +298,11 @@ class Turn(NamedTuple):
 
     @classmethod
     def start(cls, on: Collocation, state: State) -> "Turn":
-        dtype = state.barrier.dtype
-        about = Linearised.blank(on.layout, on.mesh.capacity, dtype)
-        return cls(state, about, Workspace.blank(on, dtype))
+        return cls(state, Linearised.blank(on.layout, on.mesh), Workspace.blank(on))
 
 
 class Iteration(NamedTuple):
     problem: Problem
-    method: InteriorPoint
     on: Collocation
     goal: Goal
     #: The scales of a cold start.
@@ -332,6 +321,7 @@ class Iteration(NamedTuple):
         held = state.subproblem(on).on
         about = oracle.linearised(problem, held, state.now, state.weight, last.about)
         seen = _examine(on, self.goal, self.first, state, about)
+        seen = seen._replace(state=seen.state._replace(last=state.last))
         stays = lambda: (seen.running, seen.state, last.work)
         goes_on, state, work = branch(
             seen.running, lambda: self._step(seen, about, last.work), stays
@@ -343,7 +333,7 @@ class Iteration(NamedTuple):
     ) -> tuple[Flag, State, Workspace]:
         before, found = seen.state, seen.found
         at = Origin(before.subproblem(self.on), before.now, about)
-        move, work = find_move(self.problem, self.method, at, seen.aim, before.last, work)
+        move, work = find_move(self.problem, before.method, at, seen.aim, before.last, work)
         goes_on, state, length = _advance(at, seen, move)
         iterate = found.cost, found.residual, found.violation, before.barrier
         taken = length, move.direction.shift, self.on.mesh.steps

@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from lqjax.interior.ipm.barrier import KEPT, longest_step
 from lqjax.interior.ipm.line_search import LineSearch, Merit, Slopes
 from lqjax.interior.ipm.merit import Subproblem
 from lqjax.interior.scheme.conditions import Iterate, Linearised, Values
@@ -35,6 +34,7 @@ class Trial(NamedTuple):
     shorter: Scalar
     #: That of the line search.
     memory: Any
+    violation: Scalar
     #: Whether its objective is finite, and whether the residual has judged it.
     defined: Flag
     by_residual: Flag
@@ -51,6 +51,8 @@ class Line(NamedTuple):
     slopes: Slopes
     #: That of the line search.
     memory: Any
+    #: Whether the watchdog allows it only one trial.
+    watched: Flag
 
     @classmethod
     def of(
@@ -59,11 +61,13 @@ class Line(NamedTuple):
         """Along a `change` that moves each row + slack by `rows`, and z by the `stack` of what
         each player causes. It has no memory yet."""
         problem, now, about = at
-        longest = longest_step(problem.on, now.slack, change.slack, problem.barrier)
-        dual = longest_step(problem.on, now.multiplier, change.multiplier, problem.barrier)
+        longest = problem.rules.longest_step(problem.on, now.slack, change.slack, problem.barrier)
+        dual = problem.rules.longest_step(
+            problem.on, now.multiplier, change.multiplier, problem.barrier
+        )
         merit = problem.merit(now, about.values, prices, cost)
         slopes = problem.slopes(now, about, change._replace(z=stack), rows, prices)
-        return cls(change, longest, dual, prices, merit, slopes, None)
+        return cls(change, longest, dual, prices, merit, slopes, None, jnp.asarray(False))
 
     def tried(
         self, search: LineSearch, at: Origin, length: Scalar, values: Values, cost: Scalar
@@ -73,11 +77,12 @@ class Line(NamedTuple):
         merit = Merit(*map(jnp.subtract, merit, at.problem.rounding(at.now, self.merit)))
         good, shorter, memory = search.judge(self.memory, self.merit, self.slopes, length, merit)
         defined, no = jnp.isfinite(merit.objective), jnp.asarray(False)
-        return self.decided(Trial(length, no, no, shorter, memory, defined, no), good & defined)
+        trial = Trial(length, no, no, shorter, memory, merit.violation, defined, no)
+        return self.decided(trial, good & defined)
 
     def decided(self, trial: Trial, accepted: Flag) -> Trial:
         shrinks = (trial.length > _SHORTEST * self.longest) & (trial.shorter < trial.length)
-        return trial._replace(accepted=accepted, goes_on=~accepted & shrinks)
+        return trial._replace(accepted=accepted, goes_on=~accepted & shrinks & ~self.watched)
 
     def end(self, at: Origin, trial: Trial) -> Iterate:
         """The multipliers of inequalities take their own length, unless the residual has judged.
@@ -88,5 +93,7 @@ class Line(NamedTuple):
         is_inequality, before = at.problem.on.is_inequality, at.now.multiplier
         dual = jnp.where(trial.by_residual, trial.length, jnp.maximum(self.dual, trial.length))
         moved = before + jnp.where(is_inequality, dual, trial.length) * self.change.multiplier
-        least = jnp.where(is_inequality & (dual > self.dual), KEPT * before, -jnp.inf)
+        least = jnp.where(
+            is_inequality & (dual > self.dual), at.problem.rules.kept * before, -jnp.inf
+        )
         return at.moved(self.change, trial.length)._replace(multiplier=jnp.maximum(moved, least))

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from lqjax.interior.ipm.barrier import Barrier
 from lqjax.interior.ipm.line_search import Merit, Slopes
 from lqjax.interior.scheme.conditions import (
     Collocation,
@@ -14,13 +15,9 @@ from lqjax.interior.scheme.conditions import (
     Residual,
     Values,
 )
-from lqjax.interior.scheme.radau import STAGES
 from lqjax.interior.scheme.scales import Scales
 from lqjax.linalg.entries import largest, total
 from lqjax.shapes import Flag, Scalar, Vector
-
-# The rows that an iterate may break are relaxed by this times μ.
-_RELAXATION = 0.1
 
 
 class Subproblem(NamedTuple):
@@ -32,6 +29,7 @@ class Subproblem(NamedTuple):
     barrier: Scalar
     #: Whether the cost has given way to the squares of the rows that an iterate may break.
     restoring: Flag
+    rules: Barrier
 
     @property
     def row_scales(self) -> Vector:
@@ -52,7 +50,7 @@ class Subproblem(NamedTuple):
         soft = self.restoring & ~self.on.is_hard
         softness = jnp.where(soft, self.row_scales**2 / self.scales.cost, 0)
         relaxed = self.on.is_inequality & ~self.on.is_hard
-        relaxation = jnp.where(relaxed, _RELAXATION * self.barrier * self.row_scales, 0)
+        relaxation = jnp.where(relaxed, self.rules.relaxation * self.barrier * self.row_scales, 0)
         weight = jnp.where(self.restoring, self.barrier, 1)
         return Objective(weight, softness, relaxation, self.scales.smoothing())
 
@@ -67,7 +65,7 @@ class Subproblem(NamedTuple):
         return total(self.on.row_weights * jnp.abs(rows) / self.row_scales)
 
     def violation(self, defects: Array, rows: Vector) -> Scalar:
-        of_defects = total(jnp.abs(defects) / self.scales.z[: defects.shape[-1]]) / STAGES
+        of_defects = total(jnp.abs(defects) / self.scales.z[: defects.shape[-1]]) / defects.shape[1]
         return of_defects + self.broken(rows)
 
     def size(self, residual: Residual) -> Scalar:
@@ -82,7 +80,9 @@ class Subproblem(NamedTuple):
 
     def _priced(self, prices: Iterate, defects: Array, rows: Vector) -> Scalar:
         of_rows = jnp.where(self.objective.softness > 0, 0, prices.multiplier * rows)
-        priced = total(prices.of_defects() * defects) + total(self.on.row_weights * of_rows)
+        priced = total(self.on.scheme.of_defects(prices.costate) * defects) + total(
+            self.on.row_weights * of_rows
+        )
         return priced / self.scales.cost
 
     def merit(self, now: Iterate, values: Values, prices: Iterate, cost: Scalar) -> Merit:

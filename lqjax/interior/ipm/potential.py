@@ -12,7 +12,6 @@ from jax import Array
 
 from lqjax.interior.newton.condensing import Condensed
 from lqjax.interior.scheme.conditions import Collocation, Iterate
-from lqjax.interior.scheme.radau import STAGES
 from lqjax.linalg.products import matmul
 from lqjax.shapes import Matrices, Matrix
 
@@ -37,15 +36,15 @@ class Parts(NamedTuple):
             response, du = row
             own = jnp.where(layout.owns[:, None], du, 0).reshape(layout.players, -1)
             v = jnp.concatenate([x, own], axis=1)
-            stages = matmul(v, response[:, :n].reshape(STAGES * n, -1).T).reshape(-1, STAGES, n)
-            return stages[:, -1], stages.swapaxes(0, 1).reshape(STAGES, -1)
+            stages = matmul(v, response[:, :n].reshape(-1, v.shape[1]).T).reshape(len(v), -1, n)
+            return stages[:, -1], stages.swapaxes(0, 1).reshape(len(du), -1)
 
         start = jnp.zeros((layout.players, n), change.dtype)
         caused = mesh.only_used(mesh.sweep(advance, start, (matrix.steps.response, du))[1])
         sizes = mesh.mean(caused).reshape(-1, n) + jnp.finfo(change.dtype).tiny ** 0.5
-        shares, caused = sizes / sizes.sum(0), caused.reshape(mesh.capacity, STAGES, -1, n)
+        shares, caused = sizes / sizes.sum(0), caused.reshape(*mesh.shape, -1, n)
         caused += shares * (dx - _summed(caused))[:, :, None]
-        return cls(jnp.concatenate([caused.reshape(mesh.capacity, STAGES, -1), du], -1), shares)
+        return cls(jnp.concatenate([caused.reshape(*mesh.shape, -1), du], -1), shares)
 
     def prices(self, after: Iterate) -> Iterate:
         """With the costate of the potential: for each state, that of whoever moves it."""

@@ -13,7 +13,6 @@ from jax import Array
 from lqjax.interior.layout import Layout
 from lqjax.interior.newton.players import system_of
 from lqjax.interior.scheme.conditions import Collocation, Iterate, Linearised, Objective
-from lqjax.interior.scheme.radau import BUTCHER, STAGES, TOP_DEGREE, WEIGHTS
 from lqjax.linalg.elimination import block_inverse
 from lqjax.linalg.entries import identity_like
 from lqjax.linalg.products import few_products, matmul
@@ -57,20 +56,20 @@ def _stiffness_at_stages(layout: Layout, G: Matrices, stiffness: Array) -> Matri
 
 
 def _condense_step(
-    layout: Layout, h: Scalar, F: Matrices, curvature: Matrices, smoothing: Vector
+    on: Collocation, h: Scalar, F: Matrices, curvature: Matrices, smoothing: Vector
 ) -> CondensedStep:
-    n, m, dtype = F.shape[-2], len(smoothing), F.dtype
-    coupled = h * BUTCHER.astype(dtype)[:, None, :, None] * F.swapaxes(0, 1)
-    by_x, by_u = (part.reshape(STAGES * n, -1) for part in jnp.split(coupled, [n], axis=-1))
-    back = block_inverse(identity_like(by_x) - by_x, STAGES)
-    starts = np.tile(np.eye(n, dtype=dtype), (STAGES, 1))
-    x = matmul(back, jnp.concatenate([starts, by_u], axis=1), settled=True).reshape(STAGES, n, -1)
-    u = np.eye(n + STAGES * m, dtype=dtype)[n:].reshape(STAGES, m, -1)
+    (stages, n, _), m, dtype, scheme = F.shape, len(smoothing), F.dtype, on.scheme
+    coupled = h * scheme.butcher.astype(dtype)[:, None, :, None] * F.swapaxes(0, 1)
+    by_x, by_u = (part.reshape(stages * n, -1) for part in jnp.split(coupled, [n], axis=-1))
+    back = block_inverse(identity_like(by_x) - by_x, stages)
+    starts = np.tile(np.eye(n, dtype=dtype), (stages, 1))
+    x = matmul(back, jnp.concatenate([starts, by_u], axis=1), settled=True).reshape(stages, n, -1)
+    u = np.eye(n + stages * m, dtype=dtype)[n:].reshape(stages, m, -1)
     response = jnp.concatenate([x, u], axis=1)
-    curvature = h * WEIGHTS.astype(dtype)[:, None, None] * curvature
-    condensed = system_of(layout).forces_on_v(response, few_products(curvature, response))
-    top = np.einsum("s,smv->mv", TOP_DEGREE, u).astype(dtype)
-    smoothed = layout.shared(h * matmul(top.T * smoothing, top), axis=0)
+    curvature = h * scheme.weights.astype(dtype)[:, None, None] * curvature
+    condensed = system_of(on).forces_on_v(response, few_products(curvature, response))
+    top = np.einsum("s,smv->mv", scheme.top, u).astype(dtype)
+    smoothed = on.layout.shared(h * matmul(top.T * smoothing, top), axis=0)
     return CondensedStep(curvature, back, response, condensed + smoothed)
 
 
@@ -91,7 +90,7 @@ def condense(
         h: Scalar, F: Matrices, curvature: Matrices, G: Matrices, stiffness: Array
     ) -> CondensedStep:
         curvature += layout.shared(_stiffness_at_stages(layout, G, stiffness), axis=-2)
-        return _condense_step(layout, h, F, curvature, smoothing)
+        return _condense_step(on, h, F, curvature, smoothing)
 
     stacks = on.mesh.widths, slopes.rates.dynamics, about.curvature, slopes.rates.rows, along
     ending = _stiffness(slopes.ending.rows, jnp.where(layout.owns_final, final, 0))

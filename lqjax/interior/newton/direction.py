@@ -18,7 +18,6 @@ from lqjax.interior.scheme.conditions import (
     pulled,
     pulled_by_owners,
 )
-from lqjax.interior.scheme.radau import BUTCHER, STAGES, WEIGHTS, mixed
 from lqjax.linalg.products import matmul, matvec
 from lqjax.shapes import Vector
 
@@ -37,27 +36,27 @@ class _Plan(NamedTuple):
     later: Vector
 
 
-def _retreat(layout: Layout, slope: Vector, row: tuple) -> tuple[Vector, _Plan]:
+def _retreat(on: Collocation, slope: Vector, row: tuple) -> tuple[Vector, _Plan]:
     step, P, swept, force, defects = row
-    n, m, k = layout.states, layout.controls, layout.costates
-    offset = matvec(step.inverse, defects.ravel(), settled=True).reshape(STAGES, n)
+    (stages, n), m, k = defects.shape, on.layout.controls, on.layout.costates
+    offset = matvec(step.inverse, defects.ravel(), settled=True).reshape(stages, n)
     ahead = slope + matvec(P, offset[-1])
     force += matvec(step.curvature[..., :n], offset)
-    force += jnp.pad(ahead[None], ((STAGES - 1, 0), (0, m)))
-    in_v = system_of(layout).forces_on_v(step.response, force[..., None], settled=True)[:, 0]
+    force += jnp.pad(ahead[None], ((stages - 1, 0), (0, m)))
+    in_v = system_of(on).forces_on_v(step.response, force[..., None], settled=True)[:, 0]
     moved = matvec(swept[:, n:], in_v[k:], settled=True)
     return in_v[:k] - moved[:k], _Plan(jnp.pad(offset, ((0, 0), (0, m))), moved[k:], slope)
 
 
 def _advance(layout: Layout, x: Vector, row: tuple) -> tuple[Vector, tuple[Array, Array]]:
     step, P, swept, force, plan = row
-    n, k = layout.states, layout.costates
+    stages, n, k = len(force), layout.states, layout.costates
     v = jnp.concatenate([x, plan.feedforward - matvec(swept[k:, :n], x)])
     z = matvec(step.response, v, settled=True) + plan.offset
-    ahead = jnp.pad((plan.later + matvec(P, z[-1, :n]))[None], ((STAGES - 1, 0), (0, 0)))
+    ahead = jnp.pad((plan.later + matvec(P, z[-1, :n]))[None], ((stages - 1, 0), (0, 0)))
     force = force[:, :k] + matvec(step.curvature[:, :k], z) + ahead
     of_stages = matmul(step.inverse.T, rows_by_player(layout, force[..., None])[..., 0].T)
-    return z[-1, :n], (z, of_stages.reshape(STAGES, n, -1).mT.reshape(STAGES, k))
+    return z[-1, :n], (z, of_stages.reshape(stages, n, -1).mT.reshape(stages, k))
 
 
 def direction(
@@ -80,7 +79,7 @@ def direction(
     force = residual.by_z + mesh.weights[..., None] * layout.shared(mesh.apply(pulled, G, along))
     known = matrix.steps, factors.later, factors.swept, force
     slope, stacks = pulled_by_owners(layout, C, final), (*known, residual.defects)
-    slope, plans = mesh.sweep(partial(_retreat, layout), slope, stacks, reverse=True)
+    slope, plans = mesh.sweep(partial(_retreat, on), slope, stacks, reverse=True)
     start = jnp.zeros_like(now.start)
     if layout.free_horizon:
         n = len(slope) - 1
@@ -89,7 +88,7 @@ def direction(
             pivot = jnp.maximum(pivot, jnp.abs(force_on_T) / (_HORIZON_STEP * now.start[n]))
         start = start.at[n].set(force_on_T / pivot)
     end, (z, of_stages) = mesh.sweep(partial(_advance, layout), start, (*known, plans))
-    z, costate = mesh.only_used(z), mesh.only_used(mixed((BUTCHER / WEIGHTS).T, of_stages))
+    z, costate = mesh.only_used(z), mesh.only_used(on.scheme.costate(of_stages))
     moved = on.joined(mesh.apply(matvec, G, z), matvec(C, end))
     multiplier = matrix.stiffness * (rows + moved)
     slack = jnp.where(on.is_inequality, matrix.dual_shift * multiplier - residual.rows - moved, 0)

@@ -7,13 +7,11 @@ from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 
 from lqjax.interior.newton.condensing import Condensed, CondensedStep
 from lqjax.interior.newton.players import system_of
 from lqjax.interior.newton.system import Factors, Row
 from lqjax.interior.scheme.conditions import Collocation
-from lqjax.interior.scheme.radau import STAGES
 from lqjax.linalg.entries import strided_diagonal
 from lqjax.shapes import Flag, Vector
 
@@ -25,12 +23,14 @@ class Workspace(NamedTuple):
     factors: Factors
 
     @classmethod
-    def blank(cls, on: Collocation, dtype: np.dtype) -> "Workspace":
+    def blank(cls, on: Collocation) -> "Workspace":
+        dtype = on.mesh.edges.dtype
         layout, zeros = on.layout, lambda *shape: jnp.zeros((on.mesh.capacity, *shape), dtype)
         n, m, k, no = layout.states, layout.controls, layout.costates, jnp.asarray(False)
-        in_v = zeros(k + STAGES * m, n + STAGES * m)
-        curvature, response = zeros(STAGES, k + m, n + m), zeros(STAGES, n + m, n + STAGES * m)
-        steps = CondensedStep(curvature, zeros(STAGES * n, STAGES * n), response, in_v)
+        s = on.scheme.stages
+        in_v = zeros(k + s * m, n + s * m)
+        curvature, response = zeros(s, k + m, n + m), zeros(s, n + m, n + s * m)
+        steps = CondensedStep(curvature, zeros(s * n, s * n), response, in_v)
         rows = jnp.zeros_like(on.row_weights)
         matrix = Condensed(steps, jnp.zeros((k, n), dtype), rows, rows)
         return cls(matrix, Factors(zeros(k, n), in_v, no, no if layout.is_game else None))
@@ -51,4 +51,4 @@ def factor(
     rows = Row(steps.response, steps.condensed, on.mesh.widths[:, None] * in_x, in_v)
     before = into and (into.later, into.swept)
     backward = partial(on.mesh.sweep, stacks=rows, reverse=True, into=before)
-    return system_of(layout).factors(backward, matrix.final)
+    return system_of(on).factors(backward, matrix.final)

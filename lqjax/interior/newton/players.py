@@ -15,7 +15,7 @@ from jax import Array
 from lqjax.interior.layout import Layout
 from lqjax.interior.newton.elimination import swept
 from lqjax.interior.newton.system import Factors, NewtonSystem, OnePlayer, Row
-from lqjax.interior.scheme.radau import STAGES
+from lqjax.interior.scheme.conditions import Collocation
 from lqjax.linalg.entries import identity_like, symmetric_part
 from lqjax.linalg.products import few_products, matmul
 from lqjax.shapes import Flag, Matrices, Matrix
@@ -31,8 +31,8 @@ class _Places(NamedTuple):
     real: np.ndarray
 
     @classmethod
-    def of(cls, layout: Layout) -> "_Places":
-        n, owns = layout.states, np.tile(layout.owns, STAGES)
+    def of(cls, layout: Layout, stages: int) -> "_Places":
+        n, owns = layout.states, np.tile(layout.owns, stages)
         order = np.argsort(~owns, axis=1, kind="stable")[:, : owns.sum(1).max()]
         x = np.arange(layout.costates).reshape(-1, n)
         real = np.hstack([x >= 0, np.take_along_axis(owns, order, 1)])
@@ -43,34 +43,9 @@ def _taken(matrix: Matrix, rows: np.ndarray) -> Array:
     return matrix.at[rows].get(mode="promise_in_bounds")
 
 
-def _pulled_back(layout: Layout, response: Matrix, forces: Matrices) -> Matrix:
-    """The stack for v of each player's `forces` on states that have this `response` to v."""
-    places = _Places.of(layout)
-    each = few_products(_taken(response.T, places.in_v), forces)
-    sources = np.flatnonzero(places.real)[np.argsort(places.in_stack[places.real])]
-    return _taken(each.reshape(-1, each.shape[-1]), sources)
-
-
-def _curvature_ahead(layout: Layout, end: Matrix, P: Matrices) -> Matrix:
-    """The stack for v of each player's P, where the step's `end` has this response to v."""
-    forces = matmul(P.reshape(layout.costates, -1), end)
-    return _pulled_back(layout, end, forces.reshape(layout.players, layout.states, -1))
-
-
-def _own_parts(layout: Layout, H: Matrix) -> Matrices:
-    """Each player's curvature in their part of v, from the stack H, while others stand still."""
-    places = _Places.of(layout)
-    # Whole rows are taken several times as fast as single entries.
-    columns = settle(_taken(H, places.in_stack).mT, apart=True)
-    rows = places.in_v + H.shape[1] * np.arange(layout.players)[:, None]
-    own = _taken(columns.reshape(-1, columns.shape[-1]), rows)
-    real = places.real[:, :, None] & places.real[:, None]
-    return own if real.all() else jnp.where(real, own, identity_like(own))
-
-
 def rows_by_player(layout: Layout, forces: Array) -> Matrices:
     """Of a stack of matrices at the stages: each player's rows for x, one stage after another."""
-    split = forces[:, : layout.costates].reshape(STAGES, layout.players, -1, forces.shape[-1])
+    split = forces[:, : layout.costates].reshape(len(forces), layout.players, -1, forces.shape[-1])
     return split.swapaxes(0, 1).reshape(layout.players, -1, forces.shape[-1])
 
 
@@ -83,11 +58,34 @@ class _ToGo(NamedTuple):
 
 class Players(NamedTuple):
     layout: Layout
+    places: _Places
+
+    def _pulled_back(self, response: Matrix, forces: Matrices) -> Matrix:
+        """The stack for v of each player's `forces` on states that have this `response` to v."""
+        in_v, in_stack, real = self.places
+        each = few_products(_taken(response.T, in_v), forces)
+        sources = np.flatnonzero(real)[np.argsort(in_stack[real])]
+        return _taken(each.reshape(-1, each.shape[-1]), sources)
+
+    def _curvature_ahead(self, end: Matrix, P: Matrices) -> Matrix:
+        """The stack for v of each player's P, where the step's `end` has this response to v."""
+        forces = matmul(P.reshape(-1, len(end)), end)
+        return self._pulled_back(end, forces.reshape(self.layout.players, len(end), -1))
+
+    def _own_parts(self, H: Matrix) -> Matrices:
+        """Each player's curvature in their part of v, from the stack H, while others are still."""
+        in_v, in_stack, real = self.places
+        # Whole rows are taken several times as fast as single entries.
+        columns = settle(_taken(H, in_stack).mT, apart=True)
+        rows = in_v + H.shape[1] * np.arange(self.layout.players)[:, None]
+        own = _taken(columns.reshape(-1, columns.shape[-1]), rows)
+        real = real[:, :, None] & real[:, None]
+        return own if real.all() else jnp.where(real, own, identity_like(own))
 
     def forces_on_v(self, response: Matrices, forces: Array, settled: bool = False) -> Matrix:
         layout, flat = self.layout, lambda stages: stages.reshape(-1, stages.shape[-1])
         of_x, on_u = flat(response[:, : layout.states]), flat(forces[:, layout.costates :])
-        through_x = _pulled_back(layout, of_x, rows_by_player(layout, forces))
+        through_x = self._pulled_back(of_x, rows_by_player(layout, forces))
         return through_x + jnp.pad(on_u, ((layout.costates, 0), (0, 0)))
 
     def factors(self, backward: Callable, final: Matrix) -> Factors:
@@ -99,9 +97,9 @@ class Players(NamedTuple):
         layout, n = self.layout, self.layout.states
         raised, end = row.in_x.reshape(-1, 1, n) * identity_like(later.P), row.response[-1, :n]
         condensed = row.condensed + layout.shared(row.in_v * identity_like(row.condensed), axis=0)
-        curvature = lambda P: condensed + _curvature_ahead(layout, end, P)
+        curvature = lambda P: condensed + self._curvature_ahead(end, P)
         best = lambda H: symmetric_part(swept(H, len(H) - n, symmetric=True)[0][:n, :n])
-        alone = jax.vmap(best)(_own_parts(layout, curvature(later.alone + raised)))
+        alone = jax.vmap(best)(self._own_parts(curvature(later.alone + raised)))
         P = (later.P + raised).reshape(-1, n)
         # Only the controls' rows take part in the pivoting. The others then follow in one product.
         by_x, by_u = jnp.split(curvature(P), [len(P)])
@@ -111,5 +109,6 @@ class Players(NamedTuple):
         return before, (P, jnp.concatenate([by_x, by_u]))
 
 
-def system_of(layout: Layout) -> NewtonSystem:
-    return Players(layout) if layout.is_game else OnePlayer()
+def system_of(on: Collocation) -> NewtonSystem:
+    layout = on.layout
+    return Players(layout, _Places.of(layout, on.scheme.stages)) if layout.is_game else OnePlayer()

@@ -13,15 +13,14 @@ from lqjax.interior.problem import Problem
 from lqjax.interior.scheme.conditions import Iterate
 from lqjax.interior.scheme.mesh import Mesh
 from lqjax.interior.scheme.path import Path, clipped
-from lqjax.interior.scheme.radau import NODES, STAGES, basis
 from lqjax.interior.scheme.scales import Axes
 from lqjax.linalg.entries import largest, pattern
 from lqjax.linalg.products import matmul
 from lqjax.shapes import Scalar, Vector
 from lqjax.tracing.flow import scan
 
-# Where in a step the rows are looked at. The highest is most of their true peak.
-_PROBES = np.array([0, 0.04, 0.17, 0.25, 0.33, 0.5, 0.6, 0.7, 0.9, *NODES])
+# Where else than at its stages a step's rows are read. The highest is most of their true peak.
+_PROBES = 0, 0.04, 0.17, 0.25, 0.33, 0.5, 0.6, 0.7, 0.9
 
 
 @step()
@@ -87,13 +86,15 @@ class Excess(NamedTuple):
 
 @step()
 def excess(problem: Problem, path: Path, now: Iterate) -> Excess:
+    scheme, probes = path.mesh.scheme, np.append(_PROBES, path.mesh.scheme.nodes)
+
     def in_step(points: Array, z: Array) -> tuple[Vector, Vector]:
-        z = matmul(basis(jnp.asarray(_PROBES, z.dtype)), z)
+        z = matmul(scheme.basis(jnp.asarray(probes, z.dtype)), z)
         rows = jax.vmap(problem.path_rows)(points, clipped(problem.frame, points[None], z[None])[0])
         broken = jnp.maximum(rows, 0)
-        return largest(broken, 0), largest(broken[-STAGES:], 0)
+        return largest(broken, 0), largest(broken[-scheme.stages :], 0)
 
     # At a break the first probe must be on the step's own side.
-    points, z = path.mesh.points(np.maximum(_PROBES, 1e-6)), now.z[0, 0]
+    points, z = path.mesh.points(np.maximum(probes, 1e-6)), now.z[0, 0]
     first = problem.path_rows(jnp.zeros((), z.dtype), jnp.append(now.start, z[len(now.start) :]))
     return Excess(*path.mesh.map(in_step, points, path.table[..., : len(z)]), first)

@@ -22,7 +22,7 @@ from jax import Array
 from lqjax.interior.layout import Layout
 from lqjax.interior.problem import Ending, Rates
 from lqjax.interior.scheme.mesh import Mesh
-from lqjax.interior.scheme.radau import BUTCHER, SLOPES, STAGES, TOP_DEGREE, WEIGHTS, mixed
+from lqjax.interior.scheme.tableau import Scheme
 from lqjax.linalg.entries import total
 from lqjax.linalg.products import matmul, matvec
 from lqjax.shapes import Matrix, Scalar, Vector
@@ -43,10 +43,6 @@ class Iterate(NamedTuple):
 
     def states(self) -> Array:
         return self.z[..., : len(self.start)]
-
-    def of_defects(self) -> Array:
-        """Λ, their multipliers."""
-        return mixed(SLOPES.T * WEIGHTS, self.costate)
 
     def early(self) -> Array:
         """x at the start of each step."""
@@ -95,14 +91,12 @@ class Linearised(NamedTuple):
     diagonal: Array
 
     @classmethod
-    def blank(cls, layout: Layout, capacity: int, dtype: np.dtype) -> "Linearised":
-        zeros = lambda *shape: jnp.zeros(shape, dtype)
+    def blank(cls, layout: Layout, mesh: Mesh) -> "Linearised":
+        zeros = lambda *shape: jnp.zeros(shape, mesh.edges.dtype)
         n, width, players = layout.states, layout.states + layout.controls, layout.players
-        rates = lambda *by: Rates(
-            *(zeros(capacity, STAGES, k, *by) for k in (n, players, layout.rows))
-        )
+        rates = lambda *by: Rates(*(zeros(*mesh.shape, k, *by) for k in (n, players, layout.rows)))
         ending = lambda *by: Ending(zeros(players, *by), zeros(layout.final_rows, *by))
-        stack = capacity, STAGES, layout.costates + layout.controls
+        stack = *mesh.shape, layout.costates + layout.controls
         both = Values(rates(), ending()), Values(rates(width), ending(n))
         return cls(*both, zeros(*stack, width), zeros(layout.costates, n), zeros(*stack))
 
@@ -129,23 +123,27 @@ class Collocation(NamedTuple):
         equal = (from_end <= layout.final_rows) & (from_end > layout.final_rows - layout.equalities)
         return cls(layout, mesh, weights, (weights > 0) & ~equal)
 
+    @property
+    def scheme(self) -> Scheme:
+        return self.mesh.scheme
+
     def differentiable(self) -> "Collocation":
         return self._replace(mesh=self.mesh.differentiable())
 
     def split(self, rows: Vector) -> tuple[Array, Vector]:
         """Those at the stages, and the final ones."""
-        shape = (self.mesh.capacity, STAGES, self.layout.rows)
+        shape = (*self.mesh.shape, self.layout.rows)
         along, final = jnp.split(rows, [math.prod(shape)])
         return along.reshape(shape), final
 
     def joined(self, along: Array, final: Vector) -> Vector:
-        shape = (self.mesh.capacity, STAGES, self.layout.rows)
+        shape = (*self.mesh.shape, self.layout.rows)
         return jnp.concatenate([jnp.broadcast_to(along, shape).ravel(), final])
 
     @property
     def is_hard(self) -> np.ndarray:
         layout = self.layout
-        along = np.tile(np.arange(layout.rows) < len(layout.bounded), self.mesh.capacity * STAGES)
+        along = np.tile(np.arange(layout.rows) < len(layout.bounded), math.prod(self.mesh.shape))
         return np.pad(along, (0, layout.final_rows))
 
     def cost(self, values: Values) -> Vector:
@@ -156,17 +154,26 @@ class Collocation(NamedTuple):
         return self.joined(values.rates.rows, values.ending.rows)
 
     def defects(self, now: Iterate, values: Values) -> Array:
-        changes = self.mesh.widths[:, None, None] * mixed(BUTCHER, values.rates.dynamics)
+        changes = self.mesh.widths[:, None, None] * self.scheme.integrated(values.rates.dynamics)
         return self.mesh.only_used(changes - (now.states() - now.early()[:, None]))
 
+    def infeasibility(
+        self, now: Iterate, values: Values, objective: Objective
+    ) -> tuple[Array, Vector]:
+        """The parts of the residual that need no slopes: the defects and the rows."""
+        rows = self.rows(values) - objective.relaxation + now.slack
+        rows -= objective.softness * now.multiplier
+        return self.defects(now, values), jnp.where(self.row_weights > 0, rows, 0)
+
     def top_degree(self, z: Array) -> Array:
-        return mixed(TOP_DEGREE[None], z[..., self.layout.states :])
+        return self.scheme.top_degree(z[..., self.layout.states :])
 
     def gradient(self, now: Iterate, slopes: Values, objective: Objective) -> Array:
         """That of the objective by z, less any penalties on rows."""
         mesh, layout, n = self.mesh, self.layout, self.layout.costates
         top = mesh.widths[:, None, None] * objective.smoothing * self.top_degree(now.z)
-        smoothing = jnp.pad(TOP_DEGREE.astype(top.dtype)[:, None] * top, ((0, 0), (0, 0), (n, 0)))
+        top = self.scheme.top.astype(top.dtype)[:, None] * top
+        smoothing = jnp.pad(top, ((0, 0), (0, 0), (n, 0)))
         running = mesh.weights[..., None] * layout.stacked(slopes.rates.cost)
         final = self._at_ends(None, slopes.ending.cost.ravel())
         return objective.weight * (running + smoothing + final)
@@ -176,7 +183,7 @@ class Collocation(NamedTuple):
         mesh = self.mesh
         ahead = 0 if later is None else jnp.roll(later, -1, axis=0)
         ends = jnp.where((np.arange(mesh.capacity) == mesh.steps - 1)[:, None], final, ahead)
-        return jnp.pad(ends[:, None], ((0, 0), (STAGES - 1, 0), (0, self.layout.controls)))
+        return jnp.pad(ends[:, None], ((0, 0), (mesh.shape[1] - 1, 0), (0, self.layout.controls)))
 
     def residual(
         self, now: Iterate, values: Values, slopes: Values, objective: Objective, barrier: Scalar
@@ -184,20 +191,18 @@ class Collocation(NamedTuple):
         mesh, layout, (along, final) = self.mesh, self.layout, self.split(now.multiplier)
         stacks = now.costate, slopes.rates.dynamics, along, slopes.rates.rows
         forces = mesh.apply(partial(_forces, layout), *stacks)
-        of_stages = now.of_defects()
-        of_start = mixed((SLOPES.T * WEIGHTS).sum(0)[None], now.costate)[:, 0]
+        of_stages, of_start = self.scheme.of_defects(now.costate), self.scheme.of_start(now.costate)
         by_z = self.gradient(now, slopes, objective) + mesh.weights[..., None] * forces
         by_z += self._at_ends(of_start, pulled_by_owners(layout, slopes.ending.rows, final))
         by_z -= jnp.pad(of_stages, ((0, 0), (0, 0), (0, layout.controls)))
         free = (np.arange(layout.states) == layout.states - 1) & layout.free_horizon
-        rows = self.rows(values) - objective.relaxation + now.slack
-        rows -= objective.softness * now.multiplier
+        defects, rows = self.infeasibility(now, values, objective)
         return Residual(
             by_start=jnp.where(free, of_start[0, : layout.states], 0),
             by_z=mesh.only_used(by_z),
-            defects=self.defects(now, values),
+            defects=defects,
             complementarity=jnp.where(self.is_inequality, now.slack * now.multiplier - barrier, 0),
-            rows=jnp.where(self.row_weights > 0, rows, 0),
+            rows=rows,
         )
 
 

@@ -1,4 +1,4 @@
-"""A mesh of Radau steps. Its arrays have a fixed size, but its loops visit only used steps."""
+"""A mesh of steps. Its arrays have a fixed size, but its loops visit only the steps in use."""
 
 from collections.abc import Callable
 from functools import partial
@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from lqjax.interior.scheme.radau import NODES, WEIGHTS
+from lqjax.interior.scheme.tableau import Scheme
 from lqjax.linalg.entries import largest, rank, running_sum, total
 from lqjax.shapes import Count, Times, Tree
 from lqjax.tracing.flow import fori_loop, given_any, scan
@@ -26,17 +26,22 @@ class Mesh(NamedTuple):
     #: The ends of the steps, as fractions of the horizon. Those not in use are 1.
     edges: Times
     steps: Count
+    scheme: Scheme
 
     @classmethod
-    def even(cls, count: Count | int, capacity: int, dtype: np.dtype) -> "Mesh":
+    def even(cls, count: Count | int, capacity: int, dtype: np.dtype, scheme: Scheme) -> "Mesh":
         count = jnp.asarray(count, jnp.int32)
-        return cls(
-            jnp.minimum(jnp.arange(capacity + 1, dtype=dtype) / count.astype(dtype), 1), count
-        )
+        edges = jnp.arange(capacity + 1, dtype=dtype) / count.astype(dtype)
+        return cls(jnp.minimum(edges, 1), count, scheme)
 
     @property
     def capacity(self) -> int:
         return len(self.edges) - 1
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """That of a number at each stage."""
+        return self.capacity, self.scheme.stages
 
     @property
     def used(self) -> Array:
@@ -49,11 +54,16 @@ class Mesh(NamedTuple):
     @property
     def weights(self) -> Array:
         """Those of the quadrature, at the stages."""
-        return self.widths[:, None] * WEIGHTS.astype(self.edges.dtype)
+        return self.widths[:, None] * self.scheme.weights.astype(self.edges.dtype)
 
-    def points(self, nodes: np.ndarray = NODES) -> Array:
-        """These fractions of each step. No point passes the end, where a function may jump."""
+    def points(self, nodes: np.ndarray | None = None) -> Array:
+        """These fractions of each step, or its stages. None passes its end, where a jump may be."""
+        nodes = self.scheme.nodes if nodes is None else nodes
         return self.edges[1:, None] - self.widths[:, None] * (1 - nodes).astype(self.edges.dtype)
+
+    def table_points(self) -> Array:
+        """The start and the stages of each step."""
+        return self.points(self.scheme.with_start)
 
     def mean(self, stages: Array) -> Array:
         """The average magnitude over time of each entry of an array at the stages."""
@@ -78,12 +88,12 @@ class Mesh(NamedTuple):
         early = self.edges[: self.capacity // 2]
         middles = (early + self.edges[1 : self.capacity // 2 + 1]) / 2
         edges = jnp.append(jnp.stack([early, middles], axis=1).ravel(), self.edges[-1])
-        return Mesh(edges, 2 * self.steps)
+        return Mesh(edges, 2 * self.steps, self.scheme)
 
     def paired(self) -> "Mesh":
         """The mesh that was `halved`."""
         edges = jnp.pad(self.edges[::2], (0, self.capacity // 2), constant_values=1)
-        return Mesh(edges, self.steps // 2)
+        return Mesh(edges, self.steps // 2, self.scheme)
 
     def divided(self, pieces: Array, count: Count, capacity: int) -> "Mesh":
         """`count` steps, spread so that each old one holds its share of all `pieces`.
@@ -96,7 +106,7 @@ class Mesh(NamedTuple):
         step = jnp.minimum(rank(after, place, "right"), self.steps - 1)
         theta = 1 - (after[step] - place) / pieces[step]
         edges = self.edges[step] + jnp.where(index > 0, theta, 0) * self.widths[step]
-        return Mesh(jnp.where(index < count, edges, 1), count)
+        return Mesh(jnp.where(index < count, edges, 1), count, self.scheme)
 
     def _blocks(self, size: int = BLOCK) -> Count:
         return batch_max(lax.div(self.steps + size - 1, jnp.int32(size)))

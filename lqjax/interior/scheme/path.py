@@ -7,12 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from lqjax.interior.ipm import barrier as barriers
+from lqjax.interior.ipm.barrier import Barrier
 from lqjax.interior.layout import Layout
 from lqjax.interior.problem import Frame
 from lqjax.interior.scheme.conditions import Collocation, Iterate, Linearised
 from lqjax.interior.scheme.mesh import Mesh
-from lqjax.interior.scheme.radau import NODES, TO_START, basis, mixed
 from lqjax.interior.scheme.scales import Scales
 from lqjax.interior.scheme.unclipped import central, control_curvature
 from lqjax.linalg.products import matmul
@@ -20,10 +19,6 @@ from lqjax.shapes import Scalar, Vector
 
 # A control that changes by its own size within this share of the horizon counts as jumping.
 _SUDDEN = 1e-3
-
-
-def with_starts(stages: Array) -> Array:
-    return jnp.concatenate([mixed(TO_START, stages), stages], axis=1)
 
 
 def is_sudden(table: Array, widths: Array, sizes: Vector) -> Array:
@@ -37,7 +32,9 @@ def interpolate(mesh: Mesh, table: Array, fraction: Array) -> Array:
     step, theta = mesh.locate(fraction)
     rows = table.at[step].get(mode="promise_in_bounds")
     # Differences keep a constant exact.
-    changes = matmul(basis(theta)[..., None, :-1], rows[..., :-1, :] - rows[..., -1:, :])
+    changes = matmul(
+        mesh.scheme.basis(theta)[..., None, :-1], rows[..., :-1, :] - rows[..., -1:, :]
+    )
     return rows[..., -1, :] + changes[..., 0, :]
 
 
@@ -90,7 +87,7 @@ class Path(NamedTuple):
     def through(cls, mesh: Mesh, start: Vector, stages: Array, final: Vector) -> "Path":
         """Only x is continuous, from its `start`."""
         early = jnp.concatenate([start[None], stages[:-1, -1, : len(start)]])
-        rest = mixed(TO_START, stages[..., len(start) :])
+        rest = mesh.scheme.at_start(stages[..., len(start) :])
         first = jnp.concatenate([early[:, None], rest], axis=-1)
         return cls(mesh, jnp.concatenate([first, stages], axis=1), final)
 
@@ -105,8 +102,8 @@ class Path(NamedTuple):
     def controls_at(self, fraction: Scalar, columns: slice, sizes: Vector) -> Vector:
         """Where one jumps, they are those of the nearest stage, which meet the rows."""
         step, theta = self.mesh.locate(fraction)
-        stages = self.table[step, :, columns]
-        nearest = 1 + jnp.sum(theta > (NODES[1:] + NODES[:-1]) / 2)
+        stages, nodes = self.table[step, :, columns], self.mesh.scheme.nodes
+        nearest = 1 + jnp.sum(theta > (nodes[1:] + nodes[:-1]) / 2)
         jumps = is_sudden(stages, self.mesh.widths[step], sizes).any()
         return jnp.where(jumps, stages[nearest], self.at(fraction)[columns])
 
@@ -118,7 +115,9 @@ def clipped(frame: Frame, points: Array, z: Array) -> Array:
     return jnp.clip(z, *jax.vmap(jax.vmap(frame.box))(points, z))
 
 
-def _inside(frame: Frame, mesh: Mesh, given: Columns, barrier: Scalar, scales: Scales) -> Columns:
+def _inside(
+    frame: Frame, mesh: Mesh, given: Columns, rules: Barrier, barrier: Scalar, scales: Scales
+) -> Columns:
     """With z strictly within its bounds. A control whose curvature is known goes where the barrier
     would hold it, and its multipliers are then those of the barrier. One that enters linearly
     has no such model, and only keeps its distance."""
@@ -126,7 +125,7 @@ def _inside(frame: Frame, mesh: Mesh, given: Columns, barrier: Scalar, scales: S
     low, high = jax.vmap(jax.vmap(frame.box))(mesh.points(), z)
     signs, costs = _signs(layout, z.dtype), layout.of_players(scales.costs)[-z.shape[-1] :]
     pressure = matmul(given.multiplier, jnp.abs(signs))
-    margin = barriers.margin(barrier, pressure, jnp.minimum(scales.z, high - low), costs)
+    margin = rules.margin(barrier, pressure, jnp.minimum(scales.z, high - low), costs)
     pushed = jnp.clip(z, low + margin, high - margin)
     if not layout.bounds_controls:
         return given._replace(z=pushed)
@@ -141,14 +140,19 @@ def _inside(frame: Frame, mesh: Mesh, given: Columns, barrier: Scalar, scales: S
 
 
 def transfer(
-    frame: Frame, on: Collocation, stages: Array, final: Vector, barrier: Scalar, scales: Scales
+    frame: Frame,
+    on: Collocation,
+    at: tuple[Array, Vector],
+    rules: Barrier,
+    barrier: Scalar,
+    scales: Scales,
 ) -> Iterate:
-    """The iterate with these rows of a path's table at its stages."""
-    layout, start = on.layout, frame.start()
+    """The iterate from a path's table `at` the stages, and its final multipliers."""
+    (stages, final), layout, start = at, on.layout, frame.start()
     given = Columns.of(layout, stages)
     given = given._replace(multiplier=jnp.maximum(given.multiplier, 0))
     if layout.bounded:
-        given = _inside(frame, on.mesh, given, barrier, scales)
+        given = _inside(frame, on.mesh, given, rules, barrier, scales)
     if layout.free_horizon:
         start = start.at[-1].set(given.z[0, 0, layout.states - 1])
     multiplier = on.joined(given.multiplier, final)
