@@ -14,7 +14,9 @@ import pytest
 import lqjax as lq
 from lqjax.interior import driver
 from lqjax.interior.ipm.line_search import FilterSearch
+from lqjax.interior.ipm.watchdog import Watchdog
 from lqjax.interior.options import InteriorPoint
+from lqjax.interior.scheme.tableau import Scheme
 
 from .oracles import distance
 
@@ -60,6 +62,8 @@ def log_of(capsys):
 )
 def test_an_edit_compiles_only_the_model(edit, compiled):
     first, edited = lq.solve(pendulum()), pendulum(**edit)
+    # From this start the line search backtracks, which is compiled when it is first reached.
+    lq.solve(pendulum(x0=(2, 0)))
     compiled.clear()
     solution = lq.solve(edited)
     at_a_guess, between = (
@@ -187,8 +191,8 @@ def test_an_interrupt_stops_a_solve_and_leaves_no_trace(monkeypatch):
 
 @dataclass(frozen=True)
 class Timid(FilterSearch):
-    def judge(self, memory, now, slopes, length, trial):
-        own = super().judge(memory, now, slopes, length, trial)
+    def judge(self, memory, now, slope, length, trial):
+        own = super().judge(memory, now, slope, length, trial)
         return own._replace(accepted=own.accepted & ((length < 0.3) | (now.violation < 0.1)))
 
 
@@ -197,3 +201,41 @@ def test_a_replaced_line_search_judges_the_steps(capsys):
     log = log_of(capsys)
     assert log["step"][log["violation"] > 0.1].max() < 0.3
     assert distance(solution.x, lq.solve(pendulum()).x) < 2e-4
+
+
+def test_a_watchdog_that_trusts_in_vain_goes_back(capsys):
+    method = InteriorPoint(line_search=Timid(), watchdog=Watchdog(trigger=1, tries=1))
+    solution, log = lq.solve(pendulum(), method, verbose=True), log_of(capsys)
+    assert log["step"][log["violation"] > 0.1].max() > 0.3
+    assert np.any(log["cost"][3:10] == log["cost"][:7]) or np.any(
+        log["cost"][2:9] == log["cost"][:7]
+    )
+    assert distance(solution.x, lq.solve(pendulum()).x) < 2e-4
+
+
+def test_the_correction_lets_whole_steps_follow_a_circle(capsys):
+    """Powell's example of the Maratos effect. Its second state is zero, but not in the guess."""
+    model = lq.NonlinearProblem(
+        lambda t, x, u: u,
+        lambda t, x, u: u @ u / 100,
+        final_cost=lambda x: 2 * (x @ x - 1) - x[0],
+        final_equality=lambda x: x @ x - 1,
+        **dict(controls=2, T=1, x0=[0, 0]),
+    )
+    lengths = []
+    for corrections in (0, 4):
+        method = InteriorPoint(corrections=corrections)
+        solution = lq.solve(model, method, guess=[np.cos(0.3), np.sin(0.3)], verbose=True)
+        np.testing.assert_allclose(solution.x[-1], [1, 0], atol=1e-6)
+        lengths.append(log_of(capsys)["step"])
+    assert lengths[0].min() < 1 == lengths[1].min()
+
+
+def test_another_scheme_needs_more_steps_for_the_same_path():
+    cost = lambda t, x, u: x @ x + u @ u
+    model = lq.NonlinearProblem(lambda t, x, u: u, cost, controls=1, T=9, x0=1)
+    usual = lq.solve(model)
+    lower = lq.solve(model, InteriorPoint(scheme=Scheme.radau(3)), guess=usual)
+    assert lower.stats.steps > usual.stats.steps
+    assert distance(lower.x[:, 0], np.cosh(9 - lower.ts) / np.cosh(9)) < 1e-6
+    assert distance(lower.K[:, 0, 0], np.tanh(9 - lower.ts)) < 1e-6

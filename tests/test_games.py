@@ -12,7 +12,7 @@ from scipy.optimize import brentq, minimize
 import lqjax as lq
 from benchmarks.crossing_models import STARTS, crossing
 
-from .oracles import distance
+from .oracles import distance, pole_game
 
 pushed = lambda t, x, u: u
 effort = lambda i, weight=1.0: lambda t, x, u: weight * u[i] ** 2
@@ -114,6 +114,14 @@ def test_a_linear_quadratic_game_with_limits():
         given = dict(jac=part(slopes, 0), bounds=[(-0.6, None)] * steps, constraints=limit)
         best = minimize(part(outcome, 0), 0 * middles, **given, tol=1e-9, options={"maxiter": 500})
         assert best.success and best.fun == pytest.approx(float(tight.cost[i]), rel=2e-3)
+
+
+@pytest.mark.slow
+def test_the_law_of_an_open_loop_game_goes_on_through_a_pole():
+    found, wanted = lq.solve(lq.constrained(pole_game())), lq.solve(pole_game())
+    assert 0.4 < wanted.escape_time < 0.5
+    for k in (0, 10, 22, 24, 60):
+        assert distance(found.P[k], wanted.P[k]) < 1e-5 and distance(found.K[k], wanted.K[k]) < 1e-5
 
 
 @pytest.mark.slow

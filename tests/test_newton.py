@@ -1,5 +1,7 @@
 """Newton's direction, its regularisation and the line search, each without a solve."""
 
+from itertools import pairwise
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,8 +9,10 @@ import pytest
 from jax.flatten_util import ravel_pytree
 
 import lqjax as lq
-from lqjax.interior.ipm.line_search import FilterSearch, Merit, Slopes
+from lqjax.interior.ipm.line import Line, Trial
+from lqjax.interior.ipm.line_search import FilterSearch, Merit
 from lqjax.interior.ipm.merit import Subproblem
+from lqjax.interior.ipm.watchdog import Watch
 from lqjax.interior.newton.condensing import condense
 from lqjax.interior.newton.direction import direction
 from lqjax.interior.newton.elimination import swept
@@ -132,35 +136,47 @@ def test_the_sweep_operator(symmetric):
     assert positive and not swept(H - np.diag([0, 0, 0, 99, 0]), 3, symmetric)[1]
 
 
-def judged(now, trial, slopes=(-1, 0), memory=None):
+def judged(now, trial, memory=None):
     search, merit = FilterSearch(), lambda numbers: Merit(*np.array(numbers, float))
     memory = search.start(merit(now)) if memory is None else memory
-    return search.judge(memory, merit(now), Slopes(*np.array(slopes, float)), ONE, merit(trial))
+    return search.judge(memory, merit(now), -ONE, ONE, merit(trial))
 
 
 def test_a_feasible_step_must_keep_the_promise_of_its_slope():
-    assert judged((0, 1, 1), (0, 1 - 2e-4, 1)).accepted
-    refused = judged((0, 1, 1), (0, 1 - 5e-5, 1))
+    assert judged((0, 1), (0, 1 - 2e-4)).accepted
+    refused = judged((0, 1), (0, 1 - 5e-5))
     assert not refused.accepted and refused.shorter == 0.5
 
 
 def test_the_filter_stops_a_cycle():
-    first, second = (0.5, 1, 0), (0.1, 2, 0)
+    first, second = (0.5, 1), (0.1, 2)
     there = judged(first, second)
     assert there.accepted and judged(second, first).accepted
     assert not judged(second, first, memory=there.memory).accepted
-    assert not judged(first, (1.5, -9, 0)).accepted
+    assert not judged(first, (1.5, -9)).accepted
 
 
-def test_a_full_step_along_a_circle_passes():
-    """Powell's example of the Maratos effect: Newton's step raises the violation and the cost."""
-
-    def merit(z):
-        row = z @ z - 1
-        return abs(row), 2 * row - z[0], row / 2 - z[0]
-
-    z = np.array([np.cos(0.05), np.sin(0.05)])
-    change = z[1] * np.array([z[1], -z[0]])
-    now, trial = merit(z), merit(z + change)
-    assert trial[0] > now[0] and trial[1] > now[1]
-    assert judged(now, trial, (-change[0], -change[0])).accepted
+@pytest.mark.parametrize(
+    ("costs", "wanted"),
+    [
+        ([5, 6, 7, 8, 4], "trusts trusts trusts passes"),
+        ([5, 6, 7, 8, 7], "trusts trusts trusts returns"),
+        ([5, 6, np.nan], "trusts returns"),
+    ],
+    ids=["beats the reference", "beats only the last", "leaves the domain"],
+)
+def test_the_watchdog_trusts_three_whole_steps_after_ten_short_ones(costs, wanted):
+    """Each iterate stands for its cost."""
+    dog, watch, events = METHOD.watchdog, Watch.none(0 * ONE, 0 * ONE), []
+    lengths = [ONE / 2] * 10 + [ONE] * (len(costs) - 1)
+    for length, (cost, next_cost) in zip(
+        lengths, [(5, 4)] * 10 + list(pairwise(costs)), strict=True
+    ):
+        line = dog.watched(
+            watch, Line(None, ONE, ONE, Merit(0 * ONE, cost * ONE), -ONE, None, NO), NO
+        )
+        passes = judged(line.merit, (0, next_cost)).accepted
+        trial = Trial(length, passes, NO, length / 2, None, 0 * ONE, np.isfinite(next_cost), NO)
+        watch, trusts, returns = dog.after(watch, line, trial, cost * ONE, NO)
+        events += ["trusts" if trusts else "returns" if returns else "passes"] * bool(line.watched)
+    assert " ".join(events) == wanted and watch.steps == 0 and watch.reference == 5

@@ -25,7 +25,7 @@ from lqjax.interior.scheme.conditions import Collocation, Iterate, Linearised
 from lqjax.interior.scheme.mesh import Mesh
 from lqjax.interior.scheme.path import Path, clipped, transfer
 from lqjax.interior.scheme.scales import Scales
-from lqjax.linalg.entries import largest, total
+from lqjax.linalg.entries import largest
 from lqjax.shapes import Count, Flag, Scalar, Times, Vector
 
 # The error that the iteration may leave while the barrier is still high.
@@ -215,16 +215,6 @@ def _errors(
     return jnp.stack(errors).max(), own._replace(lasting=jnp.maximum(lasting, kinks)), suspects
 
 
-def _calmed(path: Path, impulses: Array, states: int) -> Path:
-    """Players who part push their controls hard on the way, and one may be left at an impulse
-    that the equilibrium does not need. The next round starts with its average instead."""
-    columns = slice(states, states + impulses.shape[1])
-    u = path.table[..., columns]
-    average = total(path.mesh.weights[..., None] * u[:, 1:], (0, 1))
-    calm = jnp.where(impulses[:, None], average, u)
-    return path._replace(table=path.table.at[..., columns].set(calm))
-
-
 @step()
 def _begin(task: Task, plan: Plan, earlier: Count) -> tuple[Collocation, Goal, Array, Turn]:
     """With the last path at the stages of the new mesh, and the iterate that it gives there."""
@@ -262,9 +252,8 @@ def _review(
     error = jnp.where(plan.verifies & (state.outcome == Outcome.CONVERGED.value), error, jnp.inf)
     worst = worst_row(on, found.about, excess, found.scales, task.rtol)
     outcome = jnp.where(worst.hopeless, jnp.int32(Outcome.INFEASIBLE.value), state.outcome)
-    path = _calmed(traced.path, concave, n) if on.layout.is_game else traced.path
     verdict = Verdict(outcome, error, worst, state.barrier)
-    return Review(verdict, path, found.cost, unresolved, suspects, impulses.any(), held)
+    return Review(verdict, traced.path, found.cost, unresolved, suspects, impulses.any(), held)
 
 
 def take_round(

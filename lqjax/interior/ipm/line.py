@@ -1,12 +1,13 @@
 """A direction from an iterate, and the trials along it."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from lqjax.interior.ipm.line_search import LineSearch, Merit, Slopes
+from lqjax.interior.ipm.line_search import LineSearch, Merit
 from lqjax.interior.ipm.merit import Subproblem
 from lqjax.interior.scheme.conditions import Iterate, Linearised, Values
 from lqjax.shapes import Flag, Scalar, Vector
@@ -45,37 +46,31 @@ class Line(NamedTuple):
     #: The longest step lengths for the slacks, and for the multipliers.
     longest: Scalar
     dual: Scalar
-    #: Its multipliers are those of the merit's Lagrangian.
-    prices: Iterate
     merit: Merit
-    slopes: Slopes
+    slope: Scalar
     #: That of the line search.
     memory: Any
     #: Whether the watchdog allows it only one trial.
     watched: Flag
 
     @classmethod
-    def of(
-        cls, at: Origin, change: Iterate, rows: Vector, cost: Scalar, stack: Array, prices: Iterate
-    ) -> "Line":
+    def of(cls, at: Origin, change: Iterate, rows: Vector, cost: Scalar, stack: Array) -> "Line":
         """Along a `change` that moves each row + slack by `rows`, and z by the `stack` of what
         each player causes. It has no memory yet."""
         problem, now, about = at
-        longest = problem.rules.longest_step(problem.on, now.slack, change.slack, problem.barrier)
-        dual = problem.rules.longest_step(
-            problem.on, now.multiplier, change.multiplier, problem.barrier
-        )
-        merit = problem.merit(now, about.values, prices, cost)
-        slopes = problem.slopes(now, about, change._replace(z=stack), rows, prices)
-        return cls(change, longest, dual, prices, merit, slopes, None, jnp.asarray(False))
+        longest = partial(problem.rules.longest_step, problem.on, barrier=problem.barrier)
+        lengths = longest(now.slack, change.slack), longest(now.multiplier, change.multiplier)
+        merit = problem.merit(now, about.values, cost)
+        slope = problem.slope(now, about, change._replace(z=stack), rows)
+        return cls(change, *lengths, merit, slope, None, jnp.asarray(False))
 
     def tried(
         self, search: LineSearch, at: Origin, length: Scalar, values: Values, cost: Scalar
     ) -> Trial:
         """The step to where the model has these `values`. Changes by rounding are none."""
-        merit = at.problem.merit(at.moved(self.change, length), values, self.prices, cost)
+        merit = at.problem.merit(at.moved(self.change, length), values, cost)
         merit = Merit(*map(jnp.subtract, merit, at.problem.rounding(at.now, self.merit)))
-        good, shorter, memory = search.judge(self.memory, self.merit, self.slopes, length, merit)
+        good, shorter, memory = search.judge(self.memory, self.merit, self.slope, length, merit)
         defined, no = jnp.isfinite(merit.objective), jnp.asarray(False)
         trial = Trial(length, no, no, shorter, memory, merit.violation, defined, no)
         return self.decided(trial, good & defined)

@@ -11,20 +11,12 @@ from lqjax.shapes import Flag, Scalar
 
 
 class Merit(NamedTuple):
-    """How good an iterate is. All are free of units."""
+    """How good an iterate is. Both are free of units."""
 
     #: Of the dynamics and the constraints.
     violation: Scalar
     #: The cost with the barrier; in a game, the potential.
     objective: Scalar
-    lagrangian: Scalar
-
-
-class Slopes(NamedTuple):
-    """Those of the merit by the step length. That of the violation is its negative."""
-
-    objective: Scalar
-    lagrangian: Scalar
 
 
 class Judgement(NamedTuple):
@@ -40,9 +32,12 @@ class LineSearch(Protocol):
         """Its memory, whenever the barrier, the scales or the mesh have changed."""
 
     def judge(
-        self, memory: Any, now: Merit, slopes: Slopes, length: Scalar, trial: Merit
+        self, memory: Any, now: Merit, slope: Scalar, length: Scalar, trial: Merit
     ) -> Judgement:
-        """Whether the `trial` at this step `length` is good enough."""
+        """Whether the `trial` at this step `length` is good enough.
+
+        The objective has this `slope` by the length. That of the violation is its negative.
+        """
 
 
 class Filter(NamedTuple):
@@ -65,11 +60,7 @@ class Filter(NamedTuple):
 
 @dataclass(frozen=True)
 class FilterSearch:
-    """The filter line search of Wächter and Biegler (Math. Program. 106, 2006).
-
-    A good step along a curved constraint can worsen both the violation and the objective. It
-    passes here if it lowers the Lagrangian, which has that curvature.
-    """
+    """The filter line search of Wächter and Biegler (Math. Program. 106, 2006)."""
 
     #: The filter keeps so many of its latest pairs.
     entries: int = 32
@@ -84,27 +75,18 @@ class FilterSearch:
     #: A violation of 1 is an error as large as the states. No step may go past that, or past this
     #: many times the first.
     worsening: float = 1.2
-    #: Up to this violation the Lagrangian may judge a step, by this share of its slope.
-    nearly_feasible: float = 1e-2
-    modelled: float = 0.1
 
     def start(self, now: Merit) -> Filter:
         empty = jnp.full(self.entries, jnp.inf, now.violation.dtype)
         return Filter(empty, empty, jnp.maximum(self.worsening * now.violation, 1))
 
     def judge(
-        self, memory: Filter, now: Merit, slopes: Slopes, length: Scalar, trial: Merit
+        self, memory: Filter, now: Merit, slope: Scalar, length: Scalar, trial: Merit
     ) -> Judgement:
-        promise = length * jnp.maximum(-slopes.objective, 0) ** self.switching[0]
+        promise = length * jnp.maximum(-slope, 0) ** self.switching[0]
         descends = (promise > now.violation ** self.switching[1]) & (now.violation < self.feasible)
         gains = trial.violation <= (1 - self.margin) * now.violation
         gains |= trial.objective <= now.objective - self.margin * now.violation
-        armijo = trial.objective <= now.objective + self.armijo * length * slopes.objective
-        filtered = jnp.where(descends, armijo, gains) & memory.allows(trial)
-        accepted = filtered | self._lowers_lagrangian(now, slopes, length, trial)
+        armijo = trial.objective <= now.objective + self.armijo * length * slope
+        accepted = jnp.where(descends, armijo, gains) & memory.allows(trial)
         return Judgement(accepted, length / 2, memory.with_entry(now, ~descends))
-
-    def _lowers_lagrangian(self, now: Merit, slopes: Slopes, length: Scalar, trial: Merit) -> Flag:
-        lower = trial.lagrangian <= now.lagrangian + self.modelled * length * slopes.lagrangian
-        near = trial.violation < jnp.maximum(self.nearly_feasible, now.violation)
-        return lower & near & (slopes.lagrangian < 0)

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from lqjax.interior.ipm.barrier import Barrier
-from lqjax.interior.ipm.line_search import Merit, Slopes
+from lqjax.interior.ipm.line_search import Merit
 from lqjax.interior.scheme.conditions import (
     Collocation,
     Iterate,
@@ -78,15 +78,8 @@ class Subproblem(NamedTuple):
         dual = jnp.maximum(dual, off_centre / max(layout.inequalities, 1))
         return jnp.maximum(dual, self.violation(residual.defects, residual.rows))
 
-    def _priced(self, prices: Iterate, defects: Array, rows: Vector) -> Scalar:
-        of_rows = jnp.where(self.objective.softness > 0, 0, prices.multiplier * rows)
-        priced = total(self.on.scheme.of_defects(prices.costate) * defects) + total(
-            self.on.row_weights * of_rows
-        )
-        return priced / self.scales.cost
-
-    def merit(self, now: Iterate, values: Values, prices: Iterate, cost: Scalar) -> Merit:
-        """With this `cost`, or potential. Its Lagrangian has the multipliers of `prices`."""
+    def merit(self, now: Iterate, values: Values, cost: Scalar) -> Merit:
+        """With this `cost`, or potential."""
         on, objective, defects = self.on, self.objective, self.on.defects(now, values)
         rows, soft = self.rows(values) + now.slack, objective.softness > 0
         penalties = jnp.where(soft, rows**2 / (2 * objective.softness), 0) / self.scales.cost
@@ -94,13 +87,10 @@ class Subproblem(NamedTuple):
         smoothing = on.mesh.widths[:, None, None] * objective.smoothing * on.top_degree(now.z) ** 2
         cost = objective.weight * (cost + total(smoothing) / 2) / self.scales.cost
         cost += total(on.row_weights * (penalties - self._row_barrier * logs))
-        violation = self.violation(defects, jnp.where(soft, 0, rows))
-        return Merit(violation, cost, cost + self._priced(prices, defects, rows))
+        return Merit(self.violation(defects, jnp.where(soft, 0, rows)), cost)
 
-    def slopes(
-        self, now: Iterate, about: Linearised, change: Iterate, moved: Vector, prices: Iterate
-    ) -> Slopes:
-        """Those of the merit along a `change`, in which each row + slack has `moved`.
+    def slope(self, now: Iterate, about: Linearised, change: Iterate, moved: Vector) -> Scalar:
+        """That of the objective along a `change`, in which each row + slack has `moved`.
 
         Its z is a stack, of the part that each player causes.
         """
@@ -109,8 +99,7 @@ class Subproblem(NamedTuple):
         penalties = jnp.where(objective.softness > 0, rows * moved / objective.softness, 0)
         logs = self._row_barrier * jnp.where(on.is_inequality, change.slack / now.slack, 0)
         cost = total(on.gradient(now, about.slopes, objective) * change.z) / self.scales.cost
-        cost += total(on.row_weights * (penalties / self.scales.cost - logs))
-        return Slopes(cost, cost + self._priced(prices, -on.defects(now, about.values), moved))
+        return cost + total(on.row_weights * (penalties / self.scales.cost - logs))
 
     def noise(self, now: Iterate) -> Scalar:
         """What rounding z leaves in one term of a merit or a residual."""
@@ -124,7 +113,7 @@ class Subproblem(NamedTuple):
         """The changes of a merit that mean nothing."""
         noise = self.noise(now)
         objective = 32 * (noise + jnp.finfo(noise.dtype).eps * jnp.abs(merit.objective))
-        return Merit(self.residual_noise(now), objective, objective)
+        return Merit(self.residual_noise(now), objective)
 
     def norm(self, change: Array) -> Scalar:
         """That of a change of z. It is an average over time for a control that may jump."""

@@ -5,48 +5,34 @@ the others are half-way, is summed. In a game with a potential that is its chang
 """
 
 from functools import reduce
-from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from lqjax.interior.newton.condensing import Condensed
-from lqjax.interior.scheme.conditions import Collocation, Iterate
+from lqjax.interior.scheme.conditions import Collocation
 from lqjax.linalg.products import matmul
 from lqjax.shapes import Matrices, Matrix
 
 
-def _summed(by_player: Array) -> Array:
-    return reduce(jnp.add, jnp.unstack(by_player, axis=2))
+def own_parts(on: Collocation, matrix: Condensed, change: Array) -> Array:
+    """The stack of each player's part of a `change` of z.
 
+    What removes the defects is nobody's, and is divided as the rest is.
+    """
+    layout, mesh = on.layout, on.mesh
+    n, dx, du = layout.states, *jnp.split(change, [layout.states], axis=-1)
 
-class Parts(NamedTuple):
-    #: Each player's part of the change of z, stacked.
-    stack: Array
-    #: How much of each state is theirs to move.
-    shares: Matrix
+    def advance(x: Matrix, row: tuple[Matrices, Matrix]) -> tuple[Matrix, Array]:
+        response, du = row
+        own = jnp.where(layout.owns[:, None], du, 0).reshape(layout.players, -1)
+        v = jnp.concatenate([x, own], axis=1)
+        stages = matmul(v, response[:, :n].reshape(-1, v.shape[1]).T).reshape(len(v), -1, n)
+        return stages[:, -1], stages.swapaxes(0, 1).reshape(len(du), -1)
 
-    @classmethod
-    def of(cls, on: Collocation, matrix: Condensed, change: Array) -> "Parts":
-        """What removes the defects is nobody's, and is divided as the rest is."""
-        layout, mesh = on.layout, on.mesh
-        n, dx, du = layout.states, *jnp.split(change, [layout.states], axis=-1)
-
-        def advance(x: Matrix, row: tuple[Matrices, Matrix]) -> tuple[Matrix, Array]:
-            response, du = row
-            own = jnp.where(layout.owns[:, None], du, 0).reshape(layout.players, -1)
-            v = jnp.concatenate([x, own], axis=1)
-            stages = matmul(v, response[:, :n].reshape(-1, v.shape[1]).T).reshape(len(v), -1, n)
-            return stages[:, -1], stages.swapaxes(0, 1).reshape(len(du), -1)
-
-        start = jnp.zeros((layout.players, n), change.dtype)
-        caused = mesh.only_used(mesh.sweep(advance, start, (matrix.steps.response, du))[1])
-        sizes = mesh.mean(caused).reshape(-1, n) + jnp.finfo(change.dtype).tiny ** 0.5
-        shares, caused = sizes / sizes.sum(0), caused.reshape(*mesh.shape, -1, n)
-        caused += shares * (dx - _summed(caused))[:, :, None]
-        return cls(jnp.concatenate([caused.reshape(*mesh.shape, -1), du], -1), shares)
-
-    def prices(self, after: Iterate) -> Iterate:
-        """With the costate of the potential: for each state, that of whoever moves it."""
-        costates = after.costate.reshape(*after.costate.shape[:2], *self.shares.shape)
-        return after._replace(costate=_summed(self.shares * costates))
+    start = jnp.zeros((layout.players, n), change.dtype)
+    caused = mesh.only_used(mesh.sweep(advance, start, (matrix.steps.response, du))[1])
+    sizes = mesh.mean(caused).reshape(-1, n) + jnp.finfo(change.dtype).tiny ** 0.5
+    caused = caused.reshape(*mesh.shape, -1, n)
+    caused += sizes / sizes.sum(0) * (dx - reduce(jnp.add, jnp.unstack(caused, axis=2)))[:, :, None]
+    return jnp.concatenate([caused.reshape(*mesh.shape, -1), du], -1)

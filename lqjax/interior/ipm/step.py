@@ -8,8 +8,7 @@ import numpy as np
 from lqjax.interior.driver import branch, repeat, step
 from lqjax.interior.ipm.game_search import Heading, Play, tried_in_game
 from lqjax.interior.ipm.line import Line, Origin, Trial
-from lqjax.interior.ipm.line_search import Slopes
-from lqjax.interior.ipm.potential import Parts
+from lqjax.interior.ipm.potential import own_parts
 from lqjax.interior.ipm.regularisation import Shifts, flat
 from lqjax.interior.ipm.watchdog import Watch
 from lqjax.interior.newton.condensing import condense
@@ -80,12 +79,12 @@ def _direction(
     change = own._replace(z=with_reactions(own.z, on.gains))
     rows, norm = work.matrix.dual_shift * change.multiplier - residual.rows, problem.norm(change.z)
     if play is None:
-        line = Line.of(at, change, rows, on.cost(about.values)[0], change.z, at.moved(change, 1))
+        line = Line.of(at, change, rows, on.cost(about.values)[0], change.z)
         return Direction(line, norm, shift, None)
-    parts, stable = Parts.of(on, work.matrix, own.z), present(work.factors.stable)
-    line = Line.of(at, change, rows, play.potential, parts.stack, parts.prices(at.moved(change, 1)))
+    parts, stable = own_parts(on, work.matrix, own.z), present(work.factors.stable)
+    line = Line.of(at, change, rows, play.potential, parts)
     foreseen = on.mesh.apply(matvec, about.slopes.rates.dynamics, own.z)
-    heading = Heading(play, parts.stack, foreseen, (shift == 0) & (norm < play.radius), stable)
+    heading = Heading(play, parts, foreseen, (shift == 0) & (norm < play.radius), stable)
     return Direction(line, norm, shift, heading)
 
 
@@ -153,8 +152,8 @@ def _following(
         )
         own = _direction(at, work, residual, newton.shift, newton.heading and newton.heading.play)
         # It must keep the promise of Newton's step.
-        slopes = Slopes(*(a * line.longest / own.line.longest for a in line.slopes))
-        own = own._replace(line=own.line._replace(slopes=slopes, memory=line.memory))
+        slope = line.slope * line.longest / own.line.longest
+        own = own._replace(line=own.line._replace(slope=slope, memory=line.memory))
         violation = method.correction_gain * trial.violation
         return _Attempt(own, own.line.longest, residual, count + 1, violation, shorter)
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from lqjax.interior.ipm.line import Line, Trial
-from lqjax.interior.ipm.line_search import Merit, Slopes
+from lqjax.interior.ipm.line_search import Merit
 from lqjax.interior.scheme.conditions import Iterate
 from lqjax.shapes import Count, Flag, Scalar
 from lqjax.tracing.trees import select
@@ -19,14 +19,14 @@ from lqjax.tracing.trees import select
 class Watch(NamedTuple):
     #: The steps in a row that were cut short, and then those that were taken whole on trust.
     steps: Count
-    #: The iterate to go back to, its merit, and what the slopes of its longest step promised.
+    #: The iterate to go back to, its merit, and what the slope of its longest step promised.
     reference: Iterate
     merit: Merit
-    promise: Slopes
+    promise: Scalar
 
     @classmethod
     def none(cls, now: Iterate, zero: Scalar) -> "Watch":
-        return cls(jnp.int32(0), now, Merit(zero, zero, zero), Slopes(zero, zero))
+        return cls(jnp.int32(0), now, Merit(zero, zero), zero)
 
 
 @dataclass(frozen=True)
@@ -38,9 +38,9 @@ class Watchdog:
     def watched(self, watch: Watch, line: Line, forgets: Flag) -> Line:
         """A `line` that has one trial during a watch, which is judged against the reference."""
         count = jnp.where(forgets, 0, watch.steps)
-        reference = watch.merit, Slopes(*(a / line.longest for a in watch.promise))
-        merit, slopes = select(count > self.trigger, reference, (line.merit, line.slopes))
-        return line._replace(merit=merit, slopes=slopes, watched=count >= self.trigger)
+        reference = watch.merit, watch.promise / line.longest
+        merit, slope = select(count > self.trigger, reference, (line.merit, line.slope))
+        return line._replace(merit=merit, slope=slope, watched=count >= self.trigger)
 
     def after(
         self, watch: Watch, line: Line, trial: Trial, now: Iterate, forgets: Flag
@@ -48,7 +48,7 @@ class Watchdog:
         """After the last `trial` from `now`; whether that is taken on trust; and whether the
         iteration goes back instead."""
         count = jnp.where(forgets, 0, watch.steps)
-        own = Watch(count, now, line.merit, Slopes(*(a * line.longest for a in line.slopes)))
+        own = Watch(count, now, line.merit, line.slope * line.longest)
         watch, fails = select(count == self.trigger, own, watch), line.watched & ~trial.accepted
         trusts = fails & trial.defined & (count < self.trigger + self.tries)
         counts = jnp.where(line.watched, trusts, trial.length < line.longest)

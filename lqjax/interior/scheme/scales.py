@@ -226,9 +226,9 @@ def measure(
     first *= jnp.minimum(_or(largest(shares), 1), 1)
     costless = largest(slope * shown, 1) < eps * largest((bend * first**2)[:, n:], 1)
     blank = (largest(now.costate) == 0) | jnp.all(moves < eps**0.5 * first) | costless
-    if layout.inequalities:
-        # Between rows that leave it no room, a variable and its rows would shrink each other's.
-        shown = jnp.maximum(shown, eps**0.5 * first)
+    # A variable whose solution is zero would take its scale down with it for ever. Between rows
+    # that leave it no room, it and they would shrink each other's.
+    shown = jnp.maximum(shown, (eps**0.5 if layout.inequalities else eps) * first)
     z = jnp.where(blank.all(), guessed, shown)
     in_u = jnp.where(blank[:, None] & (np.arange(n + m) >= n), bend * z, 0)
     # Rounding in z leaves a gradient, which must be small against the cost.
