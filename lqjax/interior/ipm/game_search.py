@@ -16,7 +16,6 @@ from lqjax.interior.options import InteriorPoint
 from lqjax.interior.oracle import stages as oracle
 from lqjax.interior.problem import Problem
 from lqjax.interior.scheme.conditions import Iterate, Linearised, Values
-from lqjax.linalg.entries import largest
 from lqjax.shapes import Count, Flag, Scalar
 
 # A step passes if it lowers the least residual so far by this times its length.
@@ -65,9 +64,8 @@ class Heading(NamedTuple):
     """What is known of a game's direction."""
 
     play: Play
-    #: Each player's part of the change of z, and what all of it does to the dynamics.
+    #: Each player's part of the change of z.
     stack: Array
-    foreseen: Array
     #: Whether it needs no judge, and whether the potential, with any shift, is convex.
     trusted: Flag
     stable: Flag
@@ -83,24 +81,13 @@ class Heading(NamedTuple):
         )
 
 
-def _is_near(at: Origin, values: Values, foreseen: Array) -> Flag:
-    """Whether the dynamics have changed as `foreseen` at every stage. The merit is an integral, and
-    would let single stages jump to another branch, as of the tangent of a steering angle."""
-    before, after = at.about.values.rates.dynamics, values.rates.dynamics
-    sizes = jnp.maximum(largest(before, (0, 1)), largest(foreseen, (0, 1)) / 2)
-    sizes = jnp.maximum(sizes, at.problem.scales.z[: len(sizes)])
-    return jnp.all(largest(after - before - foreseen, (0, 1)) <= sizes)
-
-
 @step()
 def _by_potential(
     method: InteriorPoint, at: Origin, line: Line, heading: Heading, found: tuple
 ) -> tuple[Trial, Flag]:
     """The trial, and whether that settles it."""
     (length, values, gain), play = found, heading.play
-    near = _is_near(at, values, length * heading.foreseen)
-    potential = jnp.where(near, play.potential + gain, jnp.inf)
-    trial = line.tried(method.line_search, at, length, values, potential)
+    trial = line.tried(method.line_search, at, length, values, play.potential + gain)
     trial = line.decided(trial, trial.accepted | (heading.trusted & trial.defined))
     descends = trial.accepted & heading.stable & ~play.residual_only
     return trial, heading.trusted | ~trial.defined | descends

@@ -18,7 +18,6 @@ from lqjax.interior.options import InteriorPoint
 from lqjax.interior.oracle import stages as oracle
 from lqjax.interior.problem import Problem
 from lqjax.interior.scheme.conditions import Iterate, Residual, Values, with_reactions
-from lqjax.linalg.products import matvec
 from lqjax.shapes import Count, Flag, Scalar
 from lqjax.tracing.flow import cond
 from lqjax.tracing.trees import present, select
@@ -83,8 +82,7 @@ def _direction(
         return Direction(line, norm, shift, None)
     parts, stable = own_parts(on, work.matrix, own.z), present(work.factors.stable)
     line = Line.of(at, change, rows, play.potential, parts)
-    foreseen = on.mesh.apply(matvec, about.slopes.rates.dynamics, own.z)
-    heading = Heading(play, parts, foreseen, (shift == 0) & (norm < play.radius), stable)
+    heading = Heading(play, parts, (shift == 0) & (norm < play.radius), stable)
     return Direction(line, norm, shift, heading)
 
 
