@@ -98,6 +98,9 @@ class State(NamedTuple):
         on = on if self.laws is None else on._replace(gains=self.laws.gains)
         return Subproblem(on, self.scales, self.barrier, self.restoring, self.method.barrier)
 
+    def origin(self, on: Collocation) -> Origin:
+        return Origin(self.subproblem(on), self.now)
+
 
 class Findings(NamedTuple):
     """What is known at an iterate, before any step from it."""
@@ -273,9 +276,10 @@ def _examine(
 
 
 @step()
-def _advance(at: Origin, seen: _Examined, move: Move) -> tuple[Flag, State, Scalar]:
+def _advance(on: Collocation, seen: _Examined, move: Move) -> tuple[Flag, State, Scalar]:
     """Whether the iteration goes on, its next state, and the step length."""
-    state, (now, last) = seen.state, move.taken(seen.state.method, at, seen.aim, seen.state.last)
+    state = seen.state
+    now, last = move.taken(state.method, state.origin(on), seen.aim, state.last)
     saddle = seen.aim.stationary & (last.shifts.last > flat(last.norm.dtype))
     state = state._replace(
         now=now,
@@ -285,7 +289,7 @@ def _advance(at: Origin, seen: _Examined, move: Move) -> tuple[Flag, State, Scal
         outcome=jnp.where(saddle, jnp.int32(Outcome.SADDLE.value), state.outcome),
     )
     state = _switched(state, seen.found.violation, seen.tolerance)
-    weight = state.subproblem(at.problem.on).objective.weight
+    weight = state.subproblem(on).objective.weight
     return ~saddle, state._replace(weight=weight), last.length
 
 
@@ -332,9 +336,9 @@ class Iteration(NamedTuple):
         self, seen: _Examined, about: Linearised, work: Workspace
     ) -> tuple[Flag, State, Workspace]:
         before, found = seen.state, seen.found
-        at = Origin(before.subproblem(self.on), before.now, about)
-        move, work = find_move(self.problem, before.method, at, seen.aim, before.last, work)
-        goes_on, state, length = _advance(at, seen, move)
+        at = before.origin(self.on)
+        move, work = find_move(self.problem, before.method, at, about, seen.aim, before.last, work)
+        goes_on, state, length = _advance(self.on, seen, move)
         iterate = found.cost, found.residual, found.violation, before.barrier
         taken = length, move.direction.shift, self.on.mesh.steps
         log(Entry(self.goal.earlier, state.iterations, *iterate, *taken), self.verbose)

@@ -21,7 +21,6 @@ class Origin(NamedTuple):
 
     problem: Subproblem
     now: Iterate
-    about: Linearised
 
     def moved(self, change: Iterate, length: Scalar | float) -> Iterate:
         return jax.tree.map(lambda a, b: a + length * b, self.now, change)
@@ -54,10 +53,18 @@ class Line(NamedTuple):
     watched: Flag
 
     @classmethod
-    def of(cls, at: Origin, change: Iterate, rows: Vector, cost: Scalar, stack: Array) -> "Line":
+    def of(
+        cls,
+        at: Origin,
+        about: Linearised,
+        change: Iterate,
+        rows: Vector,
+        cost: Scalar,
+        stack: Array,
+    ) -> "Line":
         """Along a `change` that moves each row + slack by `rows`, and z by the `stack` of what
         each player causes. It has no memory yet."""
-        problem, now, about = at
+        problem, now = at
         longest = partial(problem.rules.longest_step, problem.on, barrier=problem.barrier)
         lengths = longest(now.slack, change.slack), longest(now.multiplier, change.multiplier)
         merit = problem.merit(now, about.values, cost)

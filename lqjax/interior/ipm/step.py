@@ -17,7 +17,7 @@ from lqjax.interior.newton.factors import Workspace
 from lqjax.interior.options import InteriorPoint
 from lqjax.interior.oracle import stages as oracle
 from lqjax.interior.problem import Problem
-from lqjax.interior.scheme.conditions import Iterate, Residual, Values, with_reactions
+from lqjax.interior.scheme.conditions import Iterate, Linearised, Residual, Values, with_reactions
 from lqjax.shapes import Count, Flag, Scalar
 from lqjax.tracing.flow import cond
 from lqjax.tracing.trees import present, select
@@ -71,26 +71,31 @@ class Direction(NamedTuple):
 
 
 def _direction(
-    at: Origin, work: Workspace, residual: Residual, shift: Scalar, play: Play | None
+    at: Origin,
+    about: Linearised,
+    work: Workspace,
+    residual: Residual,
+    shift: Scalar,
+    play: Play | None,
 ) -> Direction:
-    (problem, now, about), on = at, at.problem.on
+    (problem, now), on = at, at.problem.on
     own = direction(on, now, about, *work, residual)
     change = own._replace(z=with_reactions(own.z, on.gains))
     rows, norm = work.matrix.dual_shift * change.multiplier - residual.rows, problem.norm(change.z)
     if play is None:
-        line = Line.of(at, change, rows, on.cost(about.values)[0], change.z)
+        line = Line.of(at, about, change, rows, on.cost(about.values)[0], change.z)
         return Direction(line, norm, shift, None)
     parts, stable = own_parts(on, work.matrix, own.z), present(work.factors.stable)
-    line = Line.of(at, change, rows, play.potential, parts)
+    line = Line.of(at, about, change, rows, play.potential, parts)
     heading = Heading(play, parts, (shift == 0) & (norm < play.radius), stable)
     return Direction(line, norm, shift, heading)
 
 
-@step(overwrites=(4,))
+@step(overwrites=(5,))
 def _newton(
-    method: InteriorPoint, at: Origin, aim: Aim, last: Step, work: Workspace
+    method: InteriorPoint, at: Origin, about: Linearised, aim: Aim, last: Step, work: Workspace
 ) -> tuple[Direction, Workspace]:
-    (problem, now, about), on, rules, play = at, at.problem.on, method.regularisation, last.play
+    (problem, now), on, rules, play = at, at.problem.on, method.regularisation, last.play
     violation = problem.violation(aim.residual.defects, aim.residual.rows)
     dual_shift = rules.dual(problem, now, violation)
     matrix = condense(on, now, about, problem.objective, dual_shift, work.matrix.steps)
@@ -99,7 +104,7 @@ def _newton(
     play = play and play.at(
         aim.size, aim.forgets, ~present(factors.stable) | (on.gains is not None)
     )
-    newton = _direction(at, work := Workspace(matrix, factors), aim.residual, shift, play)
+    newton = _direction(at, about, work := Workspace(matrix, factors), aim.residual, shift, play)
     memory = select(aim.forgets, method.line_search.start(newton.line.merit), last.memory)
     line = newton.line._replace(memory=memory)
     line = line if last.watch is None else method.watchdog.watched(last.watch, line, aim.forgets)
@@ -130,7 +135,7 @@ class _Attempt(NamedTuple):
 def _following(
     method: InteriorPoint,
     at: Origin,
-    work: Workspace,
+    model: tuple[Linearised, Workspace],
     newton: Direction,
     last: _Attempt,
     found: tuple[Trial, Values],
@@ -148,7 +153,7 @@ def _following(
         residual = old._replace(
             defects=last.length * old.defects + defects, rows=last.length * old.rows + rows
         )
-        own = _direction(at, work, residual, newton.shift, newton.heading and newton.heading.play)
+        own = _direction(at, *model, residual, newton.shift, newton.heading and newton.heading.play)
         # It must keep the promise of Newton's step.
         slope = line.slope * line.longest / own.line.longest
         own = own._replace(line=own.line._replace(slope=slope, memory=line.memory))
@@ -200,9 +205,15 @@ class Move(NamedTuple):
 
 
 def find_move(
-    problem: Problem, method: InteriorPoint, at: Origin, aim: Aim, last: Step, work: Workspace
+    problem: Problem,
+    method: InteriorPoint,
+    at: Origin,
+    about: Linearised,
+    aim: Aim,
+    last: Step,
+    work: Workspace,
 ) -> tuple[Move, Workspace]:
-    newton, work = _newton(method, at, aim, last, work)
+    newton, work = _newton(method, at, about, aim, last, work)
 
     def attempt(now: _Attempt) -> tuple[Flag, _Attempt, tuple[Trial, Scalar | None]]:
         (line, _, _, heading), length = now.direction, now.length
@@ -211,7 +222,7 @@ def find_move(
             trial, gain = _tried(method, at, line, length, values), None
         else:
             trial, gain = tried_in_game(problem, method, at, line, heading, (length, values))
-        following = lambda: _following(method, at, work, newton, now, (trial, values))
+        following = lambda: _following(method, at, (about, work), newton, now, (trial, values))
         return trial.goes_on, branch(trial.goes_on, following, lambda: now), (trial, gain)
 
     longest = newton.line.longest
