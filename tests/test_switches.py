@@ -427,6 +427,16 @@ def test_such_functions_serve_in_models(sine):
     assert jax.grad(costs)(0.7, sine) == pytest.approx(slope, rel=1e-5)
 
 
+@full
+def test_the_law_of_a_game_that_calls_back_in_t_has_a_slope():
+    def gain(p):
+        dynamics = lambda t, x, u: u[:1] + u[1:] + jnp.sin(p * x) * _outside(np.cos, t)
+        costs = [lambda t, x, u, i=i: x @ x + u[i] ** 2 for i in range(2)]
+        return lq.solve(lq.NonlinearGame(dynamics, costs, controls=[1, 1], T=2, x0=1)).K[0, 0, 0]
+
+    assert jax.grad(gain)(0.7) == pytest.approx(float(gain(0.701) - gain(0.699)) / 2e-3, rel=1e-3)
+
+
 def test_a_derivative_that_a_callback_lacks_is_refused_by_name():
     cost = lambda t, x, u: u @ u + _outside(np.cos, x[0])
     with pytest.raises(ValueError, match="cost must be differentiable.*callback"):

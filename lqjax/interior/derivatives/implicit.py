@@ -31,7 +31,7 @@ from lqjax.linalg.implicit import implicit_root
 from lqjax.linalg.products import matmul
 from lqjax.shapes import Scalar, Times
 from lqjax.tracing.flow import fori_loop
-from lqjax.tracing.rules import known_as
+from lqjax.tracing.rules import anchored, known_as
 
 # Each gains the digits that the dual regularisation leaves: about half of all.
 _REFINEMENTS = 3
@@ -52,7 +52,12 @@ class Solved(NamedTuple):
 def differentiable(problem: Problem, breaks: Times, result: Result, rtol: Scalar) -> Solved:
     """The `result` of a search, which has no derivative, as a function of `problem`."""
     found = Solved(result.mesh.edges, result.state.now, result.found.about, result.mesh.edges)
-    return found if python_drives() else known_as(found, _as_root, (problem, breaks, result, rtol))
+    if python_drives():
+        return found
+    edges, now, about, touching = known_as(found, _as_root, (problem, breaks, result, rtol))
+    # Even a zero tangent of a time would differentiate the model in t, which a callback refuses.
+    touches = None if result.flatness is None else now.z
+    return Solved(anchored(edges, breaks), now, about, anchored(touching, (breaks, touches)))
 
 
 def _moving_edges(edges: Times, breaks: Times) -> Times:
