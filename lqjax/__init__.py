@@ -31,6 +31,7 @@ from lqjax.problems.games import Game, ZeroSumGame
 from lqjax.problems.linearization import linearize
 from lqjax.problems.padding import pad_players
 from lqjax.problems.sampled import Sampled
+from lqjax.problems.waypoints import Waypoints
 from lqjax.problems.weights import PositiveDefinite
 from lqjax.solving.solution import Solution
 from lqjax.solving.solver import solve
@@ -68,6 +69,7 @@ __all__ = [
     "Stepper",
     "Tableau",
     "Transition",
+    "Waypoints",
     "ZeroSumGame",
     "examples",
     "kalman",

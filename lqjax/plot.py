@@ -100,20 +100,57 @@ def _of_population(solution: Solution, field: str, ax: Axes | None, quantity: st
 
 
 def _with_bounds(ax: Axes, solution: Solution, field: str, groups: np.ndarray) -> Axes:
-    """Add each finite bound on this field of a nonlinear model, in the colour of its group."""
+    """Add each finite bound on this field of a nonlinear model, in the colour of its group. A soft
+    one is dotted."""
     model, ts = solution._problem, np.asarray(solution.ts)
     if field == "K" or not isinstance(model, Extension):
         return ax
     for side in jax.vmap(lambda t: model._bounds(field, t))(ts) or ():
         for bound, group in zip(np.asarray(side).T, groups, strict=True):
             if np.isfinite(bound).any():
-                colour = f"C{group}" if groups[-1] < _LEGEND else "0.5"
-                ax.plot(ts, bound, color=colour, ls=(0, (5, 3)), lw=0.8, alpha=0.7)
+                colour, dashes = (
+                    _colour(group, groups[-1] + 1),
+                    (1, 2) if model._is_soft(field) else (5, 3),
+                )
+                ax.plot(ts, bound, color=colour, ls=(0, dashes), lw=0.8, alpha=0.7)
     return ax
 
 
+def _colour(group: int, groups: int) -> str:
+    return f"C{group}" if groups <= _LEGEND else "0.5"
+
+
+def _mark_waypoints(ax: Axes, solution: Solution) -> None:
+    """A ring for each row that fixes one state, and a line at the time of any other."""
+    if (points := solution._problem._waypoints) is None:
+        return
+    n, ts, values = solution._problem.n, np.asarray(points.ts), np.asarray(points.values)
+    C, (first, last) = np.asarray(points.rows(n)), np.asarray(solution.ts)[[0, -1]]
+    counts = np.count_nonzero(C, axis=-1) * ((ts >= first) & (ts <= last))[:, None]
+    for state in range(n):
+        k, row = np.nonzero((counts == 1) & (C[..., state] != 0))
+        if len(k):
+            heights = values[k, row] / C[k, row, state]
+            ax.plot(ts[k], heights, "o", color=_colour(state, n), fillstyle="none")
+    for t in ts[(counts > 1).any(1)]:
+        ax.axvline(t, color="0.5", ls=":", lw=0.8)
+
+
+def _mark_free_start(ax: Axes, solution: Solution) -> None:
+    """A diamond where an entry of the start was chosen, and a bar at each of its bounds."""
+    model = solution._problem
+    for state, bounds in model._free_starts().items() if isinstance(model, Extension) else ():
+        style: Any = dict(color=_colour(state, model.n), ls="", clip_on=False)
+        finite = bounds[np.isfinite(bounds)]
+        ax.plot(np.asarray(solution.ts[0]), np.asarray(solution.x[0, state]), marker="D", **style)
+        ax.plot(np.full(len(finite), model.t0), finite, marker="_", ms=12, **style)
+
+
 def states(solution: Solution, ax: Axes | None = None) -> Axes:
-    """The states against time, and any bounds. Noise adds a band of two standard deviations."""
+    """The states against time, with any bounds, waypoints and free start.
+
+    Noise adds a band of two standard deviations.
+    """
     _require_plottable(solution)
     if isinstance(model := solution._problem, PopulationGame):
         return _of_population(solution, "x", ax, "state x")
@@ -124,6 +161,8 @@ def states(solution: Solution, ax: Axes | None = None) -> Axes:
         None if solution.covariance is None else list(np.einsum("tii->it", solution.covariance))
     )
     ax = _draw(ax, solution.ts, list(np.asarray(solution.x).T), "state", "state x", variances)
+    _mark_waypoints(ax, solution)
+    _mark_free_start(ax, solution)
     return _with_bounds(ax, solution, "x", np.arange(solution.x.shape[-1]))
 
 

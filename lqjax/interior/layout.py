@@ -13,14 +13,18 @@ from jax import Array
 
 from lqjax.linalg.entries import strided_diagonal
 
+WAYPOINT = -1
+
 
 @jax.tree_util.register_static
 @dataclass(frozen=True)
 class Layout:
-    #: With a free horizon, its length is the last state: constant, and free at the start.
+    #: The last states are *parameters*: constant, and free at the start. They are the length of a
+    #: free horizon, and then a copy of each entry of the start that may be free.
     states: int
     free_horizon: bool
     #: The player of each control, and of each final row. Rows that hold at all times are shared.
+    #: Those of waypoints count as final equalities, and have the owner `WAYPOINT`.
     owners: tuple[int, ...]
     final_owners: tuple[int, ...]
     #: The first rows are bounds that no iterate may break: on these entries of z, from above if
@@ -31,6 +35,26 @@ class Layout:
     equalities: int
     #: In a feedback game, the curvature that the laws keep: "costs", "whole" or "best".
     feedback: str | None
+    #: The entries of the start that have a copy.
+    free_starts: tuple[int, ...] = ()
+    #: Whether the path rows may be broken. Each then costs what it exceeds zero by.
+    soft: bool = False
+
+    @property
+    def parameters(self) -> int:
+        return self.free_horizon + len(self.free_starts)
+
+    @property
+    def own_states(self) -> int:
+        return self.states - self.parameters
+
+    @property
+    def copies(self) -> slice:
+        return slice(self.states - len(self.free_starts), self.states)
+
+    @property
+    def waypoint_rows(self) -> np.ndarray:
+        return np.flatnonzero(np.array(self.final_owners) == WAYPOINT)
 
     @property
     def controls(self) -> int:
@@ -58,6 +82,11 @@ class Layout:
         return self.rows + self.final_rows > len(self.bounded)
 
     @property
+    def can_conflict(self) -> bool:
+        """Whether there are any that a solution must meet."""
+        return bool(self.final_rows or (self.path_rows and not self.soft))
+
+    @property
     def bounds_controls(self) -> bool:
         return any(entry >= self.states for entry in self.bounded)
 
@@ -78,6 +107,12 @@ class Layout:
     @property
     def owns_final(self) -> np.ndarray:
         return np.arange(self.players)[:, None] == np.array(self.final_owners, int)
+
+    def with_copies(self, z: Array) -> Array:
+        """z, in which each copy is as the entry that it copies."""
+        if not self.free_starts:
+            return z
+        return z.at[..., self.copies].set(z[..., np.array(self.free_starts)])
 
     def stacked(self, by_player: Array) -> Array:
         """From each player's vector for all of z."""

@@ -36,8 +36,14 @@ class Frame(Protocol):
     @property
     def layout(self) -> Layout: ...
 
-    def start(self) -> Vector:
-        """The initial state, with a guess for any free horizon."""
+    def start(self, parameters: Vector | None = None) -> Vector:
+        """The initial state with these parameters, or with their guess."""
+
+    def is_free(self) -> Array | None:
+        """For each entry of the start that may be free, whether it is."""
+
+    def waypoint_fractions(self) -> Times | None:
+        """For each row of a waypoint, where it is read."""
 
     def box(self, fraction: Scalar, z: Vector) -> tuple[Vector, Vector]:
         """The lower and upper bounds that no iterate may break."""
@@ -87,4 +93,5 @@ class Problem(eqx.Module):
         """The fractions of the horizon at which a function may jump in time."""
 
     @abc.abstractmethod
-    def ending(self, x: Vector) -> Ending: ...
+    def ending(self, x: Vector, passed: Matrix | None = None) -> Ending:
+        """Each row of a waypoint is read at its own `passed` state, if those are given."""

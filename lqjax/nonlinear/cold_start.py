@@ -1,7 +1,9 @@
 """A start from a sketch of x and u, or from none."""
 
+from functools import partial
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -16,14 +18,15 @@ from lqjax.interior.scheme.mesh import Mesh
 from lqjax.interior.scheme.path import Columns, Path, clipped
 from lqjax.interior.scheme.scales import Axes, first_scales
 from lqjax.interior.scheme.tableau import Scheme
-from lqjax.linalg.elimination import solve
-from lqjax.linalg.entries import diagonal, identity_like, largest
-from lqjax.linalg.products import matmul, matvec
+from lqjax.linalg.entries import largest
+from lqjax.linalg.products import matvec
 from lqjax.nonlinear.constraints import Constraints
 from lqjax.nonlinear.frame import Frame
 from lqjax.nonlinear.transcription import Transcription
-from lqjax.shapes import Flag, Scalar, Vector
-from lqjax.tracing.trees import select
+from lqjax.problems.waypoints import towards_rows
+from lqjax.shapes import Flag, Matrix, Scalar, Times, Vector
+from lqjax.tracing.flow import scan
+from lqjax.tracing.trees import present, select
 
 # A motion that grows by more than this in its second half says nothing of a controlled one.
 _GROWTH = 1e3
@@ -48,17 +51,39 @@ class Sketch(NamedTuple):
         return Mesh.even(len(self.table), len(self.table), self.table.dtype, self.scheme)
 
 
+def _nearest(x: Vector, C: Matrix, value: Vector) -> Vector:
+    """The state nearest to x with C x = value."""
+    return x + matvec(towards_rows(C), value - matvec(C, x)) if len(C) else x
+
+
+def _corners(frame: Frame, x0: Vector) -> tuple[Times, Matrix]:
+    """The start, and the nearest state that meets each waypoint from the one before."""
+    route = present(frame.route)
+
+    def advance(last: tuple[Scalar, Vector], row: tuple) -> tuple[tuple, tuple]:
+        is_ahead, fraction, C, value = row
+        corner = select(is_ahead, (fraction, _nearest(last[1], C, value)), last)
+        return corner, corner
+
+    times = route.is_ahead(frame.t0, frame.T), route.fractions(frame.t0, frame.T)
+    first = jnp.zeros((), x0.dtype), x0
+    fractions, x = scan(advance, first, (*times, route.points.rows(frame.n), route.points.values))[
+        1
+    ]
+    return jnp.pad(fractions, (1, 0)), jnp.concatenate([x0[None], x])
+
+
 def _towards_target(frame: Frame, constraints: Constraints, points: Array) -> Array:
-    """x on the straight line to the nearest state that meets any target."""
+    """x on straight lines through any waypoints, to the nearest state that meets any target."""
     start = frame.start()
-    C, value = constraints.target(frame.t0 + frame.span(start), frame.n)
-    if not len(C):
-        return jnp.broadcast_to(start, (*points.shape, len(start)))
-    gram = matmul(C, C.T)
-    limits = jnp.finfo(C.dtype)
-    gram += (limits.eps**0.75 * diagonal(gram) + limits.tiny**0.5) * identity_like(gram)
-    move = matvec(C.T, solve(gram, (value - matvec(C, frame.x0))[:, None])[:, 0])
-    return start + points[..., None] * jnp.pad(move, (0, len(start) - frame.n))
+    x0, target = start[: frame.n], constraints.target(frame.t0 + frame.span(start), frame.n)
+    if frame.route is None:
+        x = x0 + points[..., None] * (_nearest(x0, *target) - x0)
+    else:
+        fractions, x = _corners(frame, x0)
+        corners = jnp.concatenate([x, _nearest(x[-1], *target)[None]])
+        x = jax.vmap(partial(jnp.interp, points, jnp.append(fractions, 1)), 1, -1)(corners)
+    return jnp.broadcast_to(start, (*points.shape, len(start))).at[..., : frame.n].set(x)
 
 
 @step()
@@ -110,8 +135,9 @@ class Guesses(NamedTuple):
         self, frame: Frame, sketch: Sketch, touches: Touches | None, mesh: Mesh, barrier: Scalar
     ) -> Start:
         n, layout, dtype = frame.n, frame.layout, frame.dtype
-        moves = largest(self.first[..., :n] - frame.x0, (0, 1))
-        known = [jnp.where(moves > 0, moves, jnp.abs(frame.x0)), frame.start()[n:]]
+        x0, parameters = jnp.split(frame.start(), [n])
+        moves = largest(self.first[..., :n] - x0, (0, 1))
+        known = [jnp.where(moves > 0, moves, jnp.abs(x0)), jnp.abs(parameters)]
         known.append(largest(sketch.table[..., n:], (0, 1)))
         scales = first_scales(frame, self.axes, jnp.concatenate(known))
 

@@ -28,11 +28,12 @@ def constrained(
     x_min: Any = None,
     x_max: Any = None,
     path_constraint: Callable | None = None,
+    soft: Any = None,
 ) -> NonlinearProblem | NonlinearGame:
     """A `Problem` or open-loop `Game` as a nonlinear model with these limits.
 
-    It keeps its references, discount and target, and a cooperative game its players' own costs.
-    The keywords are those of `NonlinearProblem`, or of `NonlinearGame`.
+    It keeps its references, discount, target and waypoints, and a cooperative game its players' own
+    costs. The keywords are those of `NonlinearProblem`, or of `NonlinearGame`.
     """
     if not isinstance(problem, Problem | Game):
         raise ValueError(
@@ -51,12 +52,13 @@ def constrained(
             "within bounds. Leave them out."
         )
     given = {name: getattr(own, name) for name in ("T", "x0", "t0", "breakpoints")}
-    limits = dict(u_min=u_min, u_max=u_max, x_min=x_min, x_max=x_max)
+    limits = dict(u_min=u_min, u_max=u_max, x_min=x_min, x_max=x_max, soft=soft)
     limits |= dict(path_constraint=path_constraint, **_targets(own, joined=own is not team))
     dynamics, sizes = partial(_dynamics, own), own.control_sizes
     costs = [partial(_cost, own, i) for i in range(own.players)]
     finals: Any = [AtEnd(partial(_final_cost, own, i)) for i in range(own.players)]
     if not isinstance(own, Game):
+        limits["waypoints"] = own._waypoints
         return NonlinearProblem(
             dynamics, costs[0], controls=sizes[0], final_cost=finals[0], **given, **limits
         )

@@ -10,14 +10,16 @@ import numpy as np
 from jax import Array
 
 from lqjax.linalg.products import matvec
-from lqjax.nonlinear.reading import read_bounds, read_final, read_running
+from lqjax.nonlinear.free_start import FreeStart
+from lqjax.nonlinear.reading import read_boundary, read_bounds, read_final, read_running
+from lqjax.nonlinear.route import Route
 from lqjax.problems.arrays import as_real, concrete, on_device
 from lqjax.problems.checks import player_label
 from lqjax.problems.functions import TimeFunction
 from lqjax.problems.reader import Reader
+from lqjax.problems.waypoints import read_waypoints
 from lqjax.shapes import Matrix, Scalar, Vector
-
-_FINAL = ("final_equality", "final_inequality")
+from lqjax.tracing.trees import is_traced, present
 
 
 class Constraints(eqx.Module):
@@ -33,14 +35,20 @@ class Constraints(eqx.Module):
     T_bounds: Array | None = None
     #: Which of u_min, u_max, x_min and x_max were given.
     sides: tuple[str, ...] = eqx.field(static=True, default=())
+    start: FreeStart | None = None
+    #: A function of T, x(t0) and x(T).
+    boundary_equality: TimeFunction | None = None
+    route: Route | None = None
+    #: The price of breaking the bounds on x and the path constraint, if they may be broken.
+    soft: Scalar | None = None
 
     @classmethod
     def read(
         cls, read: Reader, given: dict[str, Any], sizes: tuple[int, int], players: int | None
     ) -> "Constraints":
-        """`players` is None for a control problem."""
+        """`players` is None for a control problem. The horizon and `start` have been read."""
         n, dtype, get = sizes[0], read.dtype, given.get
-        path = get("path_constraint")
+        path, boundary = get("path_constraint"), get("boundary_equality")
         final = lambda name: _read_finals(get(name), name, n, players, dtype)
         if players is None:
             targets = [(part,) for part in read.target(get("xT"), get("CT"), n)]
@@ -55,6 +63,10 @@ class Constraints(eqx.Module):
             final("final_inequality"),
             _read_horizon(given, dtype),
             tuple(name for name in ("u_min", "u_max", "x_min", "x_max") if get(name) is not None),
+            given["start"],
+            None if boundary is None else read_boundary(boundary, "boundary_equality", n, dtype),
+            _read_route(given, n),
+            _read_price(given, read),
         )
 
     @property
@@ -74,17 +86,23 @@ class Constraints(eqx.Module):
         C, value = map(jnp.concatenate, zip(*self._targets(T, n), strict=True))
         return C, value
 
-    def final_rows(self, T: Scalar, x: Vector) -> Vector:
-        """The equalities, and then what must be at most zero."""
+    def final_rows(self, T: Scalar, x: Vector, *others: Vector) -> Vector:
+        """The equalities, with any `others` after them; and then what must be at most zero."""
         C, value = self.target(T, len(x))
-        functions = (g for g in self.final_equality + self.final_inequality if g is not None)
-        return jnp.concatenate([matvec(C, x) - value, *(g(T, x) for g in functions)])
+        rows = lambda functions: (g(T, x) for g in functions if g is not None)
+        equalities = matvec(C, x) - value, *rows(self.final_equality), *others
+        return jnp.concatenate([*equalities, *rows(self.final_inequality)])
 
     def final_counts(self, n: int, dtype: np.dtype) -> dict[str, list[int]]:
         """For each kind of final row, how many each player has."""
         targets = _targets.eval_shape(self, n, dtype)
-        counts = {"xT": [len(value) for _, value in targets]}
-        return counts | {name: list(map(row_count, getattr(self, name))) for name in _FINAL}
+        return {
+            "xT": [len(value) for _, value in targets],
+            "final_equality": list(map(row_count, self.final_equality)),
+            "boundary_equality": [row_count(self.boundary_equality)],
+            "waypoints": [0 if self.route is None else self.route.points.values.size],
+            "final_inequality": list(map(row_count, self.final_inequality)),
+        }
 
 
 @partial(jax.jit, static_argnums=(1, 2))
@@ -106,6 +124,32 @@ def _read_finals(value: Any, name: str, n: int, players: int | None, dtype: np.d
             f"got {value!r}."
         )
     return tuple(one(function, player_label(name, i)) for i, function in enumerate(value))
+
+
+def _read_route(given: dict[str, Any], n: int) -> Route | None:
+    if given.get("waypoints") is None:
+        return None
+    if given["T_min"] is not None or given["T_max"] is not None:
+        raise ValueError(
+            "waypoints are not supported with T_min or T_max. Fix T, and find the best times with "
+            "`tune`."
+        )
+    points = present(read_waypoints(given["waypoints"], n, given["t0"], given["T"]))
+    return Route(points, on_device(np.zeros(()), points.ts.dtype))
+
+
+def _read_price(given: dict[str, Any], read: Reader) -> Scalar | None:
+    if (value := given.get("soft")) is None:
+        return None
+    if all(given.get(name) is None for name in ("x_min", "x_max", "path_constraint")):
+        raise ValueError(
+            "soft is the price of breaking x_min, x_max or path_constraint; got none of those. The "
+            "bounds on u and the final constraints are always hard."
+        )
+    price = as_real(value, "soft")
+    if price.shape or price.dtype == bool or not (is_traced(price) or 0 < price < np.inf):
+        raise ValueError(f"soft must be a price: one positive, finite number; got {value!r}.")
+    return on_device(price, read.dtype)
 
 
 def _read_horizon(given: dict[str, Any], dtype: np.dtype) -> Array | None:

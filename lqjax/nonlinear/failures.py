@@ -33,7 +33,8 @@ def report_of(frame: Frame, found: Found, budget: Budget, rtol: Scalar) -> Repor
         (is_[Outcome.SADDLE], Cause.SADDLE),
         (is_[Outcome.NO_LAW], Cause.NO_LAW),
         (is_[Outcome.IMPULSIVE], Cause.IMPULSE),
-        (is_[Outcome.INFEASIBLE] & layout.constrained, Cause.INFEASIBLE),
+        (is_[Outcome.INFEASIBLE] & worst.hopeless, Cause.START_OUTSIDE),
+        (is_[Outcome.INFEASIBLE] & layout.can_conflict, Cause.INFEASIBLE),
         (is_[Outcome.EXHAUSTED], Cause.EXHAUSTED),
         (~solved, Cause.NOT_STATIONARY),
         ((error > rtol) & (rtol < 1000 * jnp.finfo(rtol.dtype).eps), Cause.ILL_CONDITIONED),
@@ -91,6 +92,12 @@ _MESSAGES = {
         "is {name}, which is broken by {distance:.3g} at t = {time:.6g}. Relax it, or the bounds "
         "on u; allow more time; or give a `guess` that is nearer to feasible."
     ),
+    Cause.START_OUTSIDE: (
+        "The problem is infeasible: x0 lies outside {name}, which is broken by {distance:.3g} at "
+        "t = {time:.6g}. To go on from there, as in replanning, pass soft=price, which lets the "
+        "limits be broken at a cost."
+    ),
+    Cause.BAD_PRICE: "soft must be a price: one positive, finite number.",
     Cause.UNBOUNDED: (
         "The iteration did not converge to a local minimum: the cost has no lower bound. It fell "
         "without limit, and the last residual is {error:.1e}. Shorten the horizon, or bound or "

@@ -1,6 +1,7 @@
-"""A nonlinear model's horizon, start and bounds on u. No edit of its other functions changes it."""
+"""A nonlinear model's horizon, start, waypoints and bounds on u. No other edit changes it."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -9,9 +10,10 @@ import numpy as np
 from jax import Array, lax
 
 from lqjax.interior.layout import Layout
+from lqjax.nonlinear.route import Route
 from lqjax.problems.functions import TimeFunction
 from lqjax.problems.switches import MARGIN
-from lqjax.shapes import Flag, Scalar, Vector
+from lqjax.shapes import Flag, Scalar, Times, Vector
 
 
 @jax.tree_util.register_static
@@ -33,6 +35,9 @@ class Frame(NamedTuple):
     T_bounds: Array | None
     #: Whether a function may jump in time.
     jumps: Flag | bool
+    #: Those of the entries of x0 that may be free.
+    x0_bounds: Array | None
+    route: Route | None
 
     @property
     def n(self) -> int:
@@ -63,14 +68,42 @@ class Frame(NamedTuple):
         # A step's last stage is to see a function as it was before a jump there.
         return t - lax.stop_gradient(jnp.clip(t - self.t0, 0, self.jumps * self.margin(span)))
 
-    def start(self) -> Vector:
-        if not self.layout.free_horizon:
+    def is_free(self) -> Array | None:
+        return None if self.x0_bounds is None else self.x0_bounds[0] != self.x0_bounds[1]
+
+    def parameter_bounds(self) -> Array:
+        """The lower and the upper ones. An entry of the start that is not free has none."""
+        bounds = [jnp.stack(self.span_bounds())] if self.layout.free_horizon else []
+        if self.x0_bounds is not None:
+            bounds.append(jnp.where(self.is_free(), self.x0_bounds, _unbounded(1, self.dtype)))
+        return jnp.concatenate([_unbounded(0, self.dtype), *bounds], axis=1)
+
+    def start(self, parameters: Vector | None = None) -> Vector:
+        layout, free = self.layout, int(self.layout.free_horizon)
+        if not layout.parameters:
             return self.x0
-        return jnp.concatenate([self.x0, jnp.clip(self.T - self.t0, *self.span_bounds())])
+        entries = np.array(layout.free_starts, int)
+        if parameters is None:
+            guess = jnp.concatenate([(self.T - self.t0)[None][:free], self.x0[entries]])
+            parameters = jnp.clip(guess, *self.parameter_bounds())
+        if (is_free := self.is_free()) is None:
+            return jnp.concatenate([self.x0, parameters])
+        chosen = jnp.where(is_free, parameters[free:], self.x0[entries])
+        return jnp.concatenate([self.x0.at[entries].set(chosen), parameters[:free], chosen])
+
+    def waypoint_fractions(self) -> Times | None:
+        if self.route is None:
+            return None
+        return jnp.repeat(self.route.fractions(self.t0, self.T), self.route.points.values.shape[1])
 
     def box(self, fraction: Scalar, z: Vector) -> tuple[Vector, Vector]:
-        free = lambda size: np.full((2, size), [[-np.inf], [np.inf]], z.dtype)
-        of_span = self.span_bounds() if self.layout.free_horizon else free(0)
+        free = partial(_unbounded, dtype=z.dtype)
         of_u = self.bounds(self.time(fraction, z)) if self.bounds else free(self.layout.controls)
-        low, high = map(jnp.concatenate, zip(free(self.n), of_span, of_u, strict=True))
+        low, high = map(
+            jnp.concatenate, zip(free(self.n), self.parameter_bounds(), of_u, strict=True)
+        )
         return low, high
+
+
+def _unbounded(size: int, dtype: np.dtype) -> np.ndarray:
+    return np.full((2, size), [[-np.inf], [np.inf]], dtype)

@@ -35,6 +35,14 @@ def gaps(game: Plant, solution: Solution) -> Array:
         raise ValueError("solution must be of a nonlinear model, as the game is.")
     if game._free_horizon or solution._problem._free_horizon:
         raise ValueError("nash_gap is not supported for a model with a free T.")
+    if (
+        (own := Transcription(game).layout).free_starts
+        or len(own.waypoint_rows)
+        or (game.constraints.boundary_equality is not None)
+    ):
+        raise ValueError(
+            "nash_gap is not supported with a free start, boundary_equality or waypoints."
+        )
     found: Any = solution._record
     return _gaps(game, solution._problem, found._replace(P=None))
 
@@ -48,8 +56,8 @@ def _own_constraints(
     mine = responds & (player == np.array(layout.final_owners, int))
 
     def shared(t: Scalar, x: Vector, u: Vector) -> Vector:
-        rows = problem.path_rows_at(t, jnp.concatenate([x, chosen(t, u)]))
-        return jnp.where(responds, rows - margin, -1)
+        rows = problem.limits_at(t, jnp.concatenate([x, chosen(t, u)]))
+        return jnp.where(responds | layout.soft, rows - margin, -1)
 
     def final(rows: range, otherwise: int) -> tuple[TimeFunction | None]:
         own = lambda T, x: jnp.where(mine, game.constraints.final_rows(T, x), otherwise)
@@ -61,6 +69,7 @@ def _own_constraints(
         final_equality=final(range(layout.equalities), 0),
         final_inequality=final(range(layout.equalities, layout.final_rows), -1),
         sides=tuple(side for side in game.constraints.sides if side.startswith("u")),
+        soft=game.constraints.soft,
     )
 
 
@@ -102,7 +111,7 @@ def _gaps(game: Plant, solved: Plant, found: Any) -> Array:
     hard, others = len(layout.bounded), lambda t: guess(unwatched(t))[game.n :]
     sizes = found.scales.rows[len(found.scales.layout.bounded) :]
     margin = found.rtol * sizes
-    if len(sizes) != layout.path_rows:
+    if len(sizes) != layout.path_rows or layout.soft or found.scales.layout.soft:
         margin = jnp.zeros(layout.path_rows, game._dtype)
 
     def cost(case: tuple[Array, Flag]) -> Scalar:

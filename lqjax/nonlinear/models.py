@@ -13,6 +13,7 @@ from jax import Array
 from lqjax.linalg.products import combine
 from lqjax.nonlinear import failures, gap, outputs
 from lqjax.nonlinear.constraints import Constraints
+from lqjax.nonlinear.free_start import read_start
 from lqjax.nonlinear.plant import Plant
 from lqjax.nonlinear.reading import AtEnd, read_bounds, read_final, read_running
 from lqjax.nonlinear.request import Request
@@ -20,12 +21,25 @@ from lqjax.passes.shared.report import Report
 from lqjax.problems.arrays import as_real, on_device
 from lqjax.problems.checks import player_label
 from lqjax.problems.reader import Reader
+from lqjax.problems.waypoints import Waypoints
 from lqjax.shapes import Scalar
 from lqjax.solving.interface import Solver, WithOwnGaps
 from lqjax.solving.options import read_count
 from lqjax.solving.solution import Solution
 from lqjax.solving.values import Values
 from lqjax.tracing.trees import is_traced, lenient, present
+
+_NOT_IN_GAMES = {
+    **dict.fromkeys(
+        ("T_min", "T_max"),
+        "T_min and T_max are not supported in a game, whose players would not agree on T.",
+    ),
+    **{
+        name: f"{name} is not supported in a game, whose players would not agree on the start."
+        for name in ("x0_min", "x0_max", "initial_cost", "boundary_equality")
+    },
+    "waypoints": "waypoints are not supported in a game, where no one player answers for them.",
+}
 
 
 class _Nonlinear(Plant, WithOwnGaps):
@@ -37,7 +51,8 @@ class _Nonlinear(Plant, WithOwnGaps):
         read = Reader(given)
         self.t0, T = read.horizon(given["t0"], given["T"])
         self.T = present(T)
-        self.x0 = read.fixed(given["x0"], "x0", (None,))
+        x0 = read.fixed(given["x0"], "x0", (None,))
+        self.x0, start = read_start(x0, given.get("x0_min"), given.get("x0_max"))
         self.n, self.breakpoints = len(self.x0), read.breakpoints(given["breakpoints"])
         sizes, dtype, game = (self.n, sum(self.control_sizes)), read.dtype, self._by_player
         label = lambda name, i: player_label(name + "s", i) if game else name
@@ -54,13 +69,18 @@ class _Nonlinear(Plant, WithOwnGaps):
         self.bounds = read_bounds(
             given["u_min"], given["u_max"], "u", self.control_sizes, game, dtype
         )
+        if (initial := given.get("initial_cost")) is not None:
+            self.initial_cost = read_final(initial, "initial_cost", self.n, (), dtype)
+        given |= dict(t0=self.t0, T=self.T, start=start)
         self.constraints = Constraints.read(read, given, sizes, self.players if game else None)
 
     @lenient
     def shifted(self, t: Any, x: Any) -> Self:
         """This model from the time t and the state x, over a horizon of the same length.
 
-        Its functions and breakpoints stay where they are in time; any `T_min` and `T_max` move.
+        Its functions, breakpoints and waypoints stay where they are in time; any `T_min` and
+        `T_max` move. Only the waypoints after t and within the new horizon apply. An entry of the
+        start that is free stays so, with x as its guess.
         """
         t, x = as_real(t, "t"), as_real(x, "x")
         if t.shape or x.size != self.n or x.ndim > 1:
@@ -71,12 +91,22 @@ class _Nonlinear(Plant, WithOwnGaps):
         t, x = on_device(t, self._dtype), on_device(x.reshape(self.n), self._dtype)
         ends = self.T, self.constraints.T_bounds
         T, T_bounds = jax.tree.map(lambda end: _moved(end, self.t0, t), ends)
-        constraints = dataclasses.replace(self.constraints, T_bounds=T_bounds)
+        route = self.constraints.route
+        route = route and route._replace(shifted=on_device(np.ones(()), self._dtype))
+        constraints = dataclasses.replace(self.constraints, T_bounds=T_bounds, route=route)
         return self._with(t0=t, T=T, x0=x, constraints=constraints)
 
     def _bounds(self, of: str, t: Any) -> tuple[Array, Array] | None:
         bounds = self.bounds if of == "u" else self.constraints.x_bounds
         return None if bounds is None else bounds(t)
+
+    def _is_soft(self, of: str) -> bool:
+        return of == "x" and self.constraints.soft is not None
+
+    def _free_starts(self) -> dict[int, np.ndarray]:
+        start = self.constraints.start
+        pairs = zip(start.entries, np.asarray(start.bounds).T, strict=True) if start else ()
+        return {entry: bounds for entry, bounds in pairs if bounds[0] < bounds[1]}
 
     def _request(self, **options: Any) -> Solver:
         return Request.read(self, **options)
@@ -127,6 +157,14 @@ class NonlinearProblem(_Nonlinear):
         final_inequality: g(x) ≤ 0 at T, likewise.
         T_min: With this or `T_max`, T is free between them, and `Solution.ts[-1]` is the best.
         T_max: By default there is no limit.
+        x0_min: With this or `x0_max`, each entry of x(t0) is free between them, and `x0` is its
+            guess. Where they are equal they fix it. Each is a number or `(n,)`, and may hold ±inf.
+        x0_max: By default there is no limit.
+        initial_cost: A function of x(t0) that returns a number.
+        boundary_equality: h(start, end) = 0, for x(t0) and x(T). It returns a number or a vector.
+        waypoints: `Waypoints` that the path must pass. T must be fixed.
+        soft: A price. `x_min`, `x_max` and `path_constraint` may then be broken, and the cost
+            includes the price times the integral of all that they are broken by.
     """
 
     def __init__(
@@ -151,13 +189,21 @@ class NonlinearProblem(_Nonlinear):
         final_inequality: Callable | None = None,
         T_min: Any = None,
         T_max: Any = None,
+        x0_min: Any = None,
+        x0_max: Any = None,
+        initial_cost: Callable | None = None,
+        boundary_equality: Callable | None = None,
+        waypoints: Waypoints | None = None,
+        soft: Any = None,
     ) -> None:
         self.control_sizes, self.equilibrium = (read_count(controls, "controls"),), "open_loop"
         self.curvature = "whole"
         given = dict(T=T, x0=x0, t0=t0, u_min=u_min, u_max=u_max, breakpoints=breakpoints)
         given |= dict(x_min=x_min, x_max=x_max, path_constraint=path_constraint, xT=xT, CT=CT)
         given |= dict(final_equality=final_equality, final_inequality=final_inequality)
-        given |= dict(T_min=T_min, T_max=T_max)
+        given |= dict(T_min=T_min, T_max=T_max, x0_min=x0_min, x0_max=x0_max, soft=soft)
+        given |= dict(initial_cost=initial_cost, boundary_equality=boundary_equality)
+        given["waypoints"] = waypoints
         self._read(dynamics, [cost], [final_cost], **given)
 
 
@@ -166,7 +212,8 @@ class NonlinearGame(_Nonlinear):
 
     Every function gets all players' controls, joined in order. The other arguments are those of
     `NonlinearProblem`. Constraints are for open loop. `x_min`, `x_max` and `path_constraint` are
-    shared, with the same multiplier for all players: that is the variational equilibrium.
+    shared, with the same multiplier for all players: that is the variational equilibrium. If they
+    are `soft`, each player pays the whole price. A free T or start, and waypoints, are refused.
 
     Args:
         costs: One function for each player.
@@ -208,13 +255,14 @@ class NonlinearGame(_Nonlinear):
         final_equality: Sequence[Callable | None] | None = None,
         final_inequality: Sequence[Callable | None] | None = None,
         curvature: Literal["best", "costs", "whole"] = "best",
-        T_min: None = None,
-        T_max: None = None,
+        soft: Any = None,
+        **unsupported: None,
     ) -> None:
         limits = dict(u_min=u_min, u_max=u_max, x_min=x_min, x_max=x_max, xT=xT, CT=CT)
         limits |= dict(final_equality=final_equality, final_inequality=final_inequality)
-        limits["path_constraint"] = path_constraint
-        _require_supported(equilibrium, curvature, limits, (T_min, T_max))
+        limits |= dict(path_constraint=path_constraint, soft=soft)
+        _require_supported(equilibrium, curvature, limits)
+        _refuse_in_game(unsupported)
         if not isinstance(costs, list | tuple) or not costs:
             raise ValueError(
                 f"costs must be a list with a function for each player; got {costs!r}."
@@ -248,16 +296,20 @@ class Team(NonlinearProblem):
         self.game = game
 
 
-def _require_supported(equilibrium: Any, curvature: Any, limits: dict, T_bounds: tuple) -> None:
+def _refuse_in_game(keywords: dict[str, Any]) -> None:
+    for name, value in keywords.items():
+        if name not in _NOT_IN_GAMES:
+            raise TypeError(f"NonlinearGame got an unexpected keyword argument {name!r}.")
+        if value is not None:
+            raise ValueError(_NOT_IN_GAMES[name])
+
+
+def _require_supported(equilibrium: Any, curvature: Any, limits: dict) -> None:
     if equilibrium not in ("open_loop", "feedback"):
         raise ValueError(f'equilibrium must be "open_loop" or "feedback"; got {equilibrium!r}.')
     if curvature not in ("best", "costs", "whole"):
         raise ValueError(
             f'curvature must be "costs" or "whole", or "best" for the default; got {curvature!r}.'
-        )
-    if any(bound is not None for bound in T_bounds):
-        raise ValueError(
-            "T_min and T_max are not supported in a game, whose players would not agree on T."
         )
     named = [name for name, limit in limits.items() if jax.tree.leaves(limit)]
     if equilibrium == "feedback" and named:

@@ -13,6 +13,7 @@ from lqjax.problems.breaks import VARIABLE_STEPS, Breaks, find_breaks, room_for
 from lqjax.problems.functions import TimeFunction
 from lqjax.problems.ties import untied
 from lqjax.problems.watch import Plan, Watch
+from lqjax.problems.waypoints import Waypoints
 from lqjax.shapes import Scalar, Vector
 
 # Each break that a mesh has room for costs memory and time. No stage lies at the start of a step,
@@ -37,6 +38,8 @@ class Plant(Model):
     constraints: Constraints
     equilibrium: str = eqx.field(static=True)
     curvature: str = eqx.field(static=True)
+    #: A function of t0 and x(t0).
+    initial_cost: TimeFunction | None = None
     _plan: Plan = eqx.field(static=True, default=_MESH)
 
     @property
@@ -58,7 +61,12 @@ class Plant(Model):
 
     @property
     def _knots(self) -> list[Array]:
-        return [knots for function in self._functions for knots in function.knots]
+        knots = [knots for function in self._functions for knots in function.knots]
+        return knots + ([] if self._waypoints is None else [self._waypoints.ts])
+
+    @property
+    def _waypoints(self) -> Waypoints | None:
+        return None if self.constraints.route is None else self.constraints.route.points
 
     def _for_steps(self, most: int) -> Self:
         """This model, with room for switches to match a mesh of so many steps."""

@@ -10,12 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from lqjax.problems.arrays import as_real, concrete, note_precision
+from lqjax.problems.arrays import AnyArray, as_real, concrete, note_precision
 from lqjax.problems.checks import player_label
 from lqjax.problems.functions import TimeFunction, record
 from lqjax.problems.reader import trace_function
 from lqjax.tracing.jaxprs import NoDerivative
-from lqjax.tracing.trees import present
 
 _UNTRACEABLE = (jax.errors.JAXTypeError, jax.errors.JAXIndexError)
 _FAULTS = (AttributeError, IndexError, TypeError, ValueError)
@@ -41,6 +40,12 @@ def read_final(function: Any, name: str, n: int, shape: Any, dtype: Any) -> Time
         return _recorded(function.function, name, "x", (n,), shape, dtype)
     _require_arguments(function, name, "x", 1)
     return _recorded(lambda _, x: function(x), name, "x", (n,), shape, dtype)
+
+
+def read_boundary(function: Any, name: str, n: int, dtype: Any) -> TimeFunction:
+    """Record `function(start, end)`, as a function of T and those two."""
+    _require_arguments(function, name, "(start, end)", 2)
+    return _recorded(lambda _, *ends: function(*ends), name, "(start, end)", (n, n), None, dtype)
 
 
 def _require_arguments(function: Any, name: str, signature: str, count: int) -> None:
@@ -84,34 +89,34 @@ def _recorded(
                 f"{name} must be a function of {signature} that JAX can trace. Write jax.numpy "
                 f"for numpy or math, and jnp.where for `if`. {raised}"
             ) from error
-        if vectors := _taken_for_numbers(checked, sizes, dtype):
+        names = signature.strip("()").split(", ")[-len(sizes) :]
+        if vectors := [names[i] for i in _taken_for_numbers(checked, sizes, dtype)]:
             raise ValueError(
                 f"{name} must treat {' and '.join(vectors)} as a vector, even of one entry: write "
                 f"{', '.join(f'{v}[0] for {v}' for v in vectors)}. {raised}"
             ) from error
         if str(error).startswith(f"{name} must"):
             raise
-        shapes = " and ".join(f"{v} of shape ({k},)" for v, k in zip("xu", sizes, strict=False))
+        shapes = " and ".join(f"{v} of shape ({k},)" for v, k in zip(names, sizes, strict=True))
         raise ValueError(
             f"{name} must be a function of {signature}, with {shapes}; an entry is written "
-            f"{'xu'[len(sizes) - 1]}[0]. {raised}"
+            f"{names[-1]}[0]. {raised}"
         ) from error
     _require_in_range(checked, name, sizes, dtype)
     return recorded
 
 
-def _taken_for_numbers(function: Callable, sizes: Sequence[int], dtype: Any) -> str:
-    """Those of x and u that have one entry, and for which `function` wants a plain number."""
-    for names in ("u", "x", "xu"):
-        pairs = list(zip("xu", sizes, strict=False))
-        if all((name, 1) in pairs for name in names):
-            shapes = [(), *(() if name in names else (size,) for name, size in pairs)]
+def _taken_for_numbers(function: Callable, sizes: Sequence[int], dtype: Any) -> list[int]:
+    """Those of its vectors that have one entry, and for which `function` wants a plain number."""
+    for places in ([1], [0], [0, 1]):
+        if all((place, 1) in enumerate(sizes) for place in places):
+            shapes = [(), *(() if i in places else (size,) for i, size in enumerate(sizes))]
             try:
                 jax.eval_shape(function, *(jax.ShapeDtypeStruct(s, dtype) for s in shapes))
             except _FAULTS:
                 continue
-            return names
-    return ""
+            return places
+    return []
 
 
 def _require_in_range(function: Callable, name: str, sizes: Sequence[int], dtype: np.dtype) -> None:
@@ -131,18 +136,29 @@ def _require_in_range(function: Callable, name: str, sizes: Sequence[int], dtype
         pass  # It uses what only JAX's arrays have.
 
 
-def _read_bound(value: Any, name: str, size: int, default: float, dtype: np.dtype) -> Callable:
-    function = trace_function(value, name, dtype) if callable(value) else None
-    array = None if function else as_real(default if value is None else value, name)
-    shape = function.program.shapes[0] if function else present(array).shape
+def _require_size(shape: tuple[int, ...], name: str, size: int) -> None:
     if math.prod(shape) not in (1, size):
         raise ValueError(f"{name} must be one number or have shape ({size},); got shape {shape}.")
+
+
+def read_limit(value: Any, name: str, size: int, default: float) -> AnyArray:
+    """A bound that is given as numbers."""
+    array = as_real(default if value is None else value, name)
+    _require_size(array.shape, name, size)
     if (values := concrete(array)) is not None and np.isnan(values).any():
         raise ValueError(f"{name} must not be NaN.")
     if values is not None and (values == -default).any():
         raise ValueError(f"{name} must not be {-default}, which nothing can meet.")
-    at = function or (lambda t: array)
-    return lambda t: jnp.broadcast_to(jnp.asarray(at(t), dtype).ravel(), (size,))
+    return array.ravel().repeat(size // array.size)
+
+
+def _read_bound(value: Any, name: str, size: int, default: float, dtype: np.dtype) -> Callable:
+    if not callable(value):
+        array = read_limit(value, name, size, default)
+        return lambda t: jnp.asarray(array, dtype)
+    function = trace_function(value, name, dtype)
+    _require_size(function.program.shapes[0], name, size)
+    return lambda t: jnp.broadcast_to(jnp.asarray(function(t), dtype).ravel(), (size,))
 
 
 def read_bounds(

@@ -73,6 +73,8 @@ def _transcribed(given: Plant, ts: Any) -> tuple[Transcription, Times, Flag]:
     """The model on a sound horizon, its breaks, and whether the times were valid."""
     ts = None if ts is None else jnp.asarray(ts, given._dtype)
     t0, T, timely = sound_times(given.t0, given.T, given._breaks(), ts)
+    if (route := given.constraints.route) is not None:
+        timely &= route.is_timely(t0, T)
     problem = Transcription(given._with(t0=t0, T=T)._with_jumps_apart())
     return problem, distinct(problem.breaks()), timely
 
@@ -92,13 +94,22 @@ def _is_ordered(frame: Frame, x_bounds: TimeFunction | None) -> Flag:
 
 @step()
 def _checked(
-    frame: Frame, x_bounds: TimeFunction | None, ts: Any, rtol: Any, timely: Flag
+    frame: Frame,
+    limits: tuple[TimeFunction | None, Scalar | None],
+    ts: Any,
+    rtol: Any,
+    timely: Flag,
 ) -> _Checked:
+    """`limits` are the bounds on x, and their price if they are soft."""
+    x_bounds, price = limits
     ts, rtol = jax.tree.map(lambda a: jnp.asarray(a, frame.dtype), (ts, lax.stop_gradient(rtol)))
     valid = jnp.isfinite(rtol) & (rtol > 0)
     ordered = _is_ordered(*lax.stop_gradient((frame, x_bounds)))
     invalid = first_cause(
-        (~timely, Cause.BAD_TIMES), (~valid, Cause.BAD_OPTION), (~ordered, Cause.BAD_DATA)
+        (~timely, Cause.BAD_TIMES),
+        (~valid, Cause.BAD_OPTION),
+        (price is not None and ~(jnp.isfinite(price) & (price > 0)), Cause.BAD_PRICE),
+        (~ordered, Cause.BAD_DATA),
     )
     rtol = jnp.where(valid, rtol, default_rtol(frame.layout, frame.dtype))
     return _Checked(ts, timely, rtol, invalid)
@@ -167,7 +178,10 @@ def _assembled(frame: Frame, checked: _Checked, parts: _Parts, inputs: list[Arra
     path, (knots, times) = Path.of(on, now, about, state.scales), _outputs(frame, span, checked)
     earlier = Earlier(path, state.scales.z, frame.t0, span, found.result.touches, 0 * state.barrier)
     x, u = jax.vmap(partial(point, frame, earlier))(knots[: len(times)])
-    costs, players = on.cost(about.values), (layout.players,) * frame.form.by_player
+    costs, players = (
+        on.cost(about.values) + on.penalty(now, about.values),
+        (layout.players,) * frame.form.by_player,
+    )
     results = dict(x=x, u=u, cost=costs.reshape(players))
     results["player_costs"] = costs if own_costs is None else own_costs
     results["defect"] = jnp.zeros((*players, frame.n, frame.n), frame.dtype)
@@ -206,7 +220,8 @@ def _with_law(solution: Solution, problem: Transcription) -> Solution:
 def _solved(given: Plant, settings: Settings, guess: Outset) -> Solution:
     problem, breaks, timely = _transcribed(given, settings.ts)
     frame = problem.frame
-    checked = _checked(frame, given.constraints.x_bounds, settings.ts, settings.rtol, timely)
+    limits = given.constraints.x_bounds, given.constraints.soft
+    checked = _checked(frame, limits, settings.ts, settings.rtol, timely)
     found, report = without_derivative(_searched, problem, settings, guess, breaks, checked.rtol)
     solved = differentiable(problem, breaks, found.result, checked.rtol)
     mesh = found.result.mesh._replace(edges=solved.edges)

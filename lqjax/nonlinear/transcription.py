@@ -2,13 +2,14 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from lqjax.interior.layout import Layout
+from lqjax.interior.layout import WAYPOINT, Layout
 from lqjax.interior.problem import Ending, Problem, Rates
 from lqjax.linalg.products import matvec
 from lqjax.nonlinear.constraints import row_count
@@ -26,7 +27,7 @@ def _sides(plant: Plant, of: str) -> list[tuple[str, int]]:
     return [(name, sign) for name, sign in both if name in plant.constraints.sides]
 
 
-def _excess(value: Array, bound: Array, sign: int, applies: Array | bool = True) -> Array:
+def _excess(value: Array, bound: Array, sign: Any, applies: Array | bool = True) -> Array:
     """The row of a bound. One that is infinite is a constant."""
     return jnp.where(jnp.isinf(bound) | ~jnp.asarray(applies), -1, sign * (value - bound))
 
@@ -38,14 +39,25 @@ def _entries(name: str, count: int) -> list[str]:
 def _labels_along(plant: Plant) -> list[str]:
     own, sizes = plant.constraints, {"u": sum(plant.control_sizes), "x": plant.n}
     bounds = lambda of: [f"{name}[{i}]" for name, _ in _sides(plant, of) for i in range(sizes[of])]
-    horizon = [] if own.T_bounds is None else ["T_min", "T_max"]
-    return bounds("u") + horizon + bounds("x") + _entries("path_constraint", row_count(own.path))
+    hard = bounds("u") + ([] if own.T_bounds is None else ["T_min", "T_max"])
+    if (start := own.start) is not None:
+        hard += [f"x0_{'max' if s > 0 else 'min'}[{start.entries[j]}]" for j, s in start.sides]
+    return hard + bounds("x") + _entries("path_constraint", row_count(own.path))
+
+
+def _parameter_sides(plant: Plant) -> list[tuple[int, int]]:
+    """The parameters that have a bound, and its sign."""
+    free, start = plant._free_horizon, plant.constraints.start
+    return [(0, -1), (0, 1)] * free + [(j + free, s) for j, s in (start.sides if start else ())]
 
 
 def row_labels(plant: Plant) -> list[str]:
     """The names of the rows that hold at all times, and then of the final ones."""
     labels = _labels_along(plant)
     for name, counts in plant.constraints.final_counts(plant.n, plant._dtype).items():
+        if name == "waypoints" and (points := plant._waypoints) is not None:
+            labels += [f"row {j} of waypoint {k}" for k, j in np.ndindex(points.values.shape)]
+            continue
         for i, count in enumerate(counts):
             whose = f" of player {i}" * plant._by_player
             labels += [label + whose for label in _entries(name, count)]
@@ -59,6 +71,7 @@ class _Arguments(NamedTuple):
     u: Vector
     #: The length of the horizon.
     span: Scalar
+    parameters: Vector
     #: Equal bounds leave no interior, so they replace a control, whose unknown rests at the minimum
     #: of this cost.
     resting: Scalar
@@ -69,22 +82,30 @@ class Transcription(Problem):
     layout: Layout = eqx.field(static=True)
 
     def __init__(self, plant: Plant) -> None:
-        free, m = plant.constraints.T_bounds is not None, sum(plant.control_sizes)
-        n, finals = plant.n + free, plant.constraints.final_counts(plant.n, plant._dtype)
+        own, free, m = plant.constraints, plant._free_horizon, sum(plant.control_sizes)
+        starts = () if own.start is None else own.start.entries
+        n, finals = plant.n + free + len(starts), own.final_counts(plant.n, plant._dtype)
         hard = [(n + i, sign) for _, sign in _sides(plant, "u") for i in range(m)]
-        hard += [(n - 1, -1), (n - 1, 1)] * free
+        hard += [(plant.n + j, sign) for j, sign in _parameter_sides(plant)]
         owners = lambda counts: tuple(i for i, count in enumerate(counts) for _ in range(count))
+        whose = lambda name, counts: (
+            (WAYPOINT,) * counts[0] if name == "waypoints" else owners(counts)
+        )
         self.plant = plant
         self.layout = Layout(
             states=n,
             free_horizon=free,
             owners=owners(plant.control_sizes),
-            final_owners=sum(map(owners, finals.values()), ()),
+            final_owners=sum(map(whose, finals, finals.values()), ()),
             bounded=tuple(entry for entry, _ in hard),
             signs=tuple(sign for _, sign in hard),
             rows=len(_labels_along(plant)),
-            equalities=sum(finals["xT"] + finals["final_equality"]),
+            equalities=sum(
+                sum(counts) for name, counts in finals.items() if name != "final_inequality"
+            ),
             feedback=plant.curvature if plant._feedback else None,
+            free_starts=starts,
+            soft=own.soft is not None,
         )
 
     @property
@@ -112,16 +133,15 @@ class Transcription(Problem):
     @property
     def can_touch(self) -> bool:
         calls_back = any(function.program.calls_back for function in self.plant._functions)
-        return self.layout.path_rows > 0 and not calls_back
+        return self.layout.path_rows > 0 and not (calls_back or self.layout.soft)
 
     @property
     def frame(self) -> Frame:
         plant, own = self.plant, self.plant.constraints
         form = Form(plant._by_player, own.path is not None)
         jumps = bool(self.rough or len(plant.breakpoints) or plant._knots)
-        return Frame(
-            self.layout, form, plant.t0, plant.T, plant.x0, plant.bounds, own.T_bounds, jumps
-        )
+        known = self.layout, form, plant.t0, plant.T, plant.x0, plant.bounds, own.T_bounds, jumps
+        return Frame(*known, None if own.start is None else own.start.bounds, own.route)
 
     def breaks(self) -> Array:
         """As fractions of the horizon. A free one has none, since they would move on it."""
@@ -134,21 +154,27 @@ class Transcription(Problem):
         x, free, u = jnp.split(z, [self.plant.n, self.layout.states])
         span = free[0] if self.layout.free_horizon else self.plant.T - self.plant.t0
         if self.plant.bounds is None:
-            return _Arguments(x, u, span, jnp.zeros((), z.dtype))
+            return _Arguments(x, u, span, free, jnp.zeros((), z.dtype))
         low, high = self.plant.bounds(t)
         off = jnp.where(low == high, u - low, 0)
-        return _Arguments(x, jnp.where(low == high, low, u), span, matvec(off[None], off)[0])
+        return _Arguments(x, jnp.where(low == high, low, u), span, free, matvec(off[None], off)[0])
 
     def _bound_rows(self, t: Scalar, at: _Arguments) -> list[Vector]:
         plant, rows, u = self.plant, [], at.u
         if plant.bounds is not None:
             low, high = plant.bounds(t)
             rows += [_excess(u, (low, high)[s > 0], s, low != high) for _, s in _sides(plant, "u")]
-        if self.layout.free_horizon:
-            rows += map(_excess, (at.span,) * 2, self.frame.span_bounds(), (-1, 1))
+        if sides := _parameter_sides(plant):
+            (j, signs), bounds = np.array(sides, np.int32).T, self.frame.parameter_bounds()
+            rows.append(_excess(at.parameters[j], bounds[(signs > 0).astype(int), j], signs))
         return rows
 
     def _path_rows(self, t: Scalar, at: _Arguments) -> Vector:
+        """Soft ones are in the units of the cost, so that their price is 1."""
+        price, rows = self.plant.constraints.soft, self._limits(t, at)
+        return rows if price is None else at.span * price * rows
+
+    def _limits(self, t: Scalar, at: _Arguments) -> Vector:
         own, rows = self.plant.constraints, [jnp.zeros(0, at.x.dtype)]
         if (bounds := own.x_bounds) is not None:
             of_side = lambda s: lambda t: _excess(at.x, bounds(t)[s > 0], s)
@@ -160,17 +186,22 @@ class Transcription(Problem):
 
     def _on_x(self, function: TimeFunction, rows: Callable[[Scalar], Vector], t: Scalar) -> Vector:
         """Rows that no control enters. x is continuous, so at a jump both sides' must hold."""
-        if self.layout.free_horizon or not Watch.of([function], VARIABLE_STEPS).may_jump:
+        if (
+            self.layout.free_horizon
+            or self.layout.soft
+            or not Watch.of([function], VARIABLE_STEPS).may_jump
+        ):
             return rows(t)
         margin = lax.stop_gradient(self.frame.margin(self.frame.span(t)))
         now, later = rows(t), rows(jnp.where(t < self.plant.T - 3 * margin, t + 2 * margin, t))
         return jnp.where(later > now, later, now)
 
-    def path_rows_at(self, t: Scalar, z: Vector) -> Vector:
-        return self._path_rows(t, self._arguments(t, z))
+    def limits_at(self, t: Scalar, z: Vector) -> Vector:
+        """The path rows, in the model's own units."""
+        return self._limits(t, self._arguments(t, z))
 
     def path_rows(self, fraction: Scalar, z: Vector) -> Vector:
-        return self.path_rows_at(self.frame.time(fraction, z), z)
+        return self._path_rows(t := self.frame.time(fraction, z), self._arguments(t, z))
 
     def rates(self, fraction: Scalar, z: Vector, own: Matrix | None = None) -> Rates:
         plant, t = self.plant, self.frame.time(fraction, z)
@@ -181,9 +212,19 @@ class Transcription(Problem):
         costs = jnp.stack(list(map(paid, plant.costs, each)))
         dynamics = at.span * plant.dynamics(t, at.x, at.u)
         rows = jnp.concatenate([*self._bound_rows(t, at), self._path_rows(t, at)])
-        return Rates(jnp.pad(dynamics, (0, int(self.layout.free_horizon))), costs, rows)
+        return Rates(jnp.pad(dynamics, (0, self.layout.parameters)), costs, rows)
 
-    def ending(self, x: Vector) -> Ending:
-        plant, T, x = self.plant, self.plant.t0 + self.frame.span(x), x[: self.plant.n]
+    def ending(self, x: Vector, passed: Matrix | None = None) -> Ending:
+        """The copies in the final state stand for the start."""
+        plant, own, n, others = self.plant, self.plant.constraints, self.plant.n, []
+        T, start, x = plant.t0 + self.frame.span(x), self.frame.start(x[n:])[:n], x[:n]
         costs = jnp.stack([cost(T, x) for cost in plant.final_costs])
-        return Ending(costs, plant.constraints.final_rows(T, x))
+        if plant.initial_cost is not None:
+            costs += plant.initial_cost(plant.t0, start)
+        if own.boundary_equality is not None:
+            others.append(own.boundary_equality(T, start, x))
+        if own.route is not None:
+            others.append(
+                own.route.misses(plant.t0, T, start, x if passed is None else passed[:, :n])
+            )
+        return Ending(costs, own.final_rows(T, x, *others))

@@ -30,8 +30,10 @@ def _switches(watch: Watch, t0: Scalar, span: Scalar) -> tuple[Switches, Count]:
 
 
 def instants_of(plant: Plant) -> Watch:
-    """The signals by which a constraint may single out an instant, as in t == 25."""
-    return Watch.of(plant.constraints.functions, _INSTANTS)
+    """The signals by which a constraint may single out an instant, as in t == 25. Breaking a soft
+    one there costs nothing."""
+    own = plant.constraints
+    return Watch.of(own.functions if own.soft is None else [], _INSTANTS)
 
 
 def broken_instant(
@@ -49,7 +51,7 @@ def broken_instant(
         z = jnp.clip(z, *problem.frame.box(fraction, z))
         near = t + jnp.spacing(t) * np.arange(-_NEIGHBOURS, _NEIGHBOURS + 1, dtype=t.dtype)
         beside = t + problem.frame.margin(span) * np.array([-1, 1], t.dtype)
-        rows = jax.vmap(problem.path_rows_at, (0, None))(jnp.concatenate([beside, near]), z)
+        rows = jax.vmap(problem.limits_at, (0, None))(jnp.concatenate([beside, near]), z)
         within = lambda ts: ((t0 <= ts) & (ts <= t0 + span))[:, None]
         usual = jnp.max(rows[:2], axis=0, where=within(beside), initial=0)
         broken = jnp.max(rows[2:], axis=0, where=within(near), initial=0)

@@ -84,7 +84,8 @@ def warm_start(
         stretch = 1 - offset
     whole = _carried(earlier.path.mesh, offset, stretch)
     coarse = jnp.asarray(False)
-    moved = (offset != 0) | jnp.any(frame.x0 != earlier.path.table[0, 0, : frame.n])
+    before = earlier.path.table[0, 0, : frame.layout.states]
+    moved = (offset != 0) | jnp.any(frame.start(before[frame.n :]) != before)
     if touches is not None and earlier.touches is not None:
         touches = earlier.touches.shifted(offset, stretch)
         # From another start they come at other times. Each iteration moves one by about a stage,
@@ -99,6 +100,9 @@ def warm_start(
     table = earlier.path.at(source.at[:, 0].add(1e-6 * (source[:, 1] - source[:, 0])))
     if frame.layout.free_horizon:
         table = table.at[..., frame.n].multiply(stretch)
+    if frame.layout.free_starts:
+        copies = frame.layout.copies
+        table = table.at[..., copies].set(frame.layout.with_copies(table[0, 0])[copies])
     if touches is not None:
         table = _without_masses(frame.layout, table, touches)
     path = Path(mesh, table, earlier.path.final_multiplier)

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from lqjax.linalg.products import matmul
-from lqjax.shapes import Matrices, Matrix, PerPlayer, Scalar
+from lqjax.linalg.products import matmul, matvec
+from lqjax.shapes import Matrices, Matrix, PerPlayer, Scalar, Vector
 
 
 class Aim(NamedTuple):
@@ -25,6 +25,10 @@ class Aim(NamedTuple):
     def plain(cls, weights: Array) -> "Aim":
         identity = jnp.eye(len(weights), dtype=weights.dtype)
         return cls(weights, weights, identity, identity, identity)
+
+    def multiplier(self, xT: Vector, added: Vector) -> Vector:
+        """Those of the target's rows, from the `added` states."""
+        return self.weights * xT + matvec(self.basis, added)
 
     def condition(self) -> Scalar:
         """How far the multipliers amplify a rounding of the Gramian."""

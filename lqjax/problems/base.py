@@ -16,6 +16,7 @@ from lqjax.linalg.spectrum import definite_inverse
 from lqjax.problems.joint import with_joint
 from lqjax.problems.reader import Coefficient, Coefficients, Reader, fit
 from lqjax.problems.terms import Terms
+from lqjax.problems.waypoints import Waypoints
 from lqjax.shapes import PerPlayer, Scalar, Times, Vector
 
 #: The coefficients that all players share.
@@ -59,6 +60,10 @@ class Model(eqx.Module):
     def _output_size(self) -> int:
         """Roughly how many numbers a solution has at each time."""
         return getattr(self, "game", self).players * self.n**2
+
+    @property
+    def _waypoints(self) -> Waypoints | None:
+        return None
 
     def _with(self, **fields: Any) -> Self:
         where = lambda problem: [getattr(problem, name) for name in fields]
@@ -108,9 +113,8 @@ class LinearQuadratic(Model):
     @property
     def _affine(self) -> bool:
         """Whether the state is extended by a constant 1, which makes the problem linear again."""
-        return any(
-            getattr(self, name) is not None for name in ("c", "x_ref", "u_ref", "q", "r", "qT")
-        )
+        names = "c", "x_ref", "u_ref", "q", "r", "qT", "_waypoints"
+        return any(getattr(self, name) is not None for name in names)
 
     @property
     def _noisy(self) -> bool:
@@ -121,6 +125,11 @@ class LinearQuadratic(Model):
             raise ValueError(
                 "xT cannot be combined with noise or cov0: no bounded control meets a target "
                 "exactly under noise. Use x_ref with a large QT."
+            )
+        if self._waypoints is not None and self._noisy:
+            raise ValueError(
+                "waypoints cannot be combined with noise or cov0: no bounded control meets one "
+                "exactly under noise. Use x_ref, with a Q that is large near their times."
             )
 
     @abc.abstractmethod

@@ -3,6 +3,7 @@
 from typing import Any
 
 from lqjax.problems.base import LinearQuadratic
+from lqjax.problems.waypoints import Waypoints, read_waypoints
 from lqjax.tracing.trees import lenient
 
 
@@ -35,7 +36,10 @@ class Problem(LinearQuadratic):
         CT: `(k, n)`; by default the identity.
         noise: G in dx = (Ax + Bu + c) dt + G dw, `(n, w)`.
         cov0: The covariance of x(t0), `(n, n)`.
+        waypoints: `Waypoints` that the path passes exactly.
     """
+
+    waypoints: Waypoints | None = None
 
     @lenient
     def __init__(
@@ -62,12 +66,12 @@ class Problem(LinearQuadratic):
         CT: Any = None,
         noise: Any = None,
         cov0: Any = None,
+        waypoints: Waypoints | None = None,
     ) -> None:
         given = dict(A=A, B=B, Q=Q, R=R, T=T, x0=x0, QT=QT, t0=t0, N=N, c=c)
         given |= dict(x_ref=x_ref, u_ref=u_ref, breakpoints=breakpoints, q=q, r=r, qT=qT)
-        read = self._read_common(
-            given | dict(discount=discount, xT=xT, CT=CT, noise=noise, cov0=cov0)
-        )
+        given |= dict(discount=discount, xT=xT, CT=CT, noise=noise, cov0=cov0, waypoints=waypoints)
+        read = self._read_common(given)
         n = self.n
         self.B, (_, size) = read.one(B, "B", (n, None))
         self.control_sizes = (size,)
@@ -79,6 +83,7 @@ class Problem(LinearQuadratic):
         self.q, self.qT = read.optional(q, "q", (n,)), read.optional(qT, "qT", (n,))
         self.r, self.discount = read.optional(r, "r", (size,)), read.discount(discount)
         self.xT, self.CT = read.target(xT, CT, n)
+        self.waypoints = read_waypoints(waypoints, n, self.t0, self.T)
         self._require_supported()
 
     @staticmethod
@@ -89,6 +94,10 @@ class Problem(LinearQuadratic):
         keywords are those of `Problem`.
         """
         return Problem(*plant_of(sys), Q, R, **options)
+
+    @property
+    def _waypoints(self) -> Waypoints | None:
+        return self.waypoints
 
     def _form(self) -> str:
         return "control"

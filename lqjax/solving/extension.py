@@ -3,6 +3,7 @@
 import abc
 from typing import Any
 
+import numpy as np
 from jax import Array
 
 from lqjax.passes.shared.report import Report
@@ -30,6 +31,14 @@ class Extension(Model):
     def _bounds(self, of: str, t: Scalar) -> tuple[Array, Array] | None:
         """The lower and upper bounds on "x" or "u" at t, if there are any."""
         return None
+
+    def _is_soft(self, of: str) -> bool:
+        """Whether those bounds may be broken."""
+        return False
+
+    def _free_starts(self) -> dict[int, np.ndarray]:
+        """The entries of x0 that are free, with their bounds."""
+        return {}
 
     def _admissible(self, t: Scalar, u: Array) -> Array:
         """u, moved into its bounds."""

@@ -32,7 +32,7 @@ _MESSAGES = {
         "{distance:.6g} remains. Drop the rows of CT that contradict each other or that no "
         "control moves, or add an input."
     ),
-    Cause.BAD_TIMES: "T must be finite and later than t0, and ts sorted and within [t0, T].",
+    Cause.BAD_TIMES: "T must be finite and later than t0, and ts sorted and within [t0, T].{also}",
     Cause.BAD_OPTION: "rtol must be a positive, finite number.",
     Cause.STALLED: (
         "The solve did not converge: the step size collapsed near t = {time:.9g}. If a "
@@ -80,6 +80,17 @@ def _escape(problem: LinearQuadratic, time: float) -> str:
     )
 
 
+def _missed_waypoint(problem: LinearQuadratic, report: Report) -> str:
+    if report.time == problem.t0:
+        return f"x0 misses the waypoint at t0, by {report.distance:.6g}. Correct one of the two."
+    return (
+        f"The waypoint or target at t = {report.time:.9g} cannot be reached from the waypoint or "
+        f"start before it, to the precision of {problem._dtype}: a distance of "
+        f"{report.distance:.6g} remains. Drop the rows that contradict each other or that no "
+        "control moves. If controls move them only earlier, solve constrained(problem)."
+    )
+
+
 @lenient
 def _bad_data(problem: LinearQuadratic, time: float) -> str:
     """Find the argument that was invalid at `time`."""
@@ -92,6 +103,8 @@ def _bad_data(problem: LinearQuadratic, time: float) -> str:
     shared = {name: getattr(game, name) for name in ("x0", "breakpoints", "discount", "cov0")}
     if (target := game._target(end)) is not None:
         shared |= {"xT": target.value, "CT": target.C}
+    if (points := game._waypoints) is not None:
+        shared |= {"The waypoints' values": points.values, "The waypoints' C": points.C}
     named += [(name, jnp.atleast_1d(value)) for name, value in shared.items() if value is not None]
     try:
         for name, stack in named:
@@ -131,9 +144,12 @@ def message_for(problem: Any, report: Report, kind: str) -> str:
         return rounding_message(dtype)
     if cause == Cause.BAD_DATA:
         return _bad_data(problem, time)
+    if cause == Cause.OUT_OF_REACH and problem._waypoints is not None:
+        return _missed_waypoint(problem, report)
     return _MESSAGES[cause].format(
         **report._asdict(),
         dtype=dtype,
+        also=" So must the times of the waypoints be." * (problem._waypoints is not None),
         kind=kind,
         answer="equilibrium" if kind == "game" else "minimum",
         wider="" if dtype == np.float64 else ", or use float64",

@@ -22,6 +22,7 @@ from lqjax.problems.reduced import Reduced
 from lqjax.problems.system import System
 from lqjax.shapes import Flag, Scalar, Times, Tree
 from lqjax.solving import options
+from lqjax.solving.itinerary import results_through_waypoints
 from lqjax.solving.noise import solve_noise
 from lqjax.solving.results import Options, aimed_results, free_results, tolerance
 from lqjax.solving.solution import Record, Solution, Stats
@@ -56,6 +57,8 @@ class Request(Options):
     ) -> "Request":
         options.refuse_iterative(**iterative)
         steps = None if steps is None else options.read_steps(steps)
+        if steps is not None and problem._waypoints is not None:
+            raise ValueError("steps is not supported with waypoints; leave it out, and name rtol.")
         rtol = None if rtol is None else options.read_rtol(rtol)
         ts = None if ts is None else options.read_times(ts, problem, SLACK)
         outputs = len(ts) if ts is not None else steps + 1 if steps else DEFAULT_OUTPUTS
@@ -83,6 +86,8 @@ def sound_system(
 ) -> tuple[System, Flag]:
     system = build_system(problem, plan=VARIABLE_STEPS if steps is None else fixed_steps(steps))
     t0, T, timely = sound_times(system.t0, system.T, system.breaks, ts)
+    if problem._waypoints is not None:
+        timely &= problem._waypoints.are_timely(t0, T)
     return system.replace(t0=t0, T=T).read_at(ts), timely
 
 
@@ -160,9 +165,9 @@ def solve_with_shared_P(problem: LinearQuadratic, request: Request) -> tuple[Sol
     system, timely = sound_system(problem, request.ts, request.steps)
     game, steps = players_of(problem), request.steps or DEFAULT_OUTPUTS - 1
     knots = knots_for(system.t0, system.T, request.ts, steps, timely)
-    results, report = (free_results if game.xT is None else aimed_results)(
-        problem, system, request, knots
-    )
+    solver = free_results if game.xT is None else aimed_results
+    solver = solver if problem._waypoints is None else results_through_waypoints
+    results, report = solver(problem, system, request, knots)
     if game._noisy:
         noise, noise_report = solve_noise(game, system, knots, tolerance(system, request.rtol)[0])
         results, report = (
@@ -200,6 +205,7 @@ def solve_with_shared_P(problem: LinearQuadratic, request: Request) -> tuple[Sol
             results.free_P,
             results.noise,
             results.aim,
+            results.stops,
         ),
         _problem=None,
     )

@@ -69,6 +69,8 @@ def _require_shapes(problem: Model) -> None:
 def refuse_target(problem: LinearQuadratic, caller: str, instead: str) -> None:
     if players_of(problem).xT is not None:
         raise ValueError(f"xT is not supported by {caller}. {instead}")
+    if problem._waypoints is not None:
+        raise ValueError(f"waypoints are not supported by {caller}.")
 
 
 def refuse_iterative(guess: Any = None, max_iterations: Any = None, verbose: bool = False) -> None:

@@ -12,7 +12,6 @@ import numpy as np
 from jax import Array, lax
 
 from lqjax.linalg.entries import largest
-from lqjax.linalg.products import matvec
 from lqjax.methods.base import Marching, Method
 from lqjax.passes import routes
 from lqjax.passes.doubling.filling import Blocks, Filling, blocks_pay
@@ -20,6 +19,7 @@ from lqjax.passes.fixed.outputs import fixed_path
 from lqjax.passes.shared.report import Cause, Report, code, first_cause
 from lqjax.passes.shared.saving import Path
 from lqjax.passes.targets.gramian import find_aim
+from lqjax.passes.targets.legs import Stops
 from lqjax.problems.aim import Aim
 from lqjax.problems.base import LinearQuadratic
 from lqjax.problems.extensions import with_target, without_target
@@ -105,14 +105,16 @@ class Results(NamedTuple):
     values: Values
     costs: Array
     defect: Array
-    x: Array
-    P: Array
+    #: None with waypoints, where `stops` have their part.
+    x: Any
+    P: Any
     #: The whole state at t0.
     start: Array
     multiplier: Array | None = None
     free_P: Array | None = None
     aim: Aim | None = None
     noise: Noise | None = None
+    stops: Stops | None = None
 
 
 def _results_on(
@@ -169,7 +171,7 @@ def aimed_results(
     own = (results.values, results.P[..., : system.size, : system.size])
     law, P = select(free_report.ok, (with_free_law(results.values, free.values), free.P), own)
     xT, added = present(aimed.xT), results.start[system.size :]
-    multiplier = aim.weights * xT + matvec(aim.basis, added)
+    multiplier = aim.multiplier(xT, added)
     results = results._replace(values=law, multiplier=multiplier, free_P=P, aim=aim)
     # Only a search that has succeeded can tell that the target is out of reach.
     unproven = ~search.ok & (report.cause == code(Cause.OUT_OF_REACH))

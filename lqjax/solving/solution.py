@@ -14,6 +14,7 @@ from jax.typing import ArrayLike
 from lqjax.linalg.products import matvec
 from lqjax.passes.routes import automatic_pass, default_rtol
 from lqjax.passes.shared.report import NEVER, Report, Status
+from lqjax.passes.targets.legs import Stops
 from lqjax.problems.aim import Aim
 from lqjax.problems.arrays import as_real, concrete
 from lqjax.problems.base import LinearQuadratic
@@ -24,6 +25,7 @@ from lqjax.problems.system import System
 from lqjax.shapes import Flag, Scalar, Times
 from lqjax.solving.extension import Extension
 from lqjax.solving.failures import raise_first
+from lqjax.solving.itinerary import values_on_leg
 from lqjax.solving.noise import Noise
 from lqjax.solving.options import read_player, read_state, require_within
 from lqjax.solving.values import Player, Values, values_at, with_free_law
@@ -31,7 +33,7 @@ from lqjax.tracing import compilation
 from lqjax.tracing.deferred import Deferred
 from lqjax.tracing.failing import fallible, void_unless
 from lqjax.tracing.rare import WithRarePasses
-from lqjax.tracing.trees import is_traced, pick, present
+from lqjax.tracing.trees import is_traced, pick, present, select
 
 # How far outside the horizon, in roundings, an ODE solver's last time may fall.
 _SLACK = 1024
@@ -76,6 +78,7 @@ class Record(NamedTuple):
     free_P: Array | None = None
     noise: Noise | None = None
     aim: Aim | None = None
+    stops: Stops | None = None
 
 
 class Solution(eqx.Module):
@@ -103,7 +106,8 @@ class Solution(eqx.Module):
         stats: The `Stats`.
         multiplier: With a target, its multipliers ν, `(k,)`, for all players' rows in order: the
             costate at T has the extra term CTᵀν. P and K are then those of the free problem.
-            Those of any `final_equality` and `final_inequality` follow.
+            Those of any `final_equality`, `boundary_equality`, `waypoints` and `final_inequality`
+            follow, in that order. The costate falls by Cᵀν at a waypoint.
         covariance: With `noise` or `cov0`, that of x, `(m, n, n)`. x, u and the costs are then
             expected values.
         curvature: In a nonlinear feedback game, the `Curvature` that its laws keep.
@@ -269,10 +273,17 @@ def _evaluate_at(
         return values_at(problem, system, system.terms(t), t, path.x[1], path.P[1]), path.report
 
     aimed = system if record.aim is None else with_target(system, present(target), record.aim)
-    values, report = solved(aimed, record.x[early], record.P)
+    if record.stops is None:
+        values, report = solved(aimed, record.x[early], record.P)
+    else:
+        values, report = values_on_leg(problem, system, record.stops, t, rtol)
     if record.free_P is not None:
         free, other = solved(without_target(system), 0 * system.x0, record.free_P)
-        values, report = with_free_law(values, free), report.failing(other.cause)
+        lawful = with_free_law(values, free), report.failing(other.cause)
+        own = values, report
+        values, report = (
+            lawful if record.stops is None else select(record.stops.has_law > 0, lawful, own)
+        )
     within = jnp.abs(asked - t) <= _SLACK * system.eps * system.time_scale
     ok = record.report.ok & report.ok & within
     return ok, void_unless(ok, values[1:], pick(problem)), report.deferred

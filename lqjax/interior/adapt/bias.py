@@ -30,6 +30,8 @@ def _predicted(on: Collocation, state: State, found: Findings, work: Workspace) 
     now, relaxation = state.now, state.subproblem(on).objective.relaxation
     met = zeros_like((now.start, found.about.diagonal, now.states()))
     residual = Residual(*met, complementarity=now.slack * now.multiplier, rows=relaxation)
+    if work.matrix.unpaid is not None:
+        residual = residual._replace(elastic=now.elastic * work.matrix.unpaid)
     change = direction(on, now, found.about, work.matrix, work.factors, residual, exact=True)
     return jax.tree.map(jnp.add, now, change)
 

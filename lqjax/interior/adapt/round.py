@@ -22,11 +22,13 @@ from lqjax.interior.oracle.kinks import hidden_kinks
 from lqjax.interior.oracle.probes import Excess
 from lqjax.interior.problem import Frame, Problem
 from lqjax.interior.scheme.conditions import Collocation, Iterate, Linearised
+from lqjax.interior.scheme.crossings import Crossings, sides
 from lqjax.interior.scheme.mesh import Mesh
 from lqjax.interior.scheme.path import Path, clipped, transfer
 from lqjax.interior.scheme.scales import Scales
 from lqjax.linalg.entries import largest
 from lqjax.shapes import Count, Flag, Scalar, Times, Vector
+from lqjax.tracing.trees import present
 
 # The error that the iteration may leave while the barrier is still high.
 _LOOSE = 1e-2
@@ -139,14 +141,15 @@ def _goal(task: Task, plan: Plan, earlier: Count) -> Goal:
     return Goal(plan.goal, jnp.maximum(residual, eps**0.75), leftover, earlier, task.max_iterations)
 
 
-def _nudged(stages: Array, plan: Plan, states: int) -> Array:
-    """A smooth change of u that respects no symmetry."""
-    index = np.arange(stages.shape[-1]) - states
+def _nudged(stages: Array, plan: Plan, layout: Layout) -> Array:
+    """A smooth change of u, and one of any free start, that respects no symmetry."""
+    index = np.arange(stages.shape[-1]) - layout.states
     controls = (index >= 0) & (index < len(plan.scales.curvature))
     sizes = jnp.pad(plan.scales.z, (0, stages.shape[-1] - len(plan.scales.z)))
     t, phases = plan.mesh.points()[..., None], (index * 0.618 % 1).astype(stages.dtype)
     wave = (t - phases) * (t - 1.7 * phases - 0.2) * 4 - phases + 0.3
-    return stages + jnp.where(controls, plan.nudge * sizes * wave, 0)
+    copies = (index < 0) & (index >= -len(layout.free_starts))
+    return stages + plan.nudge * sizes * jnp.where(controls, wave, copies * phases)
 
 
 class _Ended(NamedTuple):
@@ -193,24 +196,37 @@ def _sizes(ended: _Ended, path: Path, work: Workspace) -> tuple[Sizes, Scalar]:
     return sizes._replace(z=jnp.maximum(sizes.z, least)), largest(held / sizes.z)
 
 
+def _unpaid(excess: Excess, beyond: Array) -> Excess:
+    """That of soft rows, in the steps where no stage is `beyond` its limit, and so pays for it."""
+    paid = beyond.any(1)[:, -len(excess.at_start) :]
+    return Excess(*(jnp.where(paid, 0, a) for a in excess[:2]), excess.at_start)
+
+
 def _errors(
     ended: _Ended, traced: _Traced, sizes: Sizes, excess: Excess | None, hidden: Array
 ) -> tuple[Scalar, Unresolved, Array]:
     """That of the path, if it verifies the last; its steps' own; and the steps that are suspected
     of the former. `hidden` are those of `hidden_kinks`."""
-    (task, plan, on, before, _, found), (_, path, _, active) = ended, traced
+    (task, plan, on, before, state, found), (_, path, _, active) = ended, traced
     # What halving the steps is trusted to gain. It is 15 where all is smooth, and else erratic.
     gain = jnp.where(task.rough | (on.layout.inequalities > 0), 1, 2**on.scheme.stages // 2)
     z = lambda stages: clipped(task.frame, on.mesh.points(), stages[..., : len(sizes.z)])
     change, peaks = estimate.change(on.mesh, z(before), z(path.table[:, 1:]), sizes)
     change = jnp.maximum(change, largest((found.cost - plan.cost) / sizes.cost))
-    switches, breaches = estimate.switches(active), estimate.breaches(on.mesh, excess, sizes)
+    switches = estimate.switches(active)
+    if on.layout.soft:
+        beyond = sides(on, state.now, state.scales) > 0
+        switches, excess = switches | estimate.switches(beyond), _unpaid(present(excess), beyond)
+        crossings = Crossings.of(on, state.now, found.about, state.scales, task.breaks)
+        hidden = jnp.maximum(hidden, crossings.errors(found.about, state.now.costate, found.scales))
+    breaches = estimate.breaches(on.mesh, excess, sizes)
     local, lasting = estimate.unresolved(task.frame, path, sizes, task.breaks, switches, task.rough)
     own = Unresolved(local / gain, jnp.maximum(lasting, hidden))
     # Both meshes miss alike a kink just after an edge that they share, but `own` shows it.
     errors = change / gain + found.leftover, own.worst() / 2, 2 * largest(breaches.anywhere)
     lasting = jnp.maximum(own.lasting, 2 * (breaches.anywhere - 1.5 * breaches.at_stages))
     kinks = jnp.where(task.rough, estimate.kinks(path, found.scales, active), 0)
+    kinks = kinks if on.places is None else kinks.at[on.places.step].set(0)
     suspects = estimate.suspects(path, before, found.scales) | (peaks & (change > task.rtol))
     return jnp.stack(errors).max(), own._replace(lasting=jnp.maximum(lasting, kinks)), suspects
 
@@ -218,8 +234,8 @@ def _errors(
 @step()
 def _begin(task: Task, plan: Plan, earlier: Count) -> tuple[Collocation, Goal, Array, Turn]:
     """With the last path at the stages of the new mesh, and the iterate that it gives there."""
-    on = Collocation.of(task.layout, plan.mesh)
-    stages = _nudged(plan.path.at(plan.mesh.points()), plan, task.layout.states)
+    on = Collocation.of(task.layout, plan.mesh).framed(task.frame)
+    stages = _nudged(plan.path.at(plan.mesh.points()), plan, task.layout)
     given = stages, plan.path.final_multiplier
     now = transfer(task.frame, on, given, task.method.barrier, plan.barrier, plan.scales)
     if plan.touches is not None:

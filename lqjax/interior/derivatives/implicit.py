@@ -26,6 +26,7 @@ from lqjax.interior.oracle import stages as oracle
 from lqjax.interior.oracle.kinks import Kinks
 from lqjax.interior.problem import Problem
 from lqjax.interior.scheme.conditions import Collocation, Iterate, Linearised, with_reactions
+from lqjax.interior.scheme.crossings import Crossings
 from lqjax.interior.scheme.scales import Scales
 from lqjax.linalg.implicit import implicit_root
 from lqjax.linalg.products import matmul
@@ -98,6 +99,12 @@ def _with_moving_junctions(
     return now._replace(slack=jnp.where(stiffness > 0, now.multiplier / stiffness, now.slack))
 
 
+def _with_moving_crossings(on: Collocation, now: Iterate, crossings: Crossings) -> Iterate:
+    """`now`, with slacks that let the times move at which the path crosses a soft limit."""
+    stiffness = on.joined(crossings.stiffness(on), jnp.zeros(on.layout.final_rows, now.z.dtype))
+    return now._replace(slack=jnp.where(stiffness > 0, now.multiplier / stiffness, now.slack))
+
+
 def _with_bounds_priced(on: Collocation, now: Iterate, about: Linearised) -> Linearised:
     """Each player's cost with their bounds on u at their multipliers. Its derivative is then that
     of the envelope theorem, although stages beside a junction leave their bounds."""
@@ -133,6 +140,9 @@ class _Newton(NamedTuple):
         on, now, about = problem.on, result.state.now, result.found.about
         kinks = Kinks.of(model, on, now, problem.scales) if model.kinked else None
         now = _with_moving_junctions(model, on, now, about, problem.scales, breaks)
+        if on.layout.soft:
+            crossings = Crossings.of(on, result.state.now, about, problem.scales, breaks)
+            now = _with_moving_crossings(on, now, crossings)
         return cls(problem, now, kinks.added_to(on, about) if kinks else about, kinks)
 
     def inverse(self, rules: Regularisation, shift: Scalar) -> Callable[[Array], Array]:
@@ -168,14 +178,13 @@ def _as_root(args: tuple[Problem, Times, Result, Scalar]) -> Solved:
     problem, breaks, result, rtol = args
     mesh, state = result.mesh, result.state
     on = Collocation.of(problem.layout, mesh._replace(edges=_moving_edges(mesh.edges, breaks)))
-    on = on._replace(flatness=result.flatness)
+    on = on.framed(problem.frame)._replace(flatness=result.flatness)
     newton = _Newton.at(*lax.stop_gradient((problem, state.subproblem(on), result, breaks)))
     on, (flat, unflatten) = on.differentiable(), ravel_pytree(state.now)
-    x0 = problem.frame.start()[: problem.layout.states - problem.layout.free_horizon]
 
     def iterate(flat: Array) -> Iterate:
         now = unflatten(flat)
-        return now._replace(start=jnp.concatenate([x0, now.start[len(x0) :]]))
+        return now._replace(start=problem.frame.start(now.start[problem.layout.own_states :]))
 
     residual = lambda flat: _residual(problem, on, iterate(flat), state, newton, rtol)
     inverse = newton.inverse(state.method.regularisation, state.last.shifts.last)

@@ -45,13 +45,13 @@ class Surroundings(NamedTuple):
 
     @property
     def n(self) -> int:
-        """The states that a law acts on. A free horizon is not one."""
-        return self.problem.layout.states - self.problem.layout.free_horizon
+        """The states that a law acts on. A parameter is not one."""
+        return self.problem.layout.own_states
 
     def kept(self, array: Array, *axes: int) -> Array:
-        """Without the entries for a free horizon."""
-        for axis in axes * self.problem.layout.free_horizon:
-            array = jnp.delete(array, self.n, axis)
+        """Without the entries for the parameters."""
+        for axis in axes if self.problem.layout.parameters else ():
+            array = jnp.delete(array, slice(self.n, self.problem.layout.states), axis)
         return array
 
     def raised(self, W: Matrices) -> Matrices:

@@ -55,12 +55,36 @@ class Barrier:
             multiplier=jnp.where(on.is_inequality, multiplier, now.multiplier),
         )
 
+    def with_elastics(
+        self,
+        on: Collocation,
+        now: Iterate,
+        rows: Vector,
+        barrier: Scalar,
+        scales: Scales,
+        price: Vector,
+    ) -> Iterate:
+        """`with_slacks`, where there are soft rows. One that pays most of its `price` is beyond its
+        limit, and there the elastic variable takes the part of the slack."""
+        beyond = on.is_soft & (now.multiplier > price / 2)
+        lesser = jnp.where(beyond, jnp.maximum(price - now.multiplier, 0), now.multiplier)
+        own = self.with_slacks(on, now._replace(multiplier=lesser), rows, barrier, scales)
+        lesser, mu = jnp.minimum(own.multiplier, price / 2), barrier * scales.row_costs(on)
+        large, small = jnp.maximum(own.slack, mu / lesser), mu / (price - lesser)
+        return own._replace(
+            slack=jnp.where(on.is_soft, jnp.where(beyond, small, large), own.slack),
+            multiplier=jnp.where(
+                on.is_soft, jnp.where(beyond, price - lesser, lesser), own.multiplier
+            ),
+            elastic=jnp.where(on.is_soft, jnp.where(beyond, large, small), 0),
+        )
+
     def longest_step(
-        self, on: Collocation, positive: Vector, change: Vector, barrier: Scalar
+        self, applies: Array, positive: Vector, change: Vector, barrier: Scalar
     ) -> Scalar:
         """The share of a `change` that leaves every slack or multiplier a part of itself."""
         eps = jnp.finfo(positive.dtype).eps
-        shrinks = jnp.where(on.is_inequality, -change / positive, 0).max(initial=0)
+        shrinks = jnp.where(applies, -change / positive, 0).max(initial=0)
         return jnp.minimum((1 - jnp.clip(barrier, eps**0.25, self.kept)) / shrinks, 1)
 
     def bounded(self, on: Collocation, now: Iterate, barrier: Scalar) -> Iterate:
@@ -71,5 +95,6 @@ class Barrier:
 
 def reset(on: Collocation, now: Iterate, rows: Vector) -> Iterate:
     """A slack that lags behind its row catches up, which lowers both violation and barrier."""
+    rows = rows if now.elastic is None else rows - now.elastic
     lags = on.is_inequality & ~on.is_hard & (now.slack < -rows)
     return now._replace(slack=jnp.where(lags, -rows, now.slack))

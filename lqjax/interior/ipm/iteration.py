@@ -197,9 +197,11 @@ def _renewed(
     """With new scales and slacks where they are due; and the iterate's own scales."""
     held = state.subproblem(on)
     scales = measure(on, state.now, about, state.scales, first)
-    state = _rescaled(state, scales, held.broken(held.rows(about.values) + state.now.slack))
-    rows = state.subproblem(on).rows(about.values)
-    centred = state.method.barrier.with_slacks(on, state.now, rows, state.barrier, state.scales)
+    state = _rescaled(state, scales, held.broken(held.rows(about.values) + state.now.room()))
+    problem, rules = state.subproblem(on), state.method.barrier
+    rows, price = problem.rows(about.values), problem.objective.price
+    known = on, state.now, rows, state.barrier, state.scales
+    centred = rules.with_slacks(*known) if price is None else rules.with_elastics(*known, price)
     now = select(state.fresh, centred, reset(on, state.now, rows))
     return state._replace(now=now), scales
 
@@ -208,6 +210,8 @@ def _lowered(problem: Subproblem, residual: Residual, barrier: Scalar) -> Residu
     """The `residual` of `problem`, as it is for a lower `barrier`."""
     lift = jnp.where(problem.on.is_inequality, (problem.barrier - barrier) * problem.row_costs, 0)
     tightening = problem.objective.relaxation * (1 - barrier / problem.barrier)
+    if residual.elastic is not None:
+        residual = residual._replace(elastic=residual.elastic + lift * problem.on.is_soft)
     return residual._replace(
         complementarity=residual.complementarity + lift, rows=residual.rows + tightening
     )
@@ -257,11 +261,10 @@ def _examine(
     problem, now = state.subproblem(on), state.now
     residual, noise = problem.residual(now, about), problem.residual_noise(now)
     size = problem.size(residual)
-    violation = problem.violation(residual.defects, problem.rows(about.values) + now.slack)
+    violation = problem.violation(residual.defects, problem.rows(about.values) + now.room())
     whole = size if state.laws is None else size + state.laws.residual(on, now, about, state.scales)
-    found = Findings(
-        about, on.cost(about.values), scales, whole, violation, _leftover(state, whole)
-    )
+    cost = on.cost(about.values) + on.penalty(now, about.values)
+    found = Findings(about, cost, scales, whole, violation, _leftover(state, whole))
     stationary, barrier = _progress(problem, state, found, goal, noise)
     outcome = _outcome(on, state, found, goal, stationary, first)
     resting = stationary & (size <= 100 * flat(size.dtype))

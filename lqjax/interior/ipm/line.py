@@ -11,6 +11,7 @@ from lqjax.interior.ipm.line_search import LineSearch, Merit
 from lqjax.interior.ipm.merit import Subproblem
 from lqjax.interior.scheme.conditions import Iterate, Linearised, Values
 from lqjax.shapes import Flag, Scalar, Vector
+from lqjax.tracing.trees import present
 
 # A search gives up at this share of the longest step.
 _SHORTEST = 0.5**14
@@ -65,11 +66,16 @@ class Line(NamedTuple):
         """Along a `change` that moves each row + slack by `rows`, and z by the `stack` of what
         each player causes. It has no memory yet."""
         problem, now = at
-        longest = partial(problem.rules.longest_step, problem.on, barrier=problem.barrier)
-        lengths = longest(now.slack, change.slack), longest(now.multiplier, change.multiplier)
+        on, longest = problem.on, partial(problem.rules.longest_step, barrier=problem.barrier)
+        primal = longest(on.is_inequality, now.slack, change.slack)
+        dual = longest(on.is_inequality, now.multiplier, change.multiplier)
+        if now.elastic is not None:
+            unpaid = problem.objective.unpaid(now.multiplier)
+            primal = jnp.minimum(primal, longest(on.is_soft, now.elastic, present(change.elastic)))
+            dual = jnp.minimum(dual, longest(on.is_soft, unpaid, -change.multiplier))
         merit = problem.merit(now, about.values, cost)
         slope = problem.slope(now, about, change._replace(z=stack), rows)
-        return cls(change, *lengths, merit, slope, None, jnp.asarray(False))
+        return cls(change, primal, dual, merit, slope, None, jnp.asarray(False))
 
     def tried(
         self, search: LineSearch, at: Origin, length: Scalar, values: Values, cost: Scalar
@@ -98,4 +104,7 @@ class Line(NamedTuple):
         least = jnp.where(
             is_inequality & (dual > self.dual), at.problem.rules.kept * before, -jnp.inf
         )
+        if (price := at.problem.objective.price) is not None:
+            kept = jnp.where(dual > self.dual, at.problem.rules.kept * (price - before), 0)
+            moved = jnp.where(at.problem.on.is_soft, jnp.minimum(moved, price - kept), moved)
         return at.moved(self.change, trial.length)._replace(multiplier=jnp.maximum(moved, least))

@@ -19,6 +19,9 @@ from lqjax.interior.scheme.scales import Scales
 from lqjax.linalg.entries import largest, total
 from lqjax.shapes import Flag, Scalar, Vector
 
+# While feasibility is restored, a soft row costs at most this share of the cost's scale.
+_SLIGHT = 1e-4
+
 
 class Subproblem(NamedTuple):
     """The barrier problem that a step is taken for."""
@@ -47,12 +50,16 @@ class Subproblem(NamedTuple):
 
     @property
     def objective(self) -> Objective:
-        soft = self.restoring & ~self.on.is_hard
-        softness = jnp.where(soft, self.row_scales**2 / self.scales.cost, 0)
-        relaxed = self.on.is_inequality & ~self.on.is_hard
+        on, price = self.on, None
+        binding = ~on.is_hard & ~on.is_soft if on.layout.soft else ~on.is_hard
+        softness = jnp.where(self.restoring & binding, self.row_scales**2 / self.scales.cost, 0)
+        relaxed = on.is_inequality & binding
         relaxation = jnp.where(relaxed, self.rules.relaxation * self.barrier * self.row_scales, 0)
         weight = jnp.where(self.restoring, self.barrier, 1)
-        return Objective(weight, softness, relaxation, self.scales.smoothing())
+        if on.layout.soft:
+            slight = jnp.minimum(_SLIGHT * self.scales.cost / self.row_scales, 1)
+            price = jnp.where(self.restoring, slight, 1)
+        return Objective(weight, softness, relaxation, self.scales.smoothing(), price)
 
     def rows(self, values: Values) -> Vector:
         return self.on.rows(values) - self.objective.relaxation
@@ -73,21 +80,26 @@ class Subproblem(NamedTuple):
         layout, scales = self.on.layout, self.scales
         units = layout.shared(scales.z) / layout.of_players(scales.costs)
         dual = largest(total(jnp.abs(residual.by_z), (0, 1)) * units)
-        dual += jnp.abs(residual.by_start[-1]) * units[layout.states - 1]
-        off_centre = total(self.on.row_weights * jnp.abs(residual.complementarity) / self.row_costs)
+        dual += largest(residual.by_start * units[: layout.states]) if layout.parameters else 0
+        off_centre = jnp.abs(residual.complementarity)
+        off_centre += 0 if residual.elastic is None else jnp.abs(residual.elastic)
+        off_centre = total(self.on.row_weights * off_centre / self.row_costs)
         dual = jnp.maximum(dual, off_centre / max(layout.inequalities, 1))
         return jnp.maximum(dual, self.violation(residual.defects, residual.rows))
 
     def merit(self, now: Iterate, values: Values, cost: Scalar) -> Merit:
         """With this `cost`, or potential."""
         on, objective, defects = self.on, self.objective, self.on.defects(now, values)
-        rows, soft = self.rows(values) + now.slack, objective.softness > 0
-        penalties = jnp.where(soft, rows**2 / (2 * objective.softness), 0) / self.scales.cost
+        rows, squared = self.rows(values) + now.room(), objective.softness > 0
+        penalties = jnp.where(squared, rows**2 / (2 * objective.softness), 0) / self.scales.cost
         logs = jnp.log(jnp.where(on.is_inequality, now.slack / self.row_scales, 1))
+        if now.elastic is not None:
+            penalties += objective.price * now.elastic / self.scales.cost
+            logs += jnp.log(jnp.where(on.is_soft, now.elastic / self.row_scales, 1))
         smoothing = on.mesh.widths[:, None, None] * objective.smoothing * on.top_degree(now.z) ** 2
         cost = objective.weight * (cost + total(smoothing) / 2) / self.scales.cost
         cost += total(on.row_weights * (penalties - self._row_barrier * logs))
-        return Merit(self.violation(defects, jnp.where(soft, 0, rows)), cost)
+        return Merit(self.violation(defects, jnp.where(squared, 0, rows)), cost)
 
     def slope(self, now: Iterate, about: Linearised, change: Iterate, moved: Vector) -> Scalar:
         """That of the objective along a `change`, in which each row + slack has `moved`.
@@ -95,9 +107,12 @@ class Subproblem(NamedTuple):
         Its z is a stack, of the part that each player causes.
         """
         on, objective = self.on, self.objective
-        rows = self.rows(about.values) + now.slack
+        rows = self.rows(about.values) + now.room()
         penalties = jnp.where(objective.softness > 0, rows * moved / objective.softness, 0)
         logs = self._row_barrier * jnp.where(on.is_inequality, change.slack / now.slack, 0)
+        if change.elastic is not None:
+            penalties += objective.price * change.elastic
+            logs += self._row_barrier * jnp.where(on.is_soft, change.elastic / now.elastic, 0)
         cost = total(on.gradient(now, about.slopes, objective) * change.z) / self.scales.cost
         return cost + total(on.row_weights * (penalties / self.scales.cost - logs))
 

@@ -101,7 +101,7 @@ class Regularisation:
     ) -> Factors:
         """All of a shift falls on the states only if it is to mend a `concave` model."""
         layout, scales = problem.on.layout, problem.scales
-        free = np.arange(len(scales.z)) >= layout.states - layout.free_horizon
+        free = np.arange(len(scales.z)) >= layout.own_states
         on_states = jnp.minimum(shift, self.on_states / jnp.minimum(violation, 1) ** 2)
         shifts = layout.shared(jnp.where(free | concave, shift, on_states) / scales.z**2)
         if layout.is_game:

@@ -17,6 +17,7 @@ from lqjax.linalg.elimination import block_inverse
 from lqjax.linalg.entries import identity_like
 from lqjax.linalg.products import few_products, matmul
 from lqjax.shapes import Matrices, Matrix, Scalar, Vector
+from lqjax.tracing.trees import present
 
 
 class CondensedStep(NamedTuple):
@@ -40,6 +41,8 @@ class Condensed(NamedTuple):
     stiffness: Vector
     #: The dual regularisation of each row.
     dual_shift: Vector
+    #: As `Objective.unpaid` gives them, where there are soft rows.
+    unpaid: Vector | None = None
 
 
 def _stiffness(jacobian: Matrices, stiffness: Array) -> Matrices:
@@ -82,6 +85,8 @@ def condense(
     into: CondensedStep | None = None,
 ) -> Condensed:
     compliance = jnp.where(on.is_inequality, now.slack / now.multiplier, 0)
+    unpaid = None if now.elastic is None else objective.unpaid(now.multiplier)
+    compliance += 0 if unpaid is None else now.elastic / unpaid
     stiffness = jnp.where(on.row_weights > 0, 1 / (compliance + dual_shift), 0)
     (along, final), slopes = on.split(stiffness), about.slopes
     layout, smoothing = on.layout, objective.weight * objective.smoothing
@@ -92,7 +97,12 @@ def condense(
         curvature += layout.shared(_stiffness_at_stages(layout, G, stiffness), axis=-2)
         return _condense_step(on, h, F, curvature, smoothing)
 
-    stacks = on.mesh.widths, slopes.rates.dynamics, about.curvature, slopes.rates.rows, along
+    def of_waypoints(at: np.ndarray) -> Matrices:
+        densities = final[at] / on.mesh.weights[present(on.places).step, -1]
+        return _stiffness(slopes.ending.rows[at, None], densities[:, None])
+
+    curvature = on.with_waypoints(about.curvature, of_waypoints)
+    stacks = on.mesh.widths, slopes.rates.dynamics, curvature, slopes.rates.rows, along
     ending = _stiffness(slopes.ending.rows, jnp.where(layout.owns_final, final, 0))
     ending = about.final_curvature + ending.reshape(layout.costates, -1)
-    return Condensed(on.mesh.map(step, *stacks, into=into), ending, stiffness, dual_shift)
+    return Condensed(on.mesh.map(step, *stacks, into=into), ending, stiffness, dual_shift, unpaid)

@@ -8,6 +8,7 @@ from jax import Array
 
 from lqjax.interior.layout import Layout
 from lqjax.interior.newton.condensing import Condensed
+from lqjax.interior.newton.parameters import change_of_start
 from lqjax.interior.newton.players import rows_by_player, system_of
 from lqjax.interior.newton.system import Factors
 from lqjax.interior.scheme.conditions import (
@@ -19,11 +20,7 @@ from lqjax.interior.scheme.conditions import (
     pulled_by_owners,
 )
 from lqjax.linalg.products import matmul, matvec
-from lqjax.shapes import Vector
-
-# A free horizon changes by at most this share in a step. The cost is often linear in it, and a
-# short horizon is a trap where the constraints are broken the least.
-_HORIZON_STEP = 0.5
+from lqjax.shapes import Matrix, Vector
 
 
 class _Plan(NamedTuple):
@@ -59,6 +56,14 @@ def _advance(layout: Layout, x: Vector, row: tuple) -> tuple[Vector, tuple[Array
     return z[-1, :n], (z, of_stages.reshape(stages, n, -1).mT.reshape(stages, k))
 
 
+def _of_final_rows(on: Collocation, C: Matrix, z: Array, end: Vector) -> Vector:
+    """Their change for one of z, and of the final state."""
+    if on.places is None:
+        return matvec(C, end)
+    at, passed = on.layout.waypoint_rows, z[on.places.step, -1, : len(end)]
+    return matvec(C, end).at[at].set(jnp.sum(C[at] * passed, axis=1))
+
+
 def direction(
     on: Collocation,
     now: Iterate,
@@ -75,21 +80,22 @@ def direction(
     mesh, slopes = on.mesh, about.slopes
     G, C, layout = slopes.rates.rows, slopes.ending.rows, on.layout
     rows = residual.rows - residual.complementarity / jnp.where(on.is_inequality, now.multiplier, 1)
+    rows += 0 if matrix.unpaid is None else residual.elastic / matrix.unpaid
     along, final = on.split(matrix.stiffness * rows)
     force = residual.by_z + mesh.weights[..., None] * layout.shared(mesh.apply(pulled, G, along))
+    force = on.with_waypoints(force, lambda at: C[at] * final[at, None])
     known = matrix.steps, factors.later, factors.swept, force
     slope, stacks = pulled_by_owners(layout, C, final), (*known, residual.defects)
     slope, plans = mesh.sweep(partial(_retreat, on), slope, stacks, reverse=True)
-    start = jnp.zeros_like(now.start)
-    if layout.free_horizon:
-        n = len(slope) - 1
-        force_on_T, pivot = -(slope + residual.by_start)[n], factors.swept[0, n, n]
-        if not exact:
-            pivot = jnp.maximum(pivot, jnp.abs(force_on_T) / (_HORIZON_STEP * now.start[n]))
-        start = start.at[n].set(force_on_T / pivot)
+    start = change_of_start(on, now.start, factors, (slope, residual.by_start), exact)
     end, (z, of_stages) = mesh.sweep(partial(_advance, layout), start, (*known, plans))
     z, costate = mesh.only_used(z), mesh.only_used(on.scheme.costate(of_stages))
-    moved = on.joined(mesh.apply(matvec, G, z), matvec(C, end))
+    moved = on.joined(mesh.apply(matvec, G, z), _of_final_rows(on, C, z, end))
     multiplier = matrix.stiffness * (rows + moved)
-    slack = jnp.where(on.is_inequality, matrix.dual_shift * multiplier - residual.rows - moved, 0)
-    return Iterate(start, z, costate, slack, multiplier)
+    room = jnp.where(on.is_inequality, matrix.dual_shift * multiplier - residual.rows - moved, 0)
+    if matrix.unpaid is None:
+        return Iterate(start, z, costate, room, multiplier)
+    elastic = jnp.where(
+        on.is_soft, (now.elastic * multiplier - residual.elastic) / matrix.unpaid, 0
+    )
+    return Iterate(start, z, costate, room + elastic, multiplier, elastic)

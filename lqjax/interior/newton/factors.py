@@ -9,6 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from lqjax.interior.newton.condensing import Condensed, CondensedStep
+from lqjax.interior.newton.parameters import curvature_in_parameters
 from lqjax.interior.newton.players import system_of
 from lqjax.interior.newton.system import Factors, Row
 from lqjax.interior.scheme.conditions import Collocation
@@ -32,7 +33,9 @@ class Workspace(NamedTuple):
         curvature, response = zeros(s, k + m, n + m), zeros(s, n + m, n + s * m)
         steps = CondensedStep(curvature, zeros(s * n, s * n), response, in_v)
         rows = jnp.zeros_like(on.row_weights)
-        matrix = Condensed(steps, jnp.zeros((k, n), dtype), rows, rows)
+        matrix = Condensed(
+            steps, jnp.zeros((k, n), dtype), rows, rows, rows if layout.soft else None
+        )
         return cls(matrix, Factors(zeros(k, n), in_v, no, no if layout.is_game else None))
 
 
@@ -51,4 +54,7 @@ def factor(
     rows = Row(steps.response, steps.condensed, on.mesh.widths[:, None] * in_x, in_v)
     before = into and (into.later, into.swept)
     backward = partial(on.mesh.sweep, stacks=rows, reverse=True, into=before)
-    return system_of(on).factors(backward, matrix.final)
+    factors = system_of(on).factors(backward, matrix.final)
+    if not layout.free_starts:
+        return factors
+    return factors._replace(convex=factors.convex & curvature_in_parameters(on, factors)[1])

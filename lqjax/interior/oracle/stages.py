@@ -36,9 +36,21 @@ def _rates(
     return rates._replace(rows=rates.rows + jnp.pad(rise, (len(rates.rows) - len(rise), 0)))
 
 
+def _ending(
+    problem: Problem, on: Collocation, z: Array, rates: Rates
+) -> Callable[[Vector], Ending]:
+    """That of the final state. The states at waypoints move along with it, so that its derivative
+    has their rows' slopes too."""
+    if on.places is None:
+        return problem.ending
+    x, (step, lag) = z[..., : on.layout.states], on.places
+    passed = x[step, -1] + lag[:, None] * rates.dynamics[step, -1]
+    return lambda end: problem.ending(end, passed + (end - on.mesh.last(x)))
+
+
 def values(problem: Problem, on: Collocation, z: Array) -> Values:
     rates = on.mesh.map(jax.vmap(partial(_rates, problem)), on.mesh.points(), on.flatness, z)
-    return Values(rates, problem.ending(on.mesh.last(z)[: on.layout.states]))
+    return Values(rates, _ending(problem, on, z, rates)(on.mesh.last(z)[: on.layout.states]))
 
 
 @step()
@@ -85,8 +97,9 @@ def _linearised(
     before = into and (into.values.rates, into.slopes.rates, into.curvature, into.diagonal)
     rates, slopes, curvature, own = mesh.map(in_step, *stacks, into=before)
     at_end = Ending(jnp.diag(weights), jnp.where(layout.owns_final, final, 0))
+    by_end = partial(_final_gradient, _ending(problem, on, now.z, rates), at_end)
     ending, final_slopes, final_curvature = _second_order(
-        partial(_final_gradient, problem, at_end), mesh.last(now.states()), None, layout
+        by_end, mesh.last(now.states()), None, layout
     )
     both = Values(rates, ending), Values(slopes, final_slopes)
     return Linearised(*both, curvature, final_curvature, own)
@@ -104,8 +117,8 @@ def hamiltonian_slopes(layout: Layout, rates: Callable, prices: Rates, z: Vector
     return values, jax.vmap(lambda costate: pull(costate)[0])(costates) + pull(costates[0])[1]
 
 
-def _final_gradient(problem: Problem, prices: Ending, x: Vector) -> tuple:
-    values, back = jax.vjp(problem.ending, x)
+def _final_gradient(ending: Callable, prices: Ending, x: Vector) -> tuple:
+    values, back = jax.vjp(ending, x)
     return values, jax.vmap(back)(prices)[0]
 
 

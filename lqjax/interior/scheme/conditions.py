@@ -9,24 +9,29 @@ the mesh. The costate at the stages is aᵀΛ / b.
 
 In a game each player has such a Lagrangian, with their own Λ and their own final rows. With
 feedback, u changes by −K times any change of x, and all derivatives by x include that.
+
+A soft row may exceed zero by an *elastic* variable e ≥ 0, which the objective pays for. The
+multiplier of that bound is what the row's own leaves of the price.
 """
 
 import math
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from lqjax.interior.layout import Layout
-from lqjax.interior.problem import Ending, Rates
+from lqjax.interior.problem import Ending, Frame, Rates
 from lqjax.interior.scheme.mesh import Mesh
 from lqjax.interior.scheme.tableau import Scheme
 from lqjax.linalg.entries import total
 from lqjax.linalg.products import matmul, matvec
 from lqjax.shapes import Matrix, Scalar, Vector
 from lqjax.tracing.primitives import settle
+from lqjax.tracing.trees import present
 
 
 class Iterate(NamedTuple):
@@ -40,6 +45,12 @@ class Iterate(NamedTuple):
     #: For all rows at all stages, and then for the final rows. An equality's slack stays zero.
     slack: Vector
     multiplier: Vector
+    #: Likewise, where there are soft rows. That of any other stays zero.
+    elastic: Vector | None = None
+
+    def room(self) -> Vector:
+        """What each row is below zero by, once it is met."""
+        return self.slack if self.elastic is None else self.slack - self.elastic
 
     def states(self) -> Array:
         return self.z[..., : len(self.start)]
@@ -57,6 +68,8 @@ class Residual(NamedTuple):
     defects: Array
     complementarity: Vector
     rows: Vector
+    #: The complementarity of the elastic variables.
+    elastic: Vector | None = None
 
 
 class Objective(NamedTuple):
@@ -72,6 +85,13 @@ class Objective(NamedTuple):
     #: For each control, the weight of its part of the highest degree. On a singular arc that part
     #: would chatter, and gain from the error of the quadrature.
     smoothing: Vector
+    #: That of each elastic variable.
+    price: Vector | None = None
+
+    def unpaid(self, multiplier: Vector) -> Vector:
+        """The multipliers of the elastic variables' bounds."""
+        price = present(self.price)
+        return jnp.maximum(price - multiplier, jnp.finfo(price.dtype).eps * price)
 
 
 class Values(NamedTuple):
@@ -101,6 +121,14 @@ class Linearised(NamedTuple):
         return cls(*both, zeros(*stack, width), zeros(layout.costates, n), zeros(*stack))
 
 
+class Places(NamedTuple):
+    """For each row of a waypoint, the step at whose end it is read."""
+
+    step: Array
+    #: The time from there to the waypoint. It is zero, but its derivative need not be.
+    lag: Array
+
+
 class Collocation(NamedTuple):
     """The conditions of any problem with this layout, on a mesh."""
 
@@ -114,6 +142,9 @@ class Collocation(NamedTuple):
     gains: Array | None = None
     #: At the stages, for each path row that is imposed on its peak; see `touches`.
     flatness: Array | None = None
+    #: These two are set by `framed`. The first is that of `Frame.is_free`.
+    is_free: Array | None = None
+    places: Places | None = None
 
     @classmethod
     def of(cls, layout: Layout, mesh: Mesh) -> "Collocation":
@@ -122,6 +153,24 @@ class Collocation(NamedTuple):
         from_end = np.arange(len(weights), 0, -1)
         equal = (from_end <= layout.final_rows) & (from_end > layout.final_rows - layout.equalities)
         return cls(layout, mesh, weights, (weights > 0) & ~equal)
+
+    def framed(self, frame: Frame) -> "Collocation":
+        """With the free start and the waypoints of one problem. The mesh has an edge at each."""
+        on, fractions = self._replace(is_free=frame.is_free()), frame.waypoint_fractions()
+        if fractions is None:
+            return on
+        step = self.mesh.locate(fractions - 64 * jnp.finfo(fractions.dtype).eps)[0]
+        return on._replace(places=Places(step, fractions - self.mesh.edges[step + 1]))
+
+    @property
+    def spread(self) -> Matrix:
+        """The derivative of the start by the parameters."""
+        layout, dtype = self.layout, self.mesh.edges.dtype
+        spread = np.eye(layout.states, layout.parameters, -layout.own_states, dtype)
+        if self.is_free is None:
+            return jnp.asarray(spread)
+        spread[layout.free_starts, range(layout.free_horizon, layout.parameters)] = 1
+        return spread * jnp.pad(self.is_free, (int(layout.free_horizon), 0), constant_values=True)
 
     @property
     def scheme(self) -> Scheme:
@@ -146,8 +195,30 @@ class Collocation(NamedTuple):
         along = np.tile(np.arange(layout.rows) < len(layout.bounded), math.prod(self.mesh.shape))
         return np.pad(along, (0, layout.final_rows))
 
+    @property
+    def is_soft(self) -> Array:
+        along = np.arange(len(self.row_weights), 0, -1) > self.layout.final_rows
+        return self.is_inequality & (along & ~self.is_hard & self.layout.soft)
+
+    def with_waypoints(self, stack: Array, of_rows: Callable[[np.ndarray], Array]) -> Array:
+        """A `stack` at the stages, plus a vector or matrix in x for each row of a waypoint."""
+        if self.places is None:
+            return stack
+        added = of_rows(self.layout.waypoint_rows)
+        return stack.at[(self.places.step, -1, *map(slice, added.shape[1:]))].add(added)
+
+    def penalty(self, now: Iterate, values: Values) -> Scalar | int:
+        """What the soft rows cost. Its first two derivatives are those of the envelope theorem,
+        which hold also where the time of a crossing moves."""
+        if now.elastic is None:
+            return 0
+        rows = self.rows(values)
+        elastic, multiplier, held = lax.stop_gradient((now.elastic, now.multiplier, rows))
+        paid = elastic + (multiplier + now.multiplier) / 2 * (rows - held)
+        return total(jnp.where(self.is_soft, self.row_weights * paid, 0))
+
     def cost(self, values: Values) -> Vector:
-        """That of each player."""
+        """That of each player, less the `penalty`."""
         return total(self.mesh.weights[..., None] * values.rates.cost, (0, 1)) + values.ending.cost
 
     def rows(self, values: Values) -> Vector:
@@ -161,7 +232,7 @@ class Collocation(NamedTuple):
         self, now: Iterate, values: Values, objective: Objective
     ) -> tuple[Array, Vector]:
         """The parts of the residual that need no slopes: the defects and the rows."""
-        rows = self.rows(values) - objective.relaxation + now.slack
+        rows = self.rows(values) - objective.relaxation + now.room()
         rows -= objective.softness * now.multiplier
         return self.defects(now, values), jnp.where(self.row_weights > 0, rows, 0)
 
@@ -195,14 +266,22 @@ class Collocation(NamedTuple):
         by_z = self.gradient(now, slopes, objective) + mesh.weights[..., None] * forces
         by_z += self._at_ends(of_start, pulled_by_owners(layout, slopes.ending.rows, final))
         by_z -= jnp.pad(of_stages, ((0, 0), (0, 0), (0, layout.controls)))
-        free = (np.arange(layout.states) == layout.states - 1) & layout.free_horizon
+        by_z = self.with_waypoints(by_z, lambda at: slopes.ending.rows[at] * final[at, None])
+        by_start = jnp.zeros_like(now.start)
+        if layout.parameters:
+            by_start = jnp.pad(pulled(self.spread, of_start[0]), (layout.own_states, 0))
         defects, rows = self.infeasibility(now, values, objective)
+        elastic = None
+        if now.elastic is not None:
+            elastic = now.elastic * objective.unpaid(now.multiplier) - barrier
+            elastic = jnp.where(self.is_soft, elastic, 0)
         return Residual(
-            by_start=jnp.where(free, of_start[0, : layout.states], 0),
+            by_start=by_start,
             by_z=mesh.only_used(by_z),
             defects=defects,
             complementarity=jnp.where(self.is_inequality, now.slack * now.multiplier - barrier, 0),
             rows=rows,
+            elastic=elastic,
         )
 
 

@@ -148,12 +148,11 @@ def transfer(
     scales: Scales,
 ) -> Iterate:
     """The iterate from a path's table `at` the stages, and its final multipliers."""
-    (stages, final), layout, start = at, on.layout, frame.start()
+    (stages, final), layout = at, on.layout
     given = Columns.of(layout, stages)
     given = given._replace(multiplier=jnp.maximum(given.multiplier, 0))
     if layout.bounded:
         given = _inside(frame, on.mesh, given, rules, barrier, scales)
-    if layout.free_horizon:
-        start = start.at[-1].set(given.z[0, 0, layout.states - 1])
-    multiplier = on.joined(given.multiplier, final)
-    return Iterate(start, given.z, given.costate, jnp.zeros_like(multiplier), multiplier)
+    start = frame.start(given.z[0, 0, layout.own_states : layout.states])
+    zeros = jnp.zeros_like(multiplier := on.joined(given.multiplier, final))
+    return Iterate(start, given.z, given.costate, zeros, multiplier, zeros if layout.soft else None)

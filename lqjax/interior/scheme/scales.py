@@ -144,7 +144,7 @@ def first_scales(frame: Frame, axes: Axes, known: Vector) -> Vector:
         noticed = jnp.minimum(_to_move(slopes, own), jnp.sqrt(_to_move(bends, own)))
         return _or(sizes, _or(needed, jnp.where(turn == len(z), _or(noticed, 0), 0)))
 
-    return _or(fori_loop(2 * len(z), complete, known), 1)
+    return frame.layout.with_copies(_or(fori_loop(2 * len(z), complete, known), 1))
 
 
 def paid(mesh: Mesh, about: Linearised, u: Array) -> Matrix:
@@ -207,8 +207,8 @@ def measure(
     cost is nothing against the `first` scales. That cost shows its size only in its curvature.
     """
     n, m, eps = len(now.start), len(before.curvature), jnp.finfo(now.z.dtype).eps
-    fixed = np.arange(n) < n - on.layout.free_horizon
-    origin = jnp.pad(jnp.where(fixed, now.start, 0), (0, m))
+    free = jnp.pad(on.spread.any(1), (0, m)) if on.layout.parameters else False
+    origin = jnp.where(free, 0, jnp.pad(now.start, (0, m)))
     moves = _peak(on.mesh.only_used(now.z - origin))
     visible = jnp.maximum(moves, eps**0.25 * jnp.abs(origin))
     u = now.z[..., n:]
@@ -229,11 +229,16 @@ def measure(
     # A variable whose solution is zero would take its scale down with it for ever. Between rows
     # that leave it no room, it and they would shrink each other's.
     shown = jnp.maximum(shown, (eps**0.5 if layout.inequalities else eps) * first)
-    z = jnp.where(blank.all(), guessed, shown)
+    if layout.free_starts:
+        shown = jnp.maximum(shown, jnp.where(free, _CANCELLED * first, 0))
+    z = layout.with_copies(jnp.where(blank.all(), guessed, shown))
     in_u = jnp.where(blank[:, None] & (np.arange(n + m) >= n), bend * z, 0)
     # Rounding in z leaves a gradient, which must be small against the cost.
     whole = bend + at_end(layout.diagonal(about.final_curvature))
     least = eps**0.5 * largest(whole * z * (z + jnp.abs(origin)), 1)
+    if layout.soft:
+        broken = on.split(now.multiplier)[0] * jnp.maximum(about.values.rates.rows, 0)
+        least = jnp.maximum(least, on.mesh.mean(broken).sum())
     costs = _or(jnp.maximum(largest((slope + in_u) * z, 1), least), before.costs)
     curvature = _peak(bends[..., layout.costates :])
     price = on.mesh.mean(now.costate).reshape(layout.players, n)

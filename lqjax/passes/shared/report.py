@@ -55,6 +55,7 @@ class Cause(enum.IntEnum):
     BAD_DATA = 201
     BAD_OPTION = 202
     NOT_FINITE = 203
+    BAD_PRICE = 204
     #: A constraint that holds for an instant only is broken.
     INSTANT = 220
     STALLED = 300
@@ -84,6 +85,8 @@ class Cause(enum.IntEnum):
     SWITCH = 321
     OUT_OF_REACH = 400
     INFEASIBLE = 401
+    #: The initial state breaks a hard constraint.
+    START_OUTSIDE = 402
 
 
 def code(cause: enum.IntEnum) -> Count:
