@@ -22,6 +22,9 @@ class Limits:
     #: So many short steps in a row show that the linearised constraints conflict; or end the round.
     jammed: int = 3
     stalled: int = 24
+    #: If the rows are nearly met by then, the barrier rises by this factor, at most so often.
+    eased: float = 100
+    raises: int = 3
     #: Restoration lowers the violation by this factor. It finds the least once the residual of the
     #: rows' squares is below this share of the violation.
     restored: float = 10
@@ -60,6 +63,17 @@ class Rounds:
     retries: tuple[Retry, Retry] = Retry(True, 32, 0.05, False), Retry(False, 64, 0.2, True)
     #: Players who descend their costs come too close to have laws, and at rest they are apart.
     feedback_retries: tuple[Retry, Retry] = Retry(True, 32, 0.0, True), Retry(False, 64, 0.2, False)
+    #: A free horizon on which the rows were not met is first tried at these multiples of its guess.
+    #: A short one collapses, since the rows are broken least by staying at the start.
+    horizons: tuple[float, ...] = 8, 64, 512
+    #: A minimum is flat if its states have drifted by this share of their sizes from one mesh to
+    #: the next, the first mesh's errors were this share of that, and the cost curved by less than
+    #: the second. Every step is then shifted by the third, or it would wander on.
+    drift: float = 0.02
+    flat: float = 1e-6
+    floor: float = 1e-2
+    #: A first mesh has so many steps while the costs fade by a factor of e.
+    steps_per_fade: float = 2
     #: The least nudge off a saddle. The first guess gets a part of it.
     nudge: float = 0.05
     #: If a larger mesh can follow, which is the quicker cure; and if none can.

@@ -1,6 +1,7 @@
 """Why a nonlinear model was not solved: the cause, and then the words for it."""
 
 import jax.numpy as jnp
+import numpy as np
 
 from lqjax.interior.adapt.refinement import Budget
 from lqjax.interior.adapt.search import Found
@@ -22,6 +23,13 @@ def can_jump(plant: Plant) -> bool:
     return any(function.program.jumps for function in (plant.dynamics, *plant.costs))
 
 
+def _has_stagnated(found: Found) -> Flag:
+    """Whether twice the steps of an earlier check have left more than half of its error."""
+    first = found.tally.first_check
+    finer = (first.steps > 0) & (found.result.mesh.steps >= 4 * first.steps)
+    return finer & (found.verdict.error > first.error / 2)
+
+
 @step(2)
 def report_of(frame: Frame, found: Found, budget: Budget, rtol: Scalar) -> Report:
     (result, (outcome, error, worst, _), _), layout = found, frame.layout
@@ -34,11 +42,11 @@ def report_of(frame: Frame, found: Found, budget: Budget, rtol: Scalar) -> Repor
         (is_[Outcome.NO_LAW], Cause.NO_LAW),
         (is_[Outcome.IMPULSIVE], Cause.IMPULSE),
         (is_[Outcome.INFEASIBLE] & worst.hopeless, Cause.START_OUTSIDE),
-        (is_[Outcome.INFEASIBLE] & layout.can_conflict, Cause.INFEASIBLE),
+        (is_[Outcome.INFEASIBLE] & layout.can_conflict & (found.tally.infeasible > 1), Cause.INFEASIBLE),
         (is_[Outcome.EXHAUSTED], Cause.EXHAUSTED),
         (~solved, Cause.NOT_STATIONARY),
         ((error > rtol) & (rtol < 1000 * jnp.finfo(rtol.dtype).eps), Cause.ILL_CONDITIONED),
-        ((error > rtol) & (found.tally.crowded > 0), Cause.INACCURATE),
+        ((error > rtol) & (found.tally.crowded > 0) & ~_has_stagnated(found), Cause.INACCURATE),
         (error > rtol, Cause.UNRESOLVED),
     )
     factor = 1.5 * jnp.clip(error / rtol, 1, 1e4) ** 0.25
@@ -89,8 +97,8 @@ def _with_unseen(report: Report, problem: Transcription, found: Found, rtol: Sca
 _MESSAGES = {
     Cause.INFEASIBLE: (
         "The problem is infeasible: no trajectory near this one meets the constraints. The worst "
-        "is {name}, which is broken by {distance:.3g} at t = {time:.6g}. Relax it, or the bounds "
-        "on u; allow more time; or give a `guess` that is nearer to feasible."
+        "is {name}, which is broken by {distance:.3g} at t = {time:.6g}. {cures}; or give a "
+        "`guess` that is nearer to feasible."
     ),
     Cause.START_OUTSIDE: (
         "The problem is infeasible: x0 lies outside {name}, which is broken by {distance:.3g} at "
@@ -105,7 +113,7 @@ _MESSAGES = {
     ),
     Cause.SADDLE: (
         "The iteration did not converge to a local minimum of {whose} cost: it found stationary "
-        "points that are none, and its last residual is {error:.1e}. Give a `guess`."
+        "points that are none, and its last residual is {error:.1e}. Try another `guess`."
     ),
     Cause.NO_LAW: (
         "The iteration did not converge to a feedback equilibrium: about its last path the "
@@ -148,8 +156,8 @@ _MESSAGES = {
     ),
     Cause.NOT_STATIONARY: (
         "The iteration did not converge: the residual of the optimality conditions is "
-        "{error:.1e}. If the dynamics blow up, shorten the horizon. Otherwise give a `guess`, or "
-        "take more `steps`.{rough}"
+        "{error:.1e}. If the dynamics blow up, shorten the horizon. Otherwise try another "
+        "`guess`.{rough}"
     ),
     Cause.INACCURATE: (
         "The solve did not converge: on its mesh of {steps} steps the estimated error, "
@@ -168,12 +176,24 @@ _MESSAGES = {
 }
 
 
+def _cures(plant: Plant, row: int) -> str:
+    """Those for an infeasible problem that it leaves room for."""
+    T_bounds, along = plant.constraints.T_bounds, Transcription(plant).layout.rows
+    cures = ["Relax it" + ", or the bounds on u" * (plant.bounds is not None)]
+    if row < along:
+        cures.append("pass soft=price, which lets it be broken at a cost")
+    elif T_bounds is None or np.isfinite(T_bounds[1]):
+        cures.append("allow more time")
+    return "; ".join(cures)
+
+
 def explain(plant: Plant, report: Report) -> str | None:
     message = _MESSAGES.get(Cause(int(report.cause)))
     rough = " A function may jump or kink in x or u: if the path rests there, smooth it."
     return message and message.format(
         **report._asdict(),
         name=None if report.row is None else row_labels(plant)[int(report.row)],
+        cures=_cures(plant, int(report.row or 0)),
         whose="each player's" if plant.players > 1 else "the",
         rough=rough * Transcription(plant).rough,
     )

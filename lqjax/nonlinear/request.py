@@ -10,6 +10,7 @@ import numpy as np
 from jax import lax
 
 from lqjax.interior.adapt.refinement import FIRST_STEPS, Budget
+from lqjax.interior.adapt.search import Check, Spent
 from lqjax.interior.memory import numbers_per_step
 from lqjax.interior.options import InteriorPoint
 from lqjax.nonlinear.guess import Guess, outset, read_guess
@@ -86,7 +87,7 @@ class Request(eqx.Module):
     def budget(self) -> Budget:
         return self.settings.budget
 
-    def _larger(self, guess: Guess, spent: tuple) -> "Request":
+    def _larger(self, guess: Guess, spent: Spent) -> "Request":
         settings = dataclasses.replace(self.settings, budget=_grown(self.budget), spent=spent)
         return Request(settings, guess, self.grows)
 
@@ -107,7 +108,8 @@ class Request(eqx.Module):
         with contextlib.suppress(jax.errors.ConcretizationTypeError):
             while not last and batch_max(_is_too_coarse(solution._record.report)):
                 earlier = lax.stop_gradient(solution._record.earlier)  # type: ignore[attr-defined]
-                spent = solution.stats.iterations, solution.stats.evaluations
+                stats, error = solution.stats, solution._record.report.error
+                spent = Spent(stats.iterations, stats.evaluations, Check(stats.steps, error))
                 request = request._larger(earlier, spent)
                 solution = request._once(plant, last := is_last(request))
         return solution

@@ -6,18 +6,18 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from lqjax.interior.adapt.refinement import Budget, distinct
 from lqjax.interior.adapt.round import Task
-from lqjax.interior.adapt.search import Found, search
+from lqjax.interior.adapt.search import Found, Spent, search
 from lqjax.interior.derivatives.implicit import Solved, differentiable
 from lqjax.interior.driver import by_python, python_drives, step, without_derivative
 from lqjax.interior.feedback.law import for_law
 from lqjax.interior.ipm.iteration import Outcome
 from lqjax.interior.options import InteriorPoint
 from lqjax.interior.oracle import stages as oracle
+from lqjax.interior.oracle.discount import fading_rate
 from lqjax.interior.scheme.conditions import Collocation
 from lqjax.interior.scheme.mesh import Mesh
 from lqjax.interior.scheme.path import Path
@@ -53,8 +53,7 @@ class Settings(eqx.Module):
     budget: Budget = eqx.field(static=True)
     method: InteriorPoint
     max_iterations: Any
-    #: The iterations and evaluations on the smaller meshes that came before.
-    spent: tuple = (np.int32(0), np.int32(0))
+    spent: Spent = Spent()
     verbose: bool = eqx.field(static=True, default=False)
 
 
@@ -120,7 +119,9 @@ def _searched(
 ) -> tuple[Found, Report]:
     frame, budget = problem.frame, settings.budget
     start = start_from(problem, guess, settings.method, budget, budget.capacity(len(breaks)))
-    task = Task(frame, settings.method, start, breaks, problem.rough, rtol, settings.max_iterations)
+    fading = fading_rate(problem, start.other, start.natural) if problem.may_fade else None
+    known = frame, settings.method, start, breaks, problem.rough, rtol, settings.max_iterations
+    task = Task(*known, fading)
     found = search(problem, task, budget, settings.spent, settings.verbose)
     return found, with_unseen(report_of(frame, found, budget, rtol), problem, found, rtol)
 

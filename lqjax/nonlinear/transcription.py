@@ -118,6 +118,12 @@ class Transcription(Problem):
         return any(function.program.timed for function in self.plant._functions)
 
     @property
+    def may_fade(self) -> bool:
+        """A free horizon would change the rate, and the price of a soft limit does not fade."""
+        timed = all(cost.program.timed for cost in self.plant.costs)
+        return timed and not (self.layout.free_horizon or self.layout.soft)
+
+    @property
     def _kinked_functions(self) -> list[TimeFunction]:
         functions = self.plant.dynamics, *self.plant.costs, self.plant.constraints.path
         return [f for f in functions if f is not None and f.reading.kinks_in_vectors]

@@ -67,6 +67,8 @@ class Task(NamedTuple):
     rough: Flag | bool
     rtol: Scalar
     max_iterations: Count
+    #: That of `Scales`.
+    fading: Scalar | None
 
     @property
     def layout(self) -> Layout:
@@ -89,11 +91,14 @@ class Plan(NamedTuple):
     mesh: Mesh
     barrier: Scalar
     goal: Scalar
-    #: Whether its mesh is the last one halved; and the cost on that.
+    #: Whether its mesh is the last one halved; and the cost and the worst step's error on that.
     verifies: Flag
     cost: Vector
+    unresolved: Scalar
     nudge: Scalar
     tactics: Tactics
+    #: The least shift of every step. It is zero unless the minimum has proved flat.
+    floor: Scalar
 
 
 class Result(NamedTuple):
@@ -128,6 +133,8 @@ class Review(NamedTuple):
     impulsive: Flag
     #: The error that is due to the barrier.
     bias: Scalar
+    #: How far its states have moved from the round before, over their sizes, while costs count.
+    drift: Scalar
 
 
 def _goal(task: Task, plan: Plan, earlier: Count) -> Goal:
@@ -240,15 +247,16 @@ def _begin(task: Task, plan: Plan, earlier: Count) -> tuple[Collocation, Goal, A
     now = transfer(task.frame, on, given, task.method.barrier, plan.barrier, plan.scales)
     if plan.touches is not None:
         on, now = plan.touches.imposed(on, now)
-    state = State.start(task.method, now, plan.barrier, plan.scales, plan.tactics)
+    state = State.start(task.method, now, plan.barrier, plan.scales, plan.tactics, plan.floor)
     return on, _goal(task, plan, earlier), stages, Turn.start(on, state)
 
 
 @step()
 def _trace(
-    on: Collocation, state: State, about: Linearised, periods: Vector, motion: tuple | None
+    frame: Frame, on: Collocation, state: State, about: Linearised, periods: Vector, motion: tuple | None
 ) -> _Traced:
-    now, active = unwrapped(state.now, periods), estimate.active_rows(on, state.now, state.scales)
+    now = unwrapped(frame, on.mesh, state.now, periods)
+    active = estimate.active_rows(on, state.now, state.scales)
     touches, now = (None, now) if motion is None else taken_out(on, now, active, motion)
     return _Traced(now, Path.of(on, now, about, state.scales), touches, active)
 
@@ -257,7 +265,7 @@ def _trace(
 def _review(
     ended: _Ended, traced: _Traced, work: Workspace, excess: Excess | None, hidden: Array
 ) -> Review:
-    (task, plan, on, _, state, found), n = ended, ended.on.layout.states
+    (task, plan, on, before, state, found), n = ended, ended.on.layout.states
     sizes, held = _sizes(ended, traced.path, work)
     error, unresolved, suspects = _errors(ended, traced, sizes, excess, hidden)
     concave, u = estimate.impulses(found.about, unresolved, found.scales), traced.now.z[..., n:]
@@ -269,7 +277,9 @@ def _review(
     worst = worst_row(on, found.about, excess, found.scales, task.rtol)
     outcome = jnp.where(worst.hopeless, jnp.int32(Outcome.INFEASIBLE.value), state.outcome)
     verdict = Verdict(outcome, error, worst, state.barrier)
-    return Review(verdict, traced.path, found.cost, unresolved, suspects, impulses.any(), held)
+    moved = (state.now.states() - before[..., :n]) * found.scales.faded(on.mesh.points())
+    drift = largest(on.mesh.only_used(moved) / sizes.z[:n])
+    return Review(verdict, traced.path, found.cost, unresolved, suspects, impulses.any(), held, drift)
 
 
 def take_round(
@@ -281,7 +291,7 @@ def take_round(
     state, found, work = iteration.run(first)
     periods = periods_of(problem, on.mesh, state.now.z, found.scales)
     motion = probes.row_motion(problem, on.mesh, state.now.z) if problem.can_touch else None
-    traced = _trace(on, state, found.about, periods, motion)
+    traced = _trace(task.frame, on, state, found.about, periods, motion)
     excess = probes.excess(problem, traced.path, traced.now) if on.layout.path_rows else None
     no_kinks: Any = np.zeros(on.mesh.capacity, before.dtype)
     hidden = hidden_kinks(problem, on, traced.now, found.scales) if problem.kinked else no_kinks

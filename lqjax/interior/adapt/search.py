@@ -5,14 +5,15 @@ barrier falls; if there is no room for that, the mesh moves. Then every step is 
 that changes is the estimate.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 
 from lqjax.interior.adapt.bias import least_barrier
 from lqjax.interior.adapt.estimate import AMPLIFICATION, Unresolved, in_pairs
 from lqjax.interior.adapt.infeasibility import Broken
-from lqjax.interior.adapt.refinement import Budget, refined, stricter, with_breaks
+from lqjax.interior.adapt.refinement import FIRST_STEPS, Budget, refined, stricter, with_breaks
 from lqjax.interior.adapt.round import Plan, Result, Review, Task, Verdict, take_round
 from lqjax.interior.adapt.touches import Touches
 from lqjax.interior.driver import repeat, step
@@ -26,9 +27,26 @@ from lqjax.shapes import Count, Flag, Scalar
 from lqjax.tracing.trees import present, select, zeros_like
 
 
+class Check(NamedTuple):
+    """An estimate of the error, and the steps that were halved for it. Without any there is none."""
+
+    steps: Any
+    error: Any
+
+
+class Spent(NamedTuple):
+    """What the searches on smaller meshes have come to."""
+
+    iterations: Any = np.int32(0)
+    evaluations: Any = np.int32(0)
+    check: Check = Check(np.int32(0), np.float32(0))
+
+
 class Tally(NamedTuple):
     iterations: Count
     evaluations: Count
+    #: This search's first, or the last of the search before.
+    first_check: Check
     rounds: Count
     #: The rounds that have failed, checked their error, and lacked room.
     failures: Count
@@ -41,6 +59,9 @@ class Tally(NamedTuple):
     wanted: Count
     #: How often the search has dropped its guess.
     restarts: Count
+    #: How many of the longer horizons have been tried, and how many tries have ended infeasible.
+    horizons: Count
+    infeasible: Count
 
 
 class Search(NamedTuple):
@@ -81,18 +102,26 @@ def _first_plan(
     task: Task, mesh: Mesh, barrier: Scalar, nudge: Scalar, residual_only: Flag
 ) -> Plan:
     start, final, rules = task.start, task.last_barrier, task.method.barrier
+    if task.fading is not None:
+        # A step over which the costs fade by much could gain by amplifying the state.
+        room = mesh.capacity // 2 - len(task.breaks)
+        steps = jnp.minimum(task.method.rounds.steps_per_fade * task.fading, room).astype(jnp.int32)
+        finer = mesh.divided(mesh.widths, steps, mesh.capacity)
+        mesh = select(steps > mesh.steps, finer, mesh)
     goal = jnp.where(barrier < rules.coarse, final, _first_goal(task))
     return Plan(
         path=start.path,
         touches=start.touches,
-        scales=Scales.given(task.layout, start.scales),
+        scales=Scales.given(task.layout, start.scales, task.fading),
         mesh=_fitted(mesh, start.touches, task),
         barrier=jnp.maximum(barrier, final),
         goal=goal if task.layout.inequalities else final,
         verifies=jnp.asarray(False),
         cost=jnp.zeros(task.layout.players, final.dtype),
+        unresolved=jnp.full_like(final, jnp.inf),
         nudge=nudge,
         tactics=Tactics.start(task.layout.feedback, barrier >= rules.first, residual_only),
+        floor=jnp.zeros_like(final),
     )
 
 
@@ -106,6 +135,14 @@ def _final_barrier(task: Task, now: Search, last: Review, checked: Flag) -> Scal
     # Only checks that fail take it further, for a variable that is small but not faint.
     falls = checked & (now.final > least / 500)
     return jnp.minimum(jnp.maximum(lower, least), now.final / jnp.where(falls, 10, 1))
+
+
+def _is_flat(task: Task, plan: Plan, last: _Round) -> Flag:
+    """Whether the path has drifted along a valley, in which only the mesh's errors pick a point."""
+    rules, drift = task.method.rounds, last.review.drift
+    change = largest((last.review.cost - plan.cost) / last.state.scales.costs)
+    drifts = (drift > rules.drift) & (plan.unresolved < rules.drift * drift)
+    return drifts & (change < rules.flat * jnp.minimum(drift, 1) ** 2) & (not task.layout.is_game)
 
 
 def _next_plan(
@@ -127,8 +164,10 @@ def _next_plan(
         goal=goal,
         verifies=verifies,
         cost=last.review.cost,
+        unresolved=worst,
         nudge=0 * plan.nudge,
         tactics=plan.tactics,
+        floor=jnp.where(_is_flat(task, plan, last), rules.floor, plan.floor),
     )
 
 
@@ -187,6 +226,33 @@ def _after_failure(task: Task, budget: Budget, now: Search, last: _Round) -> Sea
     )
 
 
+def _with_longer_horizon(task: Task, now: Search, after: Search, last: _Round) -> Search:
+    """Such a try does not use up a `Retry`."""
+    factors, tried = jnp.asarray(task.method.rounds.horizons, task.rtol.dtype), now.tally.horizons
+    start, n = task.start, task.layout.own_states
+    guess = start.path.table[0, 0, : len(start.scales)]
+    longest = task.frame.box(jnp.zeros_like(task.rtol), guess)[1][n]
+    spans = jnp.minimum(guess[n] * jnp.pad(factors, (1, 0), constant_values=1), longest)
+    span = spans[jnp.minimum(tried + 1, len(factors))]
+    barrier = jnp.full_like(span, task.method.barrier.first)
+    mesh = Mesh.even(FIRST_STEPS, start.mesh.capacity, span.dtype, start.mesh.scheme)
+    longer = start._replace(
+        path=start.path._replace(table=start.path.table.at[..., n].set(span)),
+        touches=zeros_like(start.touches),
+        mesh=select(start.mesh.capacity >= 2 * FIRST_STEPS, mesh, start.mesh),
+        barrier=barrier,
+        scales=start.scales.at[n].set(span),
+    )
+    anew = now._replace(
+        plan=_opening(task._replace(start=longer)),
+        final=task.last_barrier,
+        tally=now.tally._replace(horizons=tried + 1),
+    )
+    unmet = (last.outcome == Outcome.INFEASIBLE.value) | (last.outcome == Outcome.STALLED.value)
+    unmet &= last.state.restoring | (last.state.raised > 0) | jnp.isinf(now.plan.unresolved)
+    return select(unmet & (span > spans[tried]), anew, after)
+
+
 def _with_other_laws(now: Search, after: Search, last: _Round) -> Search:
     """Where the true curvature gives no feedback laws, as among close cars, a convex one does."""
     plan, solved = now.plan, last.outcome == Outcome.CONVERGED.value
@@ -220,10 +286,13 @@ def _recorded(now: Search, last: _Round) -> Search:
     explained = (tally.failures > 0) & (now.verdict.outcome != Outcome.CONVERGED.value)
     both = ((verdict.outcome, verdict.worst) for verdict in (now.verdict, own))
     outcome, worst = select(explained & (own.outcome == Outcome.STALLED.value), *both)
+    is_first = jnp.isfinite(own.error) & (tally.first_check.steps == 0)
     tally = tally._replace(
+        first_check=select(is_first, Check(mesh.steps // 2, own.error), tally.first_check),
         iterations=tally.iterations + iterations,
         evaluations=tally.evaluations + iterations * mesh.scheme.stages * mesh.steps,
         rounds=tally.rounds + 1,
+        infeasible=tally.infeasible + (own.outcome == Outcome.INFEASIBLE.value),
     )
     return now._replace(verdict=own._replace(outcome=outcome, worst=worst), tally=tally)
 
@@ -232,7 +301,7 @@ def _without_guess(task: Task, now: Search) -> Search:
     """A guess that has led to a mesh with no room must do no harm, so the search starts over."""
     cold, tally, verdict = task._replace(start=present(task.start.without)), now.tally, now.verdict
     allowed = task.start.last & (task.start.barrier < task.method.barrier.first)
-    anew = _begun(cold, tally.iterations, tally.evaluations)
+    anew = _begun(cold, Spent(tally.iterations, tally.evaluations))
     anew = anew._replace(verdict=verdict, tally=anew.tally._replace(restarts=tally.restarts + 1))
     inaccurate = (verdict.outcome == Outcome.CONVERGED.value) & (verdict.error > task.rtol)
     return select(allowed & now.done & inaccurate & (tally.restarts == 0), anew, now)
@@ -248,6 +317,8 @@ def _after_round(task: Task, budget: Budget, now: Search, last: _Round) -> tuple
     now = _recorded(now._replace(tally=tally), last)
     following = (after(task, budget, now, last) for after in (_after_success, _after_failure))
     after = select(last.outcome == Outcome.CONVERGED.value, *following)
+    if task.layout.free_horizon and task.layout.can_conflict:
+        after = _with_longer_horizon(task, now, after, last)
     after = _with_other_laws(now, after, last) if task.layout.feedback else after
     after = after if task.start.without is None else _without_guess(task, after)
     final = review.verdict.worst.hopeless | (last.outcome == Outcome.EXHAUSTED.value)
@@ -264,9 +335,10 @@ def _opening(task: Task) -> Plan:
 
 
 @step()
-def _begun(task: Task, iterations: Count, evaluations: Count) -> Search:
+def _begun(task: Task, spent: Spent) -> Search:
     allowed, zero = Unresolved(task.rtol, task.rtol / AMPLIFICATION), jnp.zeros_like(task.rtol)
-    tally = Tally(iterations, evaluations, *(jnp.int32(0) for _ in Tally._fields[2:]))
+    check = Check(jnp.int32(spent.check.steps), jnp.asarray(spent.check.error, zero.dtype))
+    tally = Tally(*spent[:2], check, *(jnp.int32(0) for _ in Tally._fields[3:]))
     verdict, shortfall = Verdict(jnp.int32(0), zero, Broken.none(zero), zero), zero + jnp.inf
     known = _opening(task), verdict, allowed, task.last_barrier, shortfall, tally
     return Search(*known, jnp.asarray(False))
@@ -279,14 +351,12 @@ class Found(NamedTuple):
 
 
 def search(
-    problem: Problem, task: Task, budget: Budget, spent: tuple[Count, Count], verbose: bool
+    problem: Problem, task: Task, budget: Budget, spent: Spent, verbose: bool
 ) -> Found:
-    """`spent` are the iterations and evaluations of searches before this one."""
-
     def advance(now: Search) -> tuple[Flag, Search, Result]:
         result, review = take_round(problem, task, now.plan, now.tally.iterations, verbose)
         last = _Round(review, result.state, result.touches)
         return *_after_round(task, budget, now, last), result
 
-    last, result = repeat(advance, _begun(task, *spent))
+    last, result = repeat(advance, _begun(task, spent))
     return Found(result, last.verdict, last.tally)

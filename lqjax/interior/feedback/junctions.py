@@ -47,6 +47,7 @@ def _switching(on: Collocation, now: Iterate, about: Linearised, scales: Scales)
     slack, multiplier = (on.split(a)[0][..., :rows] for a in (now.slack, now.multiplier))
     M, G = lax.stop_gradient((about.curvature, about.slopes.rates.rows))
     M, least = M[..., layout.costates :, layout.states :], 1e-6 * scales.curvature
+    least *= scales.faded(lax.stop_gradient(on.mesh.points()))
     # An infinite bound is a row with no slope.
     applies = jnp.any(G[..., :rows, :] != 0, -1) & ~each_side(scales.linear)
     held = applies & (slack * each_side(jnp.maximum(diagonal(M), least)) < multiplier)

@@ -27,6 +27,8 @@ class Barrier:
     power: float = 1.5
     #: The share of a slack or multiplier that a step leaves, until μ is lower: their 1 − τ_min.
     kept: float = 0.01
+    #: The same for a path row, where the costs have faded.
+    kept_late: float = 0.3
     #: The share of its scale that a guess keeps from a bound: their κ₁.
     push: float = 0.1
     #: No multiplier strays further than this factor from μ / slack: their κ_Σ.

@@ -72,8 +72,8 @@ class State(NamedTuple):
     #: Whether the slacks are yet to be set, and whether the filter is to start over.
     fresh: Flag
     forgets: Flag
-    #: Whether the barrier has been raised, since feasibility was last restored.
-    raised: Flag
+    #: How often the barrier has been raised, since feasibility was last restored.
+    raised: Count
     #: Whether feasibility is being restored; and the violation at which that began.
     restoring: Flag
     restored_from: Scalar
@@ -85,13 +85,13 @@ class State(NamedTuple):
 
     @classmethod
     def start(
-        cls, method: InteriorPoint, now: Iterate, barrier: Scalar, scales: Scales, tactics: Tactics
+        cls, method: InteriorPoint, now: Iterate, barrier: Scalar, scales: Scales, tactics: Tactics, floor: Scalar
     ) -> "State":
         """The slacks of `now` are ignored."""
         yes, zero, none = jnp.asarray(True), jnp.zeros_like(barrier), jnp.int32(0)
         play = Play.start(tactics.residual_only, zero.dtype) if scales.layout.is_game else None
         laws = Laws.start(scales.layout, now, tactics) if scales.layout.feedback else None
-        last, flags = Step.none(method, now, play), (yes, yes, ~yes, ~yes)
+        last, flags = Step.none(method, now, play, floor), (yes, yes, none, ~yes)
         return cls(method, now, barrier, scales, last, *flags, zero, zero + 1, none, none, laws)
 
     def subproblem(self, on: Collocation) -> Subproblem:
@@ -127,7 +127,7 @@ def _rescaled(state: State, scales: Scales, broken: Scalar) -> State:
     # Only an iterate that meets its rows, after a long step, shows that a scale is too large.
     trusted = (state.last.length > 0.5) & (state.last.norm < 1) & (broken < state.method.limits.met)
     if scales.layout.is_game:
-        trusted &= state.last.shifts.last <= flat(broken.dtype)
+        trusted &= state.last.shifts.is_convex
     off = (changes.max() > outgrown) | (trusted & (changes.min() < 1 / outgrown))
     least = jnp.where(state.iterations == 0, 0, jnp.where(trusted, outgrown**-2, 1))
     held = jax.tree.map(lambda new, old: jnp.maximum(new, least * old), scales, old)
@@ -146,7 +146,7 @@ def _outcome(
     on: Collocation, state: State, found: Findings, goal: Goal, stationary: Flag, first: Vector
 ) -> Count:
     cost, curvature, limits = found.cost, largest(found.about.diagonal), state.method.limits
-    convex = state.last.shifts.last <= flat(cost.dtype)
+    convex = state.last.shifts.is_convex
     diverged = (largest(state.scales.z / first) > limits.diverged) & (found.violation < 1e-2)
     spent = (state.iterations >= limits.iterations) | (state.last.short > limits.stalled)
     # Players who answer each other can spiral outwards while every cost rises.
@@ -175,7 +175,12 @@ def _switched(state: State, violation: Scalar, tolerance: Scalar) -> State:
     stuck = (last.short >= method.limits.jammed) | ((last.short > 1) & (last.length == 0))
     stuck &= ~restoring & (violation > tolerance)
     barrier = jnp.maximum(state.barrier, method.barrier.first * jnp.minimum(violation, 1))
-    enters = stuck & (state.raised | (barrier < 10 * state.barrier))
+    # Where the rows are all but met, it is the bounds that are in the way.
+    crowded = (violation < method.limits.met) & (not state.scales.layout.is_game)
+    eased = jnp.minimum(method.limits.eased * state.barrier, method.barrier.coarse)
+    barrier = jnp.where(crowded, jnp.maximum(barrier, eased), barrier)
+    most = jnp.where(crowded, method.limits.raises, 1)
+    enters = stuck & ((state.raised >= most) | (barrier < 10 * state.barrier))
     leaves = restoring & (violation < state.restored_from / method.limits.restored)
     unpriced = now._replace(costate=zeros_like(now.costate), multiplier=zeros_like(now.multiplier))
     switched = state._replace(
@@ -184,7 +189,7 @@ def _switched(state: State, violation: Scalar, tolerance: Scalar) -> State:
         last=last._replace(short=0 * last.short, length=0 * last.length),
         fresh=jnp.asarray(True),
         forgets=jnp.asarray(True),
-        raised=stuck & ~enters,
+        raised=jnp.where(stuck & ~enters, state.raised + 1, 0),
         restoring=enters,
         restored_from=violation,
     )
@@ -273,7 +278,7 @@ def _examine(
         outcome == Outcome.RUNNING.value,
         state._replace(barrier=barrier, fresh=jnp.asarray(False), outcome=outcome, last=None),  # type: ignore[arg-type]
         found._replace(about=None),  # type: ignore[arg-type]
-        Aim(_lowered(problem, residual, barrier), size, resting, forgets),
+        Aim(_lowered(problem, residual, barrier), size, resting, forgets, goal.leftover),
         jnp.maximum(goal.residual, 10 * noise),
     )
 
@@ -283,7 +288,10 @@ def _advance(on: Collocation, seen: _Examined, move: Move) -> tuple[Flag, State,
     """Whether the iteration goes on, its next state, and the step length."""
     state = seen.state
     now, last = move.taken(state.method, state.origin(on), seen.aim, state.last)
-    saddle = seen.aim.stationary & (last.shifts.last > flat(last.norm.dtype))
+    saddle = seen.aim.stationary & ~last.shifts.is_convex
+    if not on.layout.is_game:
+        # Steps that still go somewhere leave a saddle by themselves.
+        saddle &= (last.norm <= seen.aim.negligible) | (last.length == 0)
     state = state._replace(
         now=now,
         last=last,

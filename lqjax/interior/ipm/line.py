@@ -68,6 +68,11 @@ class Line(NamedTuple):
         problem, now = at
         on, longest = problem.on, partial(problem.rules.longest_step, barrier=problem.barrier)
         primal = longest(on.is_inequality, now.slack, change.slack)
+        if problem.scales.fading is not None and on.layout.path_rows:
+            # Where the costs have faded, no merit shows a step that goes too near to a limit.
+            faded = on.is_inequality & ~on.is_hard & (problem.scales.faded_rows(on) < 0.5)
+            careful = longest(faded, (1 - problem.rules.kept_late) * now.slack, change.slack)
+            primal = jnp.minimum(primal, careful)
         dual = longest(on.is_inequality, now.multiplier, change.multiplier)
         if now.elastic is not None:
             unpaid = problem.objective.unpaid(now.multiplier)

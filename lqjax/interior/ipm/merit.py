@@ -45,8 +45,8 @@ class Subproblem(NamedTuple):
     @property
     def _row_barrier(self) -> Array:
         """μ of each row, over the scale of the largest cost."""
-        is_game = self.scales.layout.is_game
-        return self.barrier * (self.row_costs / self.scales.cost if is_game else 1)
+        differ = self.scales.layout.is_game or self.scales.fading is not None
+        return self.barrier * (self.row_costs / self.scales.cost if differ else 1)
 
     @property
     def objective(self) -> Objective:
@@ -59,7 +59,7 @@ class Subproblem(NamedTuple):
         if on.layout.soft:
             slight = jnp.minimum(_SLIGHT * self.scales.cost / self.row_scales, 1)
             price = jnp.where(self.restoring, slight, 1)
-        return Objective(weight, softness, relaxation, self.scales.smoothing(), price)
+        return Objective(weight, softness, relaxation, self.scales.smoothing(on.mesh), price)
 
     def rows(self, values: Values) -> Vector:
         return self.on.rows(values) - self.objective.relaxation
@@ -79,7 +79,7 @@ class Subproblem(NamedTuple):
         """Its parts are integrals over time, and so do not depend on the mesh."""
         layout, scales = self.on.layout, self.scales
         units = layout.shared(scales.z) / layout.of_players(scales.costs)
-        dual = largest(total(jnp.abs(residual.by_z), (0, 1)) * units)
+        dual = largest(total(jnp.abs(residual.by_z) / scales.faded(self.on.mesh.points()), (0, 1)) * units)
         dual += largest(residual.by_start * units[: layout.states]) if layout.parameters else 0
         off_centre = jnp.abs(residual.complementarity)
         off_centre += 0 if residual.elastic is None else jnp.abs(residual.elastic)

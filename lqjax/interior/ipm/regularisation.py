@@ -29,8 +29,14 @@ class Shifts(NamedTuple):
     #: The last step's, and the last that was not zero.
     last: Scalar
     needed: Scalar
-    #: The least for the next step.
+    #: The least for the next step, and for every step.
     least: Scalar
+    floor: Scalar
+
+    @property
+    def is_convex(self) -> Flag:
+        """Whether the last step found no direction that curves down, beyond what is flat."""
+        return self.last <= jnp.maximum(self.floor, flat(self.last.dtype))
 
 
 @dataclass(frozen=True)
@@ -55,8 +61,9 @@ class Regularisation:
     multiplier_step: float = 100
     multiplier_growth: float = 3
 
-    def start(self, zero: Scalar) -> Shifts:
-        return Shifts(zero, zero + self.fall * self.first, zero)
+    def start(self, floor: Scalar) -> Shifts:
+        zero = jnp.zeros_like(floor)
+        return Shifts(zero, zero + self.fall * self.first, zero, floor)
 
     def after(
         self,
@@ -74,7 +81,7 @@ class Regularisation:
         damped = jnp.maximum(2 * old.least, jnp.minimum(size, 1) / 10)
         least = jnp.where((length < 0.1) & (norm > 1), damped, least)
         least = jnp.where(length > 0, least, 10 * shift + self.after_failure)
-        return Shifts(shift, jnp.where(shift > 0, shift, old.needed), least)
+        return Shifts(shift, jnp.where(shift > 0, shift, old.needed), least, old.floor)
 
     def dual(self, problem: Subproblem, now: Iterate, violation: Scalar) -> Vector:
         """How far each row may stay broken, over its multiplier's change.
@@ -106,7 +113,8 @@ class Regularisation:
         shifts = layout.shared(jnp.where(free | concave, shift, on_states) / scales.z**2)
         if layout.is_game:
             shifts *= jnp.pad(_as_curved(scales), (layout.costates, 0), constant_values=1)
-        return factor(problem.on, matrix, shifts * layout.of_players(scales.costs), concave, into)
+        shifts *= layout.of_players(scales.costs) * scales.faded(problem.on.mesh.edges[1:])
+        return factor(problem.on, matrix, shifts, concave, into)
 
     def convexified(
         self,
@@ -122,7 +130,8 @@ class Regularisation:
         At a `stationary` point the search starts from nothing, so that it tells a saddle. There,
         and in a game that `tries_newton`, it is enough that each player's own pivots are positive.
         """
-        dtype, least = violation.dtype, jnp.where(stationary, 0, shifts.least)
+        dtype = violation.dtype
+        least = jnp.maximum(jnp.where(stationary, 0, shifts.least), shifts.floor)
         first = jnp.maximum(jnp.where(stationary, 0, shifts.needed / self.fall), flat(dtype))
 
         def raised(tried: tuple[Scalar, Factors]) -> tuple[Scalar, Factors]:

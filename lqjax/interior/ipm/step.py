@@ -9,7 +9,7 @@ from lqjax.interior.driver import branch, repeat, step
 from lqjax.interior.ipm.game_search import Heading, Play, tried_in_game
 from lqjax.interior.ipm.line import Line, Origin, Trial
 from lqjax.interior.ipm.potential import own_parts
-from lqjax.interior.ipm.regularisation import Shifts, flat
+from lqjax.interior.ipm.regularisation import Shifts
 from lqjax.interior.ipm.watchdog import Watch
 from lqjax.interior.newton.condensing import condense
 from lqjax.interior.newton.direction import direction
@@ -41,16 +41,16 @@ class Step(NamedTuple):
     play: Play | None
 
     @classmethod
-    def none(cls, method: InteriorPoint, now: Iterate, play: Play | None) -> "Step":
+    def none(cls, method: InteriorPoint, now: Iterate, play: Play | None, floor: Scalar) -> "Step":
         watch = Watch.none(now, zero := jnp.zeros((), now.z.dtype))
-        shifts, memory = method.regularisation.start(zero), method.line_search.start(watch.merit)
+        shifts, memory = method.regularisation.start(floor), method.line_search.start(watch.merit)
         known = zero + jnp.inf, zero, zero, shifts, jnp.int32(0), memory
         return cls(*known, watch if play is None else None, play)
 
     @property
     def whole(self) -> Flag:
         """Whether it was Newton's own, and all of it."""
-        return (self.length == 1) & (self.shifts.last <= flat(self.length.dtype))
+        return (self.length == 1) & self.shifts.is_convex
 
 
 class Aim(NamedTuple):
@@ -61,6 +61,8 @@ class Aim(NamedTuple):
     #: Whether the iterate is stationary already, and whether the line search starts over.
     stationary: Flag
     forgets: Flag
+    #: The norm below which a step is as good as none.
+    negligible: Scalar
 
 
 class Direction(NamedTuple):

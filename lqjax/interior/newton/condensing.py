@@ -89,10 +89,11 @@ def condense(
     compliance += 0 if unpaid is None else now.elastic / unpaid
     stiffness = jnp.where(on.row_weights > 0, 1 / (compliance + dual_shift), 0)
     (along, final), slopes = on.split(stiffness), about.slopes
-    layout, smoothing = on.layout, objective.weight * objective.smoothing
+    layout, shape = on.layout, (on.mesh.capacity, 1, on.layout.controls)
+    smoothing = jnp.broadcast_to(objective.weight * objective.smoothing, shape)[:, 0]
 
     def step(
-        h: Scalar, F: Matrices, curvature: Matrices, G: Matrices, stiffness: Array
+        h: Scalar, F: Matrices, curvature: Matrices, G: Matrices, stiffness: Array, smoothing: Vector
     ) -> CondensedStep:
         curvature += layout.shared(_stiffness_at_stages(layout, G, stiffness), axis=-2)
         return _condense_step(on, h, F, curvature, smoothing)
@@ -102,7 +103,7 @@ def condense(
         return _stiffness(slopes.ending.rows[at, None], densities[:, None])
 
     curvature = on.with_waypoints(about.curvature, of_waypoints)
-    stacks = on.mesh.widths, slopes.rates.dynamics, curvature, slopes.rates.rows, along
+    stacks = on.mesh.widths, slopes.rates.dynamics, curvature, slopes.rates.rows, along, smoothing
     ending = _stiffness(slopes.ending.rows, jnp.where(layout.owns_final, final, 0))
     ending = about.final_curvature + ending.reshape(layout.costates, -1)
     return Condensed(on.mesh.map(step, *stacks, into=into), ending, stiffness, dual_shift, unpaid)

@@ -42,14 +42,14 @@ class Workspace(NamedTuple):
 def factor(
     on: Collocation, matrix: Condensed, shift: Vector, mirrors: Flag, into: Factors | None
 ) -> Factors:
-    """With the stack `shift` added to the curvature.
+    """With the stack `shift` added to the curvature. It may have one for each step.
 
     If it `mirrors` a control's negative curvature, a few such stages need not shift all others.
     """
     layout, steps, n = on.layout, matrix.steps, on.layout.states
-    in_x, in_u = jnp.split(shift, [layout.costates])
+    in_x, in_u = jnp.split(jnp.atleast_2d(shift), [layout.costates], axis=1)
     concave = jnp.maximum(-strided_diagonal(steps.curvature[..., layout.costates :, n:]), 0)
-    in_u = on.mesh.weights[..., None] * in_u + jnp.where(mirrors, 2 * concave, 0)
+    in_u = on.mesh.weights[..., None] * in_u[:, None] + jnp.where(mirrors, 2 * concave, 0)
     in_v = jnp.pad(in_u.reshape(len(in_u), -1), ((0, 0), (n, 0)))
     rows = Row(steps.response, steps.condensed, on.mesh.widths[:, None] * in_x, in_v)
     before = into and (into.later, into.swept)

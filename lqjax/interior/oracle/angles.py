@@ -6,11 +6,11 @@ One can settle a whole turn apart at neighbouring stages, and no mesh resolves t
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from lqjax.interior.driver import step
-from lqjax.interior.problem import Problem
+from lqjax.interior.problem import Frame, Problem, Rates
 from lqjax.interior.scheme.conditions import Iterate
 from lqjax.interior.scheme.mesh import Mesh
 from lqjax.interior.scheme.scales import Scales
@@ -19,8 +19,12 @@ from lqjax.shapes import Scalar, Vector
 
 
 def _period(problem: Problem, fraction: Scalar, z: Vector, units: Vector, step: Vector) -> Scalar:
-    """That of the problem about z, in multiples of `step`; or zero."""
-    rates = lambda multiple: problem.rates(fraction, z + multiple * step)
+    """That of the problem about z, in multiples of `step`; or zero. Bounds on u do not count."""
+
+    def rates(multiple: Scalar) -> Rates:
+        own = problem.rates(fraction, z + multiple * step)
+        return own._replace(rows=own.rows[len(problem.layout.bounded) :])
+
     near = jax.vmap(rates)(np.arange(-2, 3, dtype=z.dtype))
     one, two = ((near.dynamics[2 + k] - near.dynamics[2 - k]) / units for k in (1, 2))
     # A sinusoid's differences are in the ratio 2 cos(its phase over a step).
@@ -39,9 +43,25 @@ def periods_of(problem: Problem, mesh: Mesh, z: Array, scales: Scales) -> Vector
     return steps * jax.vmap(of_control)(jnp.pad(jnp.diag(steps), ((0, 0), (n, 0))))
 
 
-def unwrapped(now: Iterate, periods: Vector) -> Iterate:
+def _within_bounds(frame: Frame, mesh: Mesh, z: Array, u: Array, periods: Vector) -> Array:
+    """Each control in u, moved by whole turns to the middle of its bounds, or inside its only one.
+    If it does not fit there, it stays as it is in z."""
+    n, used = frame.layout.states, mesh.used[:, None, None]
+    low, high = (a[..., n:] for a in jax.vmap(jax.vmap(frame.box))(mesh.points(), z))
+    least = jnp.max(low - u, (0, 1), where=used, initial=-jnp.inf) / periods
+    most = jnp.min(high - u, (0, 1), where=used, initial=jnp.inf) / periods
+    middle = jnp.where(jnp.isfinite(most - least), jnp.round((least + most) / 2), 0)
+    turns = jnp.clip(middle, jnp.ceil(least), jnp.floor(most))
+    fits = (periods > 0) & (jnp.ceil(least) <= jnp.floor(most))
+    return jnp.where(fits, u + turns * periods, z[..., n:])
+
+
+def unwrapped(frame: Frame, mesh: Mesh, now: Iterate, periods: Vector) -> Iterate:
     """`now`, with each periodic control made continuous."""
-    n, z = len(now.start), now.z.reshape(-1, now.z.shape[-1])
-    changes = jnp.diff(z[:, n:], axis=0, prepend=z[:1, n:])
+    x, u = jnp.split(now.z, [len(now.start)], axis=-1)
+    changes = jnp.diff(flat := lax.collapse(u, 0, 2), axis=0, prepend=flat[:1])
     turns = running_sum(jnp.where(periods > 0, periods * jnp.round(changes / periods), 0))
-    return now._replace(z=(z - jnp.pad(turns, ((0, 0), (n, 0)))).reshape(now.z.shape))
+    u -= turns.reshape(u.shape)
+    if frame.layout.bounds_controls:
+        u = _within_bounds(frame, mesh, now.z, u, periods)
+    return now._replace(z=jnp.concatenate([x, u], axis=-1))

@@ -78,7 +78,7 @@ class Path(NamedTuple):
         n, z, curvature = layout.states, now.z, now.z[..., :0]
         if layout.bounds_controls:
             pressure = matmul(along, _signs(layout, z.dtype)[:, n:])
-            curvature = control_curvature(about.diagonal[..., layout.costates :], pressure, scales)
+            curvature = control_curvature(about.diagonal[..., layout.costates :], pressure, scales, on.mesh)
             z += jnp.pad(pressure / curvature, ((0, 0), (0, 0), (n, 0)))
         stages = jnp.concatenate(Columns(z, now.costate, along, curvature), -1)
         return cls.through(on.mesh, now.start, stages, final)
@@ -124,6 +124,7 @@ def _inside(
     layout, z = frame.layout, given.z
     low, high = jax.vmap(jax.vmap(frame.box))(mesh.points(), z)
     signs, costs = _signs(layout, z.dtype), layout.of_players(scales.costs)[-z.shape[-1] :]
+    costs *= scales.faded(mesh.points())
     pressure = matmul(given.multiplier, jnp.abs(signs))
     margin = rules.margin(barrier, pressure, jnp.minimum(scales.z, high - low), costs)
     pushed = jnp.clip(z, low + margin, high - margin)

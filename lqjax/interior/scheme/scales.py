@@ -37,13 +37,28 @@ class Scales(NamedTuple):
     curvature: Vector
     #: The size at which each variable would tell in the cost, or its own if that is larger.
     telling: Vector
+    #: The rate at which the costs fade over the horizon. None if they do not read the time.
+    fading: Scalar | None = None
 
     @classmethod
-    def given(cls, layout: Layout, z: Vector) -> "Scales":
+    def given(cls, layout: Layout, z: Vector, fading: Scalar | None = None) -> "Scales":
         """From those of the variables alone."""
         ones = lambda *shape: jnp.ones(shape, z.dtype)
         of_rows = ones(layout.rows), ones(layout.final_rows)
-        return cls(layout, z, ones(layout.players), *of_rows, 0 * ones(layout.controls), z)
+        return cls(layout, z, ones(layout.players), *of_rows, 0 * ones(layout.controls), z, fading)
+
+    def faded(self, fraction: Array) -> Array | int:
+        """The share of their scale that the costs have at each time, along a new last axis."""
+        return 1 if self.fading is None else jnp.exp(-self.fading * fraction)[..., None]
+
+    def faded_rows(self, on: Collocation) -> Vector | int:
+        """The same for each row."""
+        if self.fading is None:
+            return 1
+        final = jnp.ones(self.layout.final_rows, self.z.dtype)
+        if on.places is not None:
+            final = final.at[self.layout.waypoint_rows].set(on.mesh.edges[on.places.step + 1])
+        return jnp.exp(-self.fading * on.joined(on.mesh.points()[..., None], final))
 
     @property
     def cost(self) -> Scalar:
@@ -67,8 +82,10 @@ class Scales(NamedTuple):
         sizes = self.telling[self.layout.states :]
         return self.curvature * sizes**2 < _LINEAR * self.control_costs
 
-    def smoothing(self) -> Vector:
-        return jnp.where(self.linear, self.control_costs / self.controls**2, 0)
+    def smoothing(self, mesh: Mesh) -> Array:
+        """For each control; if the costs fade, in each step too."""
+        weights = jnp.where(self.linear, self.control_costs / self.controls**2, 0)
+        return weights * self.faded(mesh.edges[1:, None])
 
     def of_costate(self, costate: Array) -> Vector:
         """The size of each entry of a costate, which is zero in the steps that are not in use."""
@@ -82,10 +99,11 @@ class Scales(NamedTuple):
         """For each row, the scale of the cost of whoever answers for it."""
         layout = self.layout
         if not layout.is_game:
-            return self.cost
+            return self.cost * self.faded_rows(on)
         hard = self.control_costs[np.array(layout.bounded, int) - layout.states]
         along = jnp.append(hard, jnp.full(layout.rows - len(hard), self.cost))
-        return on.joined(along, self.costs[np.array(layout.final_owners, int)])
+        final = self.costs[np.array(layout.final_owners, int)]
+        return on.joined(along, final) * self.faded_rows(on)
 
 
 def _or(size: Array, otherwise: Array | float) -> Array:
@@ -232,16 +250,24 @@ def measure(
     if layout.free_starts:
         shown = jnp.maximum(shown, jnp.where(free, _CANCELLED * first, 0))
     z = layout.with_copies(jnp.where(blank.all(), guessed, shown))
+    early = z
+    if before.fading is not None:
+        # What a variable grows to after the costs have faded says nothing of their size.
+        counted = _peak(before.faded(on.mesh.points()) * on.mesh.only_used(now.z - origin))
+        early = jnp.where(blank.all(), z, z * jnp.minimum(_or(counted / moves, 1), 1))
     in_u = jnp.where(blank[:, None] & (np.arange(n + m) >= n), bend * z, 0)
     # Rounding in z leaves a gradient, which must be small against the cost.
     whole = bend + at_end(layout.diagonal(about.final_curvature))
-    least = eps**0.5 * largest(whole * z * (z + jnp.abs(origin)), 1)
+    least = eps**0.5 * largest(whole * early * (early + jnp.abs(origin)), 1)
+    # A guess on which the cost vanishes shows its size only in its curvature.
+    least = jnp.maximum(least, blank * _CANCELLED * largest(bend * z**2, 1))
     if layout.soft:
         broken = on.split(now.multiplier)[0] * jnp.maximum(about.values.rates.rows, 0)
         least = jnp.maximum(least, on.mesh.mean(broken).sum())
-    costs = _or(jnp.maximum(largest((slope + in_u) * z, 1), least), before.costs)
+    costs = _or(jnp.maximum(largest((slope + in_u) * early, 1), least), before.costs)
     curvature = _peak(bends[..., layout.costates :])
     price = on.mesh.mean(now.costate).reshape(layout.players, n)
     telling = _telling(F, price / costs[:, None], whole / costs[:, None], z)
     telling = jnp.where(blank.all(), z, telling)
-    return Scales(layout, z, costs, *_of_rows(on, about, z, before), curvature, telling)
+    rows = _of_rows(on, about, z, before)
+    return Scales(layout, z, costs, *rows, curvature, telling, before.fading)

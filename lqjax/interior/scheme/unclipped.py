@@ -7,15 +7,17 @@ It passes smoothly through a bound, and the barrier's bias drops out of it.
 import jax.numpy as jnp
 from jax import Array
 
+from lqjax.interior.scheme.mesh import Mesh
 from lqjax.interior.scheme.scales import Scales
 
 
-def control_curvature(curvature: Array, pressure: Array, scales: Scales) -> Array:
+def control_curvature(curvature: Array, pressure: Array, scales: Scales, mesh: Mesh) -> Array:
     """The curvature of that model, where the upper bound's multiplier exceeds the lower's by
     `pressure`. The true one may pass through zero on a bound, so a control goes at most its own
     size beyond. One that enters linearly goes on in proportion, as its switching function does."""
     limited = jnp.maximum(curvature, 0) + jnp.abs(pressure) / scales.controls
-    return jnp.where(scales.linear, scales.smoothing(), limited) + 1e-3 * scales.curvature
+    least = 1e-3 * scales.curvature * scales.faded(mesh.points())
+    return jnp.where(scales.linear, scales.smoothing(mesh), limited) + least
 
 
 def central(unclipped: Array, softness: Array, low: Array, high: Array) -> Array:
