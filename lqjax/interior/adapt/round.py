@@ -253,9 +253,9 @@ def _begin(task: Task, plan: Plan, earlier: Count) -> tuple[Collocation, Goal, A
 
 @step()
 def _trace(
-    frame: Frame, on: Collocation, state: State, about: Linearised, periods: Vector, motion: tuple | None
+    frame: Frame, on: Collocation, state: State, about: Linearised, motion: tuple | None
 ) -> _Traced:
-    now = unwrapped(frame, on.mesh, state.now, periods)
+    now = unwrapped(frame, on.mesh, state.now, state.scales.periods)
     active = estimate.active_rows(on, state.now, state.scales)
     touches, now = (None, now) if motion is None else taken_out(on, now, active, motion)
     return _Traced(now, Path.of(on, now, about, state.scales), touches, active)
@@ -287,11 +287,11 @@ def take_round(
 ) -> tuple[Result, Review]:
     """After so many `earlier` iterations."""
     on, goal, before, first = _begin(task, plan, earlier)
+    scales = plan.scales._replace(periods=periods_of(problem, on.mesh, first.state.now.z, plan.scales))
     iteration = Iteration(problem, on, goal, task.start.natural, verbose)
-    state, found, work = iteration.run(first)
-    periods = periods_of(problem, on.mesh, state.now.z, found.scales)
+    state, found, work = iteration.run(first._replace(state=first.state._replace(scales=scales)))
     motion = probes.row_motion(problem, on.mesh, state.now.z) if problem.can_touch else None
-    traced = _trace(task.frame, on, state, found.about, periods, motion)
+    traced = _trace(task.frame, on, state, found.about, motion)
     excess = probes.excess(problem, traced.path, traced.now) if on.layout.path_rows else None
     no_kinks: Any = np.zeros(on.mesh.capacity, before.dtype)
     hidden = hidden_kinks(problem, on, traced.now, found.scales) if problem.kinked else no_kinks

@@ -71,6 +71,7 @@ class Line(NamedTuple):
         if problem.scales.fading is not None and on.layout.path_rows:
             # Where the costs have faded, no merit shows a step that goes too near to a limit.
             faded = on.is_inequality & ~on.is_hard & (problem.scales.faded_rows(on) < 0.5)
+            faded &= problem.barrier >= problem.rules.coarse
             careful = longest(faded, (1 - problem.rules.kept_late) * now.slack, change.slack)
             primal = jnp.minimum(primal, careful)
         dual = longest(on.is_inequality, now.multiplier, change.multiplier)

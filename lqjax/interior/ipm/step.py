@@ -16,6 +16,7 @@ from lqjax.interior.newton.direction import direction
 from lqjax.interior.newton.factors import Workspace
 from lqjax.interior.options import InteriorPoint
 from lqjax.interior.oracle import stages as oracle
+from lqjax.interior.oracle.angles import with_amplitudes
 from lqjax.interior.problem import Problem
 from lqjax.interior.scheme.conditions import Iterate, Linearised, Residual, Values, with_reactions
 from lqjax.shapes import Count, Flag, Scalar
@@ -100,7 +101,9 @@ def _newton(
     (problem, now), on, rules, play = at, at.problem.on, method.regularisation, last.play
     violation = problem.violation(aim.residual.defects, aim.residual.rows)
     dual_shift = rules.dual(problem, now, violation)
-    matrix = condense(on, now, about, problem.objective, dual_shift, work.matrix.steps)
+    angled = jnp.any(problem.scales.periods > 0)
+    raised = lambda: with_amplitudes(on, about, aim.residual.by_z, problem.scales.periods)
+    matrix = condense(on, now, cond(angled, raised, lambda: about), problem.objective, dual_shift, work.matrix.steps)
     known = last.shifts, aim.stationary, violation, play and play.tries_newton
     shift, factors = rules.convexified(problem, work._replace(matrix=matrix), *known)
     play = play and play.at(

@@ -1,6 +1,7 @@
 """Controls that are angles.
 
-One can settle a whole turn apart at neighbouring stages, and no mesh resolves that.
+Newton's step in one can be many turns long. It can settle a whole turn apart at neighbouring
+stages, and no mesh resolves that.
 """
 
 import jax
@@ -11,10 +12,10 @@ from jax.flatten_util import ravel_pytree
 
 from lqjax.interior.driver import step
 from lqjax.interior.problem import Frame, Problem, Rates
-from lqjax.interior.scheme.conditions import Iterate
+from lqjax.interior.scheme.conditions import Collocation, Iterate, Linearised
 from lqjax.interior.scheme.mesh import Mesh
 from lqjax.interior.scheme.scales import Scales
-from lqjax.linalg.entries import running_sum
+from lqjax.linalg.entries import ratio, running_sum
 from lqjax.shapes import Scalar, Vector
 
 
@@ -38,9 +39,21 @@ def _period(problem: Problem, fraction: Scalar, z: Vector, units: Vector, step: 
 @step()
 def periods_of(problem: Problem, mesh: Mesh, z: Array, scales: Scales) -> Vector:
     """That of each control in which the problem is periodic, and else zero."""
-    n, steps = problem.layout.states, scales.controls / 32
-    of_control = lambda step: _period(problem, mesh.edges[1], z[0, -1], scales.z[:n], step)
+    n, steps, k = problem.layout.states, jnp.minimum(scales.controls / 32, 1), mesh.steps // 2
+    of_control = lambda step: _period(problem, mesh.points()[k, 0], z[k, 0], scales.z[:n], step)
     return steps * jax.vmap(of_control)(jnp.pad(jnp.diag(steps), ((0, 0), (n, 0))))
+
+
+def with_amplitudes(on: Collocation, about: Linearised, slopes: Array, periods: Vector) -> Linearised:
+    """With the curvature in each angle raised to the amplitude of its sinusoid, from the `slopes`
+    of the Lagrangian. A step is then at most a radian long, and at a solution nothing changes."""
+    layout = on.layout
+    own = about.diagonal[..., layout.costates :]
+    slopes = ratio(slopes[..., layout.costates :], on.mesh.weights[..., None] * periods) * (2 * np.pi)
+    added = jnp.where(periods > 0, jnp.copysign(jnp.hypot(own, slopes), own) - own, 0)
+    corner = (0, 0), (0, 0), (layout.costates, 0), (layout.states, 0)
+    added = jnp.pad(on.mesh.only_used(added)[..., None] * np.eye(layout.controls, dtype=bool), corner)
+    return about._replace(curvature=about.curvature + added)
 
 
 def _within_bounds(frame: Frame, mesh: Mesh, z: Array, u: Array, periods: Vector) -> Array:

@@ -37,6 +37,8 @@ class Scales(NamedTuple):
     curvature: Vector
     #: The size at which each variable would tell in the cost, or its own if that is larger.
     telling: Vector
+    #: That of each control that is an angle, and else zero.
+    periods: Vector
     #: The rate at which the costs fade over the horizon. None if they do not read the time.
     fading: Scalar | None = None
 
@@ -45,7 +47,8 @@ class Scales(NamedTuple):
         """From those of the variables alone."""
         ones = lambda *shape: jnp.ones(shape, z.dtype)
         of_rows = ones(layout.rows), ones(layout.final_rows)
-        return cls(layout, z, ones(layout.players), *of_rows, 0 * ones(layout.controls), z, fading)
+        none = 0 * ones(layout.controls)
+        return cls(layout, z, ones(layout.players), *of_rows, none, z, none, fading)
 
     def faded(self, fraction: Array) -> Array | int:
         """The share of their scale that the costs have at each time, along a new last axis."""
@@ -250,6 +253,8 @@ def measure(
     if layout.free_starts:
         shown = jnp.maximum(shown, jnp.where(free, _CANCELLED * first, 0))
     z = layout.with_copies(jnp.where(blank.all(), guessed, shown))
+    # Whole turns are no part of an angle's size.
+    z = jnp.minimum(z, jnp.pad(_or(before.periods / 2, jnp.inf), (n, 0), constant_values=jnp.inf))
     early = z
     if before.fading is not None:
         # What a variable grows to after the costs have faded says nothing of their size.
@@ -270,4 +275,4 @@ def measure(
     telling = _telling(F, price / costs[:, None], whole / costs[:, None], z)
     telling = jnp.where(blank.all(), z, telling)
     rows = _of_rows(on, about, z, before)
-    return Scales(layout, z, costs, *rows, curvature, telling, before.fading)
+    return Scales(layout, z, costs, *rows, curvature, telling, before.periods, before.fading)
