@@ -12,7 +12,6 @@ from lqjax.interior.adapt.refinement import FIRST_STEPS
 from lqjax.interior.adapt.round import Start
 from lqjax.interior.adapt.touches import Touches
 from lqjax.interior.driver import step
-from lqjax.interior.layout import Layout
 from lqjax.interior.oracle import probes
 from lqjax.interior.scheme.mesh import Mesh
 from lqjax.interior.scheme.path import Columns, Path, clipped
@@ -108,12 +107,13 @@ def _unless_unstable(z: Array, x: Array, errors: Array) -> Array:
 
 @step()
 def _ordered(
-    layout: Layout, sketch: Sketch, z: Array, rolled: tuple
+    frame: Frame, sketch: Sketch, z: Array, rolled: tuple
 ) -> tuple[Array, Array, Vector]:
     """The first guess, the second, and the middle of the first."""
     moving = _unless_unstable(z, *rolled)
-    # At rest, players who start in motion would see nothing of each other.
-    rolls = (sketch.has_u | (layout.is_game and not layout.final_rows)) & ~sketch.has_x
+    # At rest, those who start in motion would see nothing of each other, or of an obstacle.
+    meets = frame.layout.is_game or frame.form.path_constraint
+    rolls = (sketch.has_u | (meets and not frame.layout.final_rows)) & ~sketch.has_x
     first, second = select(rolls, (moving, z), (z, moving))
     return first, second, first[len(z) // 2, 2]
 
@@ -128,7 +128,7 @@ class Guesses(NamedTuple):
     @classmethod
     def of(cls, problem: Transcription, sketch: Sketch) -> "Guesses":
         points, z = _drawn(problem.frame, problem.plant.constraints, sketch)
-        *both, middle = _ordered(problem.layout, sketch, z, probes.rolled_out(problem, points, z))
+        *both, middle = _ordered(problem.frame, sketch, z, probes.rolled_out(problem, points, z))
         return cls(both[0], both[1], probes.along_axes(problem, middle))
 
     def start(

@@ -25,7 +25,7 @@ from lqjax.problems.joint import padded, with_joint
 from lqjax.problems.system import System
 from lqjax.problems.terms import Terms
 from lqjax.shapes import Count, Matrices, Matrix, Scalar, Times, Vector
-from lqjax.tracing.flow import cond
+from lqjax.tracing.flow import if_any
 from lqjax.tracing.trees import present
 
 
@@ -60,7 +60,7 @@ class Surroundings(NamedTuple):
         layout, width = self.problem.layout, W.shape[-1]
         if self.curvature is not None:
             convex = self.curvature == Curvature.CONVEX.value
-            return cond(convex, lambda: semidefinite(W, jnp.ones(width, W.dtype)), lambda: W)
+            return if_any(convex, lambda: semidefinite(W, jnp.ones(width, W.dtype)), W)
         if not (layout.constrained or layout.free_horizon):
             return W
         return semidefinite(W, self.kept(present(self.units), 0)[:width])

@@ -128,6 +128,9 @@ def _rescaled(state: State, scales: Scales, broken: Scalar) -> State:
     trusted = (state.last.length > 0.5) & (state.last.norm < 1) & (broken < state.method.limits.met)
     if scales.layout.is_game:
         trusted &= state.last.shifts.is_convex
+    if scales.layout.free_horizon:
+        # So does a horizon that has shrunk, since all that the guess moved by grew with it.
+        trusted |= (changes[scales.layout.own_states] < 1 / outgrown) & ~state.restoring
     off = (changes.max() > outgrown) | (trusted & (changes.min() < 1 / outgrown))
     least = jnp.where(state.iterations == 0, 0, jnp.where(trusted, outgrown**-2, 1))
     held = jax.tree.map(lambda new, old: jnp.maximum(new, least * old), scales, old)
