@@ -190,7 +190,8 @@ def _switched(state: State, violation: Scalar, tolerance: Scalar) -> State:
         now=select(enters | leaves, unpriced, now),
         barrier=barrier,
         last=last._replace(short=0 * last.short, length=0 * last.length),
-        fresh=jnp.asarray(True),
+        # New slacks would break rows that are all but met.
+        fresh=enters | leaves | ~crowded,
         forgets=jnp.asarray(True),
         raised=jnp.where(stuck & ~enters, state.raised + 1, 0),
         restoring=enters,
@@ -281,7 +282,7 @@ def _examine(
         outcome == Outcome.RUNNING.value,
         state._replace(barrier=barrier, fresh=jnp.asarray(False), outcome=outcome, last=None),  # type: ignore[arg-type]
         found._replace(about=None),  # type: ignore[arg-type]
-        Aim(_lowered(problem, residual, barrier), size, resting, forgets, goal.leftover),
+        Aim(_lowered(problem, residual, barrier), size, resting, forgets, goal.leftover / 1000),
         jnp.maximum(goal.residual, 10 * noise),
     )
 
@@ -294,7 +295,7 @@ def _advance(on: Collocation, seen: _Examined, move: Move) -> tuple[Flag, State,
     saddle = seen.aim.stationary & ~last.shifts.is_convex
     if not on.layout.is_game:
         # Steps that still go somewhere leave a saddle by themselves.
-        saddle &= (last.norm <= seen.aim.negligible) | (last.length == 0)
+        saddle &= (last.norm <= seen.aim.negligible) | ((last.length == 0) & (last.short > 2))
     state = state._replace(
         now=now,
         last=last,
