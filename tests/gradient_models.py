@@ -30,6 +30,10 @@ def linear(kind, p, switching=False, fastest=0.2, **more):
     return lq.Game(A, B, Q, [r, 1], QT=[Q[1]] * 2, equilibrium=kind, **given)
 
 
+def passing(p):
+    return lq.Waypoints(jnp.array([0.53, 1.21]) * p[1], jnp.array([0.4 * p[0], -0.3]), [1, 0])
+
+
 LINEAR = {
     "control": partial(linear, "control"),
     "tracking": partial(linear, "varying", x_ref=lambda t: jnp.array([jnp.sin(t), 0])),
@@ -38,6 +42,7 @@ LINEAR = {
     "stiff": partial(linear, "varying", fastest=3e3),
     **{kind: partial(linear, kind) for kind in ("open_loop", "feedback", "zero_sum")},
     **{kind: partial(linear, kind) for kind in ("stackelberg", "cooperative")},
+    "waypoints": lambda p: linear("varying", p, waypoints=passing(p), x_ref=[0.2, 0]),
     "switching": partial(linear, "varying", switching=True),
     "switching game": partial(linear, "open_loop", switching=True),
 }
@@ -86,6 +91,13 @@ def contested(p, **options):
 SMOOTH = {
     "smooth": swinging,
     "switching model": lambda p: swinging(p, push=lambda t, x: 50.0 * (abs(t - p[1]) < 0.005)),
+    "model with waypoints": lambda p: swinging(p, waypoints=passing(p)),
+    "periodic": lambda p: swinging(
+        p,
+        push=lambda t, x: p[2] * jnp.sin(2 * t),
+        boundary_equality=lambda start, end: end - start,
+        x0_min=-INF,
+    ),
     "open-loop model": contested,
     "feedback model": partial(contested, equilibrium="feedback"),
 }
@@ -105,6 +117,14 @@ LIMITED = {
     "free horizon": lambda p: swinging(
         p, lambda t, x, u: p[3], T=3, T_min=0.5, xT=[0, 0], u_min=-1, u_max=1
     ),
+    "free start": lambda p: swinging(
+        p,
+        initial_cost=lambda x: 5 * p[1] * ((x[0] - 2) ** 2 + (x[1] - p[2]) ** 2),
+        x0_min=-INF,
+        x0_max=jnp.array([p[0], 5]),
+    ),
+    "soft wall": lambda p: swinging(p, x_min=jnp.array([0.5 * p[0], -INF]), soft=0.6 * p[1]),
+    "soft speed": lambda p: swinging(p, x_min=jnp.array([-INF, -0.7 * p[0]]), soft=p[1]),
     "bang-bang": harvest,
     "bounded game": partial(contested, u_min=[-9, -0.2], u_max=[0.3, 9]),
 }

@@ -68,7 +68,7 @@ def test_a_high_price_gives_the_hard_solution():
     hard = lq.solve(lq.constrained(plant, **limits), rtol=1e-5)
     for price in (1e3, 1e6):
         soft = lq.solve(lq.constrained(plant, **limits, soft=price))
-        assert soft.cost == pytest.approx(hard.cost, rel=1e-5)
+        assert soft.cost == pytest.approx(float(hard.cost), rel=1e-5)
         assert distance(soft.x, hard.x) < 1e-4
 
 
@@ -116,9 +116,7 @@ def replanned(steps, seed=0):
     reference = lambda t: jnp.array([2 * jnp.sin(t / 2), 0])
     A, Q = [[0, 1], [0, 0]], np.diag([10, 0.1])
     plant = lq.Problem(A, [0, 1], Q, 0.1, T=3, x0=[0, 0], x_ref=reference)
-    model = lq.constrained(
-        plant, u_min=-2, u_max=2, x_min=[-INF, -0.6], x_max=[INF, 0.6], soft=100
-    )
+    model = lq.constrained(plant, u_min=-2, u_max=2, x_min=[-INF, -0.6], x_max=[INF, 0.6], soft=100)
 
     def replan(last, step):
         t, noise = step

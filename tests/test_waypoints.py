@@ -120,7 +120,7 @@ def test_every_term_against_shooting(varying):
 def test_a_model_agrees_with_its_problem():
     problem = lq.Problem(**drawn(0) | dict(discount=None))
     exact, model = lq.solve(problem), lq.solve(lq.constrained(problem))
-    assert model.cost == pytest.approx(exact.cost, rel=1e-7)
+    assert model.cost == pytest.approx(float(exact.cost), rel=1e-7)
     for name in ("x", "u", "multiplier"):
         assert distance(getattr(model, name), getattr(exact, name)) < 1e-5
 

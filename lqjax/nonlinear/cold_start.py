@@ -106,9 +106,7 @@ def _unless_unstable(z: Array, x: Array, errors: Array) -> Array:
 
 
 @step()
-def _ordered(
-    frame: Frame, sketch: Sketch, z: Array, rolled: tuple
-) -> tuple[Array, Array, Vector]:
+def _ordered(frame: Frame, sketch: Sketch, z: Array, rolled: tuple) -> tuple[Array, Array, Vector]:
     """The first guess, the second, and the middle of the first."""
     moving = _unless_unstable(z, *rolled)
     # At rest, those who start in motion would see nothing of each other, or of an obstacle.

@@ -42,7 +42,10 @@ def report_of(frame: Frame, found: Found, budget: Budget, rtol: Scalar) -> Repor
         (is_[Outcome.NO_LAW], Cause.NO_LAW),
         (is_[Outcome.IMPULSIVE], Cause.IMPULSE),
         (is_[Outcome.INFEASIBLE] & worst.hopeless, Cause.START_OUTSIDE),
-        (is_[Outcome.INFEASIBLE] & layout.can_conflict & (found.tally.infeasible > 1), Cause.INFEASIBLE),
+        (
+            is_[Outcome.INFEASIBLE] & layout.can_conflict & (found.tally.infeasible > 1),
+            Cause.INFEASIBLE,
+        ),
         (is_[Outcome.EXHAUSTED], Cause.EXHAUSTED),
         (~solved, Cause.NOT_STATIONARY),
         ((error > rtol) & (rtol < 1000 * jnp.finfo(rtol.dtype).eps), Cause.ILL_CONDITIONED),

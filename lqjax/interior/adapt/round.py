@@ -224,8 +224,10 @@ def _errors(
     if on.layout.soft:
         beyond = sides(on, state.now, state.scales) > 0
         switches, excess = switches | estimate.switches(beyond), _unpaid(present(excess), beyond)
-        crossings = Crossings.of(on, state.now, found.about, state.scales, task.breaks)
-        hidden = jnp.maximum(hidden, crossings.errors(found.about, state.now.costate, found.scales))
+        crossings = Crossings.of(on, state.now, state.scales, task.breaks)
+        hidden = jnp.maximum(
+            hidden, crossings.errors(on, found.about, state.now.costate, found.scales)
+        )
     breaches = estimate.breaches(on.mesh, excess, sizes)
     local, lasting = estimate.unresolved(task.frame, path, sizes, task.breaks, switches, task.rough)
     own = Unresolved(local / gain, jnp.maximum(lasting, hidden))
@@ -279,7 +281,9 @@ def _review(
     verdict = Verdict(outcome, error, worst, state.barrier)
     moved = (state.now.states() - before[..., :n]) * found.scales.faded(on.mesh.points())
     drift = largest(on.mesh.only_used(moved) / sizes.z[:n])
-    return Review(verdict, traced.path, found.cost, unresolved, suspects, impulses.any(), held, drift)
+    return Review(
+        verdict, traced.path, found.cost, unresolved, suspects, impulses.any(), held, drift
+    )
 
 
 def take_round(
@@ -287,7 +291,9 @@ def take_round(
 ) -> tuple[Result, Review]:
     """After so many `earlier` iterations."""
     on, goal, before, first = _begin(task, plan, earlier)
-    scales = plan.scales._replace(periods=periods_of(problem, on.mesh, first.state.now.z, plan.scales))
+    scales = plan.scales._replace(
+        periods=periods_of(problem, on.mesh, first.state.now.z, plan.scales)
+    )
     iteration = Iteration(problem, on, goal, task.start.natural, verbose)
     state, found, work = iteration.run(first._replace(state=first.state._replace(scales=scales)))
     motion = probes.row_motion(problem, on.mesh, state.now.z) if problem.can_touch else None

@@ -350,9 +350,7 @@ class Found(NamedTuple):
     tally: Tally
 
 
-def search(
-    problem: Problem, task: Task, budget: Budget, spent: Spent, verbose: bool
-) -> Found:
+def search(problem: Problem, task: Task, budget: Budget, spent: Spent, verbose: bool) -> Found:
     def advance(now: Search) -> tuple[Flag, Search, Result]:
         result, review = take_round(problem, task, now.plan, now.tally.iterations, verbose)
         last = _Round(review, result.state, result.touches)

@@ -33,6 +33,7 @@ from lqjax.linalg.products import matmul
 from lqjax.shapes import Scalar, Times
 from lqjax.tracing.flow import fori_loop
 from lqjax.tracing.rules import anchored, known_as
+from lqjax.tracing.trees import present
 
 # Each gains the digits that the dual regularisation leaves: about half of all.
 _REFINEMENTS = 3
@@ -99,10 +100,12 @@ def _with_moving_junctions(
     return now._replace(slack=jnp.where(stiffness > 0, now.multiplier / stiffness, now.slack))
 
 
-def _with_moving_crossings(on: Collocation, now: Iterate, crossings: Crossings) -> Iterate:
+def _with_moving_crossings(on: Collocation, now: Iterate, compliance: Array) -> Iterate:
     """`now`, with slacks that let the times move at which the path crosses a soft limit."""
-    stiffness = on.joined(crossings.stiffness(on), jnp.zeros(on.layout.final_rows, now.z.dtype))
-    return now._replace(slack=jnp.where(stiffness > 0, now.multiplier / stiffness, now.slack))
+    wanted = on.joined(compliance, jnp.zeros(on.layout.final_rows, now.z.dtype))
+    own = present(now.elastic) / jnp.maximum(1 - now.multiplier, jnp.finfo(wanted.dtype).eps)
+    slack = now.multiplier * jnp.maximum(wanted - own, wanted / 100)
+    return now._replace(slack=jnp.where(wanted > 0, slack, now.slack))
 
 
 def _with_bounds_priced(on: Collocation, now: Iterate, about: Linearised) -> Linearised:
@@ -141,8 +144,8 @@ class _Newton(NamedTuple):
         kinks = Kinks.of(model, on, now, problem.scales) if model.kinked else None
         now = _with_moving_junctions(model, on, now, about, problem.scales, breaks)
         if on.layout.soft:
-            crossings = Crossings.of(on, result.state.now, about, problem.scales, breaks)
-            now = _with_moving_crossings(on, now, crossings)
+            crossings = Crossings.of(on, result.state.now, problem.scales, breaks)
+            now = _with_moving_crossings(on, now, crossings.compliance(on, about))
         return cls(problem, now, kinks.added_to(on, about) if kinks else about, kinks)
 
     def inverse(self, rules: Regularisation, shift: Scalar) -> Callable[[Array], Array]:

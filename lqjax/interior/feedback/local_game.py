@@ -69,7 +69,9 @@ class Surroundings(NamedTuple):
         """1 for each control that has a gain, and else 0. `own` is the curvature in each."""
         free = ~self.scales.linear
         # Without curvature in their own control, a player of a feedback game has no law.
-        free &= (own > 1e-9 * self.scales.curvature * self.scales.faded(fraction)) | (self.curvature is not None)
+        free &= (own > 1e-9 * self.scales.curvature * self.scales.faded(fraction)) | (
+            self.curvature is not None
+        )
         return free * (
             jnp.ones_like(own) if self.ramps is None else self.ramps.freedom(fraction, len(own))
         )

@@ -85,7 +85,13 @@ class State(NamedTuple):
 
     @classmethod
     def start(
-        cls, method: InteriorPoint, now: Iterate, barrier: Scalar, scales: Scales, tactics: Tactics, floor: Scalar
+        cls,
+        method: InteriorPoint,
+        now: Iterate,
+        barrier: Scalar,
+        scales: Scales,
+        tactics: Tactics,
+        floor: Scalar,
     ) -> "State":
         """The slacks of `now` are ignored."""
         yes, zero, none = jnp.asarray(True), jnp.zeros_like(barrier), jnp.int32(0)

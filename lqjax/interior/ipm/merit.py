@@ -79,7 +79,9 @@ class Subproblem(NamedTuple):
         """Its parts are integrals over time, and so do not depend on the mesh."""
         layout, scales = self.on.layout, self.scales
         units = layout.shared(scales.z) / layout.of_players(scales.costs)
-        dual = largest(total(jnp.abs(residual.by_z) / scales.faded(self.on.mesh.points()), (0, 1)) * units)
+        dual = largest(
+            total(jnp.abs(residual.by_z) / scales.faded(self.on.mesh.points()), (0, 1)) * units
+        )
         dual += largest(residual.by_start * units[: layout.states]) if layout.parameters else 0
         off_centre = jnp.abs(residual.complementarity)
         off_centre += 0 if residual.elastic is None else jnp.abs(residual.elastic)

@@ -103,7 +103,14 @@ def _newton(
     dual_shift = rules.dual(problem, now, violation)
     angled = jnp.any(problem.scales.periods > 0)
     raised = lambda: with_amplitudes(on, about, aim.residual.by_z, problem.scales.periods)
-    matrix = condense(on, now, cond(angled, raised, lambda: about), problem.objective, dual_shift, work.matrix.steps)
+    matrix = condense(
+        on,
+        now,
+        cond(angled, raised, lambda: about),
+        problem.objective,
+        dual_shift,
+        work.matrix.steps,
+    )
     known = last.shifts, aim.stationary, violation, play and play.tries_newton
     shift, factors = rules.convexified(problem, work._replace(matrix=matrix), *known)
     play = play and play.at(

@@ -93,7 +93,12 @@ def condense(
     smoothing = jnp.broadcast_to(objective.weight * objective.smoothing, shape)[:, 0]
 
     def step(
-        h: Scalar, F: Matrices, curvature: Matrices, G: Matrices, stiffness: Array, smoothing: Vector
+        h: Scalar,
+        F: Matrices,
+        curvature: Matrices,
+        G: Matrices,
+        stiffness: Array,
+        smoothing: Vector,
     ) -> CondensedStep:
         curvature += layout.shared(_stiffness_at_stages(layout, G, stiffness), axis=-2)
         return _condense_step(on, h, F, curvature, smoothing)

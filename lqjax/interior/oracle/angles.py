@@ -44,15 +44,21 @@ def periods_of(problem: Problem, mesh: Mesh, z: Array, scales: Scales) -> Vector
     return steps * jax.vmap(of_control)(jnp.pad(jnp.diag(steps), ((0, 0), (n, 0))))
 
 
-def with_amplitudes(on: Collocation, about: Linearised, slopes: Array, periods: Vector) -> Linearised:
+def with_amplitudes(
+    on: Collocation, about: Linearised, slopes: Array, periods: Vector
+) -> Linearised:
     """With the curvature in each angle raised to the amplitude of its sinusoid, from the `slopes`
     of the Lagrangian. A step is then at most a radian long, and at a solution nothing changes."""
     layout = on.layout
     own = about.diagonal[..., layout.costates :]
-    slopes = ratio(slopes[..., layout.costates :], on.mesh.weights[..., None] * periods) * (2 * np.pi)
+    slopes = ratio(slopes[..., layout.costates :], on.mesh.weights[..., None] * periods) * (
+        2 * np.pi
+    )
     added = jnp.where(periods > 0, jnp.copysign(jnp.hypot(own, slopes), own) - own, 0)
     corner = (0, 0), (0, 0), (layout.costates, 0), (layout.states, 0)
-    added = jnp.pad(on.mesh.only_used(added)[..., None] * np.eye(layout.controls, dtype=bool), corner)
+    added = jnp.pad(
+        on.mesh.only_used(added)[..., None] * np.eye(layout.controls, dtype=bool), corner
+    )
     return about._replace(curvature=about.curvature + added)
 
 

@@ -78,7 +78,9 @@ class Path(NamedTuple):
         n, z, curvature = layout.states, now.z, now.z[..., :0]
         if layout.bounds_controls:
             pressure = matmul(along, _signs(layout, z.dtype)[:, n:])
-            curvature = control_curvature(about.diagonal[..., layout.costates :], pressure, scales, on.mesh)
+            curvature = control_curvature(
+                about.diagonal[..., layout.costates :], pressure, scales, on.mesh
+            )
             z += jnp.pad(pressure / curvature, ((0, 0), (0, 0), (n, 0)))
         stages = jnp.concatenate(Columns(z, now.costate, along, curvature), -1)
         return cls.through(on.mesh, now.start, stages, final)
