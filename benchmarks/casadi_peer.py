@@ -84,13 +84,13 @@ def transcribed(posed, steps, stages):
 class Peer:
     """One of the two solvers, set up for one mesh. A call gives the cost."""
 
-    def __init__(self, posed, name, steps, stages, tolerance, warm=False):
+    def __init__(self, posed, name, steps, stages, tolerance, warm=False, iterations=500):
         program, cost = transcribed(posed, steps, stages)
         symbols, *numbers = zip(*program.unknowns, strict=True)
         rows, equal = zip(*program.rows, strict=True)
         equal = np.concatenate(equal)
         options = {"print_time": False, "show_eval_warnings": False}
-        options[name] = {"print_level": 0, "tol": tolerance, "max_iter": 500}
+        options[name] = {"print_level": 0, "tol": tolerance, "max_iter": iterations}
         if name == "ipopt":
             # A high barrier would push a `warm` guess into another minimum.
             options[name] |= {"sb": "yes"} | ({"mu_init": 1e-6} if warm else {})

@@ -13,10 +13,10 @@ N, PLAYERS = 3, 2
 #: How each coefficient changes with the units of x and of its player's u.
 #: An axis in lower case is a quantity, and one in upper case is per quantity.
 AXES = dict(A="xX", B="xU", Q="XX", R="UU", QT="XX", N="XU", R_cross="--", c="x", q="X")
-AXES |= dict(x_ref="x", u_ref="u", x0="x", noise="x-", cov0="xx", CT="-X", xT="-")
+AXES |= dict(x_ref="x", u_ref="u", x0="x", noise="x-", cov0="xx", CT="-X", xT="-", CW="-X", xW="-")
 COSTS = ("Q", "R", "QT", "N", "R_cross", "q")
 PER_TIME = dict(A=1, B=1, Q=1, R=1, N=1, R_cross=1, c=1, q=1, noise=0.5)
-SHARED = ("A", "c", "x0", "noise", "cov0")
+SHARED = ("A", "c", "x0", "noise", "cov0", "CW", "xW")
 
 
 @dataclass(frozen=True)
@@ -54,6 +54,9 @@ class Statement:
             given |= {name: a[0] for name, a in self.data.items() if name not in SHARED}
         if self.kind == "zero_sum":
             given |= {name: given[name][0] for name in ("Q", "QT", "q") if name in given}
+        if "CW" in given:
+            ts = self.t0 + (self.T - self.t0) * np.array([3, 5, 7]) / 8
+            given["waypoints"] = lq.Waypoints(ts, given.pop("xW"), given.pop("CW"))
         given[self.moving] = self._coefficient(given[self.moving])
         if self.kind in ("control", "zero_sum"):
             return (lq.Problem if self.kind == "control" else lq.ZeroSumGame)(**given)
@@ -112,6 +115,9 @@ def draw(kind, features, seed, moving="A", varying=False):
         rows = np.eye(N)[random.permutation(N)] * (random.random((N, 1)) < 0.7)
         data["CT"] = rows[None] if p == 1 else rows[:PLAYERS, None]
         data["xT"] = data["CT"] @ some(N)
+    if "waypoints" in features:
+        data["CW"] = np.eye(N)[random.integers(N, size=(3, 1))]
+        data["xW"] = some(3, 1)
     change = lambda name, a: _changed(a, AXES[name], dict(x=turn, X=turn))
     data = {name: change(name, a.astype(float)) for name, a in data.items()}
     discount = random.choice([0, 0.1, 1, 5]) if "discount" in features else None

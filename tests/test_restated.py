@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -22,8 +23,9 @@ FAMILIES = [
     ("zero_sum", "tracking", "A", IDLE),
     ("stackelberg", "tracking", "R", FUNCTION),
     ("cooperative", "discount", "A", IDLE),
+    ("control", "waypoints tracking discount", "A", ("units", "function")),
 ]
-#: With 23 ways in all, this makes 1,012 pairs.
+#: With 25 ways in all, this makes 1,100 pairs.
 SEEDS = 44
 #: Pairs that few units upset, and so are tried in many. In this one, a huge entry of the transition
 #: passes through zero.
@@ -122,3 +124,33 @@ def test_all_pairs(family):
         pair = pairs(*family[:3], seed)[way]
         found = [disagreement(*pair, np.random.default_rng(draw)) for draw in range(12)]
         assert found == [(None, True)] * 12
+
+
+def with_statements(kind, x, u, cost, time, start):
+    """A pendulum in units that are so many times smaller, on a horizon from this `start`."""
+    plain = lambda f: lambda t, y, v: f((t - start) / time, y / x, v[0] / u)
+    rates = plain(lambda t, y, v: jnp.array([y[1], v - jnp.sin(y[0]) + jnp.cos(2 * t)]) * x / time)
+    running = plain(lambda t, y, v: (y @ y + v**2 / 5) * cost / time)
+    free = dict(x0_min=-np.inf * x, x0_max=np.array([1.2, np.inf]) * x)
+    statements = {
+        "waypoints": dict(
+            waypoints=lq.Waypoints(start + time * np.array([0.75, 2]), [0.5, -1], [1 / x[0], 0])
+        ),
+        "free start": dict(initial_cost=lambda y: 5 * cost * ((y / x - 2) ** 2).sum(), **free),
+        "periodic": dict(boundary_equality=lambda a, b: b - a, **free),
+        "soft": dict(x_min=np.array([-np.inf, -0.6]) * x, soft=0.7 * cost / (x[1] * time)),
+    }
+    given = dict(controls=1, t0=start, T=start + 3 * time, x0=np.array([1.5, 0]) * x)
+    return lq.NonlinearProblem(rates, running, **given, **statements[kind])
+
+
+@pytest.mark.parametrize("kind", ["soft", "waypoints", "free start", "periodic"])
+@pytest.mark.slow
+def test_the_statements_of_a_model_in_other_units(kind):
+    first = lq.solve(with_statements(kind, np.ones(2), *np.array([1.0, 1, 1, 0])))
+    for seed in range(10):
+        random = np.random.default_rng(seed)
+        x, (u, cost, time) = (10 ** random.uniform(-6, 6, size) for size in (2, 3))
+        second = lq.solve(with_statements(kind, x, u, cost, time, time * random.choice([0, 3, 99])))
+        allowed = 10 * (first.error + second.error)
+        assert max(gaps(first, second, Units(time, 1 / x, 1 / u, 1 / cost, 1)).values()) < allowed

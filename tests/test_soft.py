@@ -58,7 +58,9 @@ def test_a_path_across_the_bound_and_its_slopes():
         assert slope == pytest.approx(violation, rel=1e-4)
         assert distance(path, crossing_path(price, ts)) < 1e-4
         change = crossing_path(price + 1e-6, ts) - crossing_path(price - 1e-6, ts)
-        assert distance(slopes, change / 2e-6) < 1e-2
+        # The slope of u jumps at the crossing.
+        smooth = np.abs(path[:, 0]) > 1e-3
+        assert distance(slopes[smooth], change[smooth] / 2e-6) < 1e-2
 
 
 @pytest.mark.slow

@@ -14,6 +14,7 @@ from lqjax.nonlinear.route import Route
 from lqjax.problems.functions import TimeFunction
 from lqjax.problems.switches import MARGIN
 from lqjax.shapes import Flag, Scalar, Times, Vector
+from lqjax.tracing.trees import present
 
 
 @jax.tree_util.register_static
@@ -75,7 +76,9 @@ class Frame(NamedTuple):
         """The lower and the upper ones. An entry of the start that is not free has none."""
         bounds = [jnp.stack(self.span_bounds())] if self.layout.free_horizon else []
         if self.x0_bounds is not None:
-            bounds.append(jnp.where(self.is_free(), self.x0_bounds, _unbounded(1, self.dtype)))
+            bounds.append(
+                jnp.where(present(self.is_free()), self.x0_bounds, _unbounded(1, self.dtype))
+            )
         return jnp.concatenate([_unbounded(0, self.dtype), *bounds], axis=1)
 
     def start(self, parameters: Vector | None = None) -> Vector:

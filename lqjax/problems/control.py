@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import equinox as eqx
+
 from lqjax.problems.base import LinearQuadratic
 from lqjax.problems.waypoints import Waypoints, read_waypoints
 from lqjax.tracing.trees import lenient
@@ -39,7 +41,7 @@ class Problem(LinearQuadratic):
         waypoints: `Waypoints` that the path passes exactly.
     """
 
-    waypoints: Waypoints | None = None
+    waypoints: Waypoints | None = eqx.field(default=None, kw_only=True)
 
     @lenient
     def __init__(
@@ -66,7 +68,7 @@ class Problem(LinearQuadratic):
         CT: Any = None,
         noise: Any = None,
         cov0: Any = None,
-        waypoints: Waypoints | None = None,
+        waypoints: Any = None,
     ) -> None:
         given = dict(A=A, B=B, Q=Q, R=R, T=T, x0=x0, QT=QT, t0=t0, N=N, c=c)
         given |= dict(x_ref=x_ref, u_ref=u_ref, breakpoints=breakpoints, q=q, r=r, qT=qT)

@@ -17,7 +17,7 @@ from lqjax.interior.newton.factors import Workspace
 from lqjax.interior.problem import Frame
 from lqjax.interior.scheme.conditions import Collocation, Iterate, Residual
 from lqjax.interior.scheme.path import Path, clipped
-from lqjax.tracing.trees import zeros_like
+from lqjax.tracing.trees import present, zeros_like
 
 
 def least_barrier(dtype: DTypeLike) -> float:
@@ -31,7 +31,7 @@ def _predicted(on: Collocation, state: State, found: Findings, work: Workspace) 
     met = zeros_like((now.start, found.about.diagonal, now.states()))
     residual = Residual(*met, complementarity=now.slack * now.multiplier, rows=relaxation)
     if work.matrix.unpaid is not None:
-        residual = residual._replace(elastic=now.elastic * work.matrix.unpaid)
+        residual = residual._replace(elastic=present(now.elastic) * work.matrix.unpaid)
     change = direction(on, now, found.about, work.matrix, work.factors, residual, exact=True)
     return jax.tree.map(jnp.add, now, change)
 

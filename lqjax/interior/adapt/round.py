@@ -206,7 +206,8 @@ def _sizes(ended: _Ended, path: Path, work: Workspace) -> tuple[Sizes, Scalar]:
 def _unpaid(excess: Excess, beyond: Array) -> Excess:
     """That of soft rows, in the steps where no stage is `beyond` its limit, and so pays for it."""
     paid = beyond.any(1)[:, -len(excess.at_start) :]
-    return Excess(*(jnp.where(paid, 0, a) for a in excess[:2]), excess.at_start)
+    anywhere, at_stages = (jnp.where(paid, 0, a) for a in excess[:2])
+    return Excess(anywhere, at_stages, excess.at_start)
 
 
 def _errors(

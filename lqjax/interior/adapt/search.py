@@ -28,7 +28,7 @@ from lqjax.tracing.trees import present, select, zeros_like
 
 
 class Check(NamedTuple):
-    """An estimate of the error, and the steps that were halved for it. Without any there is none."""
+    """An estimate of the error, and the steps that were halved for it, or zero."""
 
     steps: Any
     error: Any

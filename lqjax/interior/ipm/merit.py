@@ -18,6 +18,7 @@ from lqjax.interior.scheme.conditions import (
 from lqjax.interior.scheme.scales import Scales
 from lqjax.linalg.entries import largest, total
 from lqjax.shapes import Flag, Scalar, Vector
+from lqjax.tracing.trees import present
 
 # While feasibility is restored, a soft row costs at most this share of the cost's scale.
 _SLIGHT = 1e-4
@@ -96,7 +97,7 @@ class Subproblem(NamedTuple):
         penalties = jnp.where(squared, rows**2 / (2 * objective.softness), 0) / self.scales.cost
         logs = jnp.log(jnp.where(on.is_inequality, now.slack / self.row_scales, 1))
         if now.elastic is not None:
-            penalties += objective.price * now.elastic / self.scales.cost
+            penalties += present(objective.price) * now.elastic / self.scales.cost
             logs += jnp.log(jnp.where(on.is_soft, now.elastic / self.row_scales, 1))
         smoothing = on.mesh.widths[:, None, None] * objective.smoothing * on.top_degree(now.z) ** 2
         cost = objective.weight * (cost + total(smoothing) / 2) / self.scales.cost
@@ -113,8 +114,10 @@ class Subproblem(NamedTuple):
         penalties = jnp.where(objective.softness > 0, rows * moved / objective.softness, 0)
         logs = self._row_barrier * jnp.where(on.is_inequality, change.slack / now.slack, 0)
         if change.elastic is not None:
-            penalties += objective.price * change.elastic
-            logs += self._row_barrier * jnp.where(on.is_soft, change.elastic / now.elastic, 0)
+            penalties += present(objective.price) * change.elastic
+            logs += self._row_barrier * jnp.where(
+                on.is_soft, change.elastic / present(now.elastic), 0
+            )
         cost = total(on.gradient(now, about.slopes, objective) * change.z) / self.scales.cost
         return cost + total(on.row_weights * (penalties / self.scales.cost - logs))
 

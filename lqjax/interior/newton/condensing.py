@@ -86,7 +86,7 @@ def condense(
 ) -> Condensed:
     compliance = jnp.where(on.is_inequality, now.slack / now.multiplier, 0)
     unpaid = None if now.elastic is None else objective.unpaid(now.multiplier)
-    compliance += 0 if unpaid is None else now.elastic / unpaid
+    compliance += 0 if unpaid is None else present(now.elastic) / unpaid
     stiffness = jnp.where(on.row_weights > 0, 1 / (compliance + dual_shift), 0)
     (along, final), slopes = on.split(stiffness), about.slopes
     layout, shape = on.layout, (on.mesh.capacity, 1, on.layout.controls)

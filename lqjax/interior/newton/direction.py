@@ -21,6 +21,7 @@ from lqjax.interior.scheme.conditions import (
 )
 from lqjax.linalg.products import matmul, matvec
 from lqjax.shapes import Matrix, Vector
+from lqjax.tracing.trees import present
 
 
 class _Plan(NamedTuple):
@@ -80,7 +81,7 @@ def direction(
     mesh, slopes = on.mesh, about.slopes
     G, C, layout = slopes.rates.rows, slopes.ending.rows, on.layout
     rows = residual.rows - residual.complementarity / jnp.where(on.is_inequality, now.multiplier, 1)
-    rows += 0 if matrix.unpaid is None else residual.elastic / matrix.unpaid
+    rows += 0 if matrix.unpaid is None else present(residual.elastic) / matrix.unpaid
     along, final = on.split(matrix.stiffness * rows)
     force = residual.by_z + mesh.weights[..., None] * layout.shared(mesh.apply(pulled, G, along))
     force = on.with_waypoints(force, lambda at: C[at] * final[at, None])
@@ -96,6 +97,8 @@ def direction(
     if matrix.unpaid is None:
         return Iterate(start, z, costate, room, multiplier)
     elastic = jnp.where(
-        on.is_soft, (now.elastic * multiplier - residual.elastic) / matrix.unpaid, 0
+        on.is_soft,
+        (present(now.elastic) * multiplier - present(residual.elastic)) / matrix.unpaid,
+        0,
     )
     return Iterate(start, z, costate, room + elastic, multiplier, elastic)

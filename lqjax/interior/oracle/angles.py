@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
+from jax.typing import ArrayLike
 
 from lqjax.interior.driver import step
 from lqjax.interior.problem import Frame, Problem, Rates
@@ -22,7 +23,7 @@ from lqjax.shapes import Scalar, Vector
 def _period(problem: Problem, fraction: Scalar, z: Vector, units: Vector, step: Vector) -> Scalar:
     """That of the problem about z, in multiples of `step`; or zero. Bounds on u do not count."""
 
-    def rates(multiple: Scalar) -> Rates:
+    def rates(multiple: ArrayLike) -> Rates:
         own = problem.rates(fraction, z + multiple * step)
         return own._replace(rows=own.rows[len(problem.layout.bounded) :])
 

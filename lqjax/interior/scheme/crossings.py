@@ -14,6 +14,7 @@ from lqjax.interior.scheme.conditions import Collocation, Iterate, Linearised
 from lqjax.interior.scheme.scales import Scales
 from lqjax.linalg.entries import largest, ratio
 from lqjax.shapes import Times
+from lqjax.tracing.trees import present
 
 # The barrier spreads a jump over at most so many stages to either side. If it spreads it further,
 # they do show how it moves.
@@ -25,7 +26,9 @@ _PAID = 0.9
 def sides(on: Collocation, now: Iterate, scales: Scales) -> Array:
     """For each stage and row: −1 inside a soft limit, 1 beyond it, and else 0."""
     units = scales.of_rows(on) ** 2 / scales.row_costs(on)
-    off = (now.multiplier * units < now.slack) | ((1 - now.multiplier) * units < now.elastic)
+    off = (now.multiplier * units < now.slack) | (
+        (1 - now.multiplier) * units < present(now.elastic)
+    )
     return on.split(jnp.where(on.is_soft & off, -jnp.sign(now.room()), 0))[0]
 
 
