@@ -146,3 +146,20 @@ def test_a_game_refuses_by_name(name):
     given = dict(controls=[1, 1], T=1, x0=0)
     with pytest.raises(ValueError, match=f"{name} (is|are) not supported in a game"):
         lq.NonlinearGame(lambda t, x, u: u[:1], [effort] * 2, **given, **{name: 1})
+
+
+@pytest.mark.slow
+@pytest.mark.full
+def test_all_statements_in_tune_and_sweep():
+    """x′ = u from a free start, through 1 + p at t = 1, and on for a unit of time. The soft limit
+    applies throughout, and pulls the path down on both sides."""
+
+    def make(p):
+        points = lq.Waypoints([1.0], jnp.array([1 + p]))
+        given = dict(controls=1, T=2, x0=0, x0_min=-INF, x_max=0, soft=1, waypoints=points)
+        return lq.NonlinearProblem(pushed, effort, **given)
+
+    heights = np.array([0.0, 0.5, 2])
+    np.testing.assert_allclose(lq.sweep(make, heights).cost, 2 * (1 + heights) - 1 / 6, rtol=1e-5)
+    found = lq.tune(make, 0.0, lambda solution: (solution.x[0, 0] - 2) ** 2)
+    assert found.params == pytest.approx(1.25, rel=1e-4)

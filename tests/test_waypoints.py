@@ -223,3 +223,14 @@ def test_waypoints_as_people_type_them():
 def test_bad_input_is_named(make, message):
     with pytest.raises(ValueError, match=message):
         make()
+
+
+@pytest.mark.slow
+def test_tuning_the_time_of_a_waypoint_and_sweeping_its_value():
+    """On the way from rest to rest, the point half-way is best passed at half-time."""
+    through = lambda t, value: chain(2, t[None], value[None], T=2, xT=[2, 0])
+    found = lq.tune(lambda t: through(t, jnp.ones(())), 0.7, lambda solution: solution.cost)
+    assert found.params == pytest.approx(1, abs=1e-5)
+    values = np.array([0.0, 1, 3])
+    costs = lq.sweep(lambda value: through(jnp.ones(()), value), values).cost
+    np.testing.assert_allclose(costs, 6 + 24 * (values - 1) ** 2, rtol=1e-9)

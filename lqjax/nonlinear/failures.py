@@ -141,7 +141,7 @@ _MESSAGES = {
     Cause.INSTANT: (
         "{name} must hold over a stretch of time; it applies at the instant t = {time:.9g} alone, "
         "as with t == {time:.9g}, and is broken there by {distance:.3g}. Give it a window, as in "
-        "abs(t - {time:.9g}) < 0.01."
+        "abs(t - {time:.9g}) < 0.01, or use `waypoints`."
     ),
     Cause.CROWDED: (
         "The solve did not converge: its functions switch more often than its mesh has room for. "
