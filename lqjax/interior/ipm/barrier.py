@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from lqjax.interior.scheme.conditions import Collocation, Iterate
 from lqjax.interior.scheme.scales import Scales
@@ -66,10 +66,16 @@ class Barrier:
         scales: Scales,
         price: Vector,
     ) -> Iterate:
-        """`with_slacks`, where there are soft rows. One that pays most of its `price` is beyond its
-        limit, and there the elastic variable takes the part of the slack."""
-        beyond = on.is_soft & (now.multiplier > price / 2)
-        lesser = jnp.where(beyond, jnp.maximum(price - now.multiplier, 0), now.multiplier)
+        """`with_slacks`, where there are soft rows. One that pays most of its `price`, or has been
+        broken from the start, is beyond its limit. There the elastic variable takes the part of the slack."""
+        along, final = on.split(rows > 0)
+        from_start = (
+            lax.cummin(lax.collapse(along, 0, 2).astype(jnp.int32)).reshape(along.shape) > 0
+        )
+        paying = now.multiplier > price / 2
+        beyond = on.is_soft & (paying | on.joined(from_start, final))
+        lesser = jnp.where(paying, jnp.maximum(price - now.multiplier, 0), 0)
+        lesser = jnp.where(beyond, lesser, now.multiplier)
         own = self.with_slacks(on, now._replace(multiplier=lesser), rows, barrier, scales)
         lesser, mu = jnp.minimum(own.multiplier, price / 2), barrier * scales.row_costs(on)
         large, small = jnp.maximum(own.slack, mu / lesser), mu / (price - lesser)

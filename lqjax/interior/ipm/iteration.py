@@ -217,17 +217,28 @@ def _renewed(
     rows, price = problem.rows(about.values), problem.objective.price
     known = on, state.now, rows, state.barrier, state.scales
     centred = rules.with_slacks(*known) if price is None else rules.with_elastics(*known, price)
+    if price is not None:
+        # New scales may have cut the prices.
+        fresh = state.fresh | (
+            state.restoring & jnp.any(on.is_soft & (state.now.multiplier > price))
+        )
+        state = state._replace(fresh=fresh)
     now = select(state.fresh, centred, reset(on, state.now, rows))
     return state._replace(now=now), scales
 
 
-def _lowered(problem: Subproblem, residual: Residual, barrier: Scalar) -> Residual:
-    """The `residual` of `problem`, as it is for a lower `barrier`."""
+def _lowered(
+    problem: Subproblem, now: Iterate, about: Linearised, residual: Residual, barrier: Scalar
+) -> tuple[Iterate, Residual]:
+    """The iterate and its `residual` in `problem`, as they are for a lower `barrier`."""
+    if problem.on.layout.soft:
+        # While feasibility is restored, the prices fall with the barrier.
+        share = jnp.where(problem.restoring & problem.on.is_soft, barrier / problem.barrier, 1)
+        now = now._replace(multiplier=share * now.multiplier)
+        return now, problem._replace(barrier=barrier).residual(now, about)
     lift = jnp.where(problem.on.is_inequality, (problem.barrier - barrier) * problem.row_costs, 0)
     tightening = problem.objective.relaxation * (1 - barrier / problem.barrier)
-    if residual.elastic is not None:
-        residual = residual._replace(elastic=residual.elastic + lift * problem.on.is_soft)
-    return residual._replace(
+    return now, residual._replace(
         complementarity=residual.complementarity + lift, rows=residual.rows + tightening
     )
 
@@ -284,11 +295,13 @@ def _examine(
     outcome = _outcome(on, state, found, goal, stationary, first)
     resting = stationary & (size <= 100 * flat(size.dtype))
     forgets = state.forgets | (barrier < state.barrier)
+    now, residual = _lowered(problem, now, about, residual, barrier)
+    state = state._replace(now=now, barrier=barrier, fresh=jnp.asarray(False), outcome=outcome)
     return _Examined(
         outcome == Outcome.RUNNING.value,
-        state._replace(barrier=barrier, fresh=jnp.asarray(False), outcome=outcome, last=None),  # type: ignore[arg-type]
+        state._replace(last=None),  # type: ignore[arg-type]
         found._replace(about=None),  # type: ignore[arg-type]
-        Aim(_lowered(problem, residual, barrier), size, resting, forgets, goal.leftover / 1000),
+        Aim(residual, size, resting, forgets, goal.leftover / 1000),
         jnp.maximum(goal.residual, 10 * noise),
     )
 

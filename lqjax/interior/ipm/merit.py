@@ -20,8 +20,8 @@ from lqjax.linalg.entries import largest, total
 from lqjax.shapes import Flag, Scalar, Vector
 from lqjax.tracing.trees import present
 
-# While feasibility is restored, a soft row costs at most this share of the cost's scale.
-_SLIGHT = 1e-4
+# While feasibility is restored, a soft row's price is cut to this many times the cost's scale.
+_DEAREST = 10
 
 
 class Subproblem(NamedTuple):
@@ -58,8 +58,8 @@ class Subproblem(NamedTuple):
         relaxation = jnp.where(relaxed, self.rules.relaxation * self.barrier * self.row_scales, 0)
         weight = jnp.where(self.restoring, self.barrier, 1)
         if on.layout.soft:
-            slight = jnp.minimum(_SLIGHT * self.scales.cost / self.row_scales, 1)
-            price = jnp.where(self.restoring, slight, 1)
+            cut = jnp.minimum(_DEAREST * self.scales.cost / self.row_scales, 1)
+            price = jnp.where(self.restoring, weight * cut, 1)
         return Objective(weight, softness, relaxation, self.scales.smoothing(on.mesh), price)
 
     def rows(self, values: Values) -> Vector:

@@ -273,7 +273,14 @@ class Collocation(NamedTuple):
         defects, rows = self.infeasibility(now, values, objective)
         elastic = None
         if now.elastic is not None:
-            elastic = now.elastic * objective.unpaid(now.multiplier) - barrier
+            # What a multiplier leaves of its price must stay clear of rounding.
+            least = (
+                32
+                * jnp.finfo(by_z.dtype).eps
+                * present(objective.price)
+                * lax.stop_gradient(now.elastic)
+            )
+            elastic = now.elastic * objective.unpaid(now.multiplier) - jnp.maximum(barrier, least)
             elastic = jnp.where(self.is_soft, elastic, 0)
         return Residual(
             by_start=by_start,

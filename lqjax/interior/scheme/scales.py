@@ -267,7 +267,9 @@ def measure(
     # A guess on which the cost vanishes shows its size only in its curvature.
     least = jnp.maximum(least, blank * _CANCELLED * largest(bend * z**2, 1))
     if layout.soft:
-        broken = on.split(now.multiplier)[0] * jnp.maximum(about.values.rates.rows, 0)
+        rows = about.values.rates.rows
+        paid_for = jnp.where(rows[:1, :1] > 0, 1, on.split(now.multiplier)[0])
+        broken = paid_for * jnp.maximum(rows, 0)
         least = jnp.maximum(least, on.mesh.mean(broken).sum())
     costs = _or(jnp.maximum(largest((slope + in_u) * early, 1), least), before.costs)
     curvature = _peak(bends[..., layout.costates :])

@@ -14,8 +14,8 @@ from lqjax.linalg.elimination import solve
 from lqjax.linalg.entries import diagonal, identity_like, symmetric_part
 from lqjax.linalg.products import congruence, matmul, matvec
 from lqjax.problems.aim import Aim
-from lqjax.problems.base import Target
-from lqjax.problems.extensions import with_target
+from lqjax.problems.base import LinearQuadratic, Target
+from lqjax.problems.functions import record
 from lqjax.problems.system import System
 from lqjax.problems.waypoints import Waypoints, margin_of, towards_rows
 from lqjax.shapes import Count, Matrix, PerPlayer, Scalar, Times, Vector
@@ -61,46 +61,59 @@ class Legs(NamedTuple):
     def target(self, leg: Count) -> Target:
         return Target(self.C[leg], self.values[leg], np.zeros(self.values.shape[1], int))
 
-    def final_weight(self, system: System) -> PerPlayer:
-        """That of the last leg. If it ends on a waypoint, the time from there to T is zero, but
-        has a derivative."""
-        lag = system.T - self.edges[self.last + 1]
-        return system.QT - lag * system.riccati(system.terms(system.T), system.QT)
+    def anchor(self, leg: Count) -> Vector:
+        """A state on the waypoint at which a leg ends. The cost to go from there is a form about
+        it, since far from zero its terms would cancel."""
+        C, value = lax.stop_gradient((self.C[leg], self.values[leg]))
+        return jnp.where(leg < 0, 0, matvec(towards_rows(C), value))
 
-    def offsets(self, system: System, leg: Count) -> tuple[Matrix, Matrix]:
-        """How far the state (x, 1) misses each row of a leg; and the move of x that mends that."""
+    def _to_anchor(self, leg: Count, origin: Vector) -> Matrix:
+        """It takes (x − origin, 1) to (y − anchor, 1), where y is the state nearest to x that meets
+        the rows of the leg."""
         C, value, _ = self.target(leg)
-        value -= 0 if system.origin is None else matvec(C, system.origin)
-        return jnp.column_stack([C, -value]), lax.stop_gradient(towards_rows(C))
+        misses = jnp.column_stack([C, matvec(C, origin) - value])
+        shift = jnp.column_stack([identity_like(C), origin - self.anchor(leg)])
+        onto = shift - matmul(lax.stop_gradient(towards_rows(C)), misses)
+        return jnp.concatenate([onto, np.eye(len(origin) + 1, dtype=C.dtype)[-1:]])
 
-    def projection(self, system: System, leg: Count) -> Matrix:
-        """It takes the state (x, 1) to the nearest that meets the rows of a leg."""
-        misses, moves = self.offsets(system, leg)
-        return identity_like(system.QT[0]) - jnp.pad(matmul(moves, misses), ((0, 1), (0, 0)))
-
-    def piece(self, system: System, leg: Count, x0: Vector, to_go: PerPlayer) -> System:
-        """A leg, less its target. Its cost leaves out that of the later legs.
+    def piece(
+        self, problem: LinearQuadratic, system: System, leg: Count, start: Vector, to_go: PerPlayer
+    ) -> System:
+        """A leg, less its target, from a `start` that is measured from the anchor before it. Its
+        cost leaves out that of the later legs.
 
         The cost `to_go` counts only on the target. Off it, that of a short leg is huge, and the
         multipliers would have to cancel it.
         """
-        is_last = leg == self.last
-        QT = jnp.where(is_last, to_go, congruence(to_go, self.projection(system, leg)))
+        is_last, before = leg == self.last, self.anchor(leg - 1)
+        origin = before + start
+        if system.origin is not None:
+            origin = jnp.where(is_last & (system.origin != 0), system.origin, origin)
+        origin = lax.stop_gradient(origin)
+        terms = record(lambda t: problem._terms(t, origin), system.dtype, lift=False)
+        system, final = (
+            system.replace(function=terms, origin=origin),
+            problem._terminal(system.T, origin),
+        )
+        # After a waypoint at T no time is left, but that time has a derivative.
+        final -= (system.T - self.edges[self.last + 1]) * system.riccati(
+            system.terms(system.T), final
+        )
+        QT = jnp.where(is_last, final, congruence(to_go, self._to_anchor(leg, origin)))
+        x0 = jnp.append(start - (origin - before), jnp.ones((), system.dtype))
         piece = system.between(self.edges[leg], self.edges[leg + 1], x0, QT)
-        return piece.replace(cost_T=jnp.where(is_last, to_go, 0))
+        return piece.replace(cost_T=jnp.where(is_last, final, 0))
 
-    def aimed(self, system: System, leg: Count, x0: Vector, to_go: PerPlayer, aim: Aim) -> System:
-        return with_target(self.piece(system, leg, x0, to_go), self.target(leg), aim)
-
-    def multiplier(self, system: System, leg: Count, own: Vector, costate: Vector) -> Vector:
-        """From that of a leg's `own` piece, and the `costate` with which the next leg starts."""
-        moves = self.offsets(system, leg)[1]
-        return own - jnp.where(leg == self.last, 0, matvec(moves.T, costate[:-1]))
+    def multiplier(self, leg: Count, own: Vector, to_go: PerPlayer, end: Vector) -> Vector:
+        """From that of a leg's `own` piece, whose `end` is measured from its anchor."""
+        costate = matvec(to_go[0, :-1], jnp.append(end, 1))
+        return own - jnp.where(leg == self.last, 0, matvec(towards_rows(self.C[leg]).T, costate))
 
 
 class Stops(NamedTuple):
     """What a solution keeps of each leg."""
 
+    #: As `Legs.piece` takes them.
     starts: Array
     to_go: Array
     aims: Aim
@@ -117,8 +130,8 @@ def _with_zeros(stack: Array) -> Array:
     return jnp.concatenate([stack, jnp.zeros_like(stack[:1])])
 
 
-def cost_to_go(aimed: System, P: PerPlayer) -> tuple[PerPlayer, Matrix]:
-    """From P at the start of a leg that has its target: the form in (x, 1) with the multipliers
+def cost_to_go(aimed: System, P: PerPlayer, anchor: Vector) -> tuple[PerPlayer, Matrix]:
+    """From P at the start of a leg that has its target: the form in (x − anchor, 1) with the multipliers
     eliminated, less its constant; and the size of the terms in each entry."""
     aim, size = present(aimed.target).aim, aimed.n + 1
     fade: Scalar = aimed.faded(jnp.ones_like(P[:, :1, :1]), aimed.T - aimed.t0)[0, 0, 0]
@@ -128,4 +141,6 @@ def cost_to_go(aimed: System, P: PerPlayer) -> tuple[PerPlayer, Matrix]:
     multipliers = solve(gramian, coupling)
     form = symmetric_part(own + matmul(coupling.T, multipliers))
     terms = jnp.abs(own) + matmul(jnp.abs(coupling.T), jnp.abs(multipliers))
+    shift = identity_like(form).at[:-1, -1].set(anchor - present(aimed.origin))
+    form, terms = congruence(form, shift), congruence(terms, jnp.abs(shift))
     return form.at[-1, -1].set(0)[None], lax.stop_gradient(terms.at[-1, -1].set(0))
