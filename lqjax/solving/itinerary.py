@@ -14,7 +14,7 @@ from lqjax.passes import routes
 from lqjax.passes.shared.estimate import ErrorEstimator
 from lqjax.passes.shared.report import Cause, Report, code, first_cause
 from lqjax.passes.targets.gramian import find_aim
-from lqjax.passes.targets.legs import Legs, Stops, cost_to_go
+from lqjax.passes.targets.legs import Legs, Stops, cost_to_go, knots_on
 from lqjax.problems.aim import Aim
 from lqjax.problems.base import LinearQuadratic
 from lqjax.problems.extensions import with_target, without_target
@@ -79,9 +79,8 @@ class _Itinerary(NamedTuple):
             piece = legs.piece(self.problem, system, leg, jnp.zeros(system.n, system.dtype), to_go)
             aim, search = find_aim(piece, legs.target(leg), routes.trial_pass)
             aimed = with_target(piece, legs.target(leg), aim)
-            path = routes.variable_path(
-                aimed, self.request.method, jnp.stack([aimed.t0, aimed.T]), rtol, 8
-            )
+            knots = knots_on(aimed, jnp.zeros(0, system.dtype))[0]
+            path = routes.variable_path(aimed, self.request.method, knots, rtol, 8)
             before, terms = cost_to_go(aimed, path.P[0], legs.anchor(leg - 1))
             before += roundings * system.eps * symmetric_part(pattern(terms)) * terms
             report = path.report.deferring(search.deferred)
@@ -98,7 +97,7 @@ class _Itinerary(NamedTuple):
             leg, ts, arrives = batch
             piece, aim = legs.piece(self.problem, system, leg, x, to_go[leg]), take(aims, leg)
             aimed = with_target(piece, legs.target(leg), aim)
-            knots = jnp.concatenate([aimed.t0[None], ts, aimed.T[None]])
+            knots, places = knots_on(aimed, ts)
             own, report = free_results(self.problem, aimed, self.request, knots)
             end = own.x[-1, : system.n] + (present(piece.origin) - legs.anchor(leg))
             nu = aim.multiplier(present(aimed.xT), own.start[size:])
@@ -109,7 +108,11 @@ class _Itinerary(NamedTuple):
                 time=jnp.where(missed, lax.stop_gradient(aimed.T), report.time)
             )
             flown = _Flown(
-                own.values, x, jnp.where(arrives, cost, 0), jnp.where(arrives, nu, 0), report
+                take(own.values, places - 1),
+                x,
+                jnp.where(arrives, cost, 0),
+                jnp.where(arrives, nu, 0),
+                report,
             )
             return jnp.where(arrives & (leg < legs.last), end, x), flown
 
@@ -229,6 +232,6 @@ def values_on_leg(
     leg = legs.holding(t)
     piece = legs.piece(problem, system, leg, stops.starts[leg], stops.to_go[leg])
     aimed = with_target(piece, legs.target(leg), take(stops.aims, leg))
-    knots = jnp.stack([aimed.t0, legs.within(leg, t), aimed.T])
+    knots, (place,) = knots_on(aimed, legs.within(leg, t)[None])
     path = routes.automatic_pass(aimed, knots, rtol).path(aimed)
-    return values_at(problem, aimed, aimed.terms(t), t, path.x[1], path.P[1]), path.report
+    return values_at(problem, aimed, aimed.terms(t), t, path.x[place], path.P[place]), path.report

@@ -51,7 +51,15 @@ class Crossings(NamedTuple):
     def of(cls, on: Collocation, now: Iterate, scales: Scales, breaks: Times) -> "Crossings":
         y, points = on.split(now.multiplier)[0], on.mesh.points()[..., None]
         outward = jnp.where(_along(on, y, 1) >= 0.5, 1, -jnp.int32(_along(on, y, -1) >= 0.5))
-        found = (y < 0.5) & (_along(on, sides(on, now, scales), (1 - _SPREAD) * outward) < 0)
+        # A path that has run along the limit is not as far inside before as it is beyond after.
+        inside, beyond = (on.split(a)[0] for a in (now.slack, present(now.elastic)))
+        inside, beyond = (
+            _along(on, inside, (1 - _SPREAD) * outward),
+            _along(on, beyond, _SPREAD * outward),
+        )
+        clear = _along(on, sides(on, now, scales), (1 - _SPREAD) * outward) < 0
+        clear |= (inside > beyond / 10) & (_along(on, y, (1 - _SPREAD) * outward) < 1 - _PAID)
+        found = (y < 0.5) & clear & on.split(on.is_soft)[0]
         if len(breaks):
             passed = jnp.searchsorted(breaks, points)
             found &= passed == _along(on, passed, outward)

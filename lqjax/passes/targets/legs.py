@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from lqjax.linalg.elimination import solve
-from lqjax.linalg.entries import diagonal, identity_like, symmetric_part
+from lqjax.linalg.entries import diagonal, identity_like, rank, symmetric_part
 from lqjax.linalg.products import congruence, matmul, matvec
 from lqjax.problems.aim import Aim
 from lqjax.problems.base import LinearQuadratic, Target
@@ -20,6 +20,10 @@ from lqjax.problems.system import System
 from lqjax.problems.waypoints import Waypoints, margin_of, towards_rows
 from lqjax.shapes import Count, Matrix, PerPlayer, Scalar, Times, Vector
 from lqjax.tracing.trees import present
+
+# After a short leg the cost to go is huge, and one long step from it would lose its digits. So a
+# pass stops at these shares of a leg before its end.
+_GRADED = 1 / 8, 1 / 64
 
 
 class Legs(NamedTuple):
@@ -119,6 +123,15 @@ class Stops(NamedTuple):
     aims: Aim
     #: 1 if the free problem has a law, and else 0. The legs' own then stand in for it.
     has_law: Scalar
+
+
+def knots_on(leg: System, ts: Times) -> tuple[Times, Array]:
+    """Those of a pass over a leg, and the places of the sorted `ts` among them."""
+    own = leg.T - (leg.T - leg.t0) * np.array(_GRADED, leg.dtype)
+    places = 1 + np.arange(len(ts)) + rank(own, ts)
+    inside = jnp.concatenate([ts, own])
+    inside = inside[jnp.argsort(lax.stop_gradient(inside), stable=True)]
+    return jnp.concatenate([leg.t0[None], inside, leg.T[None]]), places
 
 
 def _spread(ts: Times) -> Times:
