@@ -72,6 +72,7 @@ def test_a_state_with_no_dynamics_is_a_parameter():
 
 
 @pytest.mark.slow
+@pytest.mark.full
 def test_a_parameter_beside_a_free_horizon():
     """The cost is T + p² + 1 / (p²T), whose terms are all 1 at its minimum."""
     timed = lambda price: lq.NonlinearProblem(
@@ -96,6 +97,7 @@ def test_a_periodic_path_has_the_frequency_response():
 
 
 @pytest.mark.slow
+@pytest.mark.full
 def test_a_guess_on_a_maximum_of_the_initial_cost_is_left():
     well = dict(initial_cost=lambda x: (x[0] ** 2 - 1) ** 2, x0_min=-INF)
     solution = lq.solve(lq.NonlinearProblem(pushed, effort, controls=1, T=1, x0=0, **well))
@@ -103,6 +105,7 @@ def test_a_guess_on_a_maximum_of_the_initial_cost_is_left():
 
 
 @pytest.mark.slow
+@pytest.mark.full
 def test_a_free_start_keeps_to_the_bounds_on_x():
     """Its guess is beyond the bound."""
     costs = dict(initial_cost=lambda x: 2 * (x[0] - 1) ** 2, final_cost=lambda x: 4 * x @ x)
@@ -120,6 +123,7 @@ def test_shifting_fixes_what_was_fixed():
 
 
 @pytest.mark.slow
+@pytest.mark.full
 def test_crossed_bounds_that_are_traced_set_the_status():
     status = jax.jit(lambda low: lq.solve(torn(low, 0.5)).status)
     assert (status(0.0), status(1.0)) == (lq.Status.OK, lq.Status.INVALID_INPUT)

@@ -74,6 +74,7 @@ def test_more_time_is_advised_only_where_it_is_limited(horizon, advised):
     assert ("more time" in str(error.value)) == advised
 
 
+@pytest.mark.full
 def test_more_steps_are_not_advised_once_they_have_failed_to_help(monkeypatch):
     """A floor under the estimate stands for an error that no mesh lowers."""
     change = estimate.change

@@ -64,6 +64,7 @@ def test_a_path_across_the_bound_and_its_slopes():
 
 
 @pytest.mark.slow
+@pytest.mark.full
 def test_a_high_price_gives_the_hard_solution():
     plant = lq.Problem([[0, 1], [0, 0]], [0, 1], np.eye(2), 0.1, T=5, x0=[2, 0])
     limits = dict(u_min=-1, u_max=1, x_min=[-INF, -0.7])
@@ -75,6 +76,7 @@ def test_a_high_price_gives_the_hard_solution():
 
 
 @pytest.mark.slow
+@pytest.mark.full
 def test_a_limit_on_u_with_a_free_horizon():
     """At the speed v > 1 the cost is (3 + v² + (v − 1)) / v, which is least at √2."""
     model = lq.NonlinearProblem(
@@ -89,6 +91,7 @@ def test_a_limit_on_u_with_a_free_horizon():
 
 
 @pytest.mark.slow
+@pytest.mark.full
 def test_each_player_pays_the_whole_price():
     """Together they move as one player would at twice the price."""
     costs = [lambda t, x, u, i=i: u[i] ** 2 for i in range(2)]
@@ -101,6 +104,7 @@ def test_each_player_pays_the_whole_price():
 
 
 @pytest.mark.slow
+@pytest.mark.full
 def test_a_hard_target_is_still_found_infeasible():
     with pytest.raises(lq.SolveError, match=r"infeasible.*xT\[0\]"):
         lq.solve(returning(5.0, xT=9, u_min=-1, u_max=1))
@@ -140,6 +144,7 @@ def test_replanning_goes_on_from_beyond_a_bound(steps):
 
 
 @pytest.mark.slow
+@pytest.mark.full
 def test_a_traced_price_that_is_not_positive_sets_the_status():
     solutions = jax.vmap(lambda price: lq.solve(returning(price)))(jnp.array([1.0, 0, -1]))
     np.testing.assert_array_equal(solutions.status, [0, *[lq.Status.INVALID_INPUT] * 2])

@@ -42,8 +42,10 @@ def point_mass(**more):
     return lq.Problem(np.eye(4, k=2), np.eye(4, 2, -2), 0, np.eye(2), **given)
 
 
-def test_a_hundred_points_of_least_snap():
-    ts, values = scattered(100)
+@pytest.mark.slow
+@pytest.mark.parametrize("count", [100, 1000])
+def test_many_points_of_least_snap(count):
+    ts, values = scattered(count)
     solution = lq.solve(chain(4, ts, values), ts=np.linspace(0, ts[-1], 777))
     wanted = spline(4, ts, values, solution.ts)
     for own, exact in zip(path_of(solution).T, wanted.T, strict=True):
@@ -102,7 +104,6 @@ def shot(A, B, Q, R, c, x_ref, QT, x0, discount, T, xT, CT, waypoints):
 
 
 @pytest.mark.slow
-@pytest.mark.every_case
 @pytest.mark.parametrize("varying", [False, True])
 def test_every_term_against_shooting(varying):
     for seed in range(5):
@@ -117,6 +118,7 @@ def test_every_term_against_shooting(varying):
 
 
 @pytest.mark.slow
+@pytest.mark.full
 def test_a_model_agrees_with_its_problem():
     problem = lq.Problem(**drawn(0) | dict(discount=None))
     exact, model = lq.solve(problem), lq.solve(lq.constrained(problem))
@@ -126,6 +128,7 @@ def test_a_model_agrees_with_its_problem():
 
 
 @pytest.mark.slow
+@pytest.mark.full
 def test_a_model_through_a_hundred_points():
     ts, values = scattered(100)
     solution = lq.solve(lq.constrained(chain(2, ts, values)))
@@ -133,7 +136,6 @@ def test_a_model_through_a_hundred_points():
 
 
 @pytest.mark.slow
-@pytest.mark.every_case
 @pytest.mark.parametrize("form", [lambda problem: problem, lq.constrained], ids=["exact", "model"])
 def test_members_with_waypoints_on_the_ends_or_outside(form):
     def solved(ts, values):
@@ -149,7 +151,6 @@ def test_members_with_waypoints_on_the_ends_or_outside(form):
 
 
 @pytest.mark.slow
-@pytest.mark.every_case
 @pytest.mark.parametrize("form", [lambda problem: problem, lq.constrained], ids=["exact", "model"])
 def test_slopes_in_the_times_and_the_values(form):
     at, point = np.array([0.4, 1.5, 2.2]), np.array([[1, 1.8, 3], [1, -1, 0.5]])
@@ -162,6 +163,7 @@ def test_slopes_in_the_times_and_the_values(form):
 
 
 @pytest.mark.slow
+@pytest.mark.full
 def test_the_estimate_covers_legs_of_very_different_lengths():
     """The path is a polynomial of degree 7, which its own waypoints therefore do not change."""
     curve = np.polynomial.Polynomial([0, 0, 0, 0, 1, -0.9, 0.25, -0.02])
@@ -187,6 +189,7 @@ def test_replanning_keeps_the_waypoints_that_lie_ahead():
 
 
 @pytest.mark.slow
+@pytest.mark.full
 def test_a_waypoint_out_of_reach_is_named():
     points = lq.Waypoints([1, 2], [[1, 3], [0, 4]])
     problem = lq.Problem(np.zeros((2, 2)), [1, 0], 0, 1, T=3, x0=[0, 3], waypoints=points)
@@ -226,6 +229,7 @@ def test_bad_input_is_named(make, message):
 
 
 @pytest.mark.slow
+@pytest.mark.full
 def test_tuning_the_time_of_a_waypoint_and_sweeping_its_value():
     """On the way from rest to rest, the point half-way is best passed at half-time."""
     through = lambda t, value: chain(2, t[None], value[None], T=2, xT=[2, 0])

@@ -63,8 +63,8 @@ class Rounds:
     retries: tuple[Retry, Retry] = Retry(True, 32, 0.05, False), Retry(False, 64, 0.2, True)
     #: Players who descend their costs come too close to have laws, and at rest they are apart.
     feedback_retries: tuple[Retry, Retry] = Retry(True, 32, 0.0, True), Retry(False, 64, 0.2, False)
-    #: A free horizon on which the rows were not met is first tried at these multiples of its guess.
-    #: A short one collapses, since the rows are broken least by staying at the start.
+    #: A free horizon on which the rows were not met is first tried at these multiples of its guess,
+    #: or their inverses. A short one collapses, since staying at the start breaks the rows least.
     horizons: tuple[float, ...] = 8, 64, 512
     #: A minimum is flat if its states have drifted by this share of their sizes from one mesh to
     #: the next, the first mesh's errors were this share of that, and the cost curved by less than

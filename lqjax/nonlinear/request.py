@@ -9,8 +9,8 @@ import jax
 import numpy as np
 from jax import lax
 
+from lqjax.interior.adapt.plans import Check, Spent
 from lqjax.interior.adapt.refinement import FIRST_STEPS, Budget
-from lqjax.interior.adapt.search import Check, Spent
 from lqjax.interior.memory import numbers_per_step
 from lqjax.interior.options import InteriorPoint
 from lqjax.nonlinear.guess import Guess, outset, read_guess

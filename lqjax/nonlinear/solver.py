@@ -8,9 +8,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from lqjax.interior.adapt.plans import Spent
 from lqjax.interior.adapt.refinement import Budget, distinct
 from lqjax.interior.adapt.round import Task
-from lqjax.interior.adapt.search import Found, Spent, search
+from lqjax.interior.adapt.search import Found, search
 from lqjax.interior.derivatives.implicit import Solved, differentiable
 from lqjax.interior.driver import by_python, python_drives, step, without_derivative
 from lqjax.interior.feedback.law import for_law

@@ -128,10 +128,9 @@ def _first_failure(reports: Report) -> Report:
 
 def _error(runs: _Flown, zero: Scalar) -> Scalar:
     """What the second run has changed in x, u and the cost; or a leg's own estimate, as far as its
-    u and cost count among those of all. A result that is `zero` against its terms has their size."""
-    (_, x, u, P, K, _), costs, errors = lax.stop_gradient(
-        (runs.values, runs.cost, runs.report.error)
-    )
+    u and cost count in the whole. A result that is `zero` against its terms has their size."""
+    runs = lax.stop_gradient(runs)
+    (_, x, u, P, K, _), costs, errors = runs.values, runs.cost, runs.report.error
     terms = jnp.abs(x[0])
     in_u = jnp.maximum(largest(u[0]), zero * largest(matvec(jnp.abs(K[0]), terms)))
     in_cost = zero**2 * largest(matvec(jnp.abs(P[0]), terms) * terms)
@@ -140,8 +139,8 @@ def _error(runs: _Flown, zero: Scalar) -> Scalar:
         ratio(largest(u[0], (1, 2)), in_u), ratio(jnp.abs(costs[0, :, 0]), in_cost)
     )
     changes = largest(x[1] - x[0]), largest(u[1] - u[0]), jnp.sum(costs[1] - costs[0])
-    changes = ratio(jnp.stack(changes), jnp.stack([largest(x[0]), in_u, in_cost]))
-    return jnp.maximum(largest(changes), largest(jnp.where(shares > 0, shares * errors[0], 0)))
+    relative = ratio(jnp.stack(changes), jnp.stack([largest(x[0]), in_u, in_cost]))
+    return jnp.maximum(largest(relative), largest(jnp.where(shares > 0, shares * errors[0], 0)))
 
 
 def _at_start(x0: Vector, legs: Legs, rtol: Scalar) -> Report:

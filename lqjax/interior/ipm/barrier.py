@@ -66,25 +66,20 @@ class Barrier:
         scales: Scales,
         price: Vector,
     ) -> Iterate:
-        """`with_slacks`, where there are soft rows. One that pays most of its `price`, or has been
-        broken from the start, is beyond its limit. There the elastic variable takes the part of the slack."""
-        along, final = on.split(rows > 0)
-        from_start = (
-            lax.cummin(lax.collapse(along, 0, 2).astype(jnp.int32)).reshape(along.shape) > 0
-        )
+        """`with_slacks`, where there are soft rows. Beyond its limit, a row's elastic variable
+        takes the part of the slack, and what is left of its `price` that of the multiplier."""
         paying = now.multiplier > price / 2
-        beyond = on.is_soft & (paying | on.joined(from_start, final))
-        lesser = jnp.where(paying, jnp.maximum(price - now.multiplier, 0), 0)
-        lesser = jnp.where(beyond, lesser, now.multiplier)
-        own = self.with_slacks(on, now._replace(multiplier=lesser), rows, barrier, scales)
+        beyond = on.is_soft & (paying | _broken_from_start(on, rows))
+        left = jnp.where(paying, jnp.maximum(price - now.multiplier, 0), 0)
+        mirrored = now._replace(multiplier=jnp.where(beyond, left, now.multiplier))
+        own = self.with_slacks(on, mirrored, rows, barrier, scales)
         lesser, mu = jnp.minimum(own.multiplier, price / 2), barrier * scales.row_costs(on)
         large, small = jnp.maximum(own.slack, mu / lesser), mu / (price - lesser)
+        by_side = lambda *choices: jnp.select([beyond, on.is_soft], choices[:2], choices[2])
         return own._replace(
-            slack=jnp.where(on.is_soft, jnp.where(beyond, small, large), own.slack),
-            multiplier=jnp.where(
-                on.is_soft, jnp.where(beyond, price - lesser, lesser), own.multiplier
-            ),
-            elastic=jnp.where(on.is_soft, jnp.where(beyond, large, small), 0),
+            slack=by_side(small, large, own.slack),
+            multiplier=by_side(price - lesser, lesser, own.multiplier),
+            elastic=by_side(large, small, 0),
         )
 
     def longest_step(
@@ -99,6 +94,13 @@ class Barrier:
         central = barrier / now.slack
         kept = jnp.clip(now.multiplier, central / self.stray, central * self.stray)
         return now._replace(multiplier=jnp.where(on.is_inequality, kept, now.multiplier))
+
+
+def _broken_from_start(on: Collocation, rows: Vector) -> Array:
+    """No step can mend those at once."""
+    along, final = on.split(rows > 0)
+    so_far = lax.cummin(lax.collapse(along, 0, 2).astype(jnp.int32)).reshape(along.shape)
+    return on.joined(so_far > 0, final)
 
 
 def reset(on: Collocation, now: Iterate, rows: Vector) -> Iterate:

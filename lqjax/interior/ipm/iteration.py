@@ -219,10 +219,8 @@ def _renewed(
     centred = rules.with_slacks(*known) if price is None else rules.with_elastics(*known, price)
     if price is not None:
         # New scales may have cut the prices.
-        fresh = state.fresh | (
-            state.restoring & jnp.any(on.is_soft & (state.now.multiplier > price))
-        )
-        state = state._replace(fresh=fresh)
+        overpaid = jnp.any(on.is_soft & (state.now.multiplier > price))
+        state = state._replace(fresh=state.fresh | (state.restoring & overpaid))
     now = select(state.fresh, centred, reset(on, state.now, rows))
     return state._replace(now=now), scales
 

@@ -219,6 +219,19 @@ def _of_rows(
     return jnp.clip(on.mesh.mean(about.values.rates.rows), least, most), final
 
 
+def _penalty(on: Collocation, now: Iterate, about: Linearised) -> Scalar:
+    """About what the soft rows cost. One that the start breaks will pay its whole price."""
+    rows = about.values.rates.rows
+    prices = jnp.where(rows[:1, :1] > 0, 1, on.split(now.multiplier)[0])
+    return on.mesh.mean(prices * jnp.maximum(rows, 0)).sum()
+
+
+def _share_that_counts(mesh: Mesh, moves: Array, scales: Scales) -> Vector:
+    """What a variable grows to after the costs have faded says nothing of their size."""
+    moves = mesh.only_used(moves)
+    return jnp.minimum(_or(_peak(scales.faded(mesh.points()) * moves) / _peak(moves), 1), 1)
+
+
 def measure(
     on: Collocation, now: Iterate, about: Linearised, before: Scales, first: Vector
 ) -> Scales:
@@ -257,24 +270,18 @@ def measure(
     z = jnp.minimum(z, jnp.pad(_or(before.periods / 2, jnp.inf), (n, 0), constant_values=jnp.inf))
     early = z
     if before.fading is not None:
-        # What a variable grows to after the costs have faded says nothing of their size.
-        counted = _peak(before.faded(on.mesh.points()) * on.mesh.only_used(now.z - origin))
-        early = jnp.where(blank.all(), z, z * jnp.minimum(_or(counted / moves, 1), 1))
+        early = jnp.where(blank.all(), z, z * _share_that_counts(on.mesh, now.z - origin, before))
     in_u = jnp.where(blank[:, None] & (np.arange(n + m) >= n), bend * z, 0)
     # Rounding in z leaves a gradient, which must be small against the cost.
     whole = bend + at_end(layout.diagonal(about.final_curvature))
     least = eps**0.5 * largest(whole * early * (early + jnp.abs(origin)), 1)
     # A guess on which the cost vanishes shows its size only in its curvature.
     least = jnp.maximum(least, blank * _CANCELLED * largest(bend * z**2, 1))
-    if layout.soft:
-        rows = about.values.rates.rows
-        paid_for = jnp.where(rows[:1, :1] > 0, 1, on.split(now.multiplier)[0])
-        broken = paid_for * jnp.maximum(rows, 0)
-        least = jnp.maximum(least, on.mesh.mean(broken).sum())
+    least = jnp.maximum(least, _penalty(on, now, about)) if layout.soft else least
     costs = _or(jnp.maximum(largest((slope + in_u) * early, 1), least), before.costs)
     curvature = _peak(bends[..., layout.costates :])
     price = on.mesh.mean(now.costate).reshape(layout.players, n)
     telling = _telling(F, price / costs[:, None], whole / costs[:, None], z)
     telling = jnp.where(blank.all(), z, telling)
-    rows = _of_rows(on, about, z, before)
-    return Scales(layout, z, costs, *rows, curvature, telling, before.periods, before.fading)
+    of_rows = _of_rows(on, about, z, before)
+    return Scales(layout, z, costs, *of_rows, curvature, telling, before.periods, before.fading)

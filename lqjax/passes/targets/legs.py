@@ -128,7 +128,7 @@ class Stops(NamedTuple):
 def knots_on(leg: System, ts: Times) -> tuple[Times, Array]:
     """Those of a pass over a leg, and the places of the sorted `ts` among them."""
     own = leg.T - (leg.T - leg.t0) * np.array(_GRADED, leg.dtype)
-    places = 1 + np.arange(len(ts)) + rank(own, ts)
+    places = rank(own, ts) + np.arange(1, len(ts) + 1)
     inside = jnp.concatenate([ts, own])
     inside = inside[jnp.argsort(lax.stop_gradient(inside), stable=True)]
     return jnp.concatenate([leg.t0[None], inside, leg.T[None]]), places
@@ -144,8 +144,8 @@ def _with_zeros(stack: Array) -> Array:
 
 
 def cost_to_go(aimed: System, P: PerPlayer, anchor: Vector) -> tuple[PerPlayer, Matrix]:
-    """From P at the start of a leg that has its target: the form in (x − anchor, 1) with the multipliers
-    eliminated, less its constant; and the size of the terms in each entry."""
+    """From P at the start of a leg that has its target: the form in (x − anchor, 1) that is left
+    without the multipliers and the constant; and the size of the terms in each entry."""
     aim, size = present(aimed.target).aim, aimed.n + 1
     fade: Scalar = aimed.faded(jnp.ones_like(P[:, :1, :1]), aimed.T - aimed.t0)[0, 0, 0]
     own, coupling, gramian = P[0, :size, :size], P[0, size:, :size], -P[0, size:, size:]
