@@ -6,8 +6,9 @@ import numpy as np
 import pytest
 from scipy.optimize import brentq
 
+from lqjax.interior.adapt.plans import Tally
+from lqjax.interior.adapt.retries import with_impulses
 from lqjax.interior.adapt.round import Review, Verdict
-from lqjax.interior.adapt.search import Tally, _with_impulses
 from lqjax.interior.ipm.iteration import Outcome
 from lqjax.interior.scheme.mesh import Mesh
 from lqjax.interior.scheme.tableau import Scheme
@@ -76,5 +77,5 @@ def test_an_impulse_explains_a_stall(impulsive, verdict):
     outcomes = [Outcome.CONVERGED] * (len(impulsive) - 1) + [Outcome.STALLED]
     for flag, outcome in zip(impulsive, outcomes, strict=True):
         last = blank(Review, verdict=blank(Verdict, outcome=outcome.value), impulsive=flag)
-        tally, last = _with_impulses(tally, last, 3)
+        tally, last = with_impulses(tally, last, 3)
     assert last.verdict.outcome == verdict.value
