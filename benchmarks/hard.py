@@ -14,7 +14,7 @@ from benchmarks.measure import setup, table
 
 #: IPOPT's mesh and its own default for the most iterations.
 STEPS, STAGES, ITERATIONS = 200, 3, 3000
-#: A cost that is further than this from the least known is another local minimum.
+#: A cost that is further than this from the least known is shown.
 NEAR = 1e-3
 
 
