@@ -7,10 +7,12 @@ import importlib
 from types import ModuleType
 
 from lqjax import examples
+from lqjax.analysis.discretization import discretize
 from lqjax.analysis.filtering import kalman
 from lqjax.analysis.nash import nash_gap
+from lqjax.analysis.regulators import dlqr, lqr
 from lqjax.analysis.simulation import simulate
-from lqjax.analysis.steady import lqr, steady_state
+from lqjax.analysis.steady import steady_state
 from lqjax.crowds.network import NetworkGame
 from lqjax.crowds.population import PopulationGame
 from lqjax.interior.feedback.tactics import Curvature
@@ -71,6 +73,8 @@ __all__ = [
     "Transition",
     "Waypoints",
     "ZeroSumGame",
+    "discretize",
+    "dlqr",
     "examples",
     "kalman",
     "linearize",

@@ -49,8 +49,10 @@ def _draw(
     kind: str,
     quantity: str,
     variances: Sequence[Any] | None = None,
+    held: bool = False,
 ) -> Axes:
-    """One colour for each group of lines. `variances` give each a band of two deviations."""
+    """One colour for each group of lines. `variances` give each a band of two deviations. Values
+    that are `held` until the next time are drawn as steps."""
     ax, count = _axes(ax), len(groups)
     shades = ScalarMappable(Normalize(0, count - 1), "viridis")
     for i, group in enumerate(groups):
@@ -59,11 +61,18 @@ def _draw(
             style = dict(
                 color=colour, ls=_DASHES[j % len(_DASHES)], lw=1.5 if count <= _LEGEND else 0.8
             )
+            style["drawstyle"] = "steps-post" if held else "default"
             ax.plot(np.asarray(ts), line, label=None if j else f"{kind} {i}", **style)  # type: ignore[arg-type]
             if variances is not None:
                 band = 2 * np.sqrt(np.maximum(np.reshape(variances[i], (len(ts), -1))[:, j], 0))
                 ax.fill_between(
-                    np.asarray(ts), line - band, line + band, color=colour, alpha=0.2, lw=0
+                    np.asarray(ts),
+                    line - band,
+                    line + band,
+                    color=colour,
+                    alpha=0.2,
+                    lw=0,
+                    step="post" if held else None,
                 )
     if count > _LEGEND:
         ax.figure.colorbar(shades, ax=ax, label=kind, ticks=MaxNLocator(integer=True))
@@ -84,7 +93,8 @@ def _by_player(solution: Solution, field: str, ax: Axes | None, quantity: str) -
     variances = None
     if field == "u" and solution.covariance is not None:
         variances = split(np.einsum("tri,tij,trj->tr", solution.K, solution.covariance, solution.K))
-    ax = _draw(ax, solution.ts, split(getattr(solution, field)), kind, quantity, variances)
+    groups, held = split(getattr(solution, field)), solution._problem._discrete
+    ax = _draw(ax, solution.ts, groups, kind, quantity, variances, held)
     return _with_bounds(ax, solution, field, np.repeat(np.arange(len(sizes)), sizes))
 
 

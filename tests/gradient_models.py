@@ -7,7 +7,7 @@ import numpy as np
 
 import lqjax as lq
 
-INF = np.inf
+INF, STEPS = np.inf, 10
 
 
 def linear(kind, p, switching=False, fastest=0.2, **more):
@@ -16,7 +16,7 @@ def linear(kind, p, switching=False, fastest=0.2, **more):
     fixed = jnp.array([[0, 1], [-a, -fastest]])
     A = fixed if kind == "control" else lambda t: fixed * (1 + r * jnp.sin(t) / 3)
     B, Q = [jnp.array([0, 1.0]), jnp.array([a / 2, 0.5])], [jnp.diag(p[:2]), jnp.eye(2)]
-    given = dict(T=2 * T, x0=jnp.array([x, -0.5]), **more)
+    given = dict(T=2 * T, x0=jnp.array([x, -0.5])) | more
     if switching:
         pulse = lambda t: jnp.exp(-(((t - 1.1 * x) / 1e-3) ** 2)) * 300
         given["c"] = lambda t: jnp.array([pulse(t), jnp.where(t % (0.7 * r) < 0.01, 20, 0)])
@@ -28,6 +28,25 @@ def linear(kind, p, switching=False, fastest=0.2, **more):
     if kind == "cooperative":
         return lq.Game(A, B, Q, [r, 1], **given).cooperative(p[1:3])
     return lq.Game(A, B, Q, [r, 1], QT=[Q[1]] * 2, equilibrium=kind, **given)
+
+
+def stepped(kind, p, **more):
+    """The last number sets the length of a step."""
+    a, r, x, T = p
+    A = lambda t: jnp.array([[1, 0.2], [-a / 5, 0.9]]) * (1 + r * jnp.sin(t) / 9)
+    B, Q = [jnp.array([0, 0.3]), jnp.array([a / 8, 0.1])], [jnp.diag(p[:2]), jnp.eye(2)]
+    given = dict(T=2 * T, dt=2 * T / STEPS, x0=jnp.array([x, -0.5]), discount=r / 3, **more)
+    if kind == "control":
+        return lq.Problem(A, B[0], Q[0], r, QT=a * Q[1], N=B[1] / 5, **given)
+    if kind == "zero_sum":
+        return lq.ZeroSumGame(A, B, Q[0], [r, 5], **given)
+    if kind == "cooperative":
+        return lq.Game(A, B, Q, [r, 1], **given).cooperative(p[1:3])
+    return lq.Game(A, B, Q, [r, 1], QT=[Q[1]] * 2, equilibrium=kind, **given)
+
+
+def sampled(p, kind="control"):
+    return lq.discretize(linear(kind, p, noise=[0.1, p[3]], c=p[2:], T=2), 2 / STEPS)
 
 
 def passing(p):
@@ -45,6 +64,16 @@ LINEAR = {
     "waypoints": lambda p: linear("varying", p, waypoints=passing(p), x_ref=[0.2, 0]),
     "switching": partial(linear, "varying", switching=True),
     "switching game": partial(linear, "open_loop", switching=True),
+    "discrete tracking": partial(
+        stepped, "control", x_ref=lambda t: jnp.array([jnp.sin(t), 0]), noise=[0, 0.5]
+    ),
+    "discrete target": partial(stepped, "control", xT=[0.3, 0]),
+    **{
+        f"discrete {kind}": partial(stepped, kind)
+        for kind in ("open_loop", "feedback", "zero_sum", "cooperative")
+    },
+    "discrete sampling": sampled,
+    "discrete sampled game": partial(sampled, kind="feedback"),
 }
 
 
@@ -88,7 +117,19 @@ def contested(p, **options):
     return lq.NonlinearGame(rates, costs, **given, **options)
 
 
+def swinging_in_steps(p, players=1, **limits):
+    following = lambda t, x, u: (
+        x + jnp.array([x[1], u[0] + u[-1] * jnp.cos(x[0] + t) / 2 - p[0] * jnp.sin(x[0])]) / 4
+    )
+    costs = [lambda t, x, u: x @ x + p[1] * u[0] ** 2, lambda t, x, u: (x[0] - 1) ** 2 + u[1] ** 2]
+    given = dict(T=3 * p[3], dt=3 * p[3] / STEPS, x0=jnp.array([1.5 * p[2], 0]), **limits)
+    if players > 1:
+        return lq.NonlinearGame(following, costs, controls=[1, 1], **given)
+    return lq.NonlinearProblem(following, costs[0], controls=1, final_cost=lambda x: x @ x, **given)
+
+
 SMOOTH = {
+    "discrete model": swinging_in_steps,
     "smooth": swinging,
     "switching model": lambda p: swinging(p, push=lambda t, x: 50.0 * (abs(t - p[1]) < 0.005)),
     "model with waypoints": lambda p: swinging(p, waypoints=passing(p)),
@@ -127,4 +168,13 @@ LIMITED = {
     "soft speed": lambda p: swinging(p, x_min=jnp.array([-INF, -0.7 * p[0]]), soft=p[1]),
     "bang-bang": harvest,
     "bounded game": partial(contested, u_min=[-9, -0.2], u_max=[0.3, 9]),
+    "discrete limits": lambda p: lq.constrained(
+        stepped("control", p), u_min=-0.02 * p[1], x_min=jnp.array([-INF, -0.6 * p[0]])
+    ),
+    "discrete soft wall": lambda p: swinging_in_steps(
+        p, x_min=jnp.array([0.5 * p[0], -INF]), soft=0.6 * p[1]
+    ),
+    "discrete bounded game": partial(
+        swinging_in_steps, players=2, u_min=[-0.5, -9], u_max=[9, 0.3]
+    ),
 }

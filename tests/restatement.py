@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from scipy.linalg import expm
 
 import lqjax as lq
 from lqjax.solving.solver import read_request
@@ -33,6 +34,8 @@ class Statement:
     frequency: float
     t0: float = 0.0
     form: str = "array"
+    #: Whether time is discrete, with a step between each two outputs.
+    discrete: bool = False
 
     def _coefficient(self, value):
         if self.form == "array":
@@ -50,6 +53,7 @@ class Statement:
 
     def problem(self):
         given = dict(self.data, T=self.T, t0=self.t0, discount=self.discount)
+        given["dt"] = (self.T - self.t0) / 32 if self.discrete else None
         if self.kind == "control":
             given |= {name: a[0] for name, a in self.data.items() if name not in SHARED}
         if self.kind == "zero_sum":
@@ -122,7 +126,17 @@ def draw(kind, features, seed, moving="A", varying=False):
     data = {name: change(name, a.astype(float)) for name, a in data.items()}
     discount = random.choice([0, 0.1, 1, 5]) if "discount" in features else None
     T, swing = random.choice([0.5, 2.0, 5.0, 10.0]), random.choice([0.1, 0.5]) * varying
-    return Statement(kind, data, T, discount, moving, swing, random.choice([1.0, 7.0]))
+    statement = Statement(kind, data, T, discount, moving, swing, random.choice([1.0, 7.0]))
+    return _in_steps(statement) if "discrete" in features else statement
+
+
+def _in_steps(statement):
+    """A stiff mode leaves A singular."""
+    dt, data = statement.T / 32, statement.data
+    exact = expm(dt * np.block([[data["A"], np.eye(N)], [np.zeros((N, 2 * N))]]))
+    data = {name: a * dt ** PER_TIME.get(name, 0) for name, a in data.items()}
+    data |= dict(A=exact[:N, :N], B=exact[:N, N:] @ statement.data["B"])
+    return replace(statement, data=data, discrete=True)
 
 
 def _changed(array, axes, matrices):
@@ -164,7 +178,7 @@ def in_units(statement, units):
             a = a / each(units.cost) if name in COSTS else a
         if name in ("CT", "xT"):
             a = (a.T / units.rows.T).T
-        return a * units.time ** PER_TIME.get(name, 0)
+        return a if statement.discrete else a * units.time ** PER_TIME.get(name, 0)
 
     return replace(
         statement,

@@ -9,7 +9,7 @@ import pytest
 
 import lqjax as lq
 
-from .gradient_models import KINKED, LIMITED, LINEAR, SMOOTH
+from .gradient_models import KINKED, LIMITED, LINEAR, SMOOTH, STEPS
 
 MODELS, RESULTS = LINEAR | SMOOTH | KINKED | LIMITED, ("cost", "x", "u", "P", "K")
 MEMBERS = 3
@@ -19,13 +19,15 @@ def settings(kind):
     """The default rtol, that for differences, their step, and the error allowed in a slope."""
     if kind in LINEAR:
         return 1e-8, 1e-11, 2e-4, 1e-5
+    if "discrete" in kind:
+        return 1e-4, 1e-5, 2e-4, 1e-4
     if kind in SMOOTH:
         return 1e-6, 1e-7, 2e-3, 1e-3
     return (1e-4, 1e-5, 2e-3, 1e-2) if kind in LIMITED else (1e-6, 1e-6, 5e-3, 1e-2)
 
 
 def results(kind, p, rtol):
-    solution = lq.solve(MODELS[kind](p), rtol=rtol)
+    solution = lq.solve(MODELS[kind](p), rtol=rtol, steps=STEPS if "discrete" in kind else None)
     return {name: jnp.ravel(getattr(solution, name)) for name in RESULTS}
 
 
@@ -130,7 +132,12 @@ def test_all_slopes(kind):
 
 @pytest.mark.parametrize(
     ("kind", "mode"),
-    [("switching game", "jacfwd"), ("coupled controls", "grad of vmap"), ("kink", "jacfwd")],
+    [
+        ("switching game", "jacfwd"),
+        ("coupled controls", "grad of vmap"),
+        ("kink", "jacfwd"),
+        ("discrete limits", "grad of vmap"),
+    ],
 )
 @pytest.mark.slow
 @pytest.mark.every_case

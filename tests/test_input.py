@@ -181,8 +181,10 @@ def test_state_space_systems():
             lq.Problem.from_system(system, np.eye(2), 1, T=10, x0=[1, 0]), lq.Problem(**CLEAN)
         )
     for system in (control.ss(*parts, 0.1), scipy.signal.StateSpace(*parts, dt=0.1)):
-        with pytest.raises(ValueError, match="discrete-time"):
-            lq.Problem.from_system(system, np.eye(2), 1)
+        discrete = lq.Problem.from_system(system, np.eye(2), 1, T=10, x0=[1, 0])
+        assert_same(discrete, lq.Problem(**CLEAN, dt=0.1))
+        with pytest.raises(ValueError, match="dt must be left to sys"):
+            lq.Problem.from_system(system, np.eye(2), 1, dt=0.2)
 
 
 @pytest.mark.parametrize("count", [3, 7])

@@ -24,8 +24,14 @@ FAMILIES = [
     ("stackelberg", "tracking", "R", FUNCTION),
     ("cooperative", "discount", "A", IDLE),
     ("control", "waypoints tracking discount", "A", ("units", "function")),
+    ("control", "discrete target tracking discount", "B", (*FUNCTION, "idle")),
+    ("control", "discrete tracking noise discount", "c", (*FUNCTION, "idle")),
+    ("open_loop", "discrete target tracking", "A", FUNCTION),
+    ("feedback", "discrete tracking noise discount", "x_ref", FUNCTION),
+    ("zero_sum", "discrete tracking", "A", IDLE),
+    ("cooperative", "discrete discount", "A", IDLE),
 ]
-#: With 25 ways in all, this makes 1,100 pairs.
+#: With 43 ways in all, this makes 1,892 pairs.
 SEEDS = 44
 #: Pairs that few units upset, and so are tried in many. In this one, a huge entry of the transition
 #: passes through zero.
@@ -107,6 +113,11 @@ def check(family, ways, seeds):
 @pytest.mark.parametrize("family", FAMILIES[:1], ids=name_of)
 def test_a_share_of_the_pairs(family):
     check(family, ["units"], range(30))
+
+
+@pytest.mark.slow
+def test_a_share_of_the_pairs_in_discrete_time():
+    check(FAMILIES[10], ["units"], range(30))
 
 
 @pytest.mark.slow

@@ -1,4 +1,4 @@
-"""`kalman`: the Kalman–Bucy filter, as the dual control problem with time reversed."""
+"""`kalman`: the Kalman filter, as the dual control problem with time reversed."""
 
 from functools import partial
 from typing import Any, NamedTuple
@@ -8,13 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from lqjax.analysis.discrete_filter import discrete_filter, is_consistent
 from lqjax.analysis.steady import steady_state
 from lqjax.linalg.magnus import gauss
 from lqjax.linalg.products import combine, congruence
 from lqjax.passes.routes import default_rtol
 from lqjax.passes.shared.estimate import ErrorEstimator
 from lqjax.passes.shared.poles import convex_players
-from lqjax.passes.shared.report import NEVER, Report, SolveError, Status, status_of
+from lqjax.passes.shared.report import NEVER, Cause, Report, SolveError, Status, status_of
 from lqjax.passes.shared.stiffness import typical_terms
 from lqjax.passes.stiff.collocation import Piece
 from lqjax.passes.stiff.riccati import Pieces, riccati_pieces
@@ -47,6 +48,9 @@ _INCONSISTENT = (
 class Filter(NamedTuple):
     """The filter dx̂ = (Ax̂ + Bu + c) dt + L (dy − Cx̂ dt), which starts from x0.
 
+    In discrete time it is x̂(t + dt) = Ax̂ + Bu + c + L (y − Cx̂), as in python-control's `dlqe`: x̂
+    is predicted from the earlier measurements. L at T repeats the last step's.
+
     Attributes:
         ts: The output times, `(m,)`; None for the steady filter, which has no time axis.
         L: The gains, `(m, n, outputs)`.
@@ -68,6 +72,9 @@ def kalman(
 ) -> Filter:
     """The Kalman–Bucy filter for the measurements dy = Cx dt + dv.
 
+    With `dt` it is the Kalman filter for y = Cx + v at each step. V and N are then covariances, and
+    V may be singular.
+
     Args:
         problem: It gives A, `noise` and `cov0`. Without `T` the filter is the steady one.
         C: The output matrix, `(outputs, n)`, or a function of t.
@@ -82,12 +89,13 @@ def kalman(
     if not game._noisy:
         raise ValueError("problem must have noise or cov0, or there is nothing to estimate.")
     dual = _dual(game, C, V, N)
-    consistent = True if N is None else _is_consistent(dual)
+    if N is None and not game._discrete:
+        return _filter(problem, dual, ts, throw)
+    consistent = (is_consistent if game._discrete else _is_consistent)(dual)
     if throw and not is_traced(consistent) and not consistent:
-        raise InvalidSolve(_INCONSISTENT, Status.INVALID_INPUT)
+        message = "V must be positive semidefinite." if N is None else _INCONSISTENT
+        raise InvalidSolve(message, Status.INVALID_INPUT)
     filter_ = _filter(problem, dual, ts, throw)
-    if N is None:
-        return filter_
     results = (filter_.L, filter_.covariance, filter_.cost)
     L, covariance, cost = _voided(consistent, results, pick((problem, dual)))[1]
     status = jnp.where(consistent, filter_.status, Status.INVALID_INPUT.value)
@@ -118,6 +126,11 @@ def _filter(problem: LinearQuadratic, dual: Problem, ts: Any, throw: bool) -> Fi
         return Filter(None, steady.K.T, steady.P, None, steady.status)
 
     times = None if ts is None else options.read_times(ts, game, 8)
+    if game._discrete:
+        results, report = discrete_filter(problem, dual, times)
+        if throw and not is_traced(report):
+            _raise(game, report)
+        return Filter(*results, status_of(report.cause))
     solved = solve(dual, ts=None if times is None else -times[::-1], throw=False)
     report, cost = solved._record.report, None
     report = report._replace(time=-report.time)
@@ -134,6 +147,12 @@ def _filter(problem: LinearQuadratic, dual: Problem, ts: Any, throw: bool) -> Fi
 
 
 def _raise(game: LinearQuadratic, report: Report) -> None:
+    if report.cause == Cause.NO_MEASUREMENT:
+        raise SolveError(
+            f"There is no filter: at t = {report.time:.9g} the covariance V + CΣCᵀ of the "
+            "measurement is singular. Raise V or cov0, or drop the rows of C that repeat others.",
+            Status.FINITE_ESCAPE,
+        )
     try:
         raise_first(game, report)
     except ValueError as error:
@@ -143,10 +162,13 @@ def _raise(game: LinearQuadratic, report: Report) -> None:
 
 
 def _dual(game: LinearQuadratic, C: Any, V: Any, N: Any) -> Problem:
-    """The control problem whose P, at the time −t, is the covariance of the filter's error."""
-    read, n, dtype = Reader({"dtype": game.t0}), game.n, game._dtype
+    """The control problem whose P, at the time −t, is the covariance of the filter's error.
+
+    In discrete time it keeps the game's own times, and its steps are to be taken in reverse.
+    """
+    read, n, dtype = Reader({"dtype": game.t0, "dt": game.dt}), game.n, game._dtype
     C, (outputs, _) = read.one(C, "C", (None, n))
-    V = read.one(V, "V", (outputs, outputs), "R")[0]
+    V = read.control_weight(V, "V", outputs)
     N = read.optional(N, "N", (n, outputs))
     at = lambda value, t, *shape: jnp.asarray(
         value(t) if callable(value) else value, dtype
@@ -159,6 +181,13 @@ def _dual(game: LinearQuadratic, C: Any, V: Any, N: Any) -> Problem:
         *([] if N is None else [lambda t: at(N, t, n, outputs)]),
     )
     forward = [record(part, dtype) for part in parts]
+    if game._discrete:
+        own = (f(game.t0) if f.program.constant else f for f in forward)
+        times = dict(t0=game.t0, T=game.T, dt=game.dt, x0=np.zeros(n, dtype))
+        dual = Problem(**dict(zip("ABQRN", own, strict=False)), QT=game.cov0, **times)
+        return (
+            dual if game.T is None else dual._with(_steps=options.read_discrete_steps(game, None))
+        )
     reverse = lambda f: f(game.t0) if f.program.constant else record(lambda s: f(-s), dtype)
     breaks = -jnp.concatenate(
         [game.breakpoints, *(k.astype(dtype) for f in forward for k in f.knots)]

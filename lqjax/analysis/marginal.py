@@ -67,10 +67,15 @@ def _stacked(blocks: list[Array]) -> Matrix:
     return jnp.vstack([scaled(a, largest(a, (1, 2))).reshape(-1, a.shape[-1]) for a in blocks])
 
 
-def _hidden(A: Matrix, seen: Matrix, rate: Scalar) -> tuple[Matrix, Scalar]:
-    """`_unobservable`, and the growth of its slowest mode to decay, in units of the `rate`."""
+def _hidden(A: Matrix, seen: Matrix, rate: Scalar | None) -> tuple[Matrix, Scalar]:
+    """`_unobservable`, and the growth of its slowest mode to decay, in units of the `rate`.
+
+    That is None in discrete time.
+    """
     A, seen = lax.stop_gradient((A, seen))
-    hidden = _unobservable(A / jnp.maximum(largest(A), rate), seen)
+    hidden = _unobservable(A / jnp.maximum(largest(A), 1 if rate is None else rate), seen)
+    if rate is None:
+        return hidden, jnp.abs(eigenvalues(congruence(A, hidden))).max() - 1
     modes = congruence(A, hidden) / rate - (identity_like(A) - hidden)
     return hidden, eigenvalues(modes).real.max()
 
@@ -80,11 +85,13 @@ def _margin(a: Array) -> float:
     return float(jnp.finfo(a.dtype).eps) ** 0.25
 
 
-def is_detectable(A: Matrix, Q: PerPlayer, rate: Scalar) -> Flag:
+def is_detectable(A: Matrix, Q: PerPlayer, rate: Scalar | None) -> Flag:
     return _hidden(A, _stacked([Q]), rate)[1] < -_margin(A)
 
 
-def unseen_modes(terms: Terms, QT: PerPlayer, n: int, rate: Scalar, left: bool = False) -> Matrix:
+def unseen_modes(
+    terms: Terms, QT: PerPlayer, n: int, rate: Scalar | None, left: bool = False
+) -> Matrix:
     """A projector Z with PZ = 0, on those of the first n states' modes that no cost sees.
 
     It is zero unless one of them is marginal and none grows. With `left`, ZᵀP = 0 instead, which
@@ -93,7 +100,10 @@ def unseen_modes(terms: Terms, QT: PerPlayer, n: int, rate: Scalar, left: bool =
     weights = [terms.Q, QT, *([] if terms.game is None else [terms.game.Q])]
     crosses = [terms.N, terms.coupling and terms.coupling.N, terms.game and terms.game.N]
     blocks = [a.mT if left else a for a in weights] + [a.mT for a in crosses if a is not None]
-    A, seen = terms.leading(n).undiscounted().A, _stacked([a[..., :n] for a in blocks])
+    A, seen = (
+        terms.leading(n).undiscounted(discrete=rate is None).A,
+        _stacked([a[..., :n] for a in blocks]),
+    )
     hidden, growth = _hidden(A, seen, rate)
     found = (jnp.abs(growth) <= _margin(A)) & _is_hidden(A, seen, hidden)
     return jnp.where(found, _turning(A, seen, jnp.where(found, hidden, identity_like(A))), 0)

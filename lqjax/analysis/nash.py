@@ -7,7 +7,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from lqjax.analysis.crowd_gaps import controls_at, network_gaps, population_gaps
-from lqjax.analysis.responses import Strategies, nodes_of, panel_edges, played, saving
+from lqjax.analysis.discrete_gaps import discrete_gaps
+from lqjax.analysis.responses import Strategies, gains_of, nodes_of, panel_edges, played, saving
 from lqjax.crowds.base import Crowd
 from lqjax.crowds.network import NetworkGame
 from lqjax.crowds.population import PopulationGame
@@ -15,6 +16,7 @@ from lqjax.problems.arrays import concrete
 from lqjax.problems.base import LinearQuadratic, Model
 from lqjax.problems.building import build_system
 from lqjax.problems.games import players_of
+from lqjax.problems.reductions import facing
 from lqjax.shapes import Flag, Scalar, Times
 from lqjax.solving import options
 from lqjax.solving.interface import WithOwnGaps
@@ -55,6 +57,9 @@ def nash_gap(game: Any, solution: Solution, *, panels: int = 96) -> Array:
     if not isinstance(game, Crowd):
         options.refuse_target(game, "nash_gap", "Use x_ref with a large QT.")
     panels = options.read_count(panels, "panels")
+    if game._discrete:
+        game = game._with(_steps=solution._problem._steps)
+        return discrete_gaps(game, solution.evaluate(game._clock.times()[:-1]))
     edges = panel_edges(_as_solved(game), _as_solved(solution._problem), panels)
     if isinstance(game, NetworkGame):
         return network_gaps(game, edges, controls_at(solution, nodes_of(edges)))
@@ -78,7 +83,10 @@ def _require_match(game: Model, solution: Solution) -> None:
     solved = players_of(solution._problem)
     if _sizes(game) != _sizes(solved):
         raise ValueError(f"solution must be of a game with {_sizes(game)}; got {_sizes(solved)}.")
-    for name in ("t0", "T"):
+    if game._discrete != solved._discrete:
+        time = "discrete" if game._discrete else "continuous"
+        raise ValueError(f"solution must be in {time} time, as the game is.")
+    for name in ("t0", "T", "dt"):
         wanted, given = concrete(getattr(game, name)), concrete(getattr(solved, name))
         if wanted is not None and given is not None and wanted != given:
             raise ValueError(f"solution must have the game's {name} = {wanted}; got {given}.")
@@ -91,7 +99,7 @@ def _gaps(game: LinearQuadratic, edges: Times, values: Values) -> tuple[Array, F
     game = game if game.c is not None else game._with(c=jnp.zeros(game.n, dtype))
     base = build_system(game)
     strategies, own_terms = (
-        Strategies.read(game, base.origin, edges, values),
+        Strategies(edges, gains_of(game, base.origin, values)),
         lambda t: game._terms(t, base.origin),
     )
     QT, x0 = game._terminal(base.T, base.origin), base.x0[: game.n + 1]
@@ -99,8 +107,8 @@ def _gaps(game: LinearQuadratic, edges: Times, values: Values) -> tuple[Array, F
     x = played(terms, strategies, x0)[1]
 
     def gap(i: Array) -> tuple[Scalar, Flag]:
-        facing = lambda t: own_terms(t).facing(i, strategies(t))
-        return saving(base, facing, QT[i], Strategies(edges, strategies.gains[:, :, i]), x0, x)
+        own = lambda t: facing(game._form(), own_terms(t), i, strategies(t))
+        return saving(base, own, QT[i], Strategies(edges, strategies.gains[:, :, i]), x0, x)
 
     gaps, deferred = lax.map(gap, jnp.arange(game.players))
     return gaps, jnp.any(deferred)

@@ -57,26 +57,25 @@ def _edges(game: LinearQuadratic, solved: LinearQuadratic, panels: int, plan: Pl
     return jnp.where(crowded, jnp.nan, jnp.append(jnp.sort(inner), system.T))
 
 
+def gains_of(game: LinearQuadratic, origin: Array | None, values: Values) -> Array:
+    """Everybody's strategy at each time, as u = −gains (x − origin, 1)."""
+    if game._form() in ("feedback", "zero_sum"):
+        offset = -values.feedforward
+        offset = offset if origin is None else offset + matvec(values.K, origin)
+        rows = jnp.concatenate([values.K, offset[..., None]], axis=-1)
+    else:
+        rows = jnp.concatenate([0 * values.K, -values.u[..., None]], axis=-1)
+    real, times = game._controls, rows.shape[:-2]
+    gains = jnp.zeros((*times, real.size, game.n + 1), game._dtype)
+    gains = gains.at[..., np.flatnonzero(real), :].set(rows.astype(game._dtype))
+    return gains.reshape(*times, *real.shape, -1)
+
+
 class Strategies(NamedTuple):
     """Everybody's u = −gains (x, 1), as a polynomial on each panel."""
 
     edges: Times
     gains: Array
-
-    @classmethod
-    def read(
-        cls, game: LinearQuadratic, origin: Array | None, edges: Times, values: Values
-    ) -> "Strategies":
-        if game._form() in ("feedback", "zero_sum"):
-            offset = -values.feedforward
-            offset = offset if origin is None else offset + matvec(values.K, origin)
-            rows = jnp.concatenate([values.K, offset[..., None]], axis=-1)
-        else:
-            rows = jnp.concatenate([0 * values.K, -values.u[..., None]], axis=-1)
-        real, panels = game._controls, rows.shape[:2]
-        gains = jnp.zeros((*panels, real.size, game.n + 1), edges.dtype)
-        gains = gains.at[:, :, np.flatnonzero(real)].set(rows.astype(edges.dtype))
-        return cls(edges, gains.reshape(*panels, *real.shape, -1))
 
     def __call__(self, t: Scalar) -> Matrices:
         panel = jnp.sum(self.edges[1:-1] < t)

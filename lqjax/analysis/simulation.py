@@ -7,9 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from lqjax.crowds.population import PopulationGame
-from lqjax.linalg.elimination import one_at_a_time
-from lqjax.linalg.entries import diagonal
-from lqjax.linalg.products import congruence, matmul
+from lqjax.linalg.products import matmul
+from lqjax.linalg.roots import covariance_factor
 from lqjax.problems.limits import require_memory
 from lqjax.shapes import Matrices
 from lqjax.solving import options
@@ -17,7 +16,7 @@ from lqjax.solving.noise import Noise
 from lqjax.solving.solution import Solution
 from lqjax.tracing import compilation
 from lqjax.tracing.flow import scan
-from lqjax.tracing.trees import is_traced, lenient, present
+from lqjax.tracing.trees import is_traced, present
 
 
 class Paths(NamedTuple):
@@ -54,36 +53,11 @@ def simulate(solution: Solution, key: Array, paths: int) -> Paths:
     return Paths(solution.ts, x, u)
 
 
-def _eigen(a: Matrices) -> tuple[Array, Matrices]:
-    """The roots of the eigenvalues of a covariance, with those at rounding set to zero; and its
-    eigenvectors."""
-    vectors = one_at_a_time(lambda a: jnp.linalg.eigh(a)[1], a)
-    values = diagonal(congruence(a, vectors))
-    return jnp.sqrt(jnp.where(values < 64 * jnp.finfo(a.dtype).eps, 0, values)), vectors
-
-
-@jax.custom_jvp
-def _square_root(a: Matrices) -> Matrices:
-    roots, vectors = _eigen(a)
-    return matmul(vectors * roots[..., None, :], vectors.mT)
-
-
-@_square_root.defjvp
-@lenient
-def _square_root_rule(primals: tuple[Matrices], tangents: tuple[Matrices]) -> tuple:
-    """The derivative of an eigenvector would be infinite where eigenvalues repeat; this is not."""
-    roots, vectors = _eigen(jax.lax.stop_gradient(*primals))
-    sums = roots[..., None] + roots[..., None, :]
-    change = congruence(*tangents, vectors) / jnp.where(sums > 0, sums, jnp.inf)
-    return _square_root(*primals), congruence(change, vectors.mT)
-
-
 def _deviations(noise: Noise, times: int, key: Array, paths: int) -> Matrices:
     """From the mean, at each of the output `times`, with a column for each path."""
     process_noises = jnp.concatenate([noise.covariance[:1], noise.process_noises])
-    units = jnp.sqrt(jnp.where(diagonal(process_noises) > 0, diagonal(process_noises), 1))
-    factors = units[..., None] * _square_root(process_noises / units[..., None] / units[:, None])
-    draws = matmul(factors, jax.random.normal(key, (*units.shape, paths), units.dtype))
+    factors = covariance_factor(process_noises)
+    draws = matmul(factors, jax.random.normal(key, (*factors.shape[:2], paths), factors.dtype))
 
     def advance(deviation: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
         transition, draw = row
@@ -92,6 +66,8 @@ def _deviations(noise: Noise, times: int, key: Array, paths: int) -> Matrices:
     deviations = jnp.concatenate(
         [draws[:1], scan(advance, draws[0], (noise.transitions, draws[1:]))[1]]
     )
+    if noise.outputs is not None:
+        return deviations[noise.outputs]
     # Where the user named the outputs, the knots are these with t0 and T added.
     return deviations if len(deviations) == times else deviations[1:-1]
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -11,11 +11,10 @@ from jax.scipy.sparse.linalg import gmres
 
 from lqjax.analysis.algebraic import Root
 from lqjax.linalg.elimination import inverse
-from lqjax.linalg.entries import identity_like, largest, ratio
+from lqjax.linalg.entries import largest, ratio
 from lqjax.linalg.implicit import implicit_root
 from lqjax.linalg.lyapunov import Lyapunov
 from lqjax.linalg.products import matmul, matvec
-from lqjax.problems.system import System
 from lqjax.problems.terms import Terms
 from lqjax.shapes import Count, Flag, Matrix, PerPlayer, Scalar
 from lqjax.tracing.flow import while_loop
@@ -27,6 +26,22 @@ _NEWTON_STEPS, _SIGN_ITERATIONS = 4, 6
 # A Jacobian is formed if its columns, each the size of P on the way, take up to so many numbers.
 _DENSE = 2**20
 _RESTART, _RESTARTS = 40, 10
+
+
+class Equations(Protocol):
+    """The part of a `System` that is read here, which discrete time has too."""
+
+    @property
+    def n(self) -> int: ...
+
+    @property
+    def symmetric(self) -> bool: ...
+
+    def riccati(self, terms: Terms, P: PerPlayer) -> PerPlayer: ...
+
+    def settling(self, terms: Terms, P: PerPlayer, share: float) -> Matrix: ...
+
+    def tidy(self, P: PerPlayer) -> PerPlayer: ...
 
 
 def _krylov(apply: Map, precondition: Map, C: Array, digits: float) -> Array:
@@ -84,7 +99,7 @@ def _newton(correction: Map, tidy: Map, P: PerPlayer) -> tuple[PerPlayer, Scalar
     return last.P, ratio(largest(last.step), largest(last.P))
 
 
-def polish(system: System, terms: Terms, P: PerPlayer, rate: Scalar, unseen: Matrix) -> Root:
+def polish(system: Equations, terms: Terms, P: PerPlayer, rate: Scalar, unseen: Matrix) -> Root:
     """The root of P′ = 0 next to `P`."""
 
     def residual(terms: Terms, unseen: Matrix, P: PerPlayer) -> PerPlayer:
@@ -94,7 +109,7 @@ def polish(system: System, terms: Terms, P: PerPlayer, rate: Scalar, unseen: Mat
 
     def lyapunov() -> Map:
         """Each player's equation, were the others' gains fixed."""
-        F = frozen[0].undiscounted().closed_loop(P) - rate * frozen[1]
+        F = system.settling(frozen[0], P, 1 / 2) - rate * frozen[1]
         return Lyapunov.factor(-F, _SIGN_ITERATIONS).solve
 
     frozen = lax.stop_gradient((terms, unseen))
@@ -105,7 +120,7 @@ def polish(system: System, terms: Terms, P: PerPlayer, rate: Scalar, unseen: Mat
 
 
 def with_offsets(
-    system: System, terms: Terms, P: PerPlayer, rate: Scalar, unseen: Matrix
+    system: Equations, terms: Terms, P: PerPlayer, rate: Scalar, unseen: Matrix
 ) -> PerPlayer:
     """P for the state (x, 1). Its last column solves a linear system."""
     n = system.n
@@ -120,9 +135,7 @@ def with_offsets(
         return system.riccati(terms, whole)[:, :n, n] + rate * idle
 
     def own_equations() -> Map:
-        plant = frozen[0].leading(n)
-        shift = 0 if plant.discount is None else plant.discount.min()
-        F = plant.closed_loop(frozen[1]) - rate * frozen[2] - shift * identity_like(P)
+        F = system.settling(frozen[0].leading(n), frozen[1], 1) - rate * frozen[2]
         return partial(matmul, b=inverse(-F))
 
     zero, frozen = jnp.zeros_like(P[..., 0]), lax.stop_gradient((terms, P, unseen))

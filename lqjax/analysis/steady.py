@@ -1,4 +1,4 @@
-"""`steady_state` and `lqr`: the infinite horizon."""
+"""`steady_state`: the infinite horizon."""
 
 from functools import partial
 from typing import Any, NamedTuple
@@ -6,24 +6,23 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from lqjax.analysis.algebraic import Root, algebraic_root
+from lqjax.analysis.algebraic import Continuous, Root, algebraic_root
+from lqjax.analysis.discrete_steady import discrete_law
 from lqjax.analysis.horizon import long_horizon
 from lqjax.analysis.marginal import is_detectable, unseen_modes
 from lqjax.analysis.stationary import polish, with_offsets
 from lqjax.crowds.base import Crowd
-from lqjax.linalg.eigen import eigenvalues
-from lqjax.linalg.products import matmul, matvec
+from lqjax.linalg.products import matvec
 from lqjax.linalg.spectrum import is_semidefinite
-from lqjax.passes.routes import default_rtol
-from lqjax.passes.shared.report import Cause, Report, Status, first_cause, status_of
+from lqjax.passes.routes import default_rtol_in
+from lqjax.passes.shared.report import NEVER, Cause, Report, Status, first_cause, status_of
 from lqjax.passes.shared.stiffness import stiffness
 from lqjax.problems.base import LinearQuadratic
 from lqjax.problems.building import build_system
-from lqjax.problems.control import Problem, plant_of
+from lqjax.problems.discrete import build_discrete
 from lqjax.problems.functions import record
-from lqjax.problems.reader import Reader
 from lqjax.problems.reduced import Reduced
-from lqjax.problems.system import System
+from lqjax.problems.system import Samples, System
 from lqjax.problems.terms import Terms
 from lqjax.shapes import Matrix, Scalar
 from lqjax.solving import options
@@ -31,7 +30,7 @@ from lqjax.solving.failures import raise_first
 from lqjax.solving.values import joined, shown
 from lqjax.tracing import compilation
 from lqjax.tracing.failing import fallible, void_unless
-from lqjax.tracing.trees import is_traced, lenient, pick
+from lqjax.tracing.trees import is_traced, pick
 
 
 class SteadyState(NamedTuple):
@@ -55,7 +54,8 @@ class SteadyState(NamedTuple):
 def steady_state(problem: LinearQuadratic | Crowd, *, throw: bool = True) -> SteadyState:
     """The infinite-horizon solution of a problem with constant coefficients.
 
-    For a control problem this is the stabilising solution of the algebraic Riccati equation.
+    For a control problem this is the stabilising solution of the algebraic Riccati equation,
+    in continuous time or, with `dt`, in discrete time.
     A game may have several stationary equilibria: this returns the limit of the finite horizon
     that ends with `QT`, and accepts marginal modes that no cost sees.
     With a discount ρ, stable means growing more slowly than exp(ρt/2).
@@ -84,82 +84,26 @@ def steady_state(problem: LinearQuadratic | Crowd, *, throw: bool = True) -> Ste
     return result
 
 
-def lqr(
-    A: Any,
-    B: Any = None,
-    Q: Any = None,
-    R: Any = None,
-    N: Any = None,
-    *,
-    integral_action: Any = None,
-) -> tuple[Array, Array, Array]:
-    """`K, S, E = lqr(A, B, Q, R, N)` or `lqr(sys, Q, R, N)`, as in python-control and MATLAB.
-
-    K is the gain in u = −Kx, S solves the algebraic Riccati equation, and E holds the eigenvalues
-    of A − BK. All are differentiable, E once and where it does not repeat. It fails as
-    `steady_state` does.
-
-    With `integral_action=C`, the integrals of Cx follow x as further states, which Q, N, K and S
-    cover.
-    """
-    if hasattr(A, "B") or (callable(A) and hasattr(A, "dt")):
-        weights = [weight for weight in (B, Q, R, N) if weight is not None]
-        if len(weights) not in (2, 3):
-            raise ValueError(
-                f"lqr(sys, Q, R, N=None) takes two or three weights; got {len(weights)}."
-            )
-        (A, B), (Q, R, N) = plant_of(A), [*weights, None][:3]
-    if integral_action is not None:
-        A, B = _with_integrals(
-            Reader(dict(A=A, B=B, Q=Q, R=R, C=integral_action)), A, B, integral_action
-        )
-    problem = Problem(A, B, Q, R, N=N)
-    steady = steady_state(problem)
-    return steady.K, steady.P, _poles(problem, steady.K)
-
-
-@lenient
-def _with_integrals(read: Reader, A: Any, B: Any, C: Any) -> tuple[Array, Array]:
-    A, n = read.dynamics(A)
-    A, B = read.fixed(A, "A", (n, n)), read.fixed(B, "B", (n, None))
-    C = read.fixed(C, "integral_action", (None, n))
-    return jnp.pad(jnp.vstack([A, C]), ((0, 0), (0, len(C)))), jnp.pad(B, ((0, len(C)), (0, 0)))
-
-
-@compilation.jit()
-def _poles(problem: Problem, K: Array) -> Array:
-    terms = problem._terms(problem.t0)
-    return eigenvalues(terms.A - matmul(terms.B[0], K))
-
-
 @compilation.jit()
 @partial(fallible, ok=lambda out: out[0].ok)
 def _steady_state(model: LinearQuadratic | Crowd) -> tuple[SteadyState, Report]:
     problem = model._reduced() if isinstance(model, Crowd) else model
     zero, n = jnp.zeros((), problem._dtype), problem.n
-    whole = build_system(problem._with(t0=zero, T=zero + 1, x0=jnp.zeros(n, zero.dtype)))
-    if not whole.constant:
+    span = problem.dt if problem._discrete else zero + 1
+    posed = problem._with(t0=zero, T=span, x0=jnp.zeros(n, zero.dtype))
+    whole: Any = build_discrete(posed._with(_steps=1)) if problem._discrete else build_system(posed)
+    if not whole.function.program.constant:
         raise ValueError("steady_state needs constant coefficients; got one that depends on t.")
-    extended = whole.terms(zero)
-    system = _homogeneous(whole, extended.leading(n))
-    rate = stiffness(system)
-    rate = jnp.where(rate > 0, rate, 1)
-    unseen = partial(unseen_modes, extended, whole.QT, n, rate)
-    # For a control problem, stabilising is part of what is asked.
-    right = 0 * system.QT[0] if system.form == "control" else unseen()
-    P, error, found = _root(system, extended.leading(n), rate, right)
-    whole_P = P
-    if whole.affine:
-        left = unseen(left=True) if whole.reduced and not whole.symmetric else right
-        whole_P = with_offsets(whole, extended, P, rate, left)
-    gain = joined(problem, extended.gain(whole_P))
+    (P, error, found), gain = (discrete_law if problem._discrete else _law)(whole)
+    gain = joined(problem, gain)
     feedforward = -jnp.sum(gain[:, n:], axis=1)
     if whole.origin is not None:
         feedforward += matvec(gain[:, :n], whole.origin)
     cause = first_cause(
-        (whole.sample(zero[None]).bad_time(constants=True) > -jnp.inf, Cause.BAD_DATA),
+        (Samples.of(whole.function, zero[None]).bad_time(constants=True) > NEVER, Cause.BAD_DATA),
+        (problem._discrete and ~((span > 0) & jnp.isfinite(span)), Cause.BAD_TIMES),
         (~found, Cause.NO_STEADY_STATE),
-        (~(error < jnp.sqrt(default_rtol(system))), Cause.UNSTEADY_ROUNDING),
+        (~(error < default_rtol_in(zero.dtype) ** 0.5), Cause.UNSTEADY_ROUNDING),
         (~jnp.isfinite(feedforward).all(), Cause.NO_STEADY_STATE),
     )
     report = Report.blank(zero.dtype).erring(error).failing(cause)
@@ -167,6 +111,22 @@ def _steady_state(model: LinearQuadratic | Crowd) -> tuple[SteadyState, Report]:
     law = problem._shown(*law) if isinstance(problem, Reduced) else law
     P, K, feedforward = void_unless(report.ok, law, pick(model))
     return SteadyState(P, K, feedforward, error, status_of(report.cause)), report
+
+
+def _law(whole: System) -> tuple[Root, Array]:
+    """The root for the user's states, and the gains for the whole state."""
+    n, extended = whole.n, whole.terms(whole.t0)
+    system = _homogeneous(whole, extended.leading(n))
+    rate = stiffness(system)
+    rate = jnp.where(rate > 0, rate, 1)
+    unseen = partial(unseen_modes, extended, whole.QT, n, rate)
+    # For a control problem, stabilising is part of what is asked.
+    right = 0 * system.QT[0] if system.form == "control" else unseen()
+    root = _root(system, extended.leading(n), rate, right)
+    if not whole.affine:
+        return root, extended.gain(root.P)
+    left = unseen(left=True) if whole.reduced and not whole.symmetric else right
+    return root, extended.gain(with_offsets(whole, extended, root.P, rate, left))
 
 
 def _homogeneous(whole: System, terms: Terms) -> System:
@@ -184,9 +144,9 @@ def _root(system: System, terms: Terms, rate: Scalar, unseen: Matrix) -> Root:
     terms = terms.undiscounted()._replace(game=None)
     terms = terms._replace(A=terms.A - rate * unseen)
     if system.form != "zero_sum":
-        return algebraic_root(terms, rate)
+        return algebraic_root(Continuous(terms, rate))
     limit, settled = long_horizon(system, rate, lax.stop_gradient(unseen))
-    root = algebraic_root(terms, rate, (limit[0], settled))
+    root = algebraic_root(Continuous(terms, rate), (limit[0], settled))
     # Near the least level of the maximiser's price P is huge, and rounding keeps the horizon from
     # settling. But it rises to any root that is above its start, if the costs see all that grows.
     Q, QT = lax.stop_gradient((terms.Q, system.QT))

@@ -39,6 +39,10 @@ class Layout:
     free_starts: tuple[int, ...] = ()
     #: Whether the path rows may be broken. Each then costs what it exceeds zero by.
     soft: bool = False
+    #: Whether time is discrete; see `recursion`.
+    discrete: bool = False
+    #: So many rows after the hard bounds are on one entry too. A touch would make them depend on more.
+    simple: int = 0
 
     @property
     def parameters(self) -> int:
@@ -89,6 +93,11 @@ class Layout:
     @property
     def bounds_controls(self) -> bool:
         return any(entry >= self.states for entry in self.bounded)
+
+    @property
+    def unclips(self) -> bool:
+        """Whether a path holds its controls as they would be without their bounds."""
+        return self.bounds_controls and not self.discrete
 
     @property
     def path_rows(self) -> int:

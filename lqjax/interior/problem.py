@@ -79,6 +79,10 @@ class Problem(eqx.Module):
     def rates(self, fraction: Scalar, z: Vector, own: Matrix | None = None) -> Rates:
         """By the fraction of the horizon. Each player's cost is read at their `own` z, if given."""
 
+    def at_end(self) -> "Problem":
+        """The problem of the stage at T, which differs in discrete time."""
+        return self
+
     @abc.abstractmethod
     def path_rows(self, fraction: Scalar, z: Vector) -> Vector:
         """The rows of `rates` that are not hard bounds."""

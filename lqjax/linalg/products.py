@@ -107,10 +107,15 @@ def split_matmul(a: Matrices, b: Matrices) -> list[Matrices]:
 
 
 def accurate_sum(terms: list[Array]) -> Array:
-    """A sum that keeps its digits although its terms cancel, by Knuth's two-sum."""
+    """A sum that keeps its digits although its terms cancel."""
+    return jnp.add(*sum_and_rounding(terms))
+
+
+def sum_and_rounding(terms: list[Array]) -> tuple[Array, Array]:
+    """The rounded sum, and what that has lost, by Knuth's two-sum."""
     total, lost = terms[0], jnp.zeros_like(terms[0])
     for term in terms[1:]:
         total, before = total + term, total
         added = total - before
         lost += (before - (total - added)) + (term - added)
-    return total + lost
+    return total, lost

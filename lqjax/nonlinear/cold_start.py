@@ -42,7 +42,8 @@ class Sketch(NamedTuple):
 
     @classmethod
     def none(cls, frame: Frame, capacity: int, scheme: Scheme) -> "Sketch":
-        shape = min(capacity, _STEPS), scheme.stages + 1, frame.n + frame.layout.controls
+        steps = capacity if frame.layout.discrete else min(capacity, _STEPS)
+        shape = steps, len(scheme.with_start), frame.n + frame.layout.controls
         return cls(np.zeros(shape, frame.dtype), np.False_, np.False_, scheme)  # type: ignore[arg-type]
 
     @property
@@ -113,7 +114,7 @@ def _ordered(frame: Frame, sketch: Sketch, z: Array, rolled: tuple) -> tuple[Arr
     meets = frame.layout.is_game or frame.form.path_constraint
     rolls = (sketch.has_u | (meets and not frame.layout.final_rows)) & ~sketch.has_x
     first, second = select(rolls, (moving, z), (z, moving))
-    return first, second, first[len(z) // 2, 2]
+    return first, second, first[len(z) // 2, min(2, z.shape[1] - 1)]
 
 
 class Guesses(NamedTuple):

@@ -4,10 +4,12 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from lqjax.analysis.discretization import tabulated_from
 from lqjax.linalg.products import congruence, matvec, sum_of_products
 from lqjax.nonlinear.models import NonlinearGame, NonlinearProblem, Team
 from lqjax.nonlinear.reading import AtEnd
@@ -32,7 +34,7 @@ def constrained(
 ) -> NonlinearProblem | NonlinearGame:
     """A `Problem` or open-loop `Game` as a nonlinear model with these limits.
 
-    It keeps its references, discount, target and waypoints, and a cooperative game its players' own
+    It keeps its references, discount, target, waypoints and `dt`, and a cooperative game its players' own
     costs. The keywords are those of `NonlinearProblem`, or of `NonlinearGame`.
     """
     if not isinstance(problem, Problem | Game):
@@ -51,9 +53,30 @@ def constrained(
             "noise and cov0 are not supported by constrained: no control keeps a noisy state "
             "within bounds. Leave them out."
         )
-    given = {name: getattr(own, name) for name in ("T", "x0", "t0", "breakpoints")}
     limits = dict(u_min=u_min, u_max=u_max, x_min=x_min, x_max=x_max, soft=soft)
-    limits |= dict(path_constraint=path_constraint, **_targets(own, joined=own is not team))
+    model = _model(team, limits | dict(path_constraint=path_constraint))
+    return model if own._continuous is None else model._with(_tables=_Tables(team))
+
+
+class _Tables(eqx.Module):
+    """A problem that `discretize` has tabulated, for a model whose horizon is `shifted`."""
+
+    problem: LinearQuadratic
+
+    def renewed(self, model: NonlinearProblem | NonlinearGame) -> NonlinearProblem | NonlinearGame:
+        anew = _model(tabulated_from(self.problem, model.t0, present(model._steps)), {})
+        game = dict(game=anew.game) if isinstance(anew, Team) else {}
+        return model._with(dynamics=anew.dynamics, costs=anew.costs, **game)
+
+
+def _model(team: LinearQuadratic, limits: dict[str, Any]) -> NonlinearProblem | NonlinearGame:
+    model = _posed(team, limits | _targets(own := players_of(team), joined=own is not team))
+    return model._with(_steps=team._steps)
+
+
+def _posed(team: LinearQuadratic, limits: dict[str, Any]) -> NonlinearProblem | NonlinearGame:
+    own = players_of(team)
+    given = {name: getattr(own, name) for name in ("T", "x0", "t0", "breakpoints", "dt")}
     dynamics, sizes = partial(_dynamics, own), own.control_sizes
     costs = [partial(_cost, own, i) for i in range(own.players)]
     finals: Any = [AtEnd(partial(_final_cost, own, i)) for i in range(own.players)]

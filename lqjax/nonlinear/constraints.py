@@ -15,6 +15,7 @@ from lqjax.nonlinear.reading import read_boundary, read_bounds, read_final, read
 from lqjax.nonlinear.route import Route
 from lqjax.problems.arrays import as_real, concrete, on_device
 from lqjax.problems.checks import player_label
+from lqjax.problems.clock import require_on_steps
 from lqjax.problems.functions import TimeFunction
 from lqjax.problems.reader import Reader
 from lqjax.problems.waypoints import read_waypoints
@@ -135,6 +136,8 @@ def _read_route(given: dict[str, Any], n: int) -> Route | None:
             "`tune`."
         )
     points = present(read_waypoints(given["waypoints"], n, given["t0"], given["T"]))
+    if given["dt"] is not None and (ts := concrete(points.ts)) is not None:
+        require_on_steps(ts, "The waypoints' ts", given["t0"], given["dt"])
     return Route(points, on_device(np.zeros(()), points.ts.dtype))
 
 
@@ -156,6 +159,10 @@ def _read_horizon(given: dict[str, Any], dtype: np.dtype) -> Array | None:
     ends = {name: given.get(name) for name in ("T_min", "T_max")}
     if all(value is None for value in ends.values()):
         return None
+    if given["dt"] is not None:
+        raise ValueError(
+            "T_min and T_max are not supported with dt, whose steps are counted. Fix T."
+        )
     if given["breakpoints"] is not None and np.size(given["breakpoints"]):
         raise ValueError(
             "breakpoints are not supported with T_min or T_max. Leave them out, and the mesh will "

@@ -48,7 +48,10 @@ def report_of(frame: Frame, found: Found, budget: Budget, rtol: Scalar) -> Repor
         ),
         (is_[Outcome.EXHAUSTED], Cause.EXHAUSTED),
         (~solved, Cause.NOT_STATIONARY),
-        ((error > rtol) & (rtol < 1000 * jnp.finfo(rtol.dtype).eps), Cause.ILL_CONDITIONED),
+        (
+            (error > rtol) & ((rtol < 1000 * jnp.finfo(rtol.dtype).eps) | layout.discrete),
+            Cause.ILL_CONDITIONED,
+        ),
         ((error > rtol) & (found.tally.crowded > 0) & ~_has_stagnated(found), Cause.INACCURATE),
         (error > rtol, Cause.UNRESOLVED),
     )
@@ -56,16 +59,21 @@ def report_of(frame: Frame, found: Found, budget: Budget, rtol: Scalar) -> Repor
     wanted = jnp.maximum(found.tally.wanted * 1.25, budget.most * factor).astype(jnp.int32)
     report = Report.blank(rtol.dtype).erring(jnp.where(solved, error, result.found.residual))
     steps = jnp.where(jnp.isfinite(error), result.mesh.steps // 2, result.mesh.steps)
+    steps = result.mesh.steps - 1 if layout.discrete else steps
     report = report.counting(steps, found.tally.evaluations)._replace(steps_wanted=wanted)
     if layout.constrained:
         fraction = jnp.where(is_[Outcome.INFEASIBLE], worst.fraction, fraction)
         report = report._replace(row=worst.row, distance=worst.size)
-    return report.failing(cause, frame.t0 + frame.span(result.state.now.start) * fraction)
+    time = frame.t0 + frame.span(result.state.now.start) * fraction
+    if layout.discrete:
+        time = jnp.where(fraction > NEVER, frame.time(fraction, frame.x0), NEVER)
+    return report.failing(cause, time)
 
 
 def with_unseen(report: Report, problem: Transcription, found: Found, rtol: Scalar) -> Report:
     """With what the conditions on the mesh cannot show. A smooth model has none of that."""
-    return _with_unseen(report, problem, found, rtol) if problem.rough or problem.timed else report
+    unseen = (problem.rough or problem.timed) and not problem.layout.discrete
+    return _with_unseen(report, problem, found, rtol) if unseen else report
 
 
 @step()

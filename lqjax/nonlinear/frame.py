@@ -11,6 +11,7 @@ from jax import Array, lax
 
 from lqjax.interior.layout import Layout
 from lqjax.nonlinear.route import Route
+from lqjax.problems.clock import Clock
 from lqjax.problems.functions import TimeFunction
 from lqjax.problems.switches import MARGIN
 from lqjax.shapes import Flag, Scalar, Times, Vector
@@ -39,6 +40,9 @@ class Frame(NamedTuple):
     #: Those of the entries of x0 that may be free.
     x0_bounds: Array | None
     route: Route | None
+    #: In discrete time, its steps; and the times of any samples that the functions hold.
+    clock: Clock | None
+    knots: tuple[Times, ...]
 
     @property
     def n(self) -> int:
@@ -62,12 +66,22 @@ class Frame(NamedTuple):
         return 2 * MARGIN * jnp.finfo(self.dtype).eps * (jnp.abs(self.t0) + span)
 
     def time(self, fraction: Scalar, z: Vector) -> Scalar:
+        if self.clock is not None:
+            return self.clock.time(self.step(fraction), self.knots)
         span = self.span(z)
         t = self.t0 + span * fraction
         if self.jumps is False:
             return t
         # A step's last stage is to see a function as it was before a jump there.
         return t - lax.stop_gradient(jnp.clip(t - self.t0, 0, self.jumps * self.margin(span)))
+
+    def step(self, fraction: Array) -> Array:
+        """In discrete time each step has an equal share of the fractions, and so has T."""
+        steps = present(self.clock).steps
+        return jnp.minimum(jnp.round(fraction * (steps + 1)).astype(jnp.int32), steps)
+
+    def fraction(self, step: Array | int) -> Array:
+        return jnp.asarray(step, self.dtype) / (present(self.clock).steps + 1)
 
     def is_free(self) -> Array | None:
         return None if self.x0_bounds is None else self.x0_bounds[0] != self.x0_bounds[1]
@@ -97,7 +111,10 @@ class Frame(NamedTuple):
     def waypoint_fractions(self) -> Times | None:
         if self.route is None:
             return None
-        return jnp.repeat(self.route.fractions(self.t0, self.T), self.route.points.values.shape[1])
+        fractions = self.route.fractions(self.t0, self.T)
+        if self.clock is not None:
+            fractions = self.fraction(jnp.round(fractions * self.clock.steps) + 1)
+        return jnp.repeat(fractions, self.route.points.values.shape[1])
 
     def box(self, fraction: Scalar, z: Vector) -> tuple[Vector, Vector]:
         free = partial(_unbounded, dtype=z.dtype)

@@ -9,13 +9,13 @@ import numpy as np
 from jax import Array, lax
 
 from lqjax.interior.adapt.refinement import FIRST_STEPS, Budget
-from lqjax.interior.options import InteriorPoint
 from lqjax.interior.scheme.path import Columns
 from lqjax.nonlinear.constraints import Constraints
-from lqjax.nonlinear.options import read_max_iterations
+from lqjax.nonlinear.discrete.transcription import Stepwise, transcribed
+from lqjax.nonlinear.options import default_rtol, read_max_iterations, read_method
 from lqjax.nonlinear.outputs import played
 from lqjax.nonlinear.plant import Plant
-from lqjax.nonlinear.request import DEFAULT_STEPS, Request
+from lqjax.nonlinear.request import DEFAULT_STEPS, Request, budget_for
 from lqjax.nonlinear.solver import Settings
 from lqjax.nonlinear.transcription import Transcription
 from lqjax.problems.functions import TimeFunction, record
@@ -44,19 +44,26 @@ def gaps(game: Plant, solution: Solution) -> Array:
             "nash_gap is not supported with a free start, boundary_equality or waypoints."
         )
     found: Any = solution._record
-    return _gaps(game, solution._problem, found._replace(P=None))
+    return _gaps(
+        game._with(_steps=solution._problem._steps),
+        solution._problem,
+        found._replace(P=None),
+    )
 
 
 def _own_constraints(
     game: Plant, chosen: Callable, player: Array, responds: Flag, margin: Vector
 ) -> Constraints:
     """Those that bind `player`, if they respond. Shared ones are relaxed by a `margin`."""
-    problem, n, dtype = Transcription(game), game.n, game._dtype
+    problem, n, dtype = transcribed(game), game.n, game._dtype
     layout = problem.layout
     mine = responds & (player == np.array(layout.final_owners, int))
 
     def shared(t: Scalar, x: Vector, u: Vector) -> Vector:
         rows = problem.limits_at(t, jnp.concatenate([x, chosen(t, u)]))
+        if isinstance(problem, Stepwise):
+            # The response cannot tell a row on the others' controls from one on x alone.
+            rows = jnp.where((t < game.T) | problem.on_x_alone(game.T), rows, -1)
         return jnp.where(responds | layout.soft, rows - margin, -1)
 
     def final(rows: range, otherwise: int) -> tuple[TimeFunction | None]:
@@ -86,7 +93,10 @@ def _alone(game: Plant, others: Callable, player: Array, responds: Flag, margin:
         return own(game.costs, t, x, chosen(t, u)) + jnp.sum(idle**2)
 
     return Plant(
-        **{name: getattr(game, name) for name in ("t0", "T", "x0", "breakpoints", "n", "bounds")},
+        **{
+            name: getattr(game, name)
+            for name in ("t0", "T", "x0", "breakpoints", "n", "bounds", "dt", "_steps")
+        },
         control_sizes=(size,),
         dynamics=record(lambda t, x, u: game.dynamics(t, x, chosen(t, u)), dtype, False, (n, size)),
         costs=(record(running, dtype, False, (n, size)),),
@@ -105,8 +115,9 @@ def _gaps(game: Plant, solved: Plant, found: Any) -> Array:
     mend. So those are relaxed by that much, and the multipliers say what this has gained.
     """
     layout, budget = Transcription(game).layout, Budget(2 * FIRST_STEPS, 2 * DEFAULT_STEPS)
-    most = read_max_iterations(None)
-    settings = Settings(jnp.stack([game.T]), 1e-4, budget, InteriorPoint(), most)
+    budget = budget_for(Transcription(game), None, None) if layout.discrete else budget
+    method, rtol = read_method(None, layout.discrete), max(default_rtol(layout, game._dtype), 1e-4)
+    settings = Settings(jnp.stack([game.T]), rtol, budget, method, read_max_iterations(None))
     guess = record(lambda t: played(solved, found, t), game._dtype, lift=False)
     hard, others = len(layout.bounded), lambda t: guess(unwatched(t))[game.n :]
     sizes = found.scales.rows[len(found.scales.layout.bounded) :]
@@ -118,7 +129,7 @@ def _gaps(game: Plant, solved: Plant, found: Any) -> Array:
         request = Request(settings, guess, grows=False)
         response: Any = request.attempt(_alone(game, others, *case, margin), False)[0]
         path = response._record.earlier.path
-        multipliers = Columns.of(response._record.scales.layout, path.table[:, 1:]).multiplier
+        multipliers = Columns.of(response._record.scales.layout, path.stages).multiplier
         return response.cost + jnp.sum(path.mesh.mean(multipliers[..., hard:]) * margin)
 
     players = jnp.arange(game.players)

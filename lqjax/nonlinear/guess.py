@@ -18,6 +18,7 @@ from lqjax.interior.scheme.mesh import Mesh
 from lqjax.interior.scheme.tableau import Scheme
 from lqjax.linalg.entries import largest
 from lqjax.nonlinear.cold_start import Guesses, Sketch
+from lqjax.nonlinear.discrete.start import shifted_start
 from lqjax.nonlinear.frame import Frame
 from lqjax.nonlinear.options import require_usable
 from lqjax.nonlinear.plant import Plant
@@ -145,7 +146,9 @@ def _start(
     budget: Budget,
     capacity: int,
 ) -> Start:
-    mesh = Mesh.even(budget.first, capacity, frame.dtype, method.scheme)
+    mesh = Mesh.even(
+        capacity if frame.layout.discrete else budget.first, capacity, frame.dtype, method.scheme
+    )
     barrier = jnp.asarray(method.barrier.first, frame.dtype)
     cold = guesses.start(frame, given.sketch, touches, mesh, barrier)
     if given.earlier is None:
@@ -153,7 +156,10 @@ def _start(
     earlier = jax.tree.map(lambda a: a.astype(frame.dtype) if is_float(a) else a, given.earlier)
     exists = earlier.span > 0
     earlier = earlier._replace(span=jnp.where(exists, earlier.span, 1))
-    warm = warm_start(frame, method, earlier, touches, budget, capacity)
+    if frame.layout.discrete:
+        warm = shifted_start(frame, method, earlier, mesh)
+    else:
+        warm = warm_start(frame, method, earlier, touches, budget, capacity)
     usable = exists & jnp.isfinite(largest(warm.path.table))
     start = select(usable, warm._replace(other=cold.path, natural=cold.natural), cold)
     return start._replace(last=given.last, without=cold)

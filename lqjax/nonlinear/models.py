@@ -13,6 +13,7 @@ from jax import Array
 from lqjax.linalg.products import combine
 from lqjax.nonlinear import failures, gap, outputs
 from lqjax.nonlinear.constraints import Constraints
+from lqjax.nonlinear.discrete import law
 from lqjax.nonlinear.free_start import read_start
 from lqjax.nonlinear.plant import Plant
 from lqjax.nonlinear.reading import AtEnd, read_bounds, read_final, read_running
@@ -27,7 +28,7 @@ from lqjax.solving.interface import Solver, WithOwnGaps
 from lqjax.solving.options import read_count
 from lqjax.solving.solution import Solution
 from lqjax.solving.values import Values
-from lqjax.tracing.trees import is_traced, lenient, present
+from lqjax.tracing.trees import is_traced, lenient
 
 _NOT_IN_GAMES = {
     **dict.fromkeys(
@@ -43,14 +44,16 @@ _NOT_IN_GAMES = {
 
 
 class _Nonlinear(Plant, WithOwnGaps):
+    #: If its functions hold tables for this horizon, what makes them anew; see `constrained`.
+    _tables: Any = eqx.field(default=None, kw_only=True)
+
     @lenient
     def _read(self, dynamics: Any, costs: Sequence, finals: Sequence, **given: Any) -> None:
         for name in ("T", "x0"):
             if given[name] is None:
                 raise ValueError(f"{name} must be given for a nonlinear model; got None.")
         read = Reader(given)
-        self.t0, T = read.horizon(given["t0"], given["T"])
-        self.T = present(T)
+        self._read_horizon(read, given)
         x0 = read.fixed(given["x0"], "x0", (None,))
         self.x0, start = read_start(x0, given.get("x0_min"), given.get("x0_max"))
         self.n, self.breakpoints = len(self.x0), read.breakpoints(given["breakpoints"])
@@ -71,7 +74,7 @@ class _Nonlinear(Plant, WithOwnGaps):
         )
         if (initial := given.get("initial_cost")) is not None:
             self.initial_cost = read_final(initial, "initial_cost", self.n, (), dtype)
-        given |= dict(t0=self.t0, T=self.T, start=start)
+        given |= dict(t0=self.t0, T=self.T, dt=self.dt, start=start)
         self.constraints = Constraints.read(read, given, sizes, self.players if game else None)
 
     @lenient
@@ -94,7 +97,8 @@ class _Nonlinear(Plant, WithOwnGaps):
         route = self.constraints.route
         route = route and route._replace(shifted=on_device(np.ones(()), self._dtype))
         constraints = dataclasses.replace(self.constraints, T_bounds=T_bounds, route=route)
-        return self._with(t0=t, T=T, x0=x, constraints=constraints)
+        moved = self._with(t0=t, T=T, x0=x, constraints=constraints)
+        return moved if self._tables is None else self._tables.renewed(moved)
 
     def _bounds(self, of: str, t: Any) -> tuple[Array, Array] | None:
         bounds = self.bounds if of == "u" else self.constraints.x_bounds
@@ -112,7 +116,7 @@ class _Nonlinear(Plant, WithOwnGaps):
         return Request.read(self, **options)
 
     def _evaluate(self, record: Any, t: Any) -> Values:
-        return outputs.evaluate(self, record, t)
+        return (law.evaluate if self._discrete else outputs.evaluate)(self, record, t)
 
     def _explain(self, report: Report) -> str | None:
         return failures.explain(self, report)
@@ -135,6 +139,9 @@ class NonlinearProblem(_Nonlinear):
     """Minimise final_cost(x(T)) + ∫ cost(t, x, u) dt subject to x′ = dynamics(t, x, u).
 
     The functions take vectors x and u, and JAX must be able to trace and differentiate them.
+
+    With `dt`, time is discrete: `dynamics` returns x(t + dt), and each integral is a sum over the
+    steps, with no factor dt. Limits on x alone hold at T too.
 
     Args:
         dynamics: Returns `(n,)`.
@@ -165,6 +172,7 @@ class NonlinearProblem(_Nonlinear):
         waypoints: `Waypoints` that the path must pass. T must be fixed.
         soft: A price. `x_min`, `x_max` and `path_constraint` may then be broken, and the cost
             includes the price times the integral of all that they are broken by.
+        dt: The length of a step, of which T − t0 must be a multiple.
     """
 
     def __init__(
@@ -195,6 +203,7 @@ class NonlinearProblem(_Nonlinear):
         boundary_equality: Callable | None = None,
         waypoints: Waypoints | None = None,
         soft: Any = None,
+        dt: Any = None,
     ) -> None:
         self.control_sizes, self.equilibrium = (read_count(controls, "controls"),), "open_loop"
         self.curvature = "whole"
@@ -203,7 +212,7 @@ class NonlinearProblem(_Nonlinear):
         given |= dict(final_equality=final_equality, final_inequality=final_inequality)
         given |= dict(T_min=T_min, T_max=T_max, x0_min=x0_min, x0_max=x0_max, soft=soft)
         given |= dict(initial_cost=initial_cost, boundary_equality=boundary_equality)
-        given["waypoints"] = waypoints
+        given |= dict(waypoints=waypoints, dt=dt)
         self._read(dynamics, [cost], [final_cost], **given)
 
 
@@ -256,12 +265,18 @@ class NonlinearGame(_Nonlinear):
         final_inequality: Sequence[Callable | None] | None = None,
         curvature: Literal["best", "costs", "whole"] = "best",
         soft: Any = None,
+        dt: Any = None,
         **unsupported: None,
     ) -> None:
         limits = dict(u_min=u_min, u_max=u_max, x_min=x_min, x_max=x_max, xT=xT, CT=CT)
         limits |= dict(final_equality=final_equality, final_inequality=final_inequality)
         limits |= dict(path_constraint=path_constraint, soft=soft)
         _require_supported(equilibrium, curvature, limits)
+        if equilibrium == "feedback" and dt is not None:
+            raise ValueError(
+                'dt is not supported in a NonlinearGame with equilibrium="feedback"; it is with '
+                '"open_loop".'
+            )
         _refuse_in_game(unsupported)
         if not isinstance(costs, list | tuple) or not costs:
             raise ValueError(
@@ -276,7 +291,9 @@ class NonlinearGame(_Nonlinear):
                 )
         self.control_sizes = tuple(read_count(size, "controls") for size in controls)
         self.equilibrium, self.curvature = equilibrium, curvature
-        self._read(dynamics, costs, finals, T=T, x0=x0, t0=t0, breakpoints=breakpoints, **limits)
+        self._read(
+            dynamics, costs, finals, T=T, x0=x0, t0=t0, breakpoints=breakpoints, dt=dt, **limits
+        )
 
     @property
     def _by_player(self) -> bool:

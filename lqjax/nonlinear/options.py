@@ -1,5 +1,6 @@
 """The checks on the options of a nonlinear solve."""
 
+import dataclasses
 from typing import Any
 
 import jax.numpy as jnp
@@ -7,6 +8,7 @@ import numpy as np
 
 from lqjax.interior.layout import Layout
 from lqjax.interior.options import InteriorPoint
+from lqjax.interior.scheme.recursion import Discrete
 from lqjax.nonlinear.plant import Plant
 from lqjax.solving.options import read_count
 from lqjax.solving.solution import Solution
@@ -14,13 +16,17 @@ from lqjax.tracing.trees import is_traced
 
 
 def default_rtol(layout: Layout, dtype: np.dtype) -> float:
+    if layout.discrete and layout.inequalities and dtype == np.float32:
+        # The least barrier that float32 resolves holds a weakly active bound about this far off.
+        return 1e-2
     return 1e-6 if not layout.inequalities and dtype == np.float64 else 1e-4
 
 
-def read_method(method: Any) -> InteriorPoint:
+def read_method(method: Any, discrete: bool) -> InteriorPoint:
     if method is not None and not isinstance(method, InteriorPoint):
         raise ValueError("method is not supported for a nonlinear model; leave it out.")
-    return method or InteriorPoint()
+    method = method or InteriorPoint()
+    return dataclasses.replace(method, scheme=Discrete()) if discrete else method
 
 
 def read_max_iterations(count: Any) -> Any:

@@ -66,6 +66,13 @@ def _beside_corners(args: tuple[Frame, Earlier, Scalar]) -> Array:
 
 def point(frame: Frame, earlier: Earlier, fraction: Scalar) -> tuple[Vector, Vector]:
     """x and u."""
+    if frame.layout.discrete:
+        z = earlier.path.table[frame.step(fraction), 0]
+        z = z[: frame.layout.states + frame.layout.controls]
+        low, high = frame.box(
+            jnp.minimum(fraction, frame.fraction(present(frame.clock).steps - 1)), z
+        )
+        return z[: frame.n], jnp.where(low == high, low, z)[frame.layout.states :]
     n, u = frame.layout.states, _controls(frame, earlier, fraction)
     if frame.layout.path_rows:
         u = known_as(u, _beside_corners, (frame, earlier, fraction))
@@ -76,6 +83,8 @@ def point(frame: Frame, earlier: Earlier, fraction: Scalar) -> tuple[Vector, Vec
 def played(plant: Plant, record: Record, t: Scalar) -> Vector:
     """x followed by u."""
     earlier, frame = record.earlier, Transcription(plant).frame
+    if frame.clock is not None:
+        return jnp.concatenate(point(frame, earlier, frame.fraction(frame.clock.step_at(t)[0])))
     return jnp.concatenate(point(frame, earlier, (t - earlier.t0) / earlier.span))
 
 

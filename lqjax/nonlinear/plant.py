@@ -1,6 +1,5 @@
 """A nonlinear model's functions, recorded and checked."""
 
-import copy
 from typing import Self
 
 import equinox as eqx
@@ -60,9 +59,12 @@ class Plant(Model):
         return self.constraints.T_bounds is not None
 
     @property
+    def _samples(self) -> list[Array]:
+        return [knots for function in self._functions for knots in function.knots]
+
+    @property
     def _knots(self) -> list[Array]:
-        knots = [knots for function in self._functions for knots in function.knots]
-        return knots + ([] if self._waypoints is None else [self._waypoints.ts])
+        return self._samples + ([] if self._waypoints is None else [self._waypoints.ts])
 
     @property
     def _waypoints(self) -> Waypoints | None:
@@ -73,12 +75,9 @@ class Plant(Model):
         plan = _MESH._replace(
             switches=max(_MESH.switches, 2 * most), marks=max(_MESH.marks, most // 2)
         )
-        if plan == self._plan or not self._watch.unlimited:
+        if plan == self._plan or self._discrete or not self._watch.unlimited:
             return self
-        # Equinox has no way to replace a static field of a module with its own constructor.
-        roomier = copy.copy(self)
-        object.__setattr__(roomier, "_plan", plan)
-        return roomier
+        return self._with(_plan=plan)
 
     @property
     def _watch(self) -> Watch:
@@ -96,12 +95,12 @@ class Plant(Model):
         return find_breaks(functions, self.breakpoints, self._knots, horizon, self._plan)
 
     def _breaks(self) -> Array:
-        return self._found_breaks().times
+        return self.breakpoints[:0] if self._discrete else self._found_breaks().times
 
     def _with_jumps_apart(self) -> Self:
         """This model, in which jumps at the same time have their own derivatives. Between two
         halves of a cost's switch a control could be free, so those stay together."""
-        if self._free_horizon:
+        if self._free_horizon or self._discrete:
             return self
         u = jnp.zeros(sum(self.control_sizes), self._dtype)
         finite = lambda own, t: jnp.isfinite(own.dynamics(t, lax.stop_gradient(self.x0), u)).all()

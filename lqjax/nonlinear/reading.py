@@ -73,7 +73,7 @@ def _recorded(
         if shape is None and value.ndim < 2:
             return value.ravel()
         if shape is None or value.size != math.prod(shape):
-            wanted = f"shape {shape}, one rate for each state" if shape else "one number"
+            wanted = f"shape {shape}, with an entry for each state" if shape else "one number"
             wanted = "a number or a vector" if shape is None else wanted
             raise ValueError(f"{name} must return {wanted}; got shape {value.shape}.")
         return value.reshape(shape)

@@ -28,7 +28,7 @@ from lqjax.solving.times import SLACK
 from lqjax.tracing import compilation
 from lqjax.tracing.memory import device_memory
 from lqjax.tracing.primitives import batch_max
-from lqjax.tracing.trees import is_staging
+from lqjax.tracing.trees import is_staging, present
 
 DEFAULT_STEPS = 128
 # Each size of mesh is compiled, so there are few.
@@ -58,19 +58,16 @@ class Request(eqx.Module):
         max_iterations: Any = None,
         verbose: bool = False,
     ) -> "Request":
-        method = read_method(method)
+        method = read_method(method, plant._discrete)
+        if plant._discrete:
+            plant = plant._with(_steps=options.read_discrete_steps(plant, steps))
         if ts is not None and plant.constraints.T_bounds is not None:
             raise ValueError(
                 "ts is not supported with T_min or T_max, since the horizon is not known before "
                 "the solve. Leave it out, and call solution.evaluate(t)."
             )
-        # A function of t may hold a pulse, which a coarse mesh could miss.
         problem, guess = Transcription(plant), read_guess(guess, plant, method.scheme)
-        least = 2 * FIRST_STEPS if problem.timed else FIRST_STEPS
-        budget = Budget(least, _most_steps(problem, guess))
-        if steps is not None:
-            steps = options.read_steps(steps)
-            budget = Budget(steps, 2 * steps)
+        budget = budget_for(problem, guess, steps)
         require_memory(
             _bytes(plant, method, budget),
             f"A mesh of up to {budget.most:,} steps for {plant.n:,} states",
@@ -81,7 +78,7 @@ class Request(eqx.Module):
         rtol = options.read_rtol(default if rtol is None else rtol)
         most = read_max_iterations(max_iterations)
         settings = Settings(ts, rtol, budget, method, most, verbose=bool(verbose))
-        return cls(settings, guess, steps is None)
+        return cls(settings, guess, steps is None and not plant._discrete)
 
     @property
     def budget(self) -> Budget:
@@ -98,6 +95,7 @@ class Request(eqx.Module):
 
     def _once(self, plant: Plant, last: bool) -> Solution:
         plant = plant._for_steps(self.budget.most)
+        plant = plant._with(_steps=self.budget.most - 1) if plant._discrete else plant
         capacity, scheme = _capacity(plant, self.budget), self.settings.method.scheme
         return solved(plant, self.settings, outset(plant, self.guess, capacity, scheme, last))
 
@@ -125,11 +123,22 @@ class Request(eqx.Module):
         return dataclasses.replace(self, grows=False)
 
 
+def budget_for(problem: Transcription, guess: Guess, steps: Any) -> Budget:
+    if problem.layout.discrete:
+        return Budget(*[present(problem.plant._steps) + 1] * 2)
+    if steps is not None:
+        return Budget(steps := options.read_steps(steps), 2 * steps)
+    # A function of t may hold a pulse, which a coarse mesh could miss.
+    return Budget(2 * FIRST_STEPS if problem.timed else FIRST_STEPS, _most_steps(problem, guess))
+
+
 def _grown(budget: Budget) -> Budget:
     return budget._replace(most=min(_GROWTH * budget.most, _MOST_STEPS))
 
 
 def _capacity(plant: Plant, budget: Budget) -> int:
+    if plant._discrete:
+        return budget.most
     return budget.capacity(0 if plant._free_horizon else plant._for_steps(budget.most)._break_count)
 
 

@@ -12,6 +12,7 @@ from lqjax.interior.adapt.plans import Spent
 from lqjax.interior.adapt.refinement import Budget, distinct
 from lqjax.interior.adapt.round import Task
 from lqjax.interior.adapt.search import Found, search
+from lqjax.interior.adapt.tries import tries
 from lqjax.interior.derivatives.implicit import Solved, differentiable
 from lqjax.interior.driver import by_python, python_drives, step, without_derivative
 from lqjax.interior.feedback.law import for_law
@@ -19,9 +20,12 @@ from lqjax.interior.ipm.iteration import Outcome
 from lqjax.interior.options import InteriorPoint
 from lqjax.interior.oracle import stages as oracle
 from lqjax.interior.oracle.discount import fading_rate
-from lqjax.interior.scheme.conditions import Collocation
 from lqjax.interior.scheme.mesh import Mesh
 from lqjax.interior.scheme.path import Path
+from lqjax.interior.scheme.recursion import conditions_on
+from lqjax.nonlinear.discrete import law as discrete_law
+from lqjax.nonlinear.discrete.start import broken_start
+from lqjax.nonlinear.discrete.transcription import Stepwise, transcribed
 from lqjax.nonlinear.failures import report_of, with_unseen
 from lqjax.nonlinear.frame import Frame
 from lqjax.nonlinear.guess import Outset, start_from
@@ -75,7 +79,9 @@ def _transcribed(given: Plant, ts: Any) -> tuple[Transcription, Times, Flag]:
     t0, T, timely = sound_times(given.t0, given.T, given._breaks(), ts)
     if (route := given.constraints.route) is not None:
         timely &= route.is_timely(t0, T)
-    problem = Transcription(given._with(t0=t0, T=T)._with_jumps_apart())
+    if given._discrete:
+        timely &= given._clock.is_sound(ts) & (route is None or given._clock.has(route.points.ts))
+    problem = transcribed(given._with(t0=t0, T=T)._with_jumps_apart())
     return problem, distinct(problem.breaks()), timely
 
 
@@ -119,11 +125,15 @@ def _searched(
     problem: Transcription, settings: Settings, guess: Outset, breaks: Times, rtol: Scalar
 ) -> tuple[Found, Report]:
     frame, budget = problem.frame, settings.budget
-    start = start_from(problem, guess, settings.method, budget, budget.capacity(len(breaks)))
+    capacity = budget.most if problem.layout.discrete else budget.capacity(len(breaks))
+    start = start_from(problem, guess, settings.method, budget, capacity)
     fading = fading_rate(problem, start.other, start.natural) if problem.may_fade else None
     known = frame, settings.method, start, breaks, problem.rough, rtol, settings.max_iterations
     task = Task(*known, fading)
-    found = search(problem, task, budget, settings.spent, settings.verbose)
+    if isinstance(problem, Stepwise):
+        found = tries(problem, task, budget, broken_start(problem, start, rtol), settings.verbose)
+    else:
+        found = search(problem, task, budget, settings.spent, settings.verbose)
     return found, with_unseen(report_of(frame, found, budget, rtol), problem, found, rtol)
 
 
@@ -142,6 +152,9 @@ def _outputs(frame: Frame, span: Scalar, checked: _Checked) -> tuple[Times, Time
     """The output times as fractions of the horizon, with 1 added to those that are named; and as
     they are."""
     t0, T, ts, zero = frame.t0, frame.T, checked.ts, jnp.zeros_like(span)
+    if (clock := frame.clock) is not None:
+        steps = jnp.arange(clock.steps + 1) if ts is None else clock.step_at(ts)[0]
+        return frame.fraction(steps), clock.times() if ts is None else ts
     if ts is not None:
         return (knots_for(t0, T, ts, 0, checked.timely)[1:] - t0) / span, ts
     end, steps = t0 + span if frame.layout.free_horizon else T, DEFAULT_OUTPUTS - 1
@@ -151,8 +164,9 @@ def _outputs(frame: Frame, span: Scalar, checked: _Checked) -> tuple[Times, Time
 @step()
 def _own_costs(team: Transcription, mesh: Mesh, z: Array) -> Array:
     """Those of the players of a team."""
-    game = Transcription(players_of(team.plant)._with(t0=team.plant.t0, T=team.plant.T))
-    each = Collocation.of(game.layout, mesh).differentiable()
+    game = players_of(team.plant)._with(t0=team.plant.t0, T=team.plant.T)
+    game = transcribed(game._with(_steps=team.plant._steps))
+    each = conditions_on(game.layout, mesh).differentiable()
     return each.cost(oracle.values(game, each, z))
 
 
@@ -174,7 +188,7 @@ def _assembled(frame: Frame, checked: _Checked, parts: _Parts, inputs: list[Arra
     report = report._replace(cause=jnp.where(checked.invalid > 0, checked.invalid, report.cause))
     layout, state = frame.layout, found.result.state
     on, span = (
-        Collocation.of(layout, found.result.mesh._replace(edges=edges)),
+        conditions_on(layout, found.result.mesh._replace(edges=edges)),
         frame.span(now.start),
     )
     path, (knots, times) = Path.of(on, now, about, state.scales), _outputs(frame, span, checked)
@@ -210,7 +224,8 @@ def _assembled(frame: Frame, checked: _Checked, parts: _Parts, inputs: list[Arra
 def _with_law(solution: Solution, problem: Transcription) -> Solution:
     """Outside a trace, P, K and the feedforward are computed when one of them is first read."""
     record: Any = solution._record
-    compute = partial(law_at_outputs, problem, record, solution.x, solution.u)
+    at_outputs = discrete_law.at_outputs if problem.layout.discrete else law_at_outputs
+    compute = partial(at_outputs, problem, record, solution.x, solution.u)
     if python_drives():
         law = Deferred(compute)
         knots, P, K, feedforward = (Deferred(partial(law.part, i)) for i in range(4))

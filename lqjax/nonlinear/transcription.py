@@ -64,7 +64,7 @@ def row_labels(plant: Plant) -> list[str]:
     return labels
 
 
-class _Arguments(NamedTuple):
+class Arguments(NamedTuple):
     """What the model's functions get at a point z."""
 
     x: Vector
@@ -106,6 +106,8 @@ class Transcription(Problem):
             feedback=plant.curvature if plant._feedback else None,
             free_starts=starts,
             soft=own.soft is not None,
+            discrete=plant._discrete,
+            simple=plant._discrete * len(_sides(plant, "x")) * plant.n,
         )
 
     @property
@@ -139,7 +141,9 @@ class Transcription(Problem):
     @property
     def can_touch(self) -> bool:
         calls_back = any(function.program.calls_back for function in self.plant._functions)
-        return self.layout.path_rows > 0 and not (calls_back or self.layout.soft)
+        return self.layout.path_rows > 0 and not (
+            calls_back or self.layout.soft or self.layout.discrete
+        )
 
     @property
     def frame(self) -> Frame:
@@ -147,7 +151,8 @@ class Transcription(Problem):
         form = Form(plant._by_player, own.path is not None)
         jumps = bool(self.rough or len(plant.breakpoints) or plant._knots)
         known = self.layout, form, plant.t0, plant.T, plant.x0, plant.bounds, own.T_bounds, jumps
-        return Frame(*known, None if own.start is None else own.start.bounds, own.route)
+        steps = (plant._clock, tuple(plant._samples)) if plant._discrete else (None, ())
+        return Frame(*known, None if own.start is None else own.start.bounds, own.route, *steps)
 
     def breaks(self) -> Array:
         """As fractions of the horizon. A free one has none, since they would move on it."""
@@ -155,17 +160,23 @@ class Transcription(Problem):
         t0, T = self.plant.t0, self.plant.T
         return breaks[:0] if self.layout.free_horizon else (breaks - t0) / (T - t0)
 
-    def _arguments(self, t: Scalar, z: Vector) -> _Arguments:
+    def _arguments(self, t: Scalar, z: Vector) -> Arguments:
         # The transpose of a split only joins its parts. Each slice would fill a whole vector.
         x, free, u = jnp.split(z, [self.plant.n, self.layout.states])
-        span = free[0] if self.layout.free_horizon else self.plant.T - self.plant.t0
+        span = self._span(free)
         if self.plant.bounds is None:
-            return _Arguments(x, u, span, free, jnp.zeros((), z.dtype))
+            return Arguments(x, u, span, free, jnp.zeros((), z.dtype))
         low, high = self.plant.bounds(t)
         off = jnp.where(low == high, u - low, 0)
-        return _Arguments(x, jnp.where(low == high, low, u), span, free, matvec(off[None], off)[0])
+        return Arguments(x, jnp.where(low == high, low, u), span, free, matvec(off[None], off)[0])
 
-    def _bound_rows(self, t: Scalar, at: _Arguments) -> list[Vector]:
+    def _change(self, t: Scalar, at: Arguments) -> Vector:
+        return self.plant.dynamics(t, at.x, at.u)
+
+    def _span(self, parameters: Vector) -> Any:
+        return parameters[0] if self.layout.free_horizon else self.plant.T - self.plant.t0
+
+    def _bound_rows(self, t: Scalar, at: Arguments) -> list[Vector]:
         plant, rows, u = self.plant, [], at.u
         if plant.bounds is not None:
             low, high = plant.bounds(t)
@@ -175,12 +186,12 @@ class Transcription(Problem):
             rows.append(_excess(at.parameters[j], bounds[(signs > 0).astype(int), j], signs))
         return rows
 
-    def _path_rows(self, t: Scalar, at: _Arguments) -> Vector:
+    def _path_rows(self, t: Scalar, at: Arguments) -> Vector:
         """Soft ones are in the units of the cost, so that their price is 1."""
         price, rows = self.plant.constraints.soft, self._limits(t, at)
         return rows if price is None else at.span * price * rows
 
-    def _limits(self, t: Scalar, at: _Arguments) -> Vector:
+    def _limits(self, t: Scalar, at: Arguments) -> Vector:
         own, rows = self.plant.constraints, [jnp.zeros(0, at.x.dtype)]
         if (bounds := own.x_bounds) is not None:
             of_side = lambda s: lambda t: _excess(at.x, bounds(t)[s > 0], s)
@@ -195,6 +206,7 @@ class Transcription(Problem):
         if (
             self.layout.free_horizon
             or self.layout.soft
+            or self.layout.discrete
             or not Watch.of([function], VARIABLE_STEPS).may_jump
         ):
             return rows(t)
@@ -210,13 +222,16 @@ class Transcription(Problem):
         return self._path_rows(t := self.frame.time(fraction, z), self._arguments(t, z))
 
     def rates(self, fraction: Scalar, z: Vector, own: Matrix | None = None) -> Rates:
-        plant, t = self.plant, self.frame.time(fraction, z)
+        return self._rates(self.frame.time(fraction, z), z, own)
+
+    def _rates(self, t: Scalar, z: Vector, own: Matrix | None) -> Rates:
+        plant = self.plant
         at = self._arguments(t, z)
         read = partial(self._arguments, t)
         each = [at] * plant.players if own is None else map(read, jnp.unstack(own))
         paid = lambda cost, own: at.span * cost(t, own.x, own.u) + own.resting
         costs = jnp.stack(list(map(paid, plant.costs, each)))
-        dynamics = at.span * plant.dynamics(t, at.x, at.u)
+        dynamics = at.span * self._change(t, at)
         rows = jnp.concatenate([*self._bound_rows(t, at), self._path_rows(t, at)])
         return Rates(jnp.pad(dynamics, (0, self.layout.parameters)), costs, rows)
 

@@ -39,7 +39,7 @@ class Earlier(NamedTuple):
         layout, dtype = problem.layout, problem.plant._dtype
         zeros: Any = lambda *shape: np.zeros(shape, dtype)
         width, steps = layout.states + layout.controls, np.ones((), np.int32)
-        table = zeros(capacity, scheme.stages + 1, sum(Columns.widths(layout)))
+        table = zeros(capacity, len(scheme.with_start), sum(Columns.widths(layout)))
         mesh = Mesh(np.minimum(np.arange(capacity + 1, dtype=dtype), 1), steps, scheme)  # type: ignore[arg-type]
         path = Path(mesh, table, zeros(layout.final_rows))
         return cls(path, zeros(width), zeros(), zeros(), Touches.none(problem, dtype), zeros())

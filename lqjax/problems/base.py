@@ -1,6 +1,7 @@
 """What control problems and games have in common: stacking players, and affine terms."""
 
 import abc
+import copy
 from collections.abc import Iterator
 from typing import Any, NamedTuple, Self
 
@@ -10,14 +11,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from lqjax.linalg.entries import symmetric_part
+from lqjax.linalg.entries import identity_like, symmetric_part
 from lqjax.linalg.products import congruence, matmul, matvec
 from lqjax.linalg.spectrum import definite_inverse
-from lqjax.problems.joint import with_joint
+from lqjax.problems.clock import Clock, count_steps, read_step
+from lqjax.problems.joint import padded, with_joint
 from lqjax.problems.reader import Coefficient, Coefficients, Reader, fit
 from lqjax.problems.terms import Terms
 from lqjax.problems.waypoints import Waypoints
 from lqjax.shapes import PerPlayer, Scalar, Times, Vector
+from lqjax.tracing.trees import present
 
 #: The coefficients that all players share.
 SHARED = ("A", "c", "noise")
@@ -32,6 +35,23 @@ class Model(eqx.Module):
     breakpoints: Times
     n: int = eqx.field(static=True)
     control_sizes: tuple[int, ...] = eqx.field(static=True)
+    #: The length of a step, in discrete time; and their number, if that is known.
+    dt: Scalar | None = eqx.field(default=None, kw_only=True)
+    _steps: int | None = eqx.field(default=None, kw_only=True, static=True)
+
+    def _read_horizon(self, read: Reader, given: dict[str, Any]) -> None:
+        self.t0, self.T = read.horizon(given["t0"], given["T"])
+        self.dt = read_step(given["dt"], read.dtype)
+        self._steps = count_steps(self.t0, self.T, self.dt)
+
+    @property
+    def _discrete(self) -> bool:
+        return self.dt is not None
+
+    @property
+    def _clock(self) -> Clock:
+        times = (jnp.asarray(t, self._dtype) for t in (self.t0, self.T, self.dt))
+        return Clock(*times, present(self._steps))  # type: ignore[call-arg]
 
     @property
     def players(self) -> int:
@@ -66,8 +86,10 @@ class Model(eqx.Module):
         return None
 
     def _with(self, **fields: Any) -> Self:
-        where = lambda problem: [getattr(problem, name) for name in fields]
-        return eqx.tree_at(where, self, list(fields.values()), is_leaf=lambda a: a is None)
+        """`equinox.tree_at` cannot replace a static field, or one that has kept its default."""
+        own = copy.copy(self)
+        vars(own).update(fields)
+        return own
 
 
 class Target(NamedTuple):
@@ -98,10 +120,15 @@ class LinearQuadratic(Model):
     CT: Coefficients | None
     noise: Coefficient | None
     cov0: Array | None
+    joint: Coefficients | None = eqx.field(default=None, kw_only=True)
+    #: What `discretize` adds: each player's cost of a step that no state or control changes; and
+    #: the problem that it has tabulated, if that varies.
+    _fixed_cost: Coefficient | None = eqx.field(default=None, kw_only=True)
+    _continuous: "LinearQuadratic | None" = eqx.field(default=None, kw_only=True)
 
     def _read_common(self, given: dict[str, Any]) -> Reader:
         read = Reader(given)
-        self.t0, self.T = read.horizon(given["t0"], given["T"])
+        self._read_horizon(read, given)
         self.A, self.n = read.dynamics(given["A"])
         self.x0 = None if given["x0"] is None else read.fixed(given["x0"], "x0", (self.n,))
         self.c = read.optional(given["c"], "c", (self.n,))
@@ -113,7 +140,7 @@ class LinearQuadratic(Model):
     @property
     def _affine(self) -> bool:
         """Whether the state is extended by a constant 1, which makes the problem linear again."""
-        names = "c", "x_ref", "u_ref", "q", "r", "qT", "_waypoints"
+        names = "c", "x_ref", "u_ref", "q", "r", "qT", "_waypoints", "_fixed_cost"
         return any(getattr(self, name) is not None for name in names)
 
     @property
@@ -152,7 +179,7 @@ class LinearQuadratic(Model):
             "r": (r,),
             "noise": (n, None),
         }
-        others["joint"] = (n + sum(self.control_sizes),) * 2
+        others |= {"joint": (n + sum(self.control_sizes),) * 2, "_fixed_cost": ()}
         return (n,) if name in ("c", "x_ref", "q", "qT") else others.get(name, (n, n))
 
     def _player_axes(self, name: str) -> tuple[int, ...]:
@@ -190,7 +217,10 @@ class LinearQuadratic(Model):
         return stack
 
     def _joint_weight(self, t: Scalar) -> Array | None:
-        return None
+        if self.joint is None:
+            return None
+        # An inactive player has no weights, so their control is zero wherever it appears.
+        return padded(self._state_weight("joint", t), self.n, self._controls)
 
     def _joint_price(self, t: Scalar) -> Array | None:
         """Like `r`, but on all the controls. It goes with a joint weight."""
@@ -200,7 +230,7 @@ class LinearQuadratic(Model):
         return None if self.discount is None else jnp.broadcast_to(self.discount, (self.players,))
 
     def _intensity(self, t: Scalar) -> Array:
-        """GGᵀ."""
+        """GGᵀ: in discrete time, the covariance that a step adds."""
         if self.noise is None:
             return jnp.zeros((self.n, self.n), self._dtype)
         G = self._stack("noise", t)[0]
@@ -259,31 +289,37 @@ class LinearQuadratic(Model):
             return QT
         return self._with_linear(congruence(QT, self._deviation(T, origin)), "qT", T, origin)
 
+    def _with_drift(self, A: Array, t: Scalar, origin: Vector | None) -> Array:
+        """A for the state (x − origin, 1)."""
+        drift = jnp.zeros_like(A[0]) if self.c is None else self._stack("c", t)[0]
+        if origin is not None:
+            drift += matvec(A - identity_like(A) if self._discrete else A, origin)
+        A = jnp.pad(jnp.column_stack([A, drift]), ((0, 1), (0, 0)))
+        return A.at[-1, -1].set(1) if self._discrete else A
+
     def _terms(self, t: Scalar, origin: Vector | None = None) -> Terms:
         """Every player's own terms at t."""
         A, B = self._stack("A", t)[0], self._stack("B", t)
         Q, R = self._state_weight("Q", t), self._control_weight(t)
         N = None if self.N is None else self._stack("N", t)
         if self._affine:
-            drift = jnp.zeros_like(A[0]) if self.c is None else self._stack("c", t)[0]
-            if origin is not None:
-                drift += matvec(A, origin)
-            A = jnp.pad(jnp.column_stack([A, drift]), ((0, 1), (0, 0)))
-            B = jnp.pad(B, ((0, 0), (0, 1), (0, 0)))
+            A, B = self._with_drift(A, t, origin), jnp.pad(B, ((0, 0), (0, 1), (0, 0)))
             Q, N = self._tracking_weights(t, origin, Q, R, N)
             Q = self._with_linear(Q, "q", t, origin)
+            if self._fixed_cost is not None:
+                Q = Q.at[:, -1, -1].add(self._signed(self._stack("_fixed_cost", t)))
             if self.r is not None:
                 row = jnp.pad(self._stack("r", t)[:, None], ((0, 0), (self.n, 0), (0, 0)))
                 N = row if N is None else N + row
         if (M := self._joint_weight(t)) is None:
-            terms = Terms.build(A, B, Q, R, definite_inverse(R), N)
+            terms = Terms.build(A, B, Q, R, None if self._discrete else definite_inverse(R), N)
         else:
             if self._affine:
                 controls = jnp.eye(M.shape[-1] - self.n, dtype=M.dtype)
                 M = congruence(M, jax.scipy.linalg.block_diag(self._lift(origin), controls))
             if (price := self._joint_price(t)) is not None:
                 M += 2 * symmetric_part(jnp.zeros_like(M).at[:, self.n, self.n + 1 :].set(price))
-            terms = with_joint(A, B, Q, R, N, M)
+            terms = with_joint(A, B, Q, R, N, M, inverted=not self._discrete)
         return terms._replace(cross=self._cross_weight(t), discount=self._discounts())
 
     def _tracking_weights(

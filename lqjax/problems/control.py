@@ -15,11 +15,14 @@ class Problem(LinearQuadratic):
     Here e = x − x_ref and v = u − u_ref. A coefficient is an array, or a function of a scalar t
     that JAX can trace. What is not given is zero.
 
+    With `dt`, time is discrete: x(t + dt) = Ax + Bu + c, and the integral is a sum over the steps,
+    with no factor dt.
+
     Args:
         A: The dynamics, `(n, n)`.
         B: The input matrix, `(n, r)`; a 1-D array is one input.
         Q: The state weight, `(n, n)`. It may be indefinite.
-        R: The control weight, `(r, r)`, positive definite.
+        R: The control weight, `(r, r)`, positive definite. With `dt`, only R + BᵀPB need be.
         T: The final time. `solve` needs it; `steady_state` does not.
         x0: The state at `t0`, `(n,)`. `solve` needs it.
         QT: The weight of the final state, `(n, n)`.
@@ -36,9 +39,11 @@ class Problem(LinearQuadratic):
         discount: A rate ρ: costs at the time t count exp(−ρ(t − t0)). P is in current value.
         xT: The target in CT x(T) = xT, which is met exactly, `(k,)`.
         CT: `(k, n)`; by default the identity.
-        noise: G in dx = (Ax + Bu + c) dt + G dw, `(n, w)`.
+        noise: G in dx = (Ax + Bu + c) dt + G dw, `(n, w)`. With `dt`, each step adds Gw, where w
+            is standard normal.
         cov0: The covariance of x(t0), `(n, n)`.
         waypoints: `Waypoints` that the path passes exactly.
+        dt: The length of a step, of which T − t0 must be a multiple.
     """
 
     waypoints: Waypoints | None = eqx.field(default=None, kw_only=True)
@@ -69,16 +74,17 @@ class Problem(LinearQuadratic):
         noise: Any = None,
         cov0: Any = None,
         waypoints: Any = None,
+        dt: Any = None,
     ) -> None:
         given = dict(A=A, B=B, Q=Q, R=R, T=T, x0=x0, QT=QT, t0=t0, N=N, c=c)
         given |= dict(x_ref=x_ref, u_ref=u_ref, breakpoints=breakpoints, q=q, r=r, qT=qT)
         given |= dict(discount=discount, xT=xT, CT=CT, noise=noise, cov0=cov0, waypoints=waypoints)
-        read = self._read_common(given)
+        read = self._read_common(given | dict(dt=dt))
         n = self.n
         self.B, (_, size) = read.one(B, "B", (n, None))
         self.control_sizes = (size,)
         self.Q, self.QT = read.state_weight(Q, "Q", n), read.state_weight(QT, "QT", n)
-        self.R = read.one(R, "R", (size, size))[0]
+        self.R = read.control_weight(R, "R", size)
         self.N = read.optional(N, "N", (n, size))
         self.x_ref = read.optional(x_ref, "x_ref", (n,))
         self.u_ref = read.optional(u_ref, "u_ref", (size,))
@@ -90,12 +96,20 @@ class Problem(LinearQuadratic):
 
     @staticmethod
     def from_system(sys: Any, Q: Any, R: Any, **options: Any) -> "Problem":
-        """The problem for a continuous state-space system of python-control or `scipy.signal`.
+        """The problem for a state-space system of python-control or `scipy.signal`.
 
         Q weighs the state, as in `control.lqr`; to weigh the output y = Cx, pass CᵀWC. The
-        keywords are those of `Problem`.
+        keywords are those of `Problem`. A discrete system gives its `dt`, which is 1 if it has
+        left that unspecified.
         """
-        return Problem(*plant_of(sys), Q, R, **options)
+        A, B, dt = plant_of(sys)
+        named = options.pop("dt", None)
+        if named is not None and getattr(sys, "dt", None) is not True and named != dt:
+            raise ValueError(
+                f"dt must be left to sys, whose own is {dt}; got {named}. To sample a "
+                "continuous system, call discretize(Problem.from_system(sys, Q, R), dt)."
+            )
+        return Problem(A, B, Q, R, dt=dt if named is None else named, **options)
 
     @property
     def _waypoints(self) -> Waypoints | None:
@@ -105,16 +119,11 @@ class Problem(LinearQuadratic):
         return "control"
 
 
-def plant_of(sys: Any) -> tuple[Any, Any]:
-    """A and B of a continuous state-space system."""
+def plant_of(sys: Any) -> tuple[Any, Any, float | None]:
+    """A and B of a state-space system, and its dt if it is discrete."""
     if not (hasattr(sys, "A") and hasattr(sys, "B")):
         raise ValueError(
             f"sys must be a state-space system with A and B; got {type(sys).__name__}. "
             "Q weighs states, so choose them first with control.ss(sys) or sys.to_ss()."
         )
-    if getattr(sys, "dt", None):
-        raise ValueError(
-            f"sys must be a continuous-time system; got a discrete-time one (dt = {sys.dt}). "
-            "Its A and B step the state, and lqjax would read them as rates."
-        )
-    return sys.A, sys.B
+    return sys.A, sys.B, float(getattr(sys, "dt", None) or 0) or None

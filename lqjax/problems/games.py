@@ -14,9 +14,8 @@ from lqjax.problems.arrays import as_real, concrete
 from lqjax.problems.base import SHARED, LinearQuadratic, Model, Target
 from lqjax.problems.control import Problem
 from lqjax.problems.functions import record
-from lqjax.problems.joint import padded
 from lqjax.problems.limits import require_dense
-from lqjax.problems.reader import Coefficient, Coefficients, Reader
+from lqjax.problems.reader import Coefficient, Reader
 from lqjax.problems.reductions import cooperative_terms
 from lqjax.shapes import Scalar
 from lqjax.tracing.trees import is_traced, lenient
@@ -46,10 +45,9 @@ class Game(LinearQuadratic):
     """
 
     R_cross: Any
-    joint: Coefficients | None
     #: Which players take part; None if all do.
     _active: Array | None
-    #: Each player's linear cost on all the controls, which only a population's game has.
+    #: Each player's linear cost on all the controls, from a population or from `discretize`.
     _prices: Coefficient | None
     equilibrium: str = eqx.field(static=True)
 
@@ -81,6 +79,7 @@ class Game(LinearQuadratic):
         CT: Any = None,
         noise: Any = None,
         cov0: Any = None,
+        dt: Any = None,
     ) -> None:
         if equilibrium not in _EQUILIBRIA:
             raise ValueError(f"equilibrium must be one of {_EQUILIBRIA}; got {equilibrium!r}.")
@@ -89,7 +88,7 @@ class Game(LinearQuadratic):
             x_ref=x_ref, u_ref=u_ref, breakpoints=breakpoints, q=q, r=r, qT=qT, joint=joint
         )
         read = self._read_common(
-            given | dict(discount=discount, xT=xT, CT=CT, noise=noise, cov0=cov0)
+            given | dict(discount=discount, xT=xT, CT=CT, noise=noise, cov0=cov0, dt=dt)
         )
         n = self.n
         self.B, shapes = read.each(B, "B", (n, None))
@@ -100,13 +99,9 @@ class Game(LinearQuadratic):
         require_dense(len(sizes), n, read.dtype)
         self.Q = read.state_weights(Q, "Q", n, len(sizes))
         self.QT = read.state_weights(QT, "QT", n, len(sizes))
-        players, squares = len(sizes), [(size, size) for size in sizes]
+        players = len(sizes)
         self.joint = read.each_optional(joint, "joint", [(n + sum(sizes),) * 2] * players, "weight")
-        if self.joint is None:
-            self.R = read.each(R, "R", squares)[0]
-        else:
-            R = read.each_optional(R, "R", squares, "weight")
-            self.R = read.each([None] * players, "R", squares, "weight")[0] if R is None else R
+        self.R = read.control_weights(R, sizes, alone=self.joint is None)
         self.R_cross = read.cross_weights(R_cross, sizes)
         self.N = read.each_optional(N, "N", shapes)
         self.x_ref = read.each_optional(x_ref, "x_ref", [(n,)] * len(sizes))
@@ -117,7 +112,7 @@ class Game(LinearQuadratic):
         self.discount = read.discount(discount, players)
         self.xT, self.CT = read.targets(xT, CT, n, players)
         self._require_supported()
-        unsupported = {"feedback": ("xT",), "stackelberg": ("xT", "joint", "noise", "cov0")}
+        unsupported = {"feedback": ("xT",), "stackelberg": ("xT", "joint", "noise", "cov0", "dt")}
         for name in unsupported.get(self._form(), ()):
             if getattr(self, name) is not None:
                 raise ValueError(
@@ -158,12 +153,6 @@ class Game(LinearQuadratic):
     @property
     def _by_player(self) -> bool:
         return True
-
-    def _joint_weight(self, t: Scalar) -> Array | None:
-        if self.joint is None:
-            return None
-        # An inactive player has no weights, so their control is zero wherever it appears.
-        return padded(symmetric_part(self._stack("joint", t)), self.n, self._controls)
 
     def _joint_price(self, t: Scalar) -> Array | None:
         prices = self._prices(t) if callable(self._prices) else self._prices
@@ -237,6 +226,7 @@ class ZeroSumGame(LinearQuadratic):
         CT: Any = None,
         noise: Any = None,
         cov0: Any = None,
+        dt: Any = None,
     ) -> None:
         given = dict(A=A, B=B, Q=Q, R=R, T=T, x0=x0, QT=QT, t0=t0, c=c, breakpoints=breakpoints)
         for name, value in dict(joint=joint, xT=xT, CT=CT).items():
@@ -245,11 +235,11 @@ class ZeroSumGame(LinearQuadratic):
                     f"{name} is not supported in a ZeroSumGame. Use a Game with opposite costs."
                 )
         read = self._read_common(
-            given | dict(q=q, r=r, qT=qT, discount=discount, noise=noise, cov0=cov0)
+            given | dict(q=q, r=r, qT=qT, discount=discount, noise=noise, cov0=cov0, dt=dt)
         )
         self.B, shapes = read.each(B, "B", [(self.n, None)] * 2)
         self.control_sizes = tuple(r for _, r in shapes)
-        self.R = read.each(R, "R", [(r, r) for r in self.control_sizes])[0]
+        self.R = read.control_weights(R, self.control_sizes, alone=True)
         self.Q, self.QT = read.state_weight(Q, "Q", self.n), read.state_weight(QT, "QT", self.n)
         self.q, self.qT = read.optional(q, "q", (self.n,)), read.optional(qT, "qT", (self.n,))
         self.r = read.each_optional(r, "r", [(size,) for size in self.control_sizes])
@@ -285,7 +275,8 @@ class Cooperation(Problem):
         self.game, self.weights = game, read.fixed(weights, "weights", (game.players,))
         if (given := concrete(self.weights)) is not None and np.any(given < 0):
             raise ValueError(f"weights must not be negative; got {given}.")
-        if given is not None and game.R_cross is None and game.joint is None and np.any(given == 0):
+        alone = game.R_cross is None and game.joint is None and not game._discrete
+        if given is not None and alone and np.any(given == 0):
             raise ValueError(
                 f"weights must be positive, or the team's R is singular: the control of player "
                 f"{int(np.argmin(given))} would cost nothing; got {given}."
@@ -314,7 +305,7 @@ class Cooperation(Problem):
         )
         self.A, self.c, self.x0, self.t0, self.T = game.A, game.c, game.x0, game.t0, game.T
         self.breakpoints, self.x_ref, self.u_ref = game.breakpoints, None, None
-        self.n, self.control_sizes = n, (len(used),)
+        self.n, self.control_sizes, self.dt, self._steps = n, (len(used),), game.dt, game._steps
 
     def _form(self) -> str:
         return "cooperative"

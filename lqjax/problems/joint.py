@@ -41,8 +41,13 @@ def _mix(R: Matrices, others: Matrix) -> Matrix:
     return matmul(inverted * units[:, None] * units, own) + poison
 
 
-def with_joint(A: Matrix, B: Array, Q: Array, R: Array, N: Array | None, M: Matrices) -> Terms:
-    """The terms of players who also pay zᵀM[i]z, where z is x followed by the padded controls."""
+def with_joint(
+    A: Matrix, B: Array, Q: Array, R: Array, N: Array | None, M: Matrices, inverted: bool = True
+) -> Terms:
+    """The terms of players who also pay zᵀM[i]z, where z is x followed by the padded controls.
+
+    They hold the inverse of the players' conditions if they are to be `inverted`.
+    """
     (p, n, r), own = B.shape, np.repeat(np.eye(len(B), dtype=bool), B.shape[-1], axis=1)
     each = np.arange(p)
     xu, uu = M[:, :n, n:], M[:, n:, n:]
@@ -50,11 +55,21 @@ def with_joint(A: Matrix, B: Array, Q: Array, R: Array, N: Array | None, M: Matr
         xu.reshape(p, n, p, r)[each, :, each],
         R + uu.reshape(p, p, r, p, r)[each, each, :, each],
     )
-    terms = Terms.build(
-        A, B, Q + M[:, :n, :n], R, definite_inverse(R), own_N if N is None else N + own_N
-    )
+    R_inverse = definite_inverse(R) if inverted else None
+    terms = Terms.build(A, B, Q + M[:, :n, :n], R, R_inverse, own_N if N is None else N + own_N)
     if p == 1:
         return terms
     xu, uu = jnp.where(own[:, None], 0, xu), jnp.where(own[:, None] & own[..., None], 0, uu)
-    others = uu.reshape(p, p, r, -1)[each, each].reshape(p * r, -1)
-    return terms._replace(coupling=Coupling(xu, uu, _mix(R, others)))
+    return terms._replace(coupling=Coupling(xu, uu, _mix(R, _own_rows(uu)) if inverted else None))
+
+
+def _own_rows(forms: Matrices) -> Matrix:
+    """From each player's form in all controls, the rows for their own."""
+    p, m, _ = forms.shape
+    return forms.reshape(p, p, -1, m)[np.arange(p), np.arange(p)].reshape(m, m)
+
+
+def conditions_on_controls(terms: Terms) -> Matrix:
+    """Half the derivative, by all controls, of each player's marginal cost of their own."""
+    own = terms.R[0] if len(terms.R) == 1 else block_diagonal(terms.R)
+    return own if terms.coupling is None else own + _own_rows(terms.coupling.R)

@@ -22,14 +22,19 @@ def choose_origin(game: LinearQuadratic) -> Vector | None:
     if game.x_ref is None or game.x0 is None or game.T is None:
         return None
     first = game._stack("x_ref", game.t0)[0]
-    weights, terms = (
-        jnp.abs(diagonal(game._stack("QT", game.T))),
-        lax.stop_gradient(game._terms(game.T)),
-    )
-    span, heaviest = game.T - game.t0, jnp.argmax(weights, axis=0)
+    weights = jnp.abs(diagonal(game._stack("QT", game.T)))
+    heaviest = jnp.argmax(weights, axis=0)
     last = jnp.take_along_axis(game._stack("x_ref", game.T), heaviest[None], axis=0)[0]
-    heavy = weights.max(axis=0) * reach(terms.leading(game.n), span) > 1
-    return nearest_target(game, first, last, heavy)
+    return nearest_target(game, first, last, _is_heavy(game, weights.max(axis=0)))
+
+
+def _is_heavy(game: LinearQuadratic, final_weights: Vector) -> Array:
+    """Against what it costs to move each state; or in discrete time, against its running cost."""
+    if game._discrete:
+        running = jnp.abs(diagonal(game._stack("Q", game.t0))).max(axis=0)
+        return final_weights > present(game._steps) * running
+    T = present(game.T)
+    return final_weights * reach(lax.stop_gradient(game._terms(T)).leading(game.n), T - game.t0) > 1
 
 
 def nearest_target(game: LinearQuadratic, first: Vector, last: Vector, heavy: Array) -> Vector:

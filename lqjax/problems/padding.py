@@ -46,7 +46,7 @@ def _padded(game: Game, players: int) -> Game:
         own["discount"] = np.asarray(game._discounts())[rows]
     shared = {
         name: getattr(game, name)
-        for name in ("T", "x0", "t0", "c", "breakpoints", "equilibrium", "noise", "cov0")
+        for name in ("T", "x0", "t0", "c", "breakpoints", "equilibrium", "noise", "cov0", "dt")
     }
     return Game(game.A, **own, **shared).with_active(game.players)
 

@@ -105,6 +105,8 @@ class Reader:
         self.dtype = _precision(arguments)
         # Where weight functions are looked at for symmetry: off any special point.
         self.probe_time = 0.382
+        #: In discrete time only each step's curvature need be definite, and not R.
+        self.discrete = arguments.get("dt") is not None
 
     def _load(self, value: Any, name: str) -> tuple[Any, tuple[int, ...]]:
         """An array or a recorded function, and its shape."""
@@ -136,7 +138,7 @@ class Reader:
                 checks.require_finite(stack.astype(self.dtype), label)
             if role in _WEIGHTS:
                 checks.warn_if_asymmetric(stack, label, self.dtype)
-            if role == "R":
+            if role == "R" and not self.discrete:
                 checks.require_definite(stack, label, self.dtype)
         return value
 
@@ -221,6 +223,18 @@ class Reader:
         return self.one(np.zeros((n, n), self.dtype) if is_absent(value) else value, name, (n, n))[
             0
         ]
+
+    def control_weight(self, value: Any, name: str, size: int) -> Coefficient:
+        given = np.zeros((size, size), self.dtype) if self.discrete and is_absent(value) else value
+        return self.one(given, name, (size, size), "R")[0]
+
+    def control_weights(self, value: Any, sizes: Sequence[int], alone: bool) -> Coefficients:
+        """Each player's R, which must be definite if nothing else weighs their control."""
+        squares = [(size, size) for size in sizes]
+        if alone and not self.discrete:
+            return self.each(value, "R", squares)[0]
+        given = [None] * len(sizes) if is_absent(value) else value
+        return self.each(given, "R", squares, "weight")[0]
 
     def state_weights(self, value: Any, name: str, n: int, players: int) -> Coefficients:
         given = np.zeros((players, n, n), self.dtype) if is_absent(value) else value

@@ -5,9 +5,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from lqjax.linalg.entries import identity_like
-from lqjax.linalg.products import combine, congruence
+from lqjax.linalg.products import combine, congruence, matmul
 from lqjax.linalg.spectrum import definite_inverse
-from lqjax.problems.joint import block_diagonal
+from lqjax.problems.joint import block_diagonal, conditions_on_controls
 from lqjax.problems.terms import Terms
 from lqjax.shapes import Matrices, PerPlayer
 from lqjax.tracing.trees import present
@@ -20,12 +20,27 @@ def _side_by_side(blocks: Matrices) -> Matrices:
 def zero_sum_terms(game: Terms) -> Terms:
     """The saddle point: the maximiser's control has a negative weight."""
     sign = jnp.array([1, -1], game.R.dtype)[:, None, None]
-    joined = lambda rows: rows.reshape(1, -1, len(game.A))
-    B, R = _side_by_side(game.B), block_diagonal(sign * game.R)[None]
-    terms = Terms(game.A, B, game.Q[:1], R, joined(sign * game.G), discount=_first(game.discount))
-    if game.N is None or game.H is None:
-        return terms
-    return terms._replace(N=_side_by_side(sign * game.N), H=joined(game.H))
+    joined = lambda rows: rows.reshape(1, -1, rows.shape[-1])
+    R = joined(sign * conditions_on_controls(game).reshape(2, game.R.shape[-1], -1))
+    G = None if game.G is None else joined(sign * game.G)
+    N = None if game.N is None else _side_by_side(sign * game.N)
+    H = None if game.H is None else joined(game.H)
+    B, discount = _side_by_side(game.B), _first(game.discount)
+    return Terms(game.A, B, game.Q[:1], R, G, N, H, discount=discount)  # type: ignore[arg-type]
+
+
+def facing(form: str, game: Terms, player: Array, gains: Matrices) -> Terms:
+    """`Terms.facing`. In a zero-sum game each also gains what the other pays for their control."""
+    if form != "zero_sum":
+        return game.facing(player, gains)
+    saddle, (_, n, r) = zero_sum_terms(game), game.B.shape
+    other = jnp.where((jnp.arange(2) == player)[:, None, None], 0, gains).reshape(1, 2 * r, n)
+    N = -matmul(other.mT, saddle.R) + (0 if saddle.N is None else saddle.N)
+    sign, R = jnp.where(player == 0, 1, -1), game.R[player[None]]
+    A, Q = game.A - matmul(saddle.B, other)[0], sign * saddle.cost_under(other)
+    R_inverse = None if game.G is None else definite_inverse(R)
+    N = sign * N.reshape(1, n, 2, r)[:, :, player]
+    return Terms.build(A, game.B[player[None]], Q, R, R_inverse, N, discount=saddle.discount)
 
 
 def _first(discount: Array | None) -> Array | None:
@@ -39,24 +54,23 @@ def cooperative_terms(game: Terms, weights: Array) -> Terms:
     N = None if game.N is None else _side_by_side(each * game.N)
     if game.cross is not None:
         R += combine(weights, game.cross)
-    if game.cross is not None or game.coupling is not None:
+    if game.cross is not None or game.coupling is not None or game.G is None:
         # A padded control keeps a unit weight even where its owner's weight is zero.
         idle = jnp.all(game.B == 0, axis=1) & (jnp.diagonal(R, axis1=1, axis2=2) == 0)
         R += jax.vmap(jnp.diag)(idle.astype(R.dtype))
-    if game.coupling is None:
-        R, R_inverse = block_diagonal(R), block_diagonal(definite_inverse(R))
-    else:
-        R, N = (
-            block_diagonal(R) + combine(weights, game.coupling.R),
-            present(N) + combine(weights, game.coupling.N),
-        )
-        R_inverse = definite_inverse(R)
+    blocks, R, R_inverse = R, block_diagonal(R), None
+    if (coupling := game.coupling) is not None:
+        R, N = R + combine(weights, coupling.R), present(N) + combine(weights, coupling.N)
+    if game.G is not None and coupling is None:
+        R_inverse = block_diagonal(definite_inverse(blocks))[None]
+    elif game.G is not None and coupling is not None:
+        R_inverse = definite_inverse(R)[None]
         # The team needs only the players' costs, not their own conditions.
-        costs = game.coupling._replace(mix=None)
+        costs = coupling._replace(mix=None)
         game = game._replace(G=jnp.zeros_like(game.G), H=None, coupling=costs)
     discount = None if game.discount is None else game.discount.min(keepdims=True)
     B, Q = _side_by_side(game.B), combine(weights, game.Q)[None]
-    return Terms.build(game.A, B, Q, R[None], R_inverse[None], N, discount=discount, game=game)
+    return Terms.build(game.A, B, Q, R[None], R_inverse, N, discount=discount, game=game)
 
 
 def stackelberg_weight(Q: PerPlayer) -> PerPlayer:

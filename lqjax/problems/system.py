@@ -51,6 +51,14 @@ class Samples(eqx.Module):
     ts: Times
     varies: tuple[bool, ...] = eqx.field(static=True)
 
+    @classmethod
+    def of(cls, function: TimeFunction, ts: Times, at: Callable | None = None) -> "Samples":
+        """In one vectorised call of the `function`, or of `at`, which reads it."""
+        varies, read = function.program.varies, at or function
+        axes = [0 if moves else None for moves in varies]
+        leaves = jax.vmap(lambda t: jax.tree.leaves(read(t)), out_axes=axes)(ts)
+        return cls(function.program.structure.unflatten(leaves), ts, varies)
+
     def at(self, moving: list[Array]) -> Terms:
         """The terms at one time, given those that vary."""
         return put(self.terms, moving, self.varies)
@@ -274,12 +282,9 @@ class System(eqx.Module):
         return self.function.program.structure.unflatten(self.function.program.varies)
 
     def sample(self, ts: Times, step_end: Scalar | None = None) -> "Samples":
-        """The terms at all of `ts`, in one vectorised call."""
+        """The terms at all of `ts`."""
         at = self.terms if step_end is None else lambda t: self.at(t, step_end)
-        varies = self.function.program.varies
-        axes = [0 if moves else None for moves in varies]
-        leaves = jax.vmap(lambda t: jax.tree.leaves(at(t)), out_axes=axes)(ts)
-        return Samples(self.function.program.structure.unflatten(leaves), ts, varies)
+        return Samples.of(self.function, ts, at)
 
     def break_before(self, t: Scalar) -> Scalar:
         """The last breakpoint before t, or t0."""
@@ -314,6 +319,11 @@ class System(eqx.Module):
         """P′."""
         dU, dV = self.slopes(terms, identity_like(P), P)
         return dV - matmul(P, settle(dU)) if self.linear else dV
+
+    def settling(self, terms: Terms, P: PerPlayer, share: float) -> Matrix:
+        """The closed loop, with this `share` of the least discount."""
+        shift = 0 if terms.discount is None else share * terms.discount.min()
+        return terms.closed_loop(P) - shift * identity_like(P)
 
     def riccati_of(self, Y: Frame, transition: Matrix) -> PerPlayer:
         """P, given the inverse of U."""

@@ -38,7 +38,7 @@ class Terms(NamedTuple):
     B: Matrices
     Q: PerPlayer
     R: Matrices
-    #: R⁻¹Bᵀ
+    #: R⁻¹Bᵀ. Discrete time has neither this nor H, since R may be singular there.
     G: Matrices
     N: Matrices | None = None
     #: R⁻¹Nᵀ
@@ -60,10 +60,12 @@ class Terms(NamedTuple):
         B: Array,
         Q: Array,
         R: Array,
-        R_inverse: Array,
+        R_inverse: Array | None,
         N: Array | None,
         **rest: object,
     ) -> "Terms":
+        if R_inverse is None:
+            return cls(A, B, Q, R, None, N, **rest)  # type: ignore[arg-type]
         H = None if N is None else matmul(R_inverse, N.mT)
         return cls(A, B, Q, R, matmul(R_inverse, B.mT), N, H, **rest)  # type: ignore[arg-type]
 
@@ -142,6 +144,10 @@ class Terms(NamedTuple):
         effort = effort.reshape(-1, X.shape[-1])[: players * r].reshape(players, r, -1)
         return congruence(game.Q, X[:n]) + game._control_cost(X[:n], effort)
 
+    def cost_under(self, gain: Matrices) -> PerPlayer:
+        """Each stacked player's running cost as a form in x, where u = −gain x."""
+        return self.Q + self._control_cost(None, gain)
+
     def _control_cost(self, X: Matrices | None, effort: Matrices) -> Matrices:
         """The part of the cost rate that involves controls; X is None for the identity."""
         cost = congruence(self.R, effort)
@@ -171,7 +177,7 @@ class Terms(NamedTuple):
         against = matmul(_joined(others).T, self.coupling.R[player])
         N = -against.reshape(len(self.A), *gains.shape[:2])[None, :, player]
         N = N if own.N is None else own.N + N
-        return own._replace(N=N, H=solve(own.R, N.mT))
+        return own._replace(N=N, H=None if own.G is None else solve(own.R, N.mT))
 
     def _resized(self, resize: Callable[[Array, tuple[int, ...]], Array]) -> "Terms":
         """These terms, with `resize(term, axes)` applied along the axes that run over states."""
@@ -194,10 +200,13 @@ class Terms(NamedTuple):
         padded = lambda a, axes: jnp.pad(a, [(0, count * (i in axes)) for i in range(a.ndim)])
         return self._resized(padded)._replace(game=self.game or self)
 
-    def undiscounted(self) -> "Terms":
+    def undiscounted(self, discrete: bool = False) -> "Terms":
         """Terms with the same P where all discount alike, since that only shifts the modes."""
         if self.discount is None:
             return self
+        if discrete:
+            fade = jnp.exp(-self.discount.min() / 2)
+            return self._replace(A=fade * self.A, B=fade * self.B, discount=None)
         shifted = self.A - self.discount.min() / 2 * identity_like(self.A)
         return self._replace(A=shifted, discount=None)
 

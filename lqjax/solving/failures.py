@@ -14,7 +14,7 @@ from lqjax.problems.base import SHARED, LinearQuadratic, Model
 from lqjax.problems.games import Cooperation, Game, ZeroSumGame, players_of
 from lqjax.solving.extension import Extension
 from lqjax.solving.modes import rounding_message, why_not_steady
-from lqjax.tracing.trees import lenient
+from lqjax.tracing.trees import lenient, present
 
 
 class InvalidSolve(SolveError, ValueError):
@@ -63,6 +63,47 @@ _MESSAGES = {
         "rounding of {dtype}. Raise rtol, shorten the horizon or rescale the {kind}{wider}."
     ),
 }
+
+
+_IN_DISCRETE_TIME = {
+    Cause.NO_MINIMUM: (
+        "The {kind} has no solution: at step {step} (t = {time:.9g}), {whose} cost has no unique "
+        "minimum in the control, since its curvature R + BᵀPB is not definite beyond rounding. "
+        "Raise R, or start after that step."
+    ),
+    Cause.SINGULAR_STEP: (
+        "The game has no unique equilibrium: at step {step} (t = {time:.9g}), the players' "
+        "conditions on their controls are singular. Change the weights, or start after that step."
+    ),
+    Cause.BAD_TIMES: (
+        "dt must be positive, T must be {steps} steps of it after t0, and ts and any waypoints "
+        "must be sorted and among the steps' times."
+    ),
+    Cause.OVERFLOW: (
+        "The solve did not converge: x, P or the cost overflowed. An unstable mode cannot be "
+        "controlled or is not weighted, so the horizon must be shorter."
+    ),
+    Cause.ILL_CONDITIONED: (
+        "The solve did not converge: its estimated error, {error:.1e}, is above rtol. The {kind} "
+        "is ill-conditioned for this tolerance: it amplifies the rounding of {dtype}. Raise rtol, "
+        "shorten the horizon, or write a very heavy final weight as a target{wider}."
+    ),
+}
+
+
+def _in_discrete_time(problem: Model, report: Report, kind: str) -> str:
+    alone = kind == "problem" or isinstance(problem, Cooperation)
+    steps = (
+        (report.time - float(problem.t0)) / float(present(problem.dt)) if report.time > NEVER else 0
+    )
+    return _IN_DISCRETE_TIME[Cause(int(report.cause))].format(
+        **report._asdict() | dict(steps=problem._steps),
+        step=round(steps),
+        whose="the" if alone else f"player {report.row}'s",
+        kind=kind,
+        dtype=problem._dtype,
+        wider="" if problem._dtype == np.float64 else "; or use float64",
+    )
 
 
 def _escape(problem: LinearQuadratic, time: float) -> str:
@@ -118,11 +159,14 @@ def _bad_data(problem: LinearQuadratic, time: float) -> str:
             (checks.player_label("R", i) if isinstance(game, Game | ZeroSumGame) else "R") + when
         )
         terms = game._terms(t)
-        checks.require_definite(np.asarray(terms.R), own, game._dtype)
+        if not game._discrete:
+            checks.require_definite(np.asarray(terms.R), own, game._dtype)
         if game.cov0 is not None:
             checks.require_semidefinite(np.asarray(game.cov0), "cov0")
     except ValueError as error:
         return str(error)
+    if game._discrete:
+        return f"The coefficients must be finite, and a team's weights not negative{when}."
     if isinstance(problem, Cooperation):
         return f"weights must not be negative, and must make the team's R positive definite{when}."
     if terms.coupling is not None and np.isnan(np.asarray(terms.coupling.mix)).any():
@@ -136,6 +180,8 @@ def _bad_data(problem: LinearQuadratic, time: float) -> str:
 def message_for(problem: Any, report: Report, kind: str) -> str:
     """The usual one for a "game" or a "problem"."""
     cause, time, dtype = Cause(int(report.cause)), float(report.time), problem._dtype
+    if problem._discrete and cause in _IN_DISCRETE_TIME:
+        return _in_discrete_time(problem, report, kind)
     if cause == Cause.ESCAPE:
         return _escape(problem, time)
     if cause == Cause.NO_STEADY_STATE:

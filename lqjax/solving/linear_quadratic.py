@@ -17,6 +17,7 @@ from lqjax.passes.shared.report import NEVER, Cause, Report, first_cause, status
 from lqjax.problems.base import LinearQuadratic, Model
 from lqjax.problems.breaks import VARIABLE_STEPS, fixed_steps
 from lqjax.problems.building import build_system, with_jumps_apart
+from lqjax.problems.discrete import DiscreteSystem
 from lqjax.problems.games import Cooperation, players_of
 from lqjax.problems.reduced import Reduced
 from lqjax.problems.system import System
@@ -93,7 +94,7 @@ def sound_system(
 
 def overruled(
     report: Report,
-    system: System,
+    system: System | DiscreteSystem,
     timely: Flag,
     bad_time: Scalar | float,
     finite: Flag,
@@ -105,7 +106,7 @@ def overruled(
     finite = jnp.stack([finite, jnp.isfinite(system.QT).all()]).all()
     cause = first_cause((~timely, Cause.BAD_TIMES), (~finite | (bad_time > NEVER), Cause.BAD_DATA))
     invalid = Report.blank(system.dtype).failing(cause, jnp.where(finite, bad_time, NEVER))
-    return select(invalid.ok, report, invalid)
+    return select(invalid.ok, report, invalid._replace(row=report.row))
 
 
 @WithRarePasses
@@ -114,9 +115,11 @@ def _solve(problem: LinearQuadratic, request: Request) -> tuple[Solution, Flag]:
     return for_any_batch(solve_one, _group(problem, request))(problem, request)
 
 
-def for_any_batch(solve: Callable, group: int = 1) -> Callable[..., tuple[Solution, Flag]]:
+def for_any_batch(
+    solve: Callable, group: int = 1, **wrappers: Any
+) -> Callable[..., tuple[Solution, Flag]]:
     """`solve(problem, request)`, whose members in a batch take turns, and fail on their own."""
-    turns = functools.partial(in_turn, needs_turns=_unshared, group=group)
+    turns = functools.partial(in_turn, needs_turns=_unshared, group=group, **wrappers)
     return fallible(compiled_as(turns, solve), lambda out: out[0].ok, _unshared)
 
 
@@ -144,7 +147,7 @@ def _unshared(problem: Model, request: Request) -> Tree:
     return pick(problem, [not is_end for is_end in _are_ends(problem)]), request
 
 
-def _with_finite_ends(problem: LinearQuadratic) -> tuple[LinearQuadratic, Flag]:
+def with_finite_ends(problem: LinearQuadratic) -> tuple[LinearQuadratic, Flag]:
     """With zeros for a start or target that is not finite, and whether all were. A batch over these
     shares its backward pass, and would share their NaN in its gradient."""
     ends = pick(problem, mask := _are_ends(problem))
@@ -161,7 +164,7 @@ def solve_one(problem: LinearQuadratic, request: Request) -> tuple[Solution, Fla
 def solve_with_shared_P(problem: LinearQuadratic, request: Request) -> tuple[Solution, Array]:
     """The solution, and P at the knots even if it failed. A batch over x0 has only one such P."""
     request = jax.tree.map(lambda a: jnp.asarray(a, problem._dtype), request)
-    problem, finite = _with_finite_ends(with_jumps_apart(problem))
+    problem, finite = with_finite_ends(with_jumps_apart(problem))
     system, timely = sound_system(problem, request.ts, request.steps)
     game, steps = players_of(problem), request.steps or DEFAULT_OUTPUTS - 1
     knots = knots_for(system.t0, system.T, request.ts, steps, timely)
@@ -178,7 +181,7 @@ def solve_with_shared_P(problem: LinearQuadratic, request: Request) -> tuple[Sol
     report = overruled(report, system, timely, bad_time, finite)
     if isinstance(problem, Reduced) and system.form == "open_loop":
         report = with_own_poles(system, problem, report)
-    known, shared_P = (results, _costs(problem, results.costs)), results.P
+    known, shared_P = (results, shown_costs(problem, results.costs)), results.P
     results, (cost, player_costs) = void_unless(report.ok, known, pick((problem, request.ts)))
     values = results.values
     solution = Solution(
@@ -222,7 +225,7 @@ def _bad_time(system: System, ts: Times, report: Report, u: Array) -> Scalar:
     return if_any(~report.ok | ~jnp.isfinite(largest(u)), in_any, in_constants)
 
 
-def _costs(problem: LinearQuadratic, costs: Array) -> tuple[Array, Array]:
+def shown_costs(problem: LinearQuadratic, costs: Array) -> tuple[Array, Array]:
     """`Solution.cost` and `Solution.player_costs`."""
     if isinstance(problem, Cooperation):
         return combine(problem.weights, costs), costs

@@ -27,6 +27,22 @@ class Noise(NamedTuple):
     #: At each knot.
     covariance: Matrices
     cost: Array
+    #: Which knots are output times, if they are any but all, or all but the ends.
+    outputs: Array | None = None
+
+
+def first_covariance(game: LinearQuadratic) -> Matrix:
+    if game.cov0 is None:
+        return jnp.zeros((game.n, game.n), game._dtype)
+    return symmetric_part(jnp.asarray(game.cov0))
+
+
+def covariances(cov0: Matrix, transitions: Matrices, process_noises: Matrices) -> Matrices:
+    def advance(covariance: Matrix, row: tuple[Matrix, Matrix]) -> tuple[Matrix, Matrix]:
+        transition, process_noise = row
+        return (symmetric_part(congruence(covariance, transition.T) + process_noise),) * 2
+
+    return jnp.concatenate([cov0[None], scan(advance, cov0, (transitions, process_noises))[1]])
 
 
 def solve_noise(
@@ -35,15 +51,8 @@ def solve_noise(
     """Noise does not change the gains, so it has a pass of its own, whichever method gives x."""
     noisy = with_noise(system, game)
     loop = automatic_pass(noisy, knots, rtol)
-    cov0 = 0 * loop.transitions[0] if game.cov0 is None else symmetric_part(jnp.asarray(game.cov0))
-
-    def advance(covariance: Matrix, row: tuple[Matrix, Matrix]) -> tuple[Matrix, Matrix]:
-        transition, process_noise = row
-        return (symmetric_part(congruence(covariance, transition.T) + process_noise),) * 2
-
-    covariance = jnp.concatenate(
-        [cov0[None], scan(advance, cov0, (loop.transitions, loop.process_noises))[1]]
-    )
+    cov0 = first_covariance(game)
+    covariance = covariances(cov0, loop.transitions, present(loop.process_noises))
     cost = present(loop.noise_cost) + jnp.sum(present(loop.cost_form) * cov0, axis=(-2, -1))
     valid = is_semidefinite(cov0) & jnp.isfinite(game._intensity((system.t0 + system.T) / 2)).all()
     report = loop.report._replace(cause=jnp.where(valid, loop.report.cause, Cause.BAD_DATA.value))

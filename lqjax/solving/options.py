@@ -10,6 +10,7 @@ import numpy as np
 from lqjax.methods.base import Backward, Method, Transition
 from lqjax.problems.arrays import AnyArray, as_real, concrete
 from lqjax.problems.base import LinearQuadratic, Model
+from lqjax.problems.clock import count_steps, require_on_steps
 from lqjax.problems.functions import TimeFunction
 from lqjax.problems.games import players_of
 from lqjax.problems.limits import BY_STRUCTURE, COPIES, MAX_FIXED_STEPS, require_memory
@@ -45,6 +46,7 @@ def read_model(problem: Any, needs: tuple[str, ...] = ("T", "x0")) -> Any:
             "Use jax.vmap(lqjax.solve), or sweep."
         )
     _require_shapes(problem)
+    problem = _recounted(problem)
     # A module stays in its problem as it is, so that a gradient keeps its structure; and a function
     # may have been put in with `equinox.tree_at`. Both are recorded here.
     if not any(map(_is_unrecorded, jax.tree.leaves(problem, is_leaf=callable))):
@@ -53,6 +55,12 @@ def read_model(problem: Any, needs: tuple[str, ...] = ("T", "x0")) -> Any:
     return jax.tree.map(
         lambda a: recorded(a) if _is_unrecorded(a) else a, problem, is_leaf=callable
     )
+
+
+def _recounted(problem: Model) -> Model:
+    """`equinox.tree_at` may have changed the horizon or the step."""
+    steps = count_steps(problem.t0, problem.T, problem.dt)
+    return problem if steps in (None, problem._steps) else problem._with(_steps=steps)
 
 
 def _is_unrecorded(leaf: Any) -> bool:
@@ -80,6 +88,14 @@ def refuse_iterative(guess: Any = None, max_iterations: Any = None, verbose: boo
         raise ValueError(
             f"{'verbose' if verbose else 'max_iterations'} is for nonlinear models; a "
             "linear-quadratic problem is solved without iterations."
+        )
+
+
+def refuse_continuous_method(method: Any) -> None:
+    if method is not None:
+        raise ValueError(
+            f"method must be left out with dt; got {type(method).__name__}. The methods integrate "
+            "in continuous time, and a discrete problem is solved exactly, step by step."
         )
 
 
@@ -121,6 +137,20 @@ def read_steps(steps: Any) -> int:
     return int(steps)
 
 
+def read_discrete_steps(problem: Model, steps: Any) -> int:
+    """Their number fixes the shape of the results, so it must be named if the times are traced."""
+    if steps is None and problem._steps is None:
+        raise ValueError(
+            "The number of steps, (T − t0) / dt, fixes the shape of the results, and cannot be read "
+            "from traced times. Pass it to solve as `steps`, or give T, t0 and dt as plain numbers."
+        )
+    if steps is not None and problem._steps not in (None, read_steps(steps)):
+        raise ValueError(
+            f"steps must be left out with dt, or be (T − t0) / dt = {problem._steps}; got {steps}."
+        )
+    return problem._steps or read_steps(steps)
+
+
 def read_rtol(rtol: Any) -> AnyArray:
     value = as_real(rtol, "rtol")
     if value.shape or not (is_traced(value) or 0 < value < math.inf):
@@ -153,6 +183,8 @@ def read_times(ts: Any, problem: Model, slack: float) -> AnyArray:
         if np.any(values[1:] < values[:-1]):
             at = int(np.argmax(values[1:] < values[:-1]))
             raise ValueError(f"ts must be sorted; got {values[at]:g} before {values[at + 1]:g}.")
+        if problem._discrete and problem.T is not None:
+            require_on_steps(values, "ts", problem.t0, problem.dt)
     return times
 
 

@@ -34,7 +34,7 @@ from lqjax.tracing.rules import is_perturbed
 from lqjax.tracing.trees import is_staging, is_traced, present, select
 
 # Without a named rtol, a result that rounding keeps this far above the default still stands.
-_ROUNDING_ALLOWANCE = 100
+ROUNDING_ALLOWANCE = 100
 
 
 class Options(eqx.Module):
@@ -54,7 +54,7 @@ class Options(eqx.Module):
             return self.most
         if self.rtol is not None:
             return rtol
-        return _ROUNDING_ALLOWANCE * rtol if self.steps is None else math.inf
+        return ROUNDING_ALLOWANCE * rtol if self.steps is None else math.inf
 
     def for_plain_call(self, dtype: np.dtype) -> Self:
         """These options, in a form that compiles to one program whatever `rtol` was."""

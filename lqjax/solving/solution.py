@@ -28,7 +28,7 @@ from lqjax.solving.failures import raise_first
 from lqjax.solving.itinerary import values_on_leg
 from lqjax.solving.noise import Noise
 from lqjax.solving.options import read_player, read_state, require_within
-from lqjax.solving.values import Player, Values, values_at, with_free_law
+from lqjax.solving.values import Player, Values, held_at, values_at, with_free_law
 from lqjax.tracing import compilation
 from lqjax.tracing.deferred import Deferred
 from lqjax.tracing.failing import fallible, void_unless
@@ -181,7 +181,8 @@ class Solution(eqx.Module):
     def evaluate(self, t: ArrayLike) -> Values:
         """The `Values` at a time in the horizon, or at an array of times.
 
-        They are solved for from the neighbouring outputs, so they are as accurate as those.
+        They are solved for from the neighbouring outputs, so they are as accurate as those. With
+        `dt`, they are those of the last step that began at or before that time.
         """
         if self.ts.ndim > 1:
             raise ValueError(
@@ -194,6 +195,10 @@ class Solution(eqx.Module):
             require_within(values, "t", problem.t0, self.ts[-1] if free else problem.T, _SLACK)
         if isinstance(problem, Extension):
             return problem._evaluate(self._record, times)
+        if problem._discrete:
+            own = Values(self.ts, self.x, self.u, self.P, self.K, self.feedforward)
+            steps = self._record.values or own  # type: ignore[attr-defined]
+            return held_at(problem._clock, steps, times)
         return evaluate(problem, self._record, times)
 
     def control(self, t: ArrayLike, x: ArrayLike) -> Array:

@@ -7,7 +7,7 @@ from jax.typing import ArrayLike
 
 from lqjax.methods.base import Backward, Method
 from lqjax.problems.base import Model
-from lqjax.solving import options
+from lqjax.solving import discrete, options
 from lqjax.solving.interface import Solver, WithOwnSolver
 from lqjax.solving.linear_quadratic import Request
 from lqjax.solving.solution import Solution
@@ -35,14 +35,16 @@ def solve(
         problem: A `Problem`, `Game`, `ZeroSumGame`, `PopulationGame` or `NetworkGame` with `T` and
             `x0`; or a `NonlinearProblem` or `NonlinearGame`, which needs no `method`.
         method: By default, the fastest route that meets `rtol`. A backward pass on its own
-            stands for `Transition` with that pass.
+            stands for `Transition` with that pass. Discrete time needs none.
         steps: Take this many equal steps, cut at any breakpoints, with no error control. For a
-            nonlinear model it is the least size of a mesh that is still refined.
+            nonlinear model it is the least size of a mesh that is still refined. With `dt` it is
+            needed only where T, t0 or dt is traced, and must be (T − t0) / dt.
         rtol: The error allowed in x, u and P, relative to their largest entries, and in each
             cost. The default is 1e-8 in float64 and 1e-4 in float32. With `steps`, a larger
             estimate is a failure. For a nonlinear model see `Solution.error`; the default is
             1e-6, or 1e-4 with any inequality or in float32.
         ts: Sorted output times. The default is the grid of fixed `steps`, else 101 equal times.
+            With `dt` they must be among the steps' times, which are the default.
         guess: For a nonlinear model, where to start: an earlier `Solution`, a constant u, or a
             function of t that gives u or the pair (x, u).
         throw: Whether a failure raises. If not, and always under a JAX transformation, it sets
@@ -70,7 +72,7 @@ def solve(
 def read_request(problem: Any, **solve_options: Any) -> Solver:
     if isinstance(problem, WithOwnSolver):
         return problem._request(**solve_options)
-    return Request.read(problem, **solve_options)
+    return (discrete.Request if problem._discrete else Request).read(problem, **solve_options)
 
 
 def warn_if_poor(error: float, steps: int) -> None:

@@ -69,6 +69,11 @@ class Stepper:
         self, problem: LinearQuadratic, method: Method | Backward | None, steps: int
     ) -> None:
         problem = options.read_problem(problem)
+        if problem._discrete:
+            raise ValueError(
+                "dt is not supported by Stepper, whose methods are for continuous time. Solve the "
+                "problem, and call Solution.control(t, x)."
+            )
         options.refuse_target(problem, "Stepper", "Solve it, and call Solution.control(t, x).")
         self._method, self._steps = options.read_method(method), options.read_steps(steps)
         options.require_room(

@@ -1,6 +1,6 @@
 """What users see of a path: their own states, controls and gains."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -8,10 +8,12 @@ from jax import Array
 
 from lqjax.linalg.products import matmul, matvec
 from lqjax.problems.base import Model
+from lqjax.problems.clock import Clock
 from lqjax.problems.games import players_of
 from lqjax.problems.system import System
 from lqjax.problems.terms import Terms
 from lqjax.shapes import PerPlayer, Scalar, Vector
+from lqjax.tracing import compilation
 
 
 class Values(NamedTuple):
@@ -60,6 +62,15 @@ def values_at(
     if system.origin is not None:
         feedforward += matvec(K, system.origin)
     return Values(t, system.states(x), u, shown(problem, system.visible(P)), K, feedforward)
+
+
+@compilation.jit()
+def held_at(clock: Clock, steps: Values, t: Any) -> Values:
+    """From the values at all `steps` of discrete time. Outside the horizon they are NaN."""
+    t = jnp.asarray(t, clock.dt.dtype)
+    step, within = clock.step_at(t)
+    held = lambda a: jnp.where(jnp.expand_dims(within, range(1 - a.ndim, 0)), a[step], jnp.nan)
+    return Values(t, *map(held, steps[1:]))
 
 
 def with_free_law(values: Values, free: Values) -> Values:

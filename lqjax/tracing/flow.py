@@ -11,7 +11,7 @@ from jax import Array, lax
 from lqjax.shapes import Count, Flag, Tree
 from lqjax.tracing.primitives import batch_max
 from lqjax.tracing.sharding import varying
-from lqjax.tracing.trees import T, select
+from lqjax.tracing.trees import T, select, zeros_like
 
 # XLA fuses a concatenation of up to this many operands into one kernel.
 _PACK = 8
@@ -75,6 +75,21 @@ def if_any(needed: Flag, compute: Callable[[], T], otherwise: T) -> T:
     """`compute()` where `needed`, else `otherwise`; skipped unless some batch member needs it."""
     taken = lambda: select(given_any(needed), compute(), otherwise)
     return cond(batch_max(needed), taken, lambda: otherwise)
+
+
+def in_one_turn(function: Callable[..., T]) -> Callable[..., T]:
+    """`function`, as a loop of one turn on a CPU. XLA compiles a small loop as one kernel, where it
+    would otherwise wake a second thread. It has no derivative."""
+
+    def looped(*args: Tree) -> T:
+        def turn(last: tuple[Flag, T]) -> tuple[Flag, T]:
+            first, tied = lax.optimization_barrier((last[0], args))
+            return ~first, function(*tied)
+
+        blank = zeros_like(jax.eval_shape(function, *args))
+        return while_loop(lambda last: last[0], turn, (jnp.asarray(True), blank))[1]
+
+    return lambda *args: lax.platform_dependent(*args, cpu=looped, default=function)
 
 
 def pack(tree: Tree) -> tuple[list[Array], list[Array]]:

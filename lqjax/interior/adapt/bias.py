@@ -25,7 +25,7 @@ def least_barrier(dtype: DTypeLike) -> float:
     return 10 * float(jnp.finfo(dtype).eps) ** 0.9
 
 
-def _predicted(on: Collocation, state: State, found: Findings, work: Workspace) -> Iterate:
+def predicted(on: Collocation, state: State, found: Findings, work: Workspace) -> Iterate:
     """The iterate at μ = 0 to first order: Mehrotra's predictor, with the last step's factors."""
     now, relaxation = state.now, state.subproblem(on).objective.relaxation
     met = zeros_like((now.start, found.about.diagonal, now.states()))
@@ -51,5 +51,5 @@ def shift(frame: Frame, on: Collocation, state: State, found: Findings, work: Wo
         table = Path.of(on, now, found.about, state.scales).table
         return Shift(now.z, clipped(frame, on.mesh.points(), table[:, 1:, :width]))
 
-    moved = map(jnp.subtract, both(_predicted(on, state, found, work)), both(state.now))
+    moved = map(jnp.subtract, both(predicted(on, state, found, work)), both(state.now))
     return Shift(*(on.mesh.only_used(jnp.where(jnp.isfinite(a), jnp.abs(a), 0)) for a in moved))

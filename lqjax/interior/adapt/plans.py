@@ -88,18 +88,18 @@ def fitted(mesh: Mesh, touches: Touches | None, task: Task) -> Mesh:
 
 def first_plan(task: Task, mesh: Mesh, barrier: Scalar, nudge: Scalar, residual_only: Flag) -> Plan:
     start, final, rules = task.start, task.last_barrier, task.method.barrier
-    if task.fading is not None:
+    if task.fading is not None and not task.layout.discrete:
         # A step over which the costs fade by much could gain by amplifying the state.
         room = mesh.capacity // 2 - len(task.breaks)
         steps = jnp.minimum(task.method.rounds.steps_per_fade * task.fading, room).astype(jnp.int32)
         finer = mesh.divided(mesh.widths, steps, mesh.capacity)
         mesh = select(steps > mesh.steps, finer, mesh)
-    goal = jnp.where(barrier < rules.coarse, final, first_goal(task))
+    goal = jnp.where((barrier < rules.coarse) | task.layout.discrete, final, first_goal(task))
     return Plan(
         path=start.path,
         touches=start.touches,
         scales=Scales.given(task.layout, start.scales, task.fading),
-        mesh=fitted(mesh, start.touches, task),
+        mesh=mesh if task.layout.discrete else fitted(mesh, start.touches, task),
         barrier=jnp.maximum(barrier, final),
         goal=goal if task.layout.inequalities else final,
         verifies=jnp.asarray(False),

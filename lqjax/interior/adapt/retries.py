@@ -18,6 +18,7 @@ def after_failure(task: Task, budget: Budget, now: Search, last: LastRound) -> S
     table = rules.feedback_retries if task.layout.feedback else rules.retries
     retry = select(failures == 1, *table)
     steps, mesh = jnp.minimum(retry.steps, budget.most), now.plan.mesh
+    steps = mesh.steps if task.layout.discrete else steps
     mesh = Mesh.even(steps, mesh.capacity, one.dtype, mesh.scheme)
     anew = first_plan(task, mesh, barrier, retry.nudge * one, retry.residual_only)
     anew = anew._replace(touches=zeros_like(anew.touches))

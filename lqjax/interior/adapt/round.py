@@ -34,7 +34,7 @@ from lqjax.tracing.trees import present
 _LOOSE = 1e-2
 _CHEAP_CONTROL = 1e-3
 # A variable is faint below this share of the size at which it would tell.
-_FAINT = 1e-2
+FAINT = 1e-2
 
 
 class Start(NamedTuple):
@@ -137,7 +137,7 @@ class Review(NamedTuple):
     drift: Scalar
 
 
-def _goal(task: Task, plan: Plan, earlier: Count) -> Goal:
+def goal_of(task: Task, plan: Plan, earlier: Count) -> Goal:
     eps = jnp.finfo(task.rtol.dtype).eps
     last = plan.goal <= task.last_barrier
     leftover = jnp.maximum(jnp.where(last, task.rtol / 10, _LOOSE), 30 * eps)
@@ -148,7 +148,7 @@ def _goal(task: Task, plan: Plan, earlier: Count) -> Goal:
     return Goal(plan.goal, jnp.maximum(residual, eps**0.75), leftover, earlier, task.max_iterations)
 
 
-def _nudged(stages: Array, plan: Plan, layout: Layout) -> Array:
+def nudged(stages: Array, plan: Plan, layout: Layout) -> Array:
     """A smooth change of u, and one of any free start, that respects no symmetry."""
     index = np.arange(stages.shape[-1]) - layout.states
     controls = (index >= 0) & (index < len(plan.scales.curvature))
@@ -194,7 +194,7 @@ def _sizes(ended: _Ended, path: Path, work: Workspace) -> tuple[Sizes, Scalar]:
     shifts = bias.shift(task.frame, on, state, found, work)
     own, reported = (sizes.extent(on.mesh, a) for a in shifts)
     natural = jnp.maximum(found.scales.telling, task.start.natural)
-    excused = (plan.goal < bias.least_barrier(own.dtype) / 2) & (sizes.z < _FAINT * natural)
+    excused = (plan.goal < bias.least_barrier(own.dtype) / 2) & (sizes.z < FAINT * natural)
     # The round that is checked had ten times the barrier.
     share = jnp.where(plan.verifies, 10 * excused, 1)
     least = jnp.minimum(share * 2 * jnp.maximum(own, reported) / task.rtol, natural)
@@ -245,13 +245,13 @@ def _errors(
 def _begin(task: Task, plan: Plan, earlier: Count) -> tuple[Collocation, Goal, Array, Turn]:
     """With the last path at the stages of the new mesh, and the iterate that it gives there."""
     on = Collocation.of(task.layout, plan.mesh).framed(task.frame)
-    stages = _nudged(plan.path.at(plan.mesh.points()), plan, task.layout)
+    stages = nudged(plan.path.at(plan.mesh.points()), plan, task.layout)
     given = stages, plan.path.final_multiplier
     now = transfer(task.frame, on, given, task.method.barrier, plan.barrier, plan.scales)
     if plan.touches is not None:
         on, now = plan.touches.imposed(on, now)
     state = State.start(task.method, now, plan.barrier, plan.scales, plan.tactics, plan.floor)
-    return on, _goal(task, plan, earlier), stages, Turn.start(on, state)
+    return on, goal_of(task, plan, earlier), stages, Turn.start(on, state)
 
 
 @step()
@@ -287,16 +287,19 @@ def _review(
     )
 
 
+def iterated(iteration: Iteration, first: Turn) -> tuple[State, Findings, Workspace]:
+    state, mesh = first.state, iteration.on.mesh
+    periods = periods_of(iteration.problem, mesh, state.now.z, state.scales)
+    state = state._replace(scales=state.scales._replace(periods=periods))
+    return iteration.run(first._replace(state=state))
+
+
 def take_round(
     problem: Problem, task: Task, plan: Plan, earlier: Count, verbose: bool
 ) -> tuple[Result, Review]:
     """After so many `earlier` iterations."""
     on, goal, before, first = _begin(task, plan, earlier)
-    scales = plan.scales._replace(
-        periods=periods_of(problem, on.mesh, first.state.now.z, plan.scales)
-    )
-    iteration = Iteration(problem, on, goal, task.start.natural, verbose)
-    state, found, work = iteration.run(first._replace(state=first.state._replace(scales=scales)))
+    state, found, work = iterated(Iteration(problem, on, goal, task.start.natural, verbose), first)
     motion = probes.row_motion(problem, on.mesh, state.now.z) if problem.can_touch else None
     traced = _trace(task.frame, on, state, found.about, motion)
     excess = probes.excess(problem, traced.path, traced.now) if on.layout.path_rows else None

@@ -115,7 +115,7 @@ def _after_success(task: Task, budget: Budget, now: Search, last: LastRound) -> 
     )
 
 
-def _recorded(now: Search, last: LastRound) -> Search:
+def recorded(now: Search, last: LastRound) -> Search:
     """A try that merely stalls says less than an earlier one that found a cause."""
     tally, own, iterations = now.tally, last.review.verdict, last.state.iterations
     mesh = now.plan.mesh
@@ -137,7 +137,7 @@ def _without_guess(task: Task, now: Search) -> Search:
     """A guess that has led to a mesh with no room must do no harm, so the search starts over."""
     cold, tally, verdict = task._replace(start=present(task.start.without)), now.tally, now.verdict
     allowed = task.start.last & (task.start.barrier < task.method.barrier.first)
-    anew = _begun(cold, Spent(tally.iterations, tally.evaluations))
+    anew = begun(cold, Spent(tally.iterations, tally.evaluations))
     anew = anew._replace(verdict=verdict, tally=anew.tally._replace(restarts=tally.restarts + 1))
     inaccurate = (verdict.outcome == Outcome.CONVERGED.value) & (verdict.error > task.rtol)
     return select(allowed & now.done & inaccurate & (tally.restarts == 0), anew, now)
@@ -150,7 +150,7 @@ def _after_round(task: Task, budget: Budget, now: Search, last: LastRound) -> tu
     hidden = (now.plan.goal > now.verdict.barrier) & (now.verdict.outcome == last.outcome)
     tally, review = with_impulses(now.tally, last.review, task.method.rounds.impulses, hidden)
     last = last._replace(review=review)
-    now = _recorded(now._replace(tally=tally), last)
+    now = recorded(now._replace(tally=tally), last)
     following = (after(task, budget, now, last) for after in (_after_success, after_failure))
     after = select(last.outcome == Outcome.CONVERGED.value, *following)
     if task.layout.free_horizon and task.layout.can_conflict:
@@ -162,7 +162,7 @@ def _after_round(task: Task, budget: Budget, now: Search, last: LastRound) -> tu
 
 
 @step()
-def _begun(task: Task, spent: Spent) -> Search:
+def begun(task: Task, spent: Spent) -> Search:
     allowed, zero = Unresolved(task.rtol, task.rtol / AMPLIFICATION), jnp.zeros_like(task.rtol)
     check = Check(jnp.int32(spent.check.steps), jnp.asarray(spent.check.error, zero.dtype))
     tally = Tally(*spent[:2], check, *(jnp.int32(0) for _ in Tally._fields[3:]))
@@ -183,5 +183,5 @@ def search(problem: Problem, task: Task, budget: Budget, spent: Spent, verbose: 
         last = LastRound(review, result.state, result.touches)
         return *_after_round(task, budget, now, last), result
 
-    last, result = repeat(advance, _begun(task, spent))
+    last, result = repeat(advance, begun(task, spent))
     return Found(result, last.verdict, last.tally)

@@ -27,6 +27,7 @@ from lqjax.interior.oracle.kinks import Kinks
 from lqjax.interior.problem import Problem
 from lqjax.interior.scheme.conditions import Collocation, Iterate, Linearised, with_reactions
 from lqjax.interior.scheme.crossings import Crossings
+from lqjax.interior.scheme.recursion import conditions_on
 from lqjax.interior.scheme.scales import Scales
 from lqjax.linalg.implicit import implicit_root
 from lqjax.linalg.products import matmul
@@ -141,6 +142,9 @@ class _Newton(NamedTuple):
     @classmethod
     def at(cls, model: Problem, problem: Subproblem, result: Result, breaks: Times) -> "_Newton":
         on, now, about = problem.on, result.state.now, result.found.about
+        if on.layout.discrete:
+            # No junction or kink lies between its stages.
+            return cls(problem, now, about, None)
         kinks = Kinks.of(model, on, now, problem.scales) if model.kinked else None
         now = _with_moving_junctions(model, on, now, about, problem.scales, breaks)
         if on.layout.soft:
@@ -180,7 +184,7 @@ def _residual(
 def _as_root(args: tuple[Problem, Times, Result, Scalar]) -> Solved:
     problem, breaks, result, rtol = args
     mesh, state = result.mesh, result.state
-    on = Collocation.of(problem.layout, mesh._replace(edges=_moving_edges(mesh.edges, breaks)))
+    on = conditions_on(problem.layout, mesh._replace(edges=_moving_edges(mesh.edges, breaks)))
     on = on.framed(problem.frame)._replace(flatness=result.flatness)
     newton = _Newton.at(*lax.stop_gradient((problem, state.subproblem(on), result, breaks)))
     on, (flat, unflatten) = on.differentiable(), ravel_pytree(state.now)

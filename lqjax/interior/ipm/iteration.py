@@ -212,7 +212,7 @@ def _renewed(
     """With new scales and slacks where they are due; and the iterate's own scales."""
     held = state.subproblem(on)
     scales = measure(on, state.now, about, state.scales, first)
-    state = _rescaled(state, scales, held.broken(held.rows(about.values) + state.now.room()))
+    state = _rescaled(state, scales, held.broken(state.now.unmet(held.rows(about.values))))
     problem, rules = state.subproblem(on), state.method.barrier
     rows, price = problem.rows(about.values), problem.objective.price
     known = on, state.now, rows, state.barrier, state.scales
@@ -285,7 +285,7 @@ def _examine(
     problem, now = state.subproblem(on), state.now
     residual, noise = problem.residual(now, about), problem.residual_noise(now)
     size = problem.size(residual)
-    violation = problem.violation(residual.defects, problem.rows(about.values) + now.room())
+    violation = problem.violation(residual.defects, now.unmet(problem.rows(about.values)))
     whole = size if state.laws is None else size + state.laws.residual(on, now, about, state.scales)
     cost = on.cost(about.values) + on.penalty(now, about.values)
     found = Findings(about, cost, scales, whole, violation, _leftover(state, whole))

@@ -93,7 +93,7 @@ class Subproblem(NamedTuple):
     def merit(self, now: Iterate, values: Values, cost: Scalar) -> Merit:
         """With this `cost`, or potential."""
         on, objective, defects = self.on, self.objective, self.on.defects(now, values)
-        rows, squared = self.rows(values) + now.room(), objective.softness > 0
+        rows, squared = now.unmet(self.rows(values)), objective.softness > 0
         penalties = jnp.where(squared, rows**2 / (2 * objective.softness), 0) / self.scales.cost
         logs = jnp.log(jnp.where(on.is_inequality, now.slack / self.row_scales, 1))
         if now.elastic is not None:
@@ -110,7 +110,7 @@ class Subproblem(NamedTuple):
         Its z is a stack, of the part that each player causes.
         """
         on, objective = self.on, self.objective
-        rows = self.rows(about.values) + now.room()
+        rows = now.unmet(self.rows(about.values))
         penalties = jnp.where(objective.softness > 0, rows * moved / objective.softness, 0)
         logs = self._row_barrier * jnp.where(on.is_inequality, change.slack / now.slack, 0)
         if change.elastic is not None:

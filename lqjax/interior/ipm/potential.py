@@ -28,7 +28,9 @@ def own_parts(on: Collocation, matrix: Condensed, change: Array) -> Array:
         own = jnp.where(layout.owns[:, None], du, 0).reshape(layout.players, -1)
         v = jnp.concatenate([x, own], axis=1)
         stages = matmul(v, response[:, :n].reshape(-1, v.shape[1]).T).reshape(len(v), -1, n)
-        return stages[:, -1], stages.swapaxes(0, 1).reshape(len(du), -1)
+        return stages[:, -1], (x[:, None] if layout.discrete else stages).swapaxes(0, 1).reshape(
+            len(du), -1
+        )
 
     start = jnp.zeros((layout.players, n), change.dtype)
     caused = mesh.only_used(mesh.sweep(advance, start, (matrix.steps.response, du))[1])

@@ -26,8 +26,9 @@ class CondensedStep(NamedTuple):
     #: By z at each stage, with the rows' and the quadrature's weights.
     curvature: Matrices
     #: Takes defects to the changes of the stages' states that remove them.
-    inverse: Matrix
-    #: The derivative of z at the stages by v, and the curvature in v.
+    inverse: Matrix | None
+    #: The derivative of z at the stages by v, and the curvature in v. In discrete time z is v, and
+    #: the response is that of the next state.
     response: Matrices
     condensed: Matrix
 
@@ -51,9 +52,12 @@ def _stiffness(jacobian: Matrices, stiffness: Array) -> Matrices:
 
 
 def _stiffness_at_stages(layout: Layout, G: Matrices, stiffness: Array) -> Matrices:
-    """A hard bound is on one entry, so its row adds only to the diagonal."""
-    hard = [len(layout.bounded)]
-    (bounds, paths), (of_bounds, of_paths) = jnp.split(G, hard, -2), jnp.split(stiffness, hard, -1)
+    """A bound is on one entry, so its row adds only to the diagonal."""
+    first = [len(layout.bounded) + layout.simple]
+    (bounds, paths), (of_bounds, of_paths) = (
+        jnp.split(G, first, -2),
+        jnp.split(stiffness, first, -1),
+    )
     diagonal = matmul(of_bounds[:, None], bounds**2, settled=True)
     return diagonal * identity_like(G) + _stiffness(paths, of_paths)
 
@@ -74,6 +78,11 @@ def _condense_step(
     top = np.einsum("s,smv->mv", scheme.top, u).astype(dtype)
     smoothed = on.layout.shared(h * matmul(top.T * smoothing, top), axis=0)
     return CondensedStep(curvature, back, response, condensed + smoothed)
+
+
+def _discrete_step(h: Scalar, F: Matrices, curvature: Matrices) -> CondensedStep:
+    response = np.eye(*F.shape[1:], dtype=F.dtype) + h * F
+    return CondensedStep(h * curvature, None, response, h * curvature[0])
 
 
 def condense(
@@ -101,6 +110,8 @@ def condense(
         smoothing: Vector,
     ) -> CondensedStep:
         curvature += layout.shared(_stiffness_at_stages(layout, G, stiffness), axis=-2)
+        if layout.discrete:
+            return _discrete_step(h, F, curvature)
         return _condense_step(on, h, F, curvature, smoothing)
 
     def of_waypoints(at: np.ndarray) -> Matrices:
@@ -108,6 +119,10 @@ def condense(
         return _stiffness(slopes.ending.rows[at, None], densities[:, None])
 
     curvature = on.with_waypoints(about.curvature, of_waypoints)
+    if layout.discrete:
+        # Nothing acts on the control at T, which stays where it is.
+        idle = np.eye(layout.controls, dtype=curvature.dtype)
+        curvature = curvature.at[-1, 0, layout.costates :, layout.states :].add(idle)
     stacks = on.mesh.widths, slopes.rates.dynamics, curvature, slopes.rates.rows, along, smoothing
     ending = _stiffness(slopes.ending.rows, jnp.where(layout.owns_final, final, 0))
     ending = about.final_curvature + ending.reshape(layout.costates, -1)

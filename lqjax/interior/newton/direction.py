@@ -1,5 +1,6 @@
 """Newton's direction from the factors: a sweep backward for the slopes, and then one forward."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -57,6 +58,45 @@ def _advance(layout: Layout, x: Vector, row: tuple) -> tuple[Vector, tuple[Array
     return z[-1, :n], (z, of_stages.reshape(stages, n, -1).mT.reshape(stages, k))
 
 
+def _collocated(
+    on: Collocation, known: tuple, slope: Vector, defects: Array, started: Callable
+) -> tuple[Vector, Array, Array]:
+    """The changes of the start, of z and of the costate, from the final `slope`."""
+    mesh = on.mesh
+    slope, plans = mesh.sweep(partial(_retreat, on), slope, (*known, defects), reverse=True)
+    start = started(slope)
+    z, of_stages = mesh.sweep(partial(_advance, on.layout), start, (*known, plans))[1]
+    return start, mesh.only_used(z), mesh.only_used(on.scheme.costate(of_stages))
+
+
+def _discrete(
+    on: Collocation, known: tuple, slope: Vector, defects: Array, started: Callable
+) -> tuple[Vector, Array, Array]:
+    """The same where each step's defect is in its next state, and the last is that of the start."""
+    (steps, P, swept, force), layout = known, on.layout
+    n, k, ends = layout.states, layout.costates, steps.response[:, 0]
+    first, defects = defects[-1, 0], defects[:, 0].at[-1].set(0)
+
+    def retreat(later: Vector, row: tuple) -> tuple[Vector, tuple[Vector, Vector]]:
+        end, swept, force, pull = row
+        in_v = force + layout.stacked(matmul((later + pull).reshape(-1, n), end, settled=True))
+        moved = matvec(swept[:, n:], in_v[k:], settled=True)
+        return in_v[:k] - moved[:k], (moved[k:], later)
+
+    def advance(x: Vector, row: tuple) -> tuple[Vector, Vector]:
+        end, swept, feedforward, defect = row
+        z = jnp.concatenate([x, feedforward - matvec(swept[k:, :n], x, settled=True)])
+        return matvec(end, z) + defect, z
+
+    rows = ends, swept, force[:, 0], matvec(P, defects)
+    slope, (feedforward, later) = on.mesh.sweep(retreat, slope, rows, reverse=True)
+    start = started(slope := slope + matvec(swept[0, :k, :n], first))
+    z = on.mesh.sweep(advance, start + first, (ends, swept, feedforward, defects))[1]
+    costate = later + matvec(P, jnp.roll(z[:, :n], -1, 0))
+    costate = costate.at[-1].set(slope + matvec(swept[0, :k, :n], start))
+    return start, z[:, None], costate[:, None]
+
+
 def _of_final_rows(on: Collocation, C: Matrix, z: Array, end: Vector) -> Vector:
     """Their change for one of z, and of the final state."""
     if on.places is None:
@@ -86,11 +126,15 @@ def direction(
     force = residual.by_z + mesh.weights[..., None] * layout.shared(mesh.apply(pulled, G, along))
     force = on.with_waypoints(force, lambda at: C[at] * final[at, None])
     known = matrix.steps, factors.later, factors.swept, force
-    slope, stacks = pulled_by_owners(layout, C, final), (*known, residual.defects)
-    slope, plans = mesh.sweep(partial(_retreat, on), slope, stacks, reverse=True)
-    start = change_of_start(on, now.start, factors, (slope, residual.by_start), exact)
-    end, (z, of_stages) = mesh.sweep(partial(_advance, layout), start, (*known, plans))
-    z, costate = mesh.only_used(z), mesh.only_used(on.scheme.costate(of_stages))
+    started = lambda slope: change_of_start(
+        on, now.start, factors, (slope, residual.by_start), exact
+    )
+    sweeps, slope = (
+        _discrete if layout.discrete else _collocated,
+        pulled_by_owners(layout, C, final),
+    )
+    start, z, costate = sweeps(on, known, slope, residual.defects, started)
+    end = mesh.last(z)[: layout.states]
     moved = on.joined(mesh.apply(matvec, G, z), _of_final_rows(on, C, z, end))
     multiplier = matrix.stiffness * (rows + moved)
     room = jnp.where(on.is_inequality, matrix.dual_shift * multiplier - residual.rows - moved, 0)

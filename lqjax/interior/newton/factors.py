@@ -32,6 +32,8 @@ class Workspace(NamedTuple):
         in_v = zeros(k + s * m, n + s * m)
         curvature, response = zeros(s, k + m, n + m), zeros(s, n + m, n + s * m)
         steps = CondensedStep(curvature, zeros(s * n, s * n), response, in_v)
+        if layout.discrete:
+            steps = steps._replace(inverse=None, response=zeros(1, n, n + m))
         rows = jnp.zeros_like(on.row_weights)
         matrix = Condensed(
             steps, jnp.zeros((k, n), dtype), rows, rows, rows if layout.soft else None

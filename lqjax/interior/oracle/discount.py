@@ -22,7 +22,7 @@ _HARMLESS = 100
 @step()
 def fading_rate(problem: Problem, guess: Path, scales: Vector) -> Scalar:
     """The largest rate at which every cost falls from its peak, near the start of a `guess`."""
-    z = guess.table[0, 1, : len(scales)]
+    z = guess.stages[0, 0, : len(scales)]
     n, points = problem.layout.states, _FRACTIONS.astype(z.dtype)
     moves = scales * pattern(jnp.stack([z, z])) / 64
     beside = jnp.clip(z + moves, *problem.frame.box(points[8], z))

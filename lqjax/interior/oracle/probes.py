@@ -25,7 +25,8 @@ _PROBES = 0, 0.04, 0.17, 0.25, 0.33, 0.5, 0.6, 0.7, 0.9
 
 @step()
 def rolled_out(problem: Problem, points: Array, z: Array) -> tuple[Array, Array]:
-    """x after each point under the controls of z, by Heun's method; and each step's error."""
+    """x after each point under the controls of z, by Heun's method; and each step's error.
+    In discrete time, Euler's is exact."""
     n, times = problem.layout.states, points.ravel()
     u = z[..., n:].reshape(len(times), -1)
 
@@ -33,7 +34,7 @@ def rolled_out(problem: Problem, points: Array, z: Array) -> tuple[Array, Array]
         ends, u = row
         rate = lambda i, x: problem.rates(ends[i], jnp.append(x, u[i])).dynamics
         first = (ends[1] - ends[0]) * rate(0, x)
-        second = (ends[1] - ends[0]) * rate(1, x + first)
+        second = first if problem.layout.discrete else (ends[1] - ends[0]) * rate(1, x + first)
         return x + (first + second) / 2, (x + (first + second) / 2, second - first)
 
     pairs = lambda a: jnp.stack([a[:-1], a[1:]], axis=1)

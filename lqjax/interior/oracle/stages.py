@@ -49,7 +49,7 @@ def _ending(
 
 
 def values(problem: Problem, on: Collocation, z: Array) -> Values:
-    rates = on.mesh.map(jax.vmap(partial(_rates, problem)), on.mesh.points(), on.flatness, z)
+    rates = on.at_stages(_rates, problem, on.mesh.points(), on.flatness, z)
     return Values(rates, _ending(problem, on, z, rates)(on.mesh.last(z)[: on.layout.states]))
 
 
@@ -85,17 +85,19 @@ def _linearised(
     layout, mesh, (along, final) = on.layout, on.mesh, on.split(now.multiplier)
     weights = jnp.broadcast_to(weight, (layout.players,))
 
-    def at_stage(where: tuple, z: Vector, gain: Array | None, prices: Rates) -> tuple:
+    def at_stage(
+        problem: Problem, where: tuple, z: Vector, gain: Array | None, prices: Rates
+    ) -> tuple:
         rates = partial(_rates, problem, *where)
         gradient = partial(hamiltonian_slopes, layout, rates, prices._replace(cost=weights))
         values, slopes, curvature = _second_order(gradient, z, gain, layout)
         second = (curvature, layout.diagonal(curvature)) if curved else (None, None)
         return values, slopes, *second
 
-    in_step, prices = jax.vmap(at_stage), Rates(now.costate, None, along)  # type: ignore[arg-type]
+    prices = Rates(now.costate, None, along)  # type: ignore[arg-type]
     stacks = (mesh.points(), on.flatness), now.z, on.gains, prices
     before = into and (into.values.rates, into.slopes.rates, into.curvature, into.diagonal)
-    rates, slopes, curvature, own = mesh.map(in_step, *stacks, into=before)
+    rates, slopes, curvature, own = on.at_stages(at_stage, problem, *stacks, into=before)
     at_end = Ending(jnp.diag(weights), jnp.where(layout.owns_final, final, 0))
     by_end = partial(_final_gradient, _ending(problem, on, now.z, rates), at_end)
     ending, final_slopes, final_curvature = _second_order(
@@ -148,13 +150,15 @@ def gain(
     mesh, layout = on.mesh, on.layout
     middle, halves = z + length / 2 * change, length / 2 * parts
 
-    def at_stage(fraction: Scalar, z: Vector, half: Vector, gain: Matrix | None) -> Scalar:
+    def at_stage(
+        problem: Problem, fraction: Scalar, z: Vector, half: Vector, gain: Matrix | None
+    ) -> Scalar:
         half = with_reactions(layout.by_player(half), gain)
         costs = jax.vmap(lambda own: problem.rates(fraction, z, own).cost)
         late, early = costs(jnp.stack([z + half, z - half]))
         return jnp.sum(late - early)
 
-    running = mesh.map(jax.vmap(at_stage), mesh.points(), middle, halves, on.gains)
+    running = on.at_stages(at_stage, problem, mesh.points(), middle, halves, on.gains)
     x, half = mesh.last(middle), layout.by_player(mesh.last(halves))
     ends = jnp.stack([x + half, x - half])[..., : layout.states]
     late, early = diagonal(jax.vmap(jax.vmap(problem.ending))(ends).cost)

@@ -19,19 +19,20 @@ from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from lqjax.interior.layout import Layout
-from lqjax.interior.problem import Ending, Frame, Rates
+from lqjax.interior.problem import Ending, Frame, Problem, Rates
 from lqjax.interior.scheme.mesh import Mesh
 from lqjax.interior.scheme.tableau import Scheme
 from lqjax.linalg.entries import total
 from lqjax.linalg.products import matmul, matvec
-from lqjax.shapes import Matrix, Scalar, Vector
+from lqjax.shapes import Matrix, Scalar, Tree, Vector
 from lqjax.tracing.primitives import settle
-from lqjax.tracing.trees import present
+from lqjax.tracing.trees import T, present
 
 
 class Iterate(NamedTuple):
@@ -51,6 +52,13 @@ class Iterate(NamedTuple):
     def room(self) -> Vector:
         """What each row is below zero by, once it is met."""
         return self.slack if self.elastic is None else self.slack - self.elastic
+
+    def unmet(self, rows: Vector) -> Vector:
+        """What `rows` are broken by. The rounding of a large slack is no violation, although it may
+        dwarf a path that is almost at rest."""
+        unmet = rows + self.room()
+        rounded = jnp.abs(unmet) <= 4 * jnp.finfo(unmet.dtype).eps * self.slack
+        return unmet - lax.stop_gradient(jnp.where(rounded, unmet, 0))
 
     def states(self) -> Array:
         return self.z[..., : len(self.start)]
@@ -179,6 +187,16 @@ class Collocation(NamedTuple):
     def differentiable(self) -> "Collocation":
         return self._replace(mesh=self.mesh.differentiable())
 
+    def at_stages(
+        self, function: Callable[..., T], problem: Problem, *stacks: Tree, into: T | None = None
+    ) -> T:
+        """`function(problem, *entries)` at every stage; see `Mesh.map`."""
+        return self.mesh.map(jax.vmap(partial(function, problem)), *stacks, into=into)
+
+    def shown(self, z: Array) -> Array:
+        """z at the stages, without any entry that means nothing."""
+        return z
+
     def split(self, rows: Vector) -> tuple[Array, Vector]:
         """Those at the stages, and the final ones."""
         shape = (*self.mesh.shape, self.layout.rows)
@@ -232,7 +250,7 @@ class Collocation(NamedTuple):
         self, now: Iterate, values: Values, objective: Objective
     ) -> tuple[Array, Vector]:
         """The parts of the residual that need no slopes: the defects and the rows."""
-        rows = self.rows(values) - objective.relaxation + now.room()
+        rows = now.unmet(self.rows(values) - objective.relaxation)
         rows -= objective.softness * now.multiplier
         return self.defects(now, values), jnp.where(self.row_weights > 0, rows, 0)
 

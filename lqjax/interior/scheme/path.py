@@ -50,7 +50,7 @@ class Columns(NamedTuple):
 
     @staticmethod
     def widths(layout: Layout) -> list[int]:
-        bounded = layout.controls * layout.bounds_controls
+        bounded = layout.controls * layout.unclips
         return [layout.states + layout.controls, layout.costates, layout.rows, bounded]
 
     @classmethod
@@ -75,14 +75,16 @@ class Path(NamedTuple):
     @classmethod
     def of(cls, on: Collocation, now: Iterate, about: Linearised, scales: Scales) -> "Path":
         layout, (along, final) = on.layout, on.split(now.multiplier)
-        n, z, curvature = layout.states, now.z, now.z[..., :0]
-        if layout.bounds_controls:
+        n, z, curvature = layout.states, on.shown(now.z), now.z[..., :0]
+        if layout.unclips:
             pressure = matmul(along, _signs(layout, z.dtype)[:, n:])
             curvature = control_curvature(
                 about.diagonal[..., layout.costates :], pressure, scales, on.mesh
             )
             z += jnp.pad(pressure / curvature, ((0, 0), (0, 0), (n, 0)))
         stages = jnp.concatenate(Columns(z, now.costate, along, curvature), -1)
+        if layout.discrete:
+            return cls(Mesh(*on.mesh), stages, final)
         return cls.through(on.mesh, now.start, stages, final)
 
     @classmethod
@@ -92,6 +94,10 @@ class Path(NamedTuple):
         rest = mesh.scheme.at_start(stages[..., len(start) :])
         first = jnp.concatenate([early[:, None], rest], axis=-1)
         return cls(mesh, jnp.concatenate([first, stages], axis=1), final)
+
+    @property
+    def stages(self) -> Array:
+        return self.table[:, -self.mesh.scheme.stages :]
 
     def with_capacity(self, capacity: int) -> "Path":
         more = capacity - self.mesh.capacity
@@ -130,7 +136,7 @@ def _inside(
     pressure = matmul(given.multiplier, jnp.abs(signs))
     margin = rules.margin(barrier, pressure, jnp.minimum(scales.z, high - low), costs)
     pushed = jnp.clip(z, low + margin, high - margin)
-    if not layout.bounds_controls:
+    if not layout.unclips:
         return given._replace(z=pushed)
     curvature = jnp.pad(
         jnp.where(scales.linear, 0, given.control_curvature), ((0, 0), (0, 0), (layout.states, 0))

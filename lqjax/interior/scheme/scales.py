@@ -113,6 +113,10 @@ def _or(size: Array, otherwise: Array | float) -> Array:
     return jnp.where((size > 0) & (size < jnp.inf), size, otherwise)
 
 
+def _least(sizes: Array) -> float:
+    return float(jnp.finfo(sizes.dtype).tiny) ** (1 / 3)
+
+
 def _peak(stages: Array) -> Array:
     return largest(stages, (0, 1))
 
@@ -157,6 +161,11 @@ def first_scales(frame: Frame, axes: Axes, known: Vector) -> Vector:
     # A motion that is only rounding would give absurd sizes.
     moved = jnp.pad(matvec(influence, known), (0, len(z) - n))
     known = jnp.where(known > jnp.finfo(z.dtype).eps ** 0.75 * moved, known, 0)
+    if frame.layout.discrete:
+        # So would the last of a speed, as replanning brings a plant to rest away from zero.
+        needed = _or(_to_move(influence, known[:n]), 0)
+        known = jnp.where((known < _CANCELLED * needed) & (np.arange(len(z)) < n), 0, known)
+        known = jnp.where(known > 0, jnp.maximum(known, _least(z)), 0)
 
     def complete(turn: Array, sizes: Vector) -> Vector:
         moved = jnp.pad(matvec(influence, sizes), (0, len(z) - n))
@@ -240,6 +249,7 @@ def measure(
     So does all of a path that shows no size: a guess, with no costate yet, or one whose motion or
     cost is nothing against the `first` scales. That cost shows its size only in its curvature.
     """
+    now = now._replace(z=on.shown(now.z))
     n, m, eps = len(now.start), len(before.curvature), jnp.finfo(now.z.dtype).eps
     free = jnp.pad(on.spread.any(1), (0, m)) if on.layout.parameters else False
     origin = jnp.where(free, 0, jnp.pad(now.start, (0, m)))
@@ -262,12 +272,16 @@ def measure(
     blank = (largest(now.costate) == 0) | jnp.all(moves < eps**0.5 * first) | costless
     # A variable whose solution is zero would take its scale down with it for ever. Between rows
     # that leave it no room, it and they would shrink each other's.
-    shown = jnp.maximum(shown, (eps**0.5 if layout.inequalities else eps) * first)
+    shown = jnp.maximum(
+        shown, eps ** (0.25 if layout.discrete else 0.5 if layout.inequalities else 1) * first
+    )
     if layout.free_starts:
         shown = jnp.maximum(shown, jnp.where(free, _CANCELLED * first, 0))
     z = layout.with_copies(jnp.where(blank.all(), guessed, shown))
     # Whole turns are no part of an angle's size.
     z = jnp.minimum(z, jnp.pad(_or(before.periods / 2, jnp.inf), (n, 0), constant_values=jnp.inf))
+    # A plant that is regulated decays until its squares would underflow.
+    z = jnp.maximum(z, _least(z)) if layout.discrete else z
     early = z
     if before.fading is not None:
         early = jnp.where(blank.all(), z, z * _share_that_counts(on.mesh, now.z - origin, before))

@@ -20,7 +20,7 @@ class Status(enum.IntEnum):
     OK = 0
     """The results stand, to the accuracy in `Solution.error`."""
     FINITE_ESCAPE = 1
-    """The Riccati solution becomes infinite inside the horizon."""
+    """The Riccati solution becomes infinite inside the horizon, or a step has no solution."""
     INVALID_INPUT = 2
     """A value that could not be checked beforehand turned out to be invalid."""
     NOT_CONVERGED = 3
@@ -51,6 +51,11 @@ class Cause(enum.IntEnum):
     NONE = 0
     ESCAPE = 100
     UNBOUNDED_PLAYER = 101
+    #: In discrete time: at a step a cost does not curve upward, or the conditions are singular.
+    NO_MINIMUM = 102
+    SINGULAR_STEP = 103
+    #: The same in a filter.
+    NO_MEASUREMENT = 104
     BAD_TIMES = 200
     BAD_DATA = 201
     BAD_OPTION = 202
@@ -127,7 +132,8 @@ class Report(NamedTuple):
     steps_wanted: Count
     #: With fixed steps: one may have passed over a pole.
     suspect: Flag | None = None
-    #: In a nonlinear model, the constraint that `distance` is about.
+    #: In a nonlinear model, the constraint that `distance` is about. In a linear one with discrete
+    #: time, the player who has no minimum.
     row: Count | None = None
 
     @classmethod

@@ -141,11 +141,11 @@ class _Search(NamedTuple):
         )
 
 
-def _decomposed(trial: _Trial, weights: Vector) -> Aim:
+def decomposed(gramian: Matrix, reach: Vector, weights: Vector) -> Aim:
     """Multipliers and combinations of rows in which the Gramian is minus the identity."""
-    reached, eps = trial.reach > 0, float(jnp.finfo(weights.dtype).eps)
-    units = jnp.where(reached, lax.rsqrt(trial.reach), 0)
-    scaled = jnp.nan_to_num(trial.gramian * units * units[:, None], posinf=0, neginf=0)
+    reached, eps = reach > 0, float(jnp.finfo(weights.dtype).eps)
+    units = jnp.where(reached, lax.rsqrt(reach), 0)
+    scaled = jnp.nan_to_num(gramian * units * units[:, None], posinf=0, neginf=0)
 
     # In a game, rows and columns still differ by the units of their owners' costs.
     owners = balance(scaled, jnp.ones((), scaled.dtype), hamiltonian=False)
@@ -160,7 +160,7 @@ def _decomposed(trial: _Trial, weights: Vector) -> Aim:
 
     right, left = one_at_a_time(factors, scaled * owners / owners[:, None])
     basis, combinations = (units * owners)[:, None] * right, (units / owners)[:, None] * left
-    return Aim(weights, weights + units**2, basis, combinations.T, trial.gramian)
+    return Aim(weights, weights + units**2, basis, combinations.T, gramian)
 
 
 def find_aim(system: System, target: Target, pass_: Pass) -> tuple[Aim, Report]:
@@ -183,4 +183,4 @@ def find_aim(system: System, target: Target, pass_: Pass) -> tuple[Aim, Report]:
         )
 
     found = while_loop(lambda state: batch_max(~state.done), advance, first)
-    return _decomposed(found.last, found.weights), found.last.report
+    return decomposed(found.last.gramian, found.last.reach, found.weights), found.last.report

@@ -22,7 +22,7 @@ def _row_sizes(system: System, path: Path) -> Vector:
     return matvec(jnp.abs(C[:, :n]), states) + jnp.abs(present(system.xT)) + steering
 
 
-def _distance(moves: Matrix, miss: Vector) -> Scalar:
+def distance_from(moves: Matrix, miss: Vector) -> Scalar:
     """How far `miss` lies from the range of `moves`, whose zero columns come last."""
     across = lambda a: jnp.linalg.qr(a)[0] * jnp.all(a == 0, axis=0)
     return jnp.linalg.norm(matvec(one_at_a_time(across, moves).T, miss))
@@ -38,4 +38,4 @@ def on_target(system: System, path: Path, report: Report, tolerance: float) -> R
     out_of_reach = deficient & (beyond > jnp.maximum(10 * report.error, tolerance))
     report = report.failing(first_cause((out_of_reach, Cause.OUT_OF_REACH)))
     error = jnp.maximum(report.error, largest(ratio(miss, sizes)))
-    return report._replace(error=error, distance=_distance(moves, miss))
+    return report._replace(error=error, distance=distance_from(moves, miss))

@@ -1,0 +1,1 @@
+"""What differs for a nonlinear model in discrete time."""

@@ -1,0 +1,1 @@
+"""The Riccati recursion of discrete time, and what rounding does to it."""
