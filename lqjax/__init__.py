@@ -7,10 +7,10 @@ import importlib
 from types import ModuleType
 
 from lqjax import examples
-from lqjax.analysis.discretization import discretize
 from lqjax.analysis.filtering import kalman
 from lqjax.analysis.nash import nash_gap
 from lqjax.analysis.regulators import dlqr, lqr
+from lqjax.analysis.sampling.discretize import discretize
 from lqjax.analysis.simulation import simulate
 from lqjax.analysis.steady import steady_state
 from lqjax.crowds.network import NetworkGame

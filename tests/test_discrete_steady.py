@@ -119,7 +119,9 @@ def test_second_derivatives():
     A, B, Q, R, _ = seeded(0, n=2)
     results = lambda design, r: (lambda _, S, E: S[0, 0] + abs(E).max())(*design(A, B, Q, r * R))
     wanted = np.diff([results(control.dlqr, r) for r in (0.999, 1, 1.001)], 2)[0] / 1e-6
-    assert jax.jit(jax.hessian(lambda r: results(lq.dlqr, r)))(1.0) == pytest.approx(wanted, rel=1e-5)
+    assert jax.jit(jax.hessian(lambda r: results(lq.dlqr, r)))(1.0) == pytest.approx(
+        wanted, rel=1e-5
+    )
 
 
 @pytest.mark.slow

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from lqjax.analysis.discrete_filter import discrete_filter, is_consistent
+from lqjax.analysis.discrete.filter import discrete_filter, is_consistent
 from lqjax.analysis.steady import steady_state
 from lqjax.linalg.magnus import gauss
 from lqjax.linalg.products import combine, congruence
@@ -127,10 +127,10 @@ def _filter(problem: LinearQuadratic, dual: Problem, ts: Any, throw: bool) -> Fi
 
     times = None if ts is None else options.read_times(ts, game, 8)
     if game._discrete:
-        results, report = discrete_filter(problem, dual, times)
+        (outputs, L, covariance, cost), report = discrete_filter(problem, dual, times)
         if throw and not is_traced(report):
             _raise(game, report)
-        return Filter(*results, status_of(report.cause))
+        return Filter(outputs, L, covariance, cost, status_of(report.cause))
     solved = solve(dual, ts=None if times is None else -times[::-1], throw=False)
     report, cost = solved._record.report, None
     report = report._replace(time=-report.time)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from lqjax.analysis.crowd_gaps import controls_at, network_gaps, population_gaps
-from lqjax.analysis.discrete_gaps import discrete_gaps
+from lqjax.analysis.discrete.gaps import discrete_gaps
 from lqjax.analysis.responses import Strategies, gains_of, nodes_of, panel_edges, played, saving
 from lqjax.crowds.base import Crowd
 from lqjax.crowds.network import NetworkGame

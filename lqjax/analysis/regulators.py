@@ -63,10 +63,10 @@ def _regulator(name: str, A: Any, others: list[Any], C: Any) -> tuple[Array, Arr
         A, B, own = plant_of(A)
         if dt and not own:
             raise ValueError(
-                "sys must be a discrete-time system; got a continuous one. For a digital controller "
-                "of that, call steady_state(discretize(Problem.from_system(sys, Q, R), dt))."
+                "sys must be a discrete-time system; got a continuous one. For its digital "
+                "controller, call steady_state(discretize(Problem.from_system(sys, Q, R), dt))."
             )
-        others, dt = [B, *weights, None], own and 1
+        others, dt = [B, *weights, None], 1 if own else None
     B, Q, R, N = others[:4]
     if C is not None:
         A, B = _with_integrals(Reader(dict(A=A, B=B, Q=Q, R=R, C=C, dt=dt)), A, B, C)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from lqjax.analysis.algebraic import Continuous, Root, algebraic_root
-from lqjax.analysis.discrete_steady import discrete_law
+from lqjax.analysis.discrete.steady import discrete_law
 from lqjax.analysis.horizon import long_horizon
 from lqjax.analysis.marginal import is_detectable, unseen_modes
 from lqjax.analysis.stationary import polish, with_offsets
@@ -89,9 +89,7 @@ def steady_state(problem: LinearQuadratic | Crowd, *, throw: bool = True) -> Ste
 def _steady_state(model: LinearQuadratic | Crowd) -> tuple[SteadyState, Report]:
     problem = model._reduced() if isinstance(model, Crowd) else model
     zero, n = jnp.zeros((), problem._dtype), problem.n
-    span = problem.dt if problem._discrete else zero + 1
-    posed = problem._with(t0=zero, T=span, x0=jnp.zeros(n, zero.dtype))
-    whole: Any = build_discrete(posed._with(_steps=1)) if problem._discrete else build_system(posed)
+    whole: Any = (build_discrete if problem._discrete else build_system)(problem._over_one_step())
     if not whole.function.program.constant:
         raise ValueError("steady_state needs constant coefficients; got one that depends on t.")
     (P, error, found), gain = (discrete_law if problem._discrete else _law)(whole)
@@ -101,7 +99,7 @@ def _steady_state(model: LinearQuadratic | Crowd) -> tuple[SteadyState, Report]:
         feedforward += matvec(gain[:, :n], whole.origin)
     cause = first_cause(
         (Samples.of(whole.function, zero[None]).bad_time(constants=True) > NEVER, Cause.BAD_DATA),
-        (problem._discrete and ~((span > 0) & jnp.isfinite(span)), Cause.BAD_TIMES),
+        (problem.dt is not None and ~(problem.dt > 0), Cause.BAD_TIMES),
         (~found, Cause.NO_STEADY_STATE),
         (~(error < default_rtol_in(zero.dtype) ** 0.5), Cause.UNSTEADY_ROUNDING),
         (~jnp.isfinite(feedforward).all(), Cause.NO_STEADY_STATE),

@@ -63,11 +63,12 @@ def show_progress(iterations: int = 0) -> None:
     present(_bar.get()).update(iterations)
 
 
-def step(*static: int, overwrites: tuple[int, ...] = ()) -> Callable[[F], F]:
-    """Marks a step. It reuses the memory of the arguments that it `overwrites`."""
+def step(*static: int, overwrites: tuple[int, ...] = (), cold: bool = False) -> Callable[[F], F]:
+    """Marks a step. It reuses the memory of the arguments that it `overwrites`. A `cold` one
+    does little work, and only once in a round."""
 
     def decorate(function: F) -> F:
-        alone = compilation.outermost(_driving(None)(function), static, overwrites)
+        alone = compilation.outermost(_driving(None)(function), static, overwrites, cold)
 
         @functools.wraps(function)
         def call(*args: Any) -> Any:

@@ -41,7 +41,7 @@ class Layout:
     soft: bool = False
     #: Whether time is discrete; see `recursion`.
     discrete: bool = False
-    #: So many rows after the hard bounds are on one entry too. A touch would make them depend on more.
+    #: So many rows after the hard bounds are on one entry too, where no touch can change that.
     simple: int = 0
 
     @property

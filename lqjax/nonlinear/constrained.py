@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from lqjax.analysis.discretization import tabulated_from
+from lqjax.analysis.sampling.discretize import tabulated_from
 from lqjax.linalg.products import congruence, matvec, sum_of_products
 from lqjax.nonlinear.models import NonlinearGame, NonlinearProblem, Team
 from lqjax.nonlinear.reading import AtEnd
@@ -34,8 +34,8 @@ def constrained(
 ) -> NonlinearProblem | NonlinearGame:
     """A `Problem` or open-loop `Game` as a nonlinear model with these limits.
 
-    It keeps its references, discount, target, waypoints and `dt`, and a cooperative game its players' own
-    costs. The keywords are those of `NonlinearProblem`, or of `NonlinearGame`.
+    It keeps its references, discount, target, waypoints and `dt`, and a cooperative game its
+    players' own costs. The keywords are those of `NonlinearProblem`, or of `NonlinearGame`.
     """
     if not isinstance(problem, Problem | Game):
         raise ValueError(

@@ -76,7 +76,7 @@ def with_unseen(report: Report, problem: Transcription, found: Found, rtol: Scal
     return _with_unseen(report, problem, found, rtol) if unseen else report
 
 
-@step()
+@step(cold=True)
 def _with_unseen(report: Report, problem: Transcription, found: Found, rtol: Scalar) -> Report:
     """A switch that the mesh could not hold is the cause of any failure to converge."""
     plant, result, state = problem.plant, found.result, found.result.state

@@ -153,8 +153,8 @@ def _outputs(frame: Frame, span: Scalar, checked: _Checked) -> tuple[Times, Time
     they are."""
     t0, T, ts, zero = frame.t0, frame.T, checked.ts, jnp.zeros_like(span)
     if (clock := frame.clock) is not None:
-        steps = jnp.arange(clock.steps + 1) if ts is None else clock.step_at(ts)[0]
-        return frame.fraction(steps), clock.times() if ts is None else ts
+        chosen = jnp.arange(clock.steps + 1) if ts is None else clock.step_at(ts)[0]
+        return frame.fraction(chosen), clock.times() if ts is None else ts
     if ts is not None:
         return (knots_for(t0, T, ts, 0, checked.timely)[1:] - t0) / span, ts
     end, steps = t0 + span if frame.layout.free_horizon else T, DEFAULT_OUTPUTS - 1
@@ -164,8 +164,8 @@ def _outputs(frame: Frame, span: Scalar, checked: _Checked) -> tuple[Times, Time
 @step()
 def _own_costs(team: Transcription, mesh: Mesh, z: Array) -> Array:
     """Those of the players of a team."""
-    game = players_of(team.plant)._with(t0=team.plant.t0, T=team.plant.T)
-    game = transcribed(game._with(_steps=team.plant._steps))
+    horizon = {name: getattr(team.plant, name) for name in ("t0", "T", "_steps")}
+    game = transcribed(players_of(team.plant)._with(**horizon))
     each = conditions_on(game.layout, mesh).differentiable()
     return each.cost(oracle.values(game, each, z))
 
@@ -224,7 +224,7 @@ def _assembled(frame: Frame, checked: _Checked, parts: _Parts, inputs: list[Arra
 def _with_law(solution: Solution, problem: Transcription) -> Solution:
     """Outside a trace, P, K and the feedforward are computed when one of them is first read."""
     record: Any = solution._record
-    at_outputs = discrete_law.at_outputs if problem.layout.discrete else law_at_outputs
+    at_outputs: Any = discrete_law.at_outputs if problem.layout.discrete else law_at_outputs
     compute = partial(at_outputs, problem, record, solution.x, solution.u)
     if python_drives():
         law = Deferred(compute)

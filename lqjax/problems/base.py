@@ -50,8 +50,8 @@ class Model(eqx.Module):
 
     @property
     def _clock(self) -> Clock:
-        times = (jnp.asarray(t, self._dtype) for t in (self.t0, self.T, self.dt))
-        return Clock(*times, present(self._steps))  # type: ignore[call-arg]
+        t0, T, dt = (jnp.asarray(t, self._dtype) for t in (self.t0, self.T, self.dt))
+        return Clock(t0, T, dt, present(self._steps))
 
     @property
     def players(self) -> int:
@@ -84,6 +84,12 @@ class Model(eqx.Module):
     @property
     def _waypoints(self) -> Waypoints | None:
         return None
+
+    def _over_one_step(self) -> Self:
+        """This model from rest at t = 0, for a caller that reads only its constant coefficients."""
+        zero = jnp.zeros((), self._dtype)
+        T, steps = (zero + 1, None) if self.dt is None else (self.dt, 1)
+        return self._with(t0=zero, T=T, x0=jnp.zeros(self.n, self._dtype), _steps=steps)
 
     def _with(self, **fields: Any) -> Self:
         """`equinox.tree_at` cannot replace a static field, or one that has kept its default."""

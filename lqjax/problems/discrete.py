@@ -85,7 +85,11 @@ class DiscreteSystem(eqx.Module):
 def own_terms(game: LinearQuadratic, t: Scalar, origin: Vector | None = None) -> Terms:
     """Every player's own terms, with the discount of one step."""
     terms = game._terms(t, origin)
-    return terms if terms.discount is None else terms._replace(discount=terms.discount * game.dt)
+    return (
+        terms
+        if terms.discount is None
+        else terms._replace(discount=terms.discount * present(game.dt))
+    )
 
 
 def build_discrete(problem: LinearQuadratic) -> DiscreteSystem:

@@ -30,7 +30,7 @@ from lqjax.problems.discrete import DiscreteSystem, build_discrete
 from lqjax.problems.functions import record
 from lqjax.problems.games import players_of
 from lqjax.problems.terms import Terms
-from lqjax.shapes import Flag, Matrices, Matrix, Scalar
+from lqjax.shapes import Flag, Matrices, Matrix, Scalar, Times
 from lqjax.solving import options
 from lqjax.solving.linear_quadratic import for_any_batch, overruled, shown_costs, with_finite_ends
 from lqjax.solving.noise import Noise, covariances, first_covariance
@@ -104,7 +104,7 @@ class Request(eqx.Module):
 
 @compilation.jit()
 def _solve(problem: LinearQuadratic, request: Request) -> Solution:
-    wrappers = dict(alone=in_one_turn) if problem._output_size <= _TINY else {}
+    wrappers: Any = dict(alone=in_one_turn) if problem._output_size <= _TINY else {}
     return for_any_batch(lambda *args: (_solve_one(*args), None), **wrappers)(problem, request)[0]
 
 
@@ -180,16 +180,26 @@ def judged(report: Report, solved: Solved, limit: Scalar | float) -> Report:
     return report._replace(cause=jnp.where(valid, report.cause, code(Cause.BAD_OPTION)))
 
 
-def _solve_one(problem: LinearQuadratic, request: Request) -> Solution:
-    ts, limit = jax.tree.map(lambda a: jnp.asarray(a, problem._dtype), (request.ts, request.limit))
+class _Results(NamedTuple):
+    """What becomes NaN if the solve fails."""
+
+    #: At all steps.
+    values: Values
+    costs: tuple[Array, Array]
+    multiplier: Array | None
+    noise: Noise | None
+
+
+def _checked_results(
+    problem: LinearQuadratic, ts: Times | None, limit: Scalar
+) -> tuple[_Results, Report]:
     problem, finite = with_finite_ends(problem)
-    clock, system = problem._clock, build_discrete(problem)
-    game, multiplier, noise = players_of(problem)._with(_steps=clock.steps), None, None
+    system, game = build_discrete(problem), players_of(problem)._with(_steps=problem._steps)
+    bad_time, multiplier, noise = system.samples.bad_time(constants=True), None, None
     if game.xT is None:
         solved, report = solve_free(system, limit)
     else:
         solved, multiplier, report = _aimed(game, system, limit)
-    bad_time = system.samples.bad_time(constants=True)
     if game._noisy:
         noise = _noise(game, system, solved.law)
         solved = solved._replace(costs=solved.costs + noise.cost)
@@ -197,26 +207,38 @@ def _solve_one(problem: LinearQuadratic, request: Request) -> Solution:
         bad_time = jnp.maximum(
             bad_time, last_failure(jnp.isfinite(noise.process_noises), system.ts)
         )
-    report = judged(report, solved, limit)
-    report = overruled(report, system, clock.is_sound(ts), bad_time, finite)
-    known = _values(problem, system, solved), shown_costs(problem, solved.costs), multiplier, noise
-    steps, (cost, each), multiplier, noise = void_unless(report.ok, known, pick((problem, ts)))
-    outputs = slice(None) if ts is None else clock.step_at(ts)[0]
-    values = take(steps, outputs)
+    report = overruled(
+        judged(report, solved, limit), system, problem._clock.is_sound(ts), bad_time, finite
+    )
+    values, costs = _values(problem, system, solved), shown_costs(problem, solved.costs)
+    return _Results(values, costs, multiplier, noise), report
+
+
+def _solve_one(problem: LinearQuadratic, request: Request) -> Solution:
+    ts, limit = jax.tree.map(lambda a: jnp.asarray(a, problem._dtype), (request.ts, request.limit))
+    results, report = _checked_results(problem, ts, limit)
+    steps, (cost, each), multiplier, noise = void_unless(report.ok, results, pick((problem, ts)))
+    record: Any = Record(report, None, noise)
+    values, covariance = steps, noise and noise.covariance
+    if ts is not None:
+        outputs = problem._clock.step_at(ts)[0]
+        record = Record(report, steps, noise and noise._replace(outputs=outputs))
+        values, covariance = take((values, covariance), outputs)
     return Solution(
-        clock.times() if ts is None else ts,
-        *values[1:],
+        x=values.x,
+        u=values.u,
+        P=values.P,
+        K=values.K,
+        feedforward=values.feedforward,
+        ts=problem._clock.times() if ts is None else ts,
         cost=cost,
         player_costs=each,
         error=jnp.where(report.ok | report.inaccurate, report.error, jnp.nan),
-        defect=jnp.zeros(values.P.shape[1:], system.dtype),
+        defect=jnp.zeros(values.P.shape[1:], problem._dtype),
         status=status_of(report.cause),
         stats=Stats(report.steps, report.evaluations),
         multiplier=multiplier,
-        covariance=None if noise is None else noise.covariance[outputs],
-        _record=Record(
-            report,
-            *((None, noise) if ts is None else (steps, noise and noise._replace(outputs=outputs))),
-        ),  # type: ignore[arg-type]
+        covariance=covariance,
+        _record=record,
         _problem=None,
     )

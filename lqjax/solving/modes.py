@@ -136,8 +136,8 @@ def why_not_steady(problem: LinearQuadratic) -> str:
         )
     if _lacks_definite_R(game):
         return (
-            f"{_NONE} at which R + BᵀPB is positive definite. R is not, and the weights on x do not "
-            "make up for that, or they leave a mode on the unit circle. Raise R."
+            f"{_NONE} at which R + BᵀPB is positive definite. R is not, and the weights on x do "
+            "not make up for that, or they leave a mode on the unit circle. Raise R."
         )
     return rounding_message(problem._dtype)
 

@@ -141,8 +141,9 @@ def read_discrete_steps(problem: Model, steps: Any) -> int:
     """Their number fixes the shape of the results, so it must be named if the times are traced."""
     if steps is None and problem._steps is None:
         raise ValueError(
-            "The number of steps, (T − t0) / dt, fixes the shape of the results, and cannot be read "
-            "from traced times. Pass it to solve as `steps`, or give T, t0 and dt as plain numbers."
+            "The number of steps, (T − t0) / dt, fixes the shape of the results, and cannot be "
+            "read from traced times. Pass it to solve as `steps`, or give T, t0 and dt as plain "
+            "numbers."
         )
     if steps is not None and problem._steps not in (None, read_steps(steps)):
         raise ValueError(

@@ -75,9 +75,12 @@ def _on_mesh(function: Callable, static: Sequence[int], shards: bool = False) ->
     return traced
 
 
-def _with_options(traced: Callable, **options: Any) -> Callable[[], Any]:
+def _with_options(
+    traced: Callable, own: dict[str, Any] | None = None, **options: Any
+) -> Callable[[], Any]:
     """Compiler options apply only to an outermost call, and need a backend to have started."""
-    return functools.cache(lambda: _cache.jit(traced, **options, compiler_options=_options()))
+    both = lambda: (_options() or {}) | (own or {}) or None
+    return functools.cache(lambda: _cache.jit(traced, **options, compiler_options=both()))
 
 
 def _bounded(jitted: Callable, args: Sequence) -> Any:
@@ -102,10 +105,17 @@ def jit(*static_argnums: int, shards: bool = False) -> Callable[[F], F]:
     return decorate
 
 
-def outermost(function: F, static: Sequence[int], donated: Sequence[int]) -> F:
-    """`jit`, for a function that is called only with concrete values and outside any trace."""
+def outermost(function: F, static: Sequence[int], donated: Sequence[int], cold: bool) -> F:
+    """`jit`, for a function that is called only with concrete values and outside any trace.
+
+    A `cold` one runs so seldom that it is not optimised, which halves the time to compile it.
+    """
     options = dict(static_argnums=static, donate_argnums=donated)
-    alone = _with_options(_on_mesh(function, static), **options)
+    alone = _with_options(
+        _on_mesh(function, static),
+        {"xla_backend_optimization_level": 0} if cold else None,
+        **options,
+    )
     return cast(F, lambda *args: _bounded(alone(), args))
 
 

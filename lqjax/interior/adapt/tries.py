@@ -52,8 +52,8 @@ def _begin(task: Task, plan: Plan, earlier: Count, outside: Flag) -> tuple[Collo
 
 
 def _bias(on: Collocation, ended: tuple[State, Findings, Workspace], natural: Array) -> Scalar:
-    """How far the barrier holds each variable off, against its size. One that only the barrier keeps
-    from zero has none, and is measured against a faint one."""
+    """How far the barrier holds each variable off, against its size. One that only the barrier
+    keeps from zero has none, and is measured against a faint one."""
     state, found, _ = ended
     z, moved = on.shown(state.now.z), on.shown(predicted(on, *ended).z - state.now.z)
     faint = FAINT * jnp.maximum(found.scales.telling, natural)

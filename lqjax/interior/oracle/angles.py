@@ -37,7 +37,7 @@ def _period(problem: Problem, fraction: Scalar, z: Vector, units: Vector, step: 
     return jnp.where(jnp.all(jnp.abs(turned - values[2]) <= rounding), period, 0)
 
 
-@step()
+@step(cold=True)
 def periods_of(problem: Problem, mesh: Mesh, z: Array, scales: Scales) -> Vector:
     """That of each control in which the problem is periodic, and else zero."""
     n, steps, k = problem.layout.states, jnp.minimum(scales.controls / 32, 1), mesh.steps // 2

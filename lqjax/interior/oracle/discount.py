@@ -19,7 +19,7 @@ _FRACTIONS = np.linspace(0, 1, 17)
 _HARMLESS = 100
 
 
-@step()
+@step(cold=True)
 def fading_rate(problem: Problem, guess: Path, scales: Vector) -> Scalar:
     """The largest rate at which every cost falls from its peak, near the start of a `guess`."""
     z = guess.stages[0, 0, : len(scales)]

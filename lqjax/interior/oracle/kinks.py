@@ -69,7 +69,7 @@ def _crossed(problem: Problem, units: Vector, before: Point, after: Point) -> tu
     return jnp.pad(pushes, ((0, layout.controls), (0, 0))), slopes
 
 
-@step()
+@step(cold=True)
 def hidden_kinks(problem: Problem, on: Collocation, now: Iterate, scales: Scales) -> Array:
     """For each step, the relative error of the costate from a kink before its first stage.
 

@@ -23,7 +23,7 @@ from lqjax.tracing.flow import scan
 _PROBES = 0, 0.04, 0.17, 0.25, 0.33, 0.5, 0.6, 0.7, 0.9
 
 
-@step()
+@step(cold=True)
 def rolled_out(problem: Problem, points: Array, z: Array) -> tuple[Array, Array]:
     """x after each point under the controls of z, by Heun's method; and each step's error.
     In discrete time, Euler's is exact."""
@@ -41,7 +41,7 @@ def rolled_out(problem: Problem, points: Array, z: Array) -> tuple[Array, Array]
     return scan(advance, z[0, 0, :n], (pairs(times), pairs(u)))[1]
 
 
-@step()
+@step(cold=True)
 def along_axes(problem: Problem, z: Vector) -> Axes:
     """Near z, in the middle of the horizon."""
 

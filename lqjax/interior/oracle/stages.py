@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from lqjax.interior.driver import step
+from lqjax.interior.driver import python_drives, step
 from lqjax.interior.layout import Layout
 from lqjax.interior.problem import Ending, Problem, Rates
 from lqjax.interior.scheme.conditions import (
@@ -69,8 +69,15 @@ def linearised(
 
 
 @step()
+def _blank(on: Collocation) -> Linearised:
+    return Linearised.blank(on.layout, on.mesh)
+
+
 def first_order(problem: Problem, on: Collocation, now: Iterate, weight: Scalar) -> Linearised:
-    """`linearised`, without the curvature at the stages."""
+    """`linearised`, which need not have the curvature at the stages. A plain call has compiled the
+    whole already."""
+    if python_drives():
+        return linearised(problem, on, now, weight, _blank(on))
     return _linearised(problem, on, now, weight, None, curved=False)
 
 

@@ -90,8 +90,9 @@ class Recursion(Collocation):
     def at_stages(
         self, function: Callable[..., T], problem: Problem, *stacks: Tree, into: T | None = None
     ) -> T:
-        steps = jax.vmap(partial(function, problem))(*take(take(stacks, slice(-1)), np.s_[:, 0]))
-        end = function(problem.at_end(), *take(take(stacks, -1), 0))
+        stacks = jax.tree.map(lambda stack: stack[:, 0], stacks)
+        steps = jax.vmap(partial(function, problem))(*take(stacks, slice(-1)))
+        end = function(problem.at_end(), *take(stacks, -1))
         return jax.tree.map(lambda a, b: jnp.concatenate([a, b[None]])[:, None], steps, end)
 
     def shown(self, z: Array) -> Array:

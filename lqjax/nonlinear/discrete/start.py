@@ -20,7 +20,7 @@ from lqjax.tracing.trees import present
 
 
 def shifted_start(frame: Frame, method: InteriorPoint, earlier: Earlier, mesh: Mesh) -> Start:
-    """The earlier path holds at the same times. Beyond its ends, its first and last steps repeat."""
+    """The earlier path holds at the same times. Beyond its ends, its outer steps repeat."""
     layout, old, last = frame.layout, earlier.path.table, earlier.path.mesh.steps - 1
     steps = jnp.round((present(frame.clock).times() - earlier.t0) / earlier.span * last)
     steps = jnp.clip(jnp.nan_to_num(steps), 0, last).astype(jnp.int32)
@@ -35,10 +35,10 @@ def shifted_start(frame: Frame, method: InteriorPoint, earlier: Earlier, mesh: M
     return Start(path, path, None, mesh, barrier, earlier.scales, earlier.scales)
 
 
-@step()
+@step(cold=True)
 def broken_start(problem: Stepwise, start: Start, rtol: Scalar) -> Broken:
-    """The row on x alone that x0 breaks the most. Within `rtol` that is no failure, since an earlier
-    solution may have led there."""
+    """The row on x alone that x0 breaks the most. Within `rtol` that is no failure, since an
+    earlier solution may have led there."""
     if not problem.checks_start:
         return Broken.none(jnp.zeros_like(rtol))
     t0, x0 = problem.plant.t0, problem.plant.x0

@@ -156,7 +156,11 @@ def _relative(system: DiscreteSystem, solved: Solved, errors: _Errors) -> Array:
     costs = ratio(abs(errors.costs) + eps * terms, jnp.maximum(abs(solved.costs), eps**0.5 * terms))
     moves = largest(errors.path.x[:, :n], 0), largest(errors.path.effort, 0)
     pairs = list(zip(moves, _sizes(system, solved.path), strict=True))
-    overall = [largest(ratio(errors.P, P)), largest(costs), *(ratio(*map(largest, pair)) for pair in pairs)]
+    overall = [
+        largest(ratio(errors.P, P)),
+        largest(costs),
+        *(ratio(*map(largest, pair)) for pair in pairs),
+    ]
     strict = jnp.maximum(*(largest(ratio(*pair)) for pair in pairs))
     return jnp.stack([largest(jnp.stack(overall)) + 2 * eps, strict])
 
@@ -165,7 +169,7 @@ def estimate(
     system: DiscreteSystem, solved: Solved, solve: Callable, limit: Scalar | float, probes: bool
 ) -> Scalar:
     """The relative error. `solve(system)` repeats the solve, unless `probes` show that error to be
-    within the `limit`. A state or control that is small beside others is no cause to exceed that."""
+    within the `limit`. A state or control that is small beside others never fails a solve."""
     system, solved, limit = lax.stop_gradient((system, solved, limit))
 
     def repeated() -> Array:
@@ -174,7 +178,9 @@ def estimate(
             return last[0] + 1, jnp.maximum(last[1], errors)
 
         doubtful = lambda last: (last[0] == 0) | (last[0] < 3) & (last[1].max() > _FEW * system.eps)
-        return _REPEATED * while_loop(doubtful, again, (jnp.int32(0), jnp.zeros(2, system.dtype)))[1]
+        return (
+            _REPEATED * while_loop(doubtful, again, (jnp.int32(0), jnp.zeros(2, system.dtype)))[1]
+        )
 
     if probes:
         probed = _PROBED * _relative(system, solved, _probed(system, solved))

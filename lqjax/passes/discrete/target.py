@@ -120,7 +120,13 @@ class _Responses(NamedTuple):
 
 
 def _checked(
-    aimed: DiscreteSystem, C: Matrix, xT: Vector, aim: Aim, solved: Solved, report: Report, limit: Scalar
+    aimed: DiscreteSystem,
+    C: Matrix,
+    xT: Vector,
+    aim: Aim,
+    solved: Solved,
+    report: Report,
+    limit: Scalar,
 ) -> Report:
     """It fails if the target is out of reach. Any other miss is an error of the solve."""
     x, moves = solved.path.x[:, : aimed.n], matmul(aim.gramian, aim.basis)
@@ -133,11 +139,15 @@ def _checked(
         first_cause((deficient & (beyond > aimed.eps**0.5), Cause.OUT_OF_REACH))
     )
     again = lambda other: _Responses.of(other, C).steered(other, C, xT, aim)
-    error = jnp.maximum(estimate(aimed, solved, again, limit, probes=False), largest(ratio(miss, sizes)))
+    error = jnp.maximum(
+        estimate(aimed, solved, again, limit, probes=False), largest(ratio(miss, sizes))
+    )
     return report.erring(error)._replace(distance=distance_from(moves, miss))
 
 
-def on_target(system: DiscreteSystem, target: Target, limit: Scalar) -> tuple[Solved, Array, Report]:
+def on_target(
+    system: DiscreteSystem, target: Target, limit: Scalar
+) -> tuple[Solved, Array, Report]:
     """The solution, whose state ends with ν; and the target's multipliers."""
     C, xT = target.C, target.value
     xT = xT if system.origin is None else xT - matvec(C, system.origin)

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from lqjax.analysis.algebraic import Root, algebraic_root
-from lqjax.analysis.doubling import Discrete
+from lqjax.analysis.discrete.doubling import Discrete
 from lqjax.analysis.marginal import is_detectable, unseen_modes
 from lqjax.analysis.stationary import polish, with_offsets
 from lqjax.linalg.entries import identity_like, largest, symmetric_part

@@ -32,12 +32,12 @@ def is_consistent(dual: Problem) -> Flag:
         joint = jnp.block([[terms.Q, N], [N.mT, terms.R]])
         return is_semidefinite(joint)[0] | ~jnp.isfinite(largest(joint))
 
-    posed = dual if dual.T is not None else dual._with(T=dual.t0 + dual.dt)._with(_steps=1)
+    posed = dual if dual.T is not None else dual._over_one_step()
     return build_discrete(posed).samples.map(at_step).all()
 
 
 def _expected_cost(game: LinearQuadratic, covariance: Matrices) -> tuple[Scalar, Report]:
-    """The mean's cost, plus what the noise costs with x known, plus what the filter's errors add."""
+    """The mean's cost, what the noise costs with x known, and what the filter's errors add."""
     n, system = game.n, build_discrete(game)
     (law, _, mean), report = solve_free(system, default_limit(system.dtype))
 

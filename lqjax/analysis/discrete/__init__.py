@@ -1,0 +1,1 @@
+"""The steady state, the filter and the Nash gaps of discrete time."""

@@ -1,0 +1,1 @@
+"""The exact discrete problem for controls that are held over each step."""
