@@ -6,6 +6,7 @@ nav:
   - costs.md
   - crowds.md
   - nonlinear.md
+  - discrete.md
   - methods.md
   - gradients.md
   - sweeps.md

@@ -26,6 +26,9 @@ def problem(rate):
 cost = lambda rate: lq.solve(problem(rate), ts=[2.0]).cost
 constant = lambda q: lq.solve(lq.Problem(0, 1, q, 1, T=2, x0=1), ts=[2.0]).cost
 tanh = lambda q: jnp.sqrt(q) * jnp.tanh(2 * jnp.sqrt(q))
+# Over two steps with no final weight, the first control does all that can be done.
+stepped = lambda q: lq.solve(lq.Problem(1, 1, q, 1, T=2, dt=1, x0=1)).cost
+two_steps = lambda q: q + q / (1 + q)
 close = lambda got, wanted: np.testing.assert_allclose(got, wanted, rtol=1e-7)
 spread = lambda mesh: jax.device_put(RATES, NamedSharding(mesh, jax.P("batch")))
 
@@ -37,6 +40,8 @@ def manual():
     )
     close(each(cost)(spread(mesh)), exact(RATES))
     close(each(jax.grad(constant))(spread(mesh)), jax.vmap(jax.grad(tanh))(RATES))
+    close(each(stepped)(spread(mesh)), two_steps(RATES))
+    close(each(jax.grad(stepped))(spread(mesh)), jax.vmap(jax.grad(two_steps))(RATES))
     built_outside = jax.device_put(
         jax.vmap(problem)(RATES[:4]), NamedSharding(mesh, jax.P("batch"))
     )
@@ -47,6 +52,7 @@ def manual():
 def explicit():
     mesh = jax.make_mesh((4,), ("batch",))
     close(jax.jit(jax.vmap(cost))(spread(mesh)), exact(RATES))
+    close(jax.jit(jax.vmap(stepped))(spread(mesh)), two_steps(RATES))
     with jax.set_mesh(mesh):
         close(jax.vmap(constant)(spread(mesh)), tanh(RATES))
         close(jax.jit(jax.vmap(jax.grad(constant)))(spread(mesh)), jax.vmap(jax.grad(tanh))(RATES))

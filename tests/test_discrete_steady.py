@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import quantecon
-from scipy.linalg import solve_discrete_are
+from scipy.linalg import expm, solve_discrete_are
 
 import lqjax as lq
 
@@ -82,6 +82,17 @@ def test_darex(example):
     _, *data, X = example
     steady = lq.steady_state(lq.Problem(*data, dt=1))
     assert distance(steady.P, np.asarray(X, float)) < 1e-12
+
+
+def test_very_short_steps_with_one_control_that_is_free():
+    for seed in range(20):
+        (A, B, Q, _, _), R = seeded(seed), np.diag([1e6, 0])
+        A, B = expm(1e-7 * A), 1e-7 * B
+        K, S, E = lq.dlqr(A, B, Q, R)
+        assert (
+            max(abs(E)) < 1
+            and distance(Q + K.T @ R @ K + (A - B @ K).T @ S @ (A - B @ K), S) < 1e-9
+        )
 
 
 def test_an_unstable_mode_that_no_cost_sees_is_mirrored():

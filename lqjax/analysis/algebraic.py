@@ -157,7 +157,9 @@ def _newton(equation: Equation, P: Matrix) -> _Iterate:
         P = jnp.where(first, now.P, now.P + now.step)
         step, stable = _ClosedLoop.of(equation, P).gramian(equation.accurate_residual(P))
         # On an ill-conditioned equation a step may add more rounding than it removes.
-        better = first | (stable & (largest(step) < 0.9 * largest(now.step)))
+        # Far from the root, though, the steps need not shrink.
+        far = largest(now.step) > eps**0.25 * largest(now.P)
+        better = first | (stable & (far | (largest(step) < 0.9 * largest(now.step))))
         unfinished = stable & (largest(step) > eps * (largest(P) + eps))
         moved = _Iterate(now.iterations + 1, P, symmetric_part(step), stable, unfinished)
         return select(better, moved, now._replace(improving=jnp.asarray(False)))

@@ -41,6 +41,7 @@ from lqjax.solving.values import Values, joined, shown
 from lqjax.tracing import compilation
 from lqjax.tracing.failing import void_unless
 from lqjax.tracing.flow import in_one_turn
+from lqjax.tracing.sharding import varying
 from lqjax.tracing.trees import pick, present, select, take
 
 # With up to so many entries in P, a solve takes less time than it does to wake a thread.
@@ -105,7 +106,9 @@ class Request(eqx.Module):
 @compilation.jit()
 def _solve(problem: LinearQuadratic, request: Request) -> Solution:
     wrappers: Any = dict(alone=in_one_turn) if problem._output_size <= _TINY else {}
-    return for_any_batch(lambda *args: (_solve_one(*args), None), **wrappers)(problem, request)[0]
+    return for_any_batch(lambda *args: (varying(_solve_one(*args)), None), **wrappers)(
+        problem, request
+    )[0]
 
 
 def _free(system: DiscreteSystem) -> Solved:

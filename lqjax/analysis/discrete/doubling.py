@@ -45,6 +45,15 @@ def _accurate_congruence(middle: Matrix, outer: Matrix, rounding: Matrix | None)
     return parts if rounding is None else [*parts, 2 * matmul(rounding.T, high)]
 
 
+def _with_no_free_control(terms: Terms) -> Terms:
+    """In G, the rounding of one that is far cheaper than another would swamp that other. The root
+    with a higher price on it is still stabilising, which is all that Newton's method needs."""
+    own, effects = diagonal(terms.R[0]), jnp.sum(terms.B[0] ** 2, axis=0)
+    dearest = largest(jnp.where(effects > 0, own / effects, 0))
+    least = jnp.finfo(own.dtype).eps ** 0.75 * dearest * effects
+    return terms._replace(R=terms.R + jnp.diag(jnp.maximum(least - jnp.abs(own), 0)))
+
+
 class Discrete(NamedTuple):
     """An `algebraic.Equation`."""
 
@@ -68,8 +77,9 @@ class Discrete(NamedTuple):
         whichever modes Q sees. A maximiser could gain without limit from such a weight."""
         (Q,) = self.terms.Q
         final = jnp.where(self.is_saddle, 0, jnp.maximum(largest(Q), 1)) * identity_like(Q)
-        step = self._step(final)
-        first = _Horizon(jnp.int32(0), step.F, self.inputs(final), step.P[0] - final)
+        own = self._replace(terms=_with_no_free_control(self.terms))
+        step = own._step(final)
+        first = _Horizon(jnp.int32(0), step.F, own.inputs(final), step.P[0] - final)
         return final + while_loop(lambda last: _is_unsettled(*last[:2]), _Horizon.doubled, first).H
 
     def gain(self, P: Matrix) -> Matrix:
