@@ -65,7 +65,7 @@ docs: $(VENV)/.with-dev
 	$(BIN)/mkdocs build --strict
 
 # The longest first, so that the two cores finish together.
-LONGEST := $(patsubst %,notebooks/%.ipynb,crossing formation paper_figures unicycles trading)
+LONGEST := $(patsubst %,notebooks/%.ipynb,crossing predictive formation paper_figures unicycles trading)
 notebooks: $(VENV)/.with-dev $(VENV)/.with-bench
 	echo $(LONGEST) $(filter-out $(LONGEST),$(wildcard notebooks/*.ipynb)) \
 	| OPENBLAS_NUM_THREADS=1 PATH="$(abspath $(BIN)):$$PATH" xargs -n 1 -P 2 jupyter-execute

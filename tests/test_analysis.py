@@ -79,6 +79,7 @@ def test_nash_gap(equilibrium):
 
 
 @pytest.mark.slow
+@pytest.mark.full
 def test_nash_gap_with_targets():
     game = lq.Game(-1, [1, 1], [1, 3], [1, 2], T=2, x0=10, x_ref=[11, 8], equilibrium="feedback")
     solution = lq.solve(game)

@@ -40,6 +40,7 @@ def test_a_bound_on_the_state_holds_between_the_mesh_points():
 
 
 @pytest.mark.slow
+@pytest.mark.full
 def test_the_slope_of_the_cost_in_an_active_bound():
     slope = jax.grad(lambda limit: lq.solve(bryson_denham(limit)).cost)(0.12)
     assert slope == pytest.approx(-4 / (9 * 0.12**2), rel=1e-4)
@@ -170,6 +171,7 @@ def test_a_control_that_costs_something_only_where_it_is_zero():
 
 
 @pytest.mark.slow
+@pytest.mark.full
 def test_a_plant_at_rest_stays_there():
     for low in (-1.0, -0.3, 0.0):
         limits = dict(u_min=low, u_max=1, x_max=2, xT=[0, 0])

@@ -116,6 +116,7 @@ def test_an_idle_half_of_a_plant_rests(bounds):
 
 
 @pytest.mark.slow
+@pytest.mark.full
 def test_a_faint_state_near_its_bound_keeps_its_own_accuracy():
     solution = solve(plain(0, np.eye(2), 1, 1, 2, [1, 1e-3], x_min=[-9, 0]))
     wanted = np.cosh(2 - solution.ts) / np.cosh(2)

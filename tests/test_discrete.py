@@ -77,6 +77,7 @@ def test_quantecons_finite_horizon_with_noise():
     assert ours.cost == pytest.approx(theirs.P[0, 0] + theirs.d, rel=1e-13)
     paths = lq.simulate(ours, jax.random.key(0), 20_000)
     assert distance(np.cov(paths.x[:, -1].T), ours.covariance[-1]) < 0.04
+    assert np.array_equal(paths.u[:, -1], paths.u[:, -2])
 
 
 def test_deadbeat_control_costs_nothing():

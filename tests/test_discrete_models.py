@@ -40,6 +40,7 @@ def test_seeded_quadratic_programs():
 
 
 @pytest.mark.parametrize("kind", ["open_loop", "control", "cooperative"])
+@pytest.mark.full
 def test_limits_that_are_not_reached_change_nothing(kind):
     model = with_targets(random_model(1, sizes=(2,) if kind == "control" else (2, 1)))
     problem = model.problem(dt=DT, xT=np.ones(3)) if kind == "control" else model.game(dt=DT)
@@ -97,6 +98,7 @@ def test_a_plant_that_has_all_but_come_to_rest(x0):
     assert np.abs(solution.u - lq.solve(problem).u).max() <= 1e-7 * (x0[0] or 1e-9)
 
 
+@pytest.mark.full
 def test_a_shifted_model_tabulates_its_reference_anew():
     tracking = lambda t0, x0: lq.Problem(0, 1, 1, 0.01, x_ref=jnp.sin, t0=t0, T=t0 + 1, x0=x0)
     posed = lambda *start: lq.constrained(lq.discretize(tracking(*start), 0.25), u_min=-0.5)
@@ -197,3 +199,21 @@ def test_what_discrete_time_refuses():
         lq.NonlinearProblem(cost=cost, controls=1, waypoints=lq.Waypoints(0.5, [0, 0]), **given)
     with pytest.raises(ValueError, match="multiple of dt"):
         lq.NonlinearProblem(cost=cost, controls=1, **given | dict(T=1.1))
+
+
+@pytest.mark.full
+def test_two_players_who_share_a_limit():
+    """With one multiplier for both, their equilibrium is the minimum of their costs' sum."""
+    given = dict(T=3, dt=0.25, x0=[0, 0, 1, 0], u_min=-1, u_max=1)
+    given["path_constraint"] = lambda t, x, u: 0.5 + x[0] - x[2]
+    following = lambda t, x, u: x + jnp.array([x[1], u[0] - x[1] ** 3, x[3], u[1]]) / 4
+    costs = [lambda t, x, u: (x[0] - 2) ** 2 + u[0] ** 2, lambda t, x, u: 3 * x[2] ** 2 + u[1] ** 2]
+    game = lq.NonlinearGame(following, costs, controls=[1, 1], **given)
+    total = lambda *args: costs[0](*args) + costs[1](*args)
+    early = lq.solve(game, max_iterations=5, throw=False)
+    solution = lq.solve(game, guess=early)
+    assert not early.ok and lq.nash_gap(game, solution).max() < 1e-4
+    assert (
+        distance(solution.u, lq.solve(lq.NonlinearProblem(following, total, controls=2, **given)).u)
+        < 1e-6
+    )

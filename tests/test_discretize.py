@@ -75,6 +75,7 @@ def test_noise_between_the_samples():
 
 
 @pytest.mark.slow
+@pytest.mark.full
 def test_a_pulse_within_a_step_and_its_slope():
     def end(start):
         pulse = lambda t: jnp.where(abs(t - start) < 5e-4, 1e3, 0)
@@ -86,6 +87,7 @@ def test_a_pulse_within_a_step_and_its_slope():
 
 @pytest.mark.parametrize("kind", ["zero_sum", "feedback"])
 @pytest.mark.slow
+@pytest.mark.full
 def test_short_steps_tend_to_the_continuous_solution(kind):
     model = random_model(2, varying=False)
     given = dict(T=1, x0=model.x0, c=np.ones(3), r=[[1, 0], 3], discount=0.2)
@@ -102,6 +104,7 @@ def test_short_steps_tend_to_the_continuous_solution(kind):
 
 
 @pytest.mark.slow
+@pytest.mark.full
 def test_no_gap_in_a_zero_sum_game_whose_controls_have_prices():
     game = lq.ZeroSumGame(-1, [1, 1], 1, [1, 4], r=[0.5, 2], T=1, x0=1)
     for own in (game, lq.discretize(game, 0.25)):

@@ -137,6 +137,7 @@ def test_a_solve_that_is_cut_short_goes_on_from_its_result():
     assert lq.solve(pendulum(), max_iterations=int(whole.stats.iterations)).ok
 
 
+@pytest.mark.full
 def test_each_member_has_its_own_limit_and_log(capsys):
     def cost(speed, most):
         solution = lq.solve(pendulum(x0=(0, speed)), max_iterations=most, verbose=True)
@@ -213,6 +214,7 @@ def test_a_watchdog_that_trusts_in_vain_goes_back(capsys):
     assert distance(solution.x, lq.solve(pendulum()).x) < 2e-4
 
 
+@pytest.mark.full
 def test_the_correction_lets_whole_steps_follow_a_circle(capsys):
     """Powell's example of the Maratos effect. Its second state is zero, but not in the guess."""
     model = lq.NonlinearProblem(

@@ -44,6 +44,7 @@ def periodic(r):
 
 
 @pytest.mark.slow
+@pytest.mark.full
 def test_a_start_that_is_free_bounded_or_fixed_in_one_batch():
     low, high = np.array([[-INF, INF], [-1, 0.5], [0.9, 5], [0.2, 0.2]]).T
     cost = lambda *args: lq.solve(torn(*args)).cost

@@ -212,6 +212,7 @@ def contrary(gain):
 
 
 @pytest.mark.slow
+@pytest.mark.full
 def test_feedback_keeps_a_concave_cost_and_refuses_an_escape():
     # P′ = (1 − gain²) P² − 1.
     solution = lq.solve(contrary(0.6))
@@ -285,6 +286,7 @@ def test_a_control_that_tends_to_an_impulse_is_named():
 
 
 @pytest.mark.slow
+@pytest.mark.full
 def test_a_control_with_no_bound_at_the_end_is_named():
     """The costate ends at zero, and u is its inverse."""
     cost = lambda t, x, u: x @ x - jnp.log(u[0])
@@ -333,6 +335,7 @@ def test_a_constrained_team_keeps_its_players_costs():
 
 
 @pytest.mark.slow
+@pytest.mark.full
 def test_the_default_falls_back_only_where_the_whole_curvature_has_no_solution():
     """The path is at rest, and the second state collects a weight of −bend on the first."""
 

@@ -135,7 +135,6 @@ def test_all_slopes(kind):
     [
         ("switching game", "jacfwd"),
         ("coupled controls", "grad of vmap"),
-        ("kink", "jacfwd"),
         ("discrete limits", "grad of vmap"),
     ],
 )

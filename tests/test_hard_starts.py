@@ -54,6 +54,7 @@ def test_a_guess_that_costs_nothing():
     assert lq.solve(model).cost == pytest.approx(speed**2 * (1 - speed / 6), rel=1e-4)
 
 
+@pytest.mark.full
 def test_the_end_of_a_steep_discount_is_accurate():
     """Its limits are never met, but their barrier is there."""
     given = dict(T=20, x0=[0, 0], x_ref=lambda t: jnp.array([jnp.sin(t), 0]), discount=2)
@@ -66,6 +67,7 @@ def test_the_end_of_a_steep_discount_is_accurate():
 @pytest.mark.parametrize(
     ("horizon", "advised"), [(dict(), False), (dict(T_max=3), True)], ids=["free", "limited"]
 )
+@pytest.mark.full
 def test_more_time_is_advised_only_where_it_is_limited(horizon, advised):
     """The state settles short of its target."""
     given = dict(controls=1, T=1, T_min=0.1, x0=0, xT=2, u_min=-1, u_max=1) | horizon

@@ -77,6 +77,7 @@ def test_the_slope_of_a_control_that_crosses_between_its_bounds():
     assert slope == pytest.approx(float(both(1.01)[0] - both(0.99)[0]) / 0.02, rel=3e-3)
 
 
+@pytest.mark.full
 def test_a_wall_leaves_the_gain_as_it_is():
     free = lq.solve(plant := integrator(1.0, [1, -1.2]))
     for wall in (-1, -0.02, -0.01, 0.05, 0.3):
@@ -119,6 +120,7 @@ def shot_across_the_kink(p, costate):
     return lambda t: next((own for own in found if t <= own.t[-1]), found[-1]).sol(t)
 
 
+@pytest.mark.full
 def test_a_kink_before_the_first_stage_of_a_step_is_not_missed():
     for shift in np.linspace(0, 0.05, 26):
         p = np.array([1.0446 + shift, 1.2208, 1.1671, 0.8012])
@@ -139,6 +141,7 @@ def test_P_follows_a_break_that_is_on_an_output_time():
     assert slope(1.0) == pytest.approx(float(jax.grad(exact)(1.0)), rel=1e-4)
 
 
+@pytest.mark.full
 def test_the_slope_of_u_jumps_at_both_ends_of_an_arc_along_a_bound_on_x():
     # Bryson and Denham's problem with a reward for x, which presses the path against its bound.
     # It is a quartic until it joins that bound, at the time `entry`, and is symmetric about ½.

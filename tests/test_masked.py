@@ -96,6 +96,7 @@ def test_a_masked_failure_leaves_the_gradient_of_the_others(member, exact, q, x0
 
 
 @pytest.mark.slow
+@pytest.mark.full
 def test_second_derivatives_and_forward_mode_leave_it_out_too():
     def total(r):
         ok, costs = jax.vmap(solved(plant, ts=[1.0]), (None, 0, None))(r, ESCAPES, 1.5)

@@ -83,6 +83,7 @@ HARD = {
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", HARD)
+@pytest.mark.full
 def test_hard_networks(name):
     game, options = HARD[name]()
     agrees_with_its_game(game, **options)

@@ -46,6 +46,7 @@ def noisy(sizes):
     [((1,), "open_loop"), slow((1, 1), "open_loop"), slow((1, 1), "feedback")],
 )
 @pytest.mark.slow
+@pytest.mark.full
 def test_against_euler_maruyama(sizes, equilibrium):
     model = noisy(sizes)
     game = model.game(equilibrium, noise=G, cov0=COV0, discount=0.3)
@@ -144,6 +145,7 @@ def test_gradients(part):
 
 
 @pytest.mark.slow
+@pytest.mark.full
 def test_the_cost_of_noise_on_a_stiff_discounted_plant():
     A, Q = np.array([[0, 1], [0, -1e3]]), np.diag([100, 0])
     problem = lq.Problem(

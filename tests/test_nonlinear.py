@@ -134,6 +134,7 @@ def test_a_stationary_point_with_no_minimum_is_not_ok():
 
 
 @pytest.mark.slow
+@pytest.mark.full
 def test_dynamics_that_blow_up():
     model = lq.NonlinearProblem(
         lambda t, x, u: x**2 + u,

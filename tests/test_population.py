@@ -123,6 +123,7 @@ def test_gradients_of_a_batch_over_players(kind):
 
 
 @pytest.mark.slow
+@pytest.mark.full
 def test_a_sweep_over_players_and_the_papers_splitting():
     make = lambda banks: lq.examples.lending_population(banks, equilibrium="open_loop")
     banks = np.array([2, 7, 1e4, np.inf])

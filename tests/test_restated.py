@@ -157,6 +157,7 @@ def with_statements(kind, x, u, cost, time, start):
 
 @pytest.mark.parametrize("kind", ["soft", "waypoints", "free start", "periodic"])
 @pytest.mark.slow
+@pytest.mark.full
 def test_the_statements_of_a_model_in_other_units(kind):
     first = lq.solve(with_statements(kind, np.ones(2), *np.array([1.0, 1, 1, 0])))
     for seed in range(10):

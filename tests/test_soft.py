@@ -137,6 +137,7 @@ def replanned(steps, seed=0):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("steps", [40, 1000])
+@pytest.mark.full
 def test_replanning_goes_on_from_beyond_a_bound(steps):
     status, x, _ = replanned(steps)
     assert not status.any()

@@ -83,6 +83,7 @@ def test_a_batch_of_starts_shares_its_backward_pass(target, varying):
 
 
 @pytest.mark.slow
+@pytest.mark.full
 def test_gradient_through_a_pole_that_the_target_removes():
     # The best path is straight, whatever the final weight.
     exact = lambda QT, xT, T: (1 - xT) ** 2 / T + QT * xT**2

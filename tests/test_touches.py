@@ -44,6 +44,7 @@ def test_a_touch_takes_few_steps_and_moves_with_the_data():
     assert distance(slope, (wanted(0.7 + 1e-6) - wanted(0.7 - 1e-6)) / 2e-6) < 1e-3
 
 
+@pytest.mark.full
 def test_a_constraint_with_no_derivative_by_time_is_still_met():
     read = lambda t: jax.pure_callback(lambda t: LIMIT + 0 * t, jax.typeof(t), t)
     solution = lq.solve(bounce(0.7, read), rtol=1e-3)

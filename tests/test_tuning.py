@@ -158,6 +158,7 @@ def pendulum(log, run):
 @pytest.mark.parametrize(
     ("make", "size", "memory"), [(follower, 3, None), (follower, 3, 2e5), (pendulum, 2, None)]
 )
+@pytest.mark.full
 def test_weights_are_recovered_from_observed_runs(make, size, memory, monkeypatch):
     if memory:
         monkeypatch.setattr(losses, "device_memory", lambda: memory)
@@ -173,6 +174,7 @@ def test_weights_are_recovered_from_observed_runs(make, size, memory, monkeypatc
 
 
 @pytest.mark.slow
+@pytest.mark.full
 def test_a_member_that_fails_at_the_start_is_named():
     make, cost = lambda q, Q: scalar_problem(Q=q * Q), lambda solution, _: solution.cost
     with pytest.raises(lq.SolveError, match="1 of 3 solves failed. Member 2: .*finite escape"):

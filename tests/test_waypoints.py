@@ -44,6 +44,7 @@ def point_mass(**more):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("count", [100, 1000])
+@pytest.mark.full
 def test_many_points_of_least_snap(count):
     ts, values = scattered(count)
     solution = lq.solve(chain(4, ts, values), ts=np.linspace(0, ts[-1], 777))
@@ -137,6 +138,7 @@ def test_a_model_through_a_hundred_points():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("form", [lambda problem: problem, lq.constrained], ids=["exact", "model"])
+@pytest.mark.full
 def test_members_with_waypoints_on_the_ends_or_outside(form):
     def solved(ts, values):
         solution = lq.solve(form(chain(2, ts, values, T=3)), ts=np.array([0.5, 1.7]))
@@ -152,6 +154,7 @@ def test_members_with_waypoints_on_the_ends_or_outside(form):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("form", [lambda problem: problem, lq.constrained], ids=["exact", "model"])
+@pytest.mark.full
 def test_slopes_in_the_times_and_the_values(form):
     at, point = np.array([0.4, 1.5, 2.2]), np.array([[1, 1.8, 3], [1, -1, 0.5]])
     weights = np.random.default_rng(0).normal(size=(3, 3))
@@ -179,6 +182,7 @@ def test_the_estimate_covers_legs_of_very_different_lengths():
 
 
 @pytest.mark.slow
+@pytest.mark.full
 def test_replanning_keeps_the_waypoints_that_lie_ahead():
     model = lq.constrained(chain(2, [1, 2, 3], [1, -1, 0.5]))
     first = lq.solve(model)

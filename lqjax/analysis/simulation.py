@@ -66,8 +66,6 @@ def _deviations(noise: Noise, times: int, key: Array, paths: int) -> Matrices:
     deviations = jnp.concatenate(
         [draws[:1], scan(advance, draws[0], (noise.transitions, draws[1:]))[1]]
     )
-    if noise.outputs is not None:
-        return deviations[noise.outputs]
     # Where the user named the outputs, the knots are these with t0 and T added.
     return deviations if len(deviations) == times else deviations[1:-1]
 
@@ -76,8 +74,13 @@ def _deviations(noise: Noise, times: int, key: Array, paths: int) -> Matrices:
 def _draw(
     noise: Noise, x: Array, u: Array, K: Array, key: Array, paths: int
 ) -> tuple[Array, Array]:
-    deviations = _deviations(noise, len(x), key, paths)
-    return x + jnp.moveaxis(deviations, -1, 0), u - jnp.moveaxis(matmul(K, deviations), -1, 0)
+    if noise.outputs is None:
+        own = seen = _deviations(noise, len(x), key, paths)
+    else:
+        # The control at T repeats the last step's.
+        every = _deviations(noise, len(noise.covariance), key, paths)
+        own, seen = every[noise.outputs], every[jnp.minimum(noise.outputs, len(every) - 2)]
+    return x + jnp.moveaxis(own, -1, 0), u - jnp.moveaxis(matmul(K, seen), -1, 0)
 
 
 @compilation.jit(5)

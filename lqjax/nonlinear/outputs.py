@@ -64,15 +64,17 @@ def _beside_corners(args: tuple[Frame, Earlier, Scalar]) -> Array:
     return one_sided(partial(_controls, frame, earlier), fraction, sizes)
 
 
+def _at_step(frame: Frame, earlier: Earlier, step: Count) -> tuple[Vector, Vector]:
+    n, last = frame.layout.states, present(frame.clock).steps - 1
+    z = earlier.path.table[step, 0, : n + frame.layout.controls]
+    low, high = frame.box(frame.fraction(jnp.minimum(step, last)), z)
+    return z[: frame.n], jnp.where(low == high, low, z)[n:]
+
+
 def point(frame: Frame, earlier: Earlier, fraction: Scalar) -> tuple[Vector, Vector]:
     """x and u."""
     if frame.layout.discrete:
-        z = earlier.path.table[frame.step(fraction), 0]
-        z = z[: frame.layout.states + frame.layout.controls]
-        low, high = frame.box(
-            jnp.minimum(fraction, frame.fraction(present(frame.clock).steps - 1)), z
-        )
-        return z[: frame.n], jnp.where(low == high, low, z)[frame.layout.states :]
+        return _at_step(frame, earlier, frame.step(fraction))
     n, u = frame.layout.states, _controls(frame, earlier, fraction)
     if frame.layout.path_rows:
         u = known_as(u, _beside_corners, (frame, earlier, fraction))
@@ -84,7 +86,7 @@ def played(plant: Plant, record: Record, t: Scalar) -> Vector:
     """x followed by u."""
     earlier, frame = record.earlier, Transcription(plant).frame
     if frame.clock is not None:
-        return jnp.concatenate(point(frame, earlier, frame.fraction(frame.clock.step_at(t)[0])))
+        return jnp.concatenate(_at_step(frame, earlier, frame.clock.step_at(t)[0]))
     return jnp.concatenate(point(frame, earlier, (t - earlier.t0) / earlier.span))
 
 

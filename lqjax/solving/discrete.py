@@ -221,12 +221,12 @@ def _solve_one(problem: LinearQuadratic, request: Request) -> Solution:
     ts, limit = jax.tree.map(lambda a: jnp.asarray(a, problem._dtype), (request.ts, request.limit))
     results, report = _checked_results(problem, ts, limit)
     steps, (cost, each), multiplier, noise = void_unless(report.ok, results, pick((problem, ts)))
-    record: Any = Record(report, None, noise)
-    values, covariance = steps, noise and noise.covariance
-    if ts is not None:
-        outputs = problem._clock.step_at(ts)[0]
-        record = Record(report, steps, noise and noise._replace(outputs=outputs))
-        values, covariance = take((values, covariance), outputs)
+    outputs = jnp.arange(len(steps.x)) if ts is None else problem._clock.step_at(ts)[0]
+    values, covariance = take(
+        (steps, noise and noise.covariance), slice(None) if ts is None else outputs
+    )
+    noise = noise and noise._replace(outputs=outputs)
+    record: Any = Record(report, None if ts is None else steps, noise)
     return Solution(
         x=values.x,
         u=values.u,

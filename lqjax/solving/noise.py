@@ -27,7 +27,7 @@ class Noise(NamedTuple):
     #: At each knot.
     covariance: Matrices
     cost: Array
-    #: Which knots are output times, if they are any but all, or all but the ends.
+    #: In discrete time, the steps that are output times.
     outputs: Array | None = None
 
 

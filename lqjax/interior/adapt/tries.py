@@ -62,6 +62,15 @@ def _bias(on: Collocation, ended: tuple[State, Findings, Workspace], natural: Ar
     return 2 * largest(on.mesh.peak(moved) / sizes)
 
 
+def _with_lower_barrier(task: Task, now: Search, after: Search, last: LastRound) -> Search:
+    """A solution whose error is near rtol goes on to the lowest barrier."""
+    error = last.review.verdict.error
+    least = jnp.full_like(error, least_barrier(error.dtype) / 10)
+    lower = now.plan._replace(path=last.review.path, scales=last.state.scales, nudge=0 * least)
+    biased = jnp.isfinite(error) & (error > _FINER / 10 * task.rtol) & (now.plan.goal > 2 * least)
+    return select(biased, now._replace(plan=lower._replace(barrier=least, goal=least)), after)
+
+
 @step(1)
 def _after(
     task: Task, budget: Budget, now: Search, on: Collocation, ended: tuple, start: Broken
@@ -79,12 +88,7 @@ def _after(
     now = recorded(now, last)
     final = solved | start.hopeless | (outcome == Outcome.EXHAUSTED.value)
     after = select(final, now._replace(done=final), after_failure(task, budget, now, last))
-    least = jnp.full_like(error, least_barrier(error.dtype) / 10)
-    lower = now.plan._replace(
-        path=path, scales=state.scales, barrier=least, goal=least, nudge=0 * least
-    )
-    biased = solved & (error > _FINER / 10 * task.rtol) & (now.plan.goal > 2 * least)
-    after = select(biased & (on.layout.inequalities > 0), now._replace(plan=lower), after)
+    after = _with_lower_barrier(task, now, after, last) if on.layout.inequalities else after
     return ~after.done, after
 
 

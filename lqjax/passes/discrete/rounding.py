@@ -88,14 +88,8 @@ def _forces(
 def _probed(system: DiscreteSystem, solved: Solved) -> _Errors:
     (law, path, _), w = solved, _probes(system, solved.law)
     before = path._replace(x=path.x[:-1])
-    known = (
-        law.inverse,
-        abs(law.later[:, 0]),
-        w[1:],
-        before,
-        path.x[1:],
-        jax.tree.map(pattern, before),
-    )
+    signs = jax.tree.map(pattern, before)
+    known = law.inverse, abs(law.later[:, 0]), w[1:], before, path.x[1:], signs
 
     def step(error: Vector, terms: Terms, row: tuple[Array, Path]) -> tuple[Vector, Path]:
         effort = matvec(row[0], error, settled=True) + row[1].effort
@@ -178,9 +172,8 @@ def estimate(
             return last[0] + 1, jnp.maximum(last[1], errors)
 
         doubtful = lambda last: (last[0] == 0) | (last[0] < 3) & (last[1].max() > _FEW * system.eps)
-        return (
-            _REPEATED * while_loop(doubtful, again, (jnp.int32(0), jnp.zeros(2, system.dtype)))[1]
-        )
+        none = jnp.int32(0), jnp.zeros(2, system.dtype)
+        return _REPEATED * while_loop(doubtful, again, none)[1]
 
     if probes:
         probed = _PROBED * _relative(system, solved, _probed(system, solved))
