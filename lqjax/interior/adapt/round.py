@@ -281,7 +281,10 @@ def _review(
     outcome = jnp.where(worst.hopeless, jnp.int32(Outcome.INFEASIBLE.value), state.outcome)
     verdict = Verdict(outcome, error, worst, state.barrier)
     moved = (state.now.states() - before[..., :n]) * found.scales.faded(on.mesh.points())
-    drift = largest(on.mesh.only_used(moved) / sizes.z[:n])
+    # A faint state moves with the barrier at no cost, and is in no valley for that.
+    drift = largest(
+        on.mesh.only_used(moved) / jnp.maximum(sizes.z, FAINT * found.scales.telling)[:n]
+    )
     return Review(
         verdict, traced.path, found.cost, unresolved, suspects, impulses.any(), held, drift
     )
