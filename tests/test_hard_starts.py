@@ -10,6 +10,7 @@ from benchmarks.hard_problems import HARD, least_time
 from lqjax.interior.adapt import estimate
 
 from .oracles import distance
+from .test_junctions import cart_pole
 
 pytestmark = pytest.mark.slow
 pushed = lambda t, x, u: u
@@ -33,6 +34,15 @@ def test_hard_problems(name):
     posed = HARD[name](jnp)
     solution = lq.solve(posed.model(), guess=posed.guess)
     assert solution.cost == pytest.approx(posed.least_cost, rel=1e-5)
+
+
+@pytest.mark.full
+def test_a_concave_start_leads_to_one_branch_of_minima():
+    """The cost rises smoothly with the cart's mass. With one more swing it is twice as high."""
+    solve = jax.jit(lambda M: lq.solve(cart_pole(M)))
+    solutions = [solve(M) for M in np.linspace(0.8, 1.5, 15)]
+    np.testing.assert_allclose(np.diff([own.cost for own in solutions]) / 0.05, 1760, rtol=0.02)
+    assert max(own.stats.iterations for own in solutions) < 150
 
 
 @pytest.mark.full

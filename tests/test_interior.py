@@ -9,7 +9,7 @@ from scipy.optimize import brentq
 from lqjax.interior.adapt.plans import Tally
 from lqjax.interior.adapt.retries import with_impulses
 from lqjax.interior.adapt.round import Review, Verdict
-from lqjax.interior.ipm.iteration import Outcome
+from lqjax.interior.ipm.state import Outcome
 from lqjax.interior.scheme.mesh import Mesh
 from lqjax.interior.scheme.tableau import Scheme
 from lqjax.interior.scheme.unclipped import central
@@ -39,6 +39,14 @@ def test_loops_over_a_mesh_skip_the_room_not_in_use(width):
         found = jax.jit(lambda mesh, stack: mesh.map(jnp.sin, stack))(own, stack)
         np.testing.assert_allclose(found, wanted, rtol=1e-14)
     np.testing.assert_array_equal(mesh.peak(wanted), np.abs(wanted).max((0, 1)))
+
+
+def test_a_semidefinite_curvature_stays_in_any_units():
+    root = np.random.default_rng(0).normal(size=(6, 4, 4))
+    root[::2, 2] = 0
+    matrices = root @ root.mT
+    found = jax.jit(semidefinite)(matrices, np.array([1, 1e-11, 1e-12, 3]))
+    np.testing.assert_allclose(found, matrices, atol=1e-12)
 
 
 def test_the_raised_curvature_has_its_derivative():

@@ -6,7 +6,7 @@ import numpy as np
 from lqjax.interior.adapt.refinement import Budget
 from lqjax.interior.adapt.search import Found
 from lqjax.interior.driver import step
-from lqjax.interior.ipm.iteration import Outcome
+from lqjax.interior.ipm.state import Outcome
 from lqjax.interior.scheme.conditions import Collocation
 from lqjax.interior.scheme.path import Path
 from lqjax.nonlinear.frame import Frame

@@ -16,7 +16,7 @@ from lqjax.interior.adapt.tries import tries
 from lqjax.interior.derivatives.implicit import Solved, differentiable
 from lqjax.interior.driver import by_python, python_drives, step, without_derivative
 from lqjax.interior.feedback.law import for_law
-from lqjax.interior.ipm.iteration import Outcome
+from lqjax.interior.ipm.state import Outcome
 from lqjax.interior.options import InteriorPoint
 from lqjax.interior.oracle import stages as oracle
 from lqjax.interior.oracle.discount import fading_rate

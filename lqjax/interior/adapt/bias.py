@@ -11,7 +11,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
 
-from lqjax.interior.ipm.iteration import Findings, State
+from lqjax.interior.ipm.iteration import Findings
+from lqjax.interior.ipm.state import State
 from lqjax.interior.newton.direction import direction
 from lqjax.interior.newton.factors import Workspace
 from lqjax.interior.problem import Frame

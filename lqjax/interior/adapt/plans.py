@@ -10,7 +10,7 @@ from lqjax.interior.adapt.refinement import with_breaks
 from lqjax.interior.adapt.round import Plan, Review, Task, Verdict
 from lqjax.interior.adapt.touches import Touches
 from lqjax.interior.feedback.tactics import Tactics
-from lqjax.interior.ipm.iteration import State
+from lqjax.interior.ipm.state import State
 from lqjax.interior.scheme.mesh import Mesh
 from lqjax.interior.scheme.scales import Scales
 from lqjax.shapes import Count, Flag, Scalar

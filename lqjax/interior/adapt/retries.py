@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from lqjax.interior.adapt.plans import LastRound, Search, Tally, first_plan, opening
 from lqjax.interior.adapt.refinement import FIRST_STEPS, Budget
 from lqjax.interior.adapt.round import Plan, Review, Task
-from lqjax.interior.ipm.iteration import Outcome
+from lqjax.interior.ipm.state import Outcome
 from lqjax.interior.scheme.mesh import Mesh
 from lqjax.shapes import Flag, Scalar
 from lqjax.tracing.trees import select, zeros_like

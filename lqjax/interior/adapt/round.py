@@ -12,7 +12,8 @@ from lqjax.interior.adapt.infeasibility import Broken, worst_row
 from lqjax.interior.adapt.touches import Touches, taken_out
 from lqjax.interior.driver import step
 from lqjax.interior.feedback.tactics import Tactics
-from lqjax.interior.ipm.iteration import Findings, Goal, Iteration, Outcome, State, Turn
+from lqjax.interior.ipm.iteration import Findings, Goal, Iteration, Turn
+from lqjax.interior.ipm.state import Outcome, State
 from lqjax.interior.layout import Layout
 from lqjax.interior.newton.factors import Workspace
 from lqjax.interior.options import InteriorPoint

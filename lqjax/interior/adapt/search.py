@@ -31,7 +31,7 @@ from lqjax.interior.adapt.retries import (
 )
 from lqjax.interior.adapt.round import Plan, Result, Review, Task, Verdict, take_round
 from lqjax.interior.driver import repeat, step
-from lqjax.interior.ipm.iteration import Outcome
+from lqjax.interior.ipm.state import Outcome
 from lqjax.interior.problem import Problem
 from lqjax.interior.scheme.mesh import Mesh
 from lqjax.linalg.entries import largest

@@ -21,7 +21,8 @@ from lqjax.interior.adapt.round import (
 )
 from lqjax.interior.adapt.search import Found, begun, recorded
 from lqjax.interior.driver import repeat, step
-from lqjax.interior.ipm.iteration import Findings, Goal, Iteration, Outcome, State, Turn
+from lqjax.interior.ipm.iteration import Findings, Goal, Iteration, Turn
+from lqjax.interior.ipm.state import Outcome, State
 from lqjax.interior.newton.factors import Workspace
 from lqjax.interior.problem import Problem
 from lqjax.interior.scheme.conditions import Collocation

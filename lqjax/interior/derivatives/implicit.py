@@ -17,9 +17,9 @@ from lqjax.interior.feedback.acceleration import accelerated
 from lqjax.interior.feedback.junctions import Junctions
 from lqjax.interior.feedback.law import for_law
 from lqjax.interior.feedback.laws import gains_about
-from lqjax.interior.ipm.iteration import State
 from lqjax.interior.ipm.merit import Subproblem
 from lqjax.interior.ipm.regularisation import Regularisation
+from lqjax.interior.ipm.state import State
 from lqjax.interior.newton.condensing import condense
 from lqjax.interior.newton.direction import direction
 from lqjax.interior.oracle import stages as oracle

@@ -22,6 +22,11 @@ class Barrier:
     warm: float = 1e-5
     #: μ falls once the residual is below this many times it: their κ_ε.
     centred: float = 5
+    #: A first μ rises to the second if a step needs a shift above the first. Until it is coarse
+    #: again, the third then stands for κ_ε.
+    concave: float = 10
+    smoothing: float = 1
+    closely: float = 0.1
     #: It falls by this factor, or to this power if that is lower: their 1/κ_μ and θ_μ.
     fall: float = 5
     power: float = 1.5

@@ -5,48 +5,25 @@ own problem is nearly solved, and takes a step. Where steps fail far from feasib
 iteration minimises the squares of the broken rows until they are ten times smaller.
 """
 
-import enum
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 
 from lqjax.interior.driver import branch, repeat, step
-from lqjax.interior.feedback.laws import Laws
-from lqjax.interior.feedback.tactics import Tactics
-from lqjax.interior.ipm.barrier import reset
-from lqjax.interior.ipm.game_search import Play
-from lqjax.interior.ipm.line import Origin
 from lqjax.interior.ipm.log import Entry, log
 from lqjax.interior.ipm.merit import Subproblem
+from lqjax.interior.ipm.recovery import smoothed, switched
 from lqjax.interior.ipm.regularisation import flat
-from lqjax.interior.ipm.step import Aim, Move, Step, find_move
+from lqjax.interior.ipm.state import Outcome, State, changes_of, renewed
+from lqjax.interior.ipm.step import Aim, Move, find_move
 from lqjax.interior.newton.factors import Workspace
-from lqjax.interior.options import InteriorPoint
 from lqjax.interior.oracle import stages as oracle
 from lqjax.interior.problem import Problem
 from lqjax.interior.scheme.conditions import Collocation, Iterate, Linearised, Residual
-from lqjax.interior.scheme.scales import Scales, measure
+from lqjax.interior.scheme.scales import Scales
 from lqjax.linalg.entries import largest
 from lqjax.passes.shared.report import first_cause
 from lqjax.shapes import Count, Flag, Scalar, Vector
-from lqjax.tracing.trees import select, zeros_like
-
-
-class Outcome(enum.IntEnum):
-    RUNNING = 0
-    CONVERGED = 1
-    SADDLE = 2
-    INFEASIBLE = 3
-    UNBOUNDED = 4
-    NOT_FINITE = 5
-    STALLED = 6
-    #: The Riccati equation of a feedback game has no solution about the path.
-    NO_LAW = 7
-    #: A control grows into an impulse as the mesh is refined.
-    IMPULSIVE = 8
-    #: The solve has taken all the iterations that it was allowed.
-    EXHAUSTED = 9
 
 
 class Goal(NamedTuple):
@@ -61,53 +38,6 @@ class Goal(NamedTuple):
     most: Count
 
 
-class State(NamedTuple):
-    method: InteriorPoint
-    now: Iterate
-    #: μ, over the scale of the cost.
-    barrier: Scalar
-    #: They are held while the filter lasts.
-    scales: Scales
-    last: Step
-    #: Whether the slacks are yet to be set, and whether the filter is to start over.
-    fresh: Flag
-    forgets: Flag
-    #: How often the barrier has been raised, since feasibility was last restored.
-    raised: Count
-    #: Whether feasibility is being restored; and the violation at which that began.
-    restoring: Flag
-    restored_from: Scalar
-    #: That of the costs in the `Objective`.
-    weight: Scalar
-    iterations: Count
-    outcome: Count
-    laws: Laws | None
-
-    @classmethod
-    def start(
-        cls,
-        method: InteriorPoint,
-        now: Iterate,
-        barrier: Scalar,
-        scales: Scales,
-        tactics: Tactics,
-        floor: Scalar,
-    ) -> "State":
-        """The slacks of `now` are ignored."""
-        yes, zero, none = jnp.asarray(True), jnp.zeros_like(barrier), jnp.int32(0)
-        play = Play.start(tactics.residual_only, zero.dtype) if scales.layout.is_game else None
-        laws = Laws.start(scales.layout, now, tactics) if scales.layout.feedback else None
-        last, flags = Step.none(method, now, play, floor), (yes, yes, none, ~yes)
-        return cls(method, now, barrier, scales, last, *flags, zero, zero + 1, none, none, laws)
-
-    def subproblem(self, on: Collocation) -> Subproblem:
-        on = on if self.laws is None else on._replace(gains=self.laws.gains)
-        return Subproblem(on, self.scales, self.barrier, self.restoring, self.method.barrier)
-
-    def origin(self, on: Collocation) -> Origin:
-        return Origin(self.subproblem(on), self.now)
-
-
 class Findings(NamedTuple):
     """What is known at an iterate, before any step from it."""
 
@@ -119,29 +49,6 @@ class Findings(NamedTuple):
     #: Of the problem itself, also while feasibility is restored.
     violation: Scalar
     leftover: Scalar
-
-
-def _changes(new: Scales, old: Scales) -> Vector:
-    return jnp.append(new.z / old.z, new.costs / old.costs)
-
-
-def _rescaled(state: State, scales: Scales, broken: Scalar) -> State:
-    """With new scales, if the filter starts over anyway or the iterate has left the old behind."""
-    old, outgrown = state.scales, state.method.limits.outgrown
-    scales = scales._replace(costs=jnp.where(state.restoring, old.costs, scales.costs))
-    changes = _changes(scales, old)
-    # Only an iterate that meets its rows, after a long step, shows that a scale is too large.
-    trusted = (state.last.length > 0.5) & (state.last.norm < 1) & (broken < state.method.limits.met)
-    if scales.layout.is_game:
-        trusted &= state.last.shifts.is_convex
-    if scales.layout.free_horizon:
-        # So does a horizon that has shrunk, since all that the guess moved by grew with it.
-        trusted |= (changes[scales.layout.own_states] < 1 / outgrown) & ~state.restoring
-    off = (changes.max() > outgrown) | (trusted & (changes.min() < 1 / outgrown))
-    least = jnp.where(state.iterations == 0, 0, jnp.where(trusted, outgrown**-2, 1))
-    held = jax.tree.map(lambda new, old: jnp.maximum(new, least * old), scales, old)
-    held, forgets = held._replace(curvature=scales.curvature), state.forgets | off
-    return state._replace(scales=select(forgets, held, old), forgets=forgets)
 
 
 def _leftover(state: State, residual: Scalar) -> Scalar:
@@ -177,54 +84,6 @@ def _outcome(
     )
 
 
-def _switched(state: State, violation: Scalar, tolerance: Scalar) -> State:
-    """Where steps fail, a barrier that is low for the violation is raised. If it is not low,
-    feasibility is restored, until that has gained."""
-    now, last, restoring, method = state.now, state.last, state.restoring, state.method
-    stuck = (last.short >= method.limits.jammed) | ((last.short > 1) & (last.length == 0))
-    stuck &= ~restoring & (violation > tolerance)
-    barrier = jnp.maximum(state.barrier, method.barrier.first * jnp.minimum(violation, 1))
-    # Where the rows are all but met, it is the bounds that are in the way.
-    crowded = (violation < method.limits.met) & (not state.scales.layout.is_game)
-    eased = jnp.minimum(method.limits.eased * state.barrier, method.barrier.coarse)
-    barrier = jnp.where(crowded, jnp.maximum(barrier, eased), barrier)
-    most = jnp.where(crowded, method.limits.raises, 1)
-    enters = stuck & ((state.raised >= most) | (barrier < 10 * state.barrier))
-    leaves = restoring & (violation < state.restored_from / method.limits.restored)
-    unpriced = now._replace(costate=zeros_like(now.costate), multiplier=zeros_like(now.multiplier))
-    switched = state._replace(
-        now=select(enters | leaves, unpriced, now),
-        barrier=barrier,
-        last=last._replace(short=0 * last.short, length=0 * last.length),
-        # New slacks would break rows that are all but met.
-        fresh=enters | leaves | ~crowded,
-        forgets=jnp.asarray(True),
-        raised=jnp.where(stuck & ~enters, state.raised + 1, 0),
-        restoring=enters,
-        restored_from=violation,
-    )
-    return select((stuck | leaves) & (state.outcome == Outcome.RUNNING.value), switched, state)
-
-
-def _renewed(
-    on: Collocation, state: State, first: Vector, about: Linearised
-) -> tuple[State, Scales]:
-    """With new scales and slacks where they are due; and the iterate's own scales."""
-    held = state.subproblem(on)
-    scales = measure(on, state.now, about, state.scales, first)
-    state = _rescaled(state, scales, held.broken(state.now.unmet(held.rows(about.values))))
-    problem, rules = state.subproblem(on), state.method.barrier
-    rows, price = problem.rows(about.values), problem.objective.price
-    known = on, state.now, rows, state.barrier, state.scales
-    centred = rules.with_slacks(*known) if price is None else rules.with_elastics(*known, price)
-    if price is not None:
-        # New scales may have cut the prices.
-        overpaid = jnp.any(on.is_soft & (state.now.multiplier > price))
-        state = state._replace(fresh=state.fresh | (state.restoring & overpaid))
-    now = select(state.fresh, centred, reset(on, state.now, rows))
-    return state._replace(now=now), scales
-
-
 def _lowered(
     problem: Subproblem, now: Iterate, about: Linearised, residual: Residual, barrier: Scalar
 ) -> tuple[Iterate, Residual]:
@@ -257,12 +116,13 @@ def _progress(
     residual = jnp.where(found.residual <= noise, 0, found.residual)
     # A residual that is small against scales that are too large says nothing.
     fitting = problem.restoring | (
-        _changes(found.scales, state.scales).min() >= 1 / limits.outgrown
+        changes_of(found.scales, state.scales).min() >= 1 / limits.outgrown
     )
     # Rounding can keep the residual above a very low barrier.
     rounded = jnp.where(problem.restoring, 0, goal.residual / 10)
-    centred = residual <= jnp.maximum(rules.centred * state.barrier, rounded)
-    falls = ~arrived & ~state.fresh & centred
+    closely = state.careful & (state.barrier > rules.coarse) & ~problem.restoring
+    near = jnp.where(closely, rules.closely * state.barrier, rules.centred * state.barrier)
+    falls = ~arrived & ~state.fresh & (residual <= jnp.maximum(near, rounded))
     barrier = jnp.where(falls, rules.lowered(state.barrier, last), state.barrier)
     return arrived & fitting & (residual <= allowed), barrier
 
@@ -281,7 +141,7 @@ class _Examined(NamedTuple):
 def _examine(
     on: Collocation, goal: Goal, first: Vector, state: State, about: Linearised
 ) -> _Examined:
-    state, scales = _renewed(on, state, first, about)
+    state, scales = renewed(on, state, first, about)
     problem, now = state.subproblem(on), state.now
     residual, noise = problem.residual(now, about), problem.residual_noise(now)
     size = problem.size(residual)
@@ -320,7 +180,8 @@ def _advance(on: Collocation, seen: _Examined, move: Move) -> tuple[Flag, State,
         iterations=state.iterations + 1,
         outcome=jnp.where(saddle, jnp.int32(Outcome.SADDLE.value), state.outcome),
     )
-    state = _switched(state, seen.found.violation, seen.tolerance)
+    state = smoothed(state) if on.layout.inequalities and not on.layout.is_game else state
+    state = switched(state, seen.found.violation, seen.tolerance)
     weight = state.subproblem(on).objective.weight
     return ~saddle, state._replace(weight=weight), last.length
 
